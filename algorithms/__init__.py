@@ -1,0 +1,1 @@
+"""The Processing algorithms: parameters, help, and QGIS objects to arrays and back."""

@@ -1,0 +1,50 @@
+"""The detectstems algorithm."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .support import compat
+from .support.algorithm import TOOLS, Algorithm
+from .support.crs import input_crs, layer_crs
+from .support.layers import point_geometries, write_layer
+from .support.rasters import terrain_model
+from .support.run import Run
+
+
+class DetectStems(Algorithm):
+    """Finds where stems meet the ground.
+
+    A stem is a nearly upright line of points below a crown's base. In decomposed waveforms, pulses that hit foliage
+    and then the trunk add stems inside the crown (Litkey et al. 2007).
+
+    A stem needs hits from at least three pulses, so dense or leaf-off data show many and sparse data few. If the
+    cloud is segmented, each stem carries the tree_id of its highest point.
+    """
+
+    TITLE, GROUP = "Detect stems", TOOLS
+
+    def initAlgorithm(self, configuration: object = None) -> None:
+        self.add_input("Point cloud")
+        self.add_terrain_model()
+        self.add_crs()
+        self.add_layer_output("OUTPUT", "Stems", compat.POINTS)
+        self.add_counts(STEM_COUNT="Stems")
+
+    def execute(self, run: Run) -> None:
+        from ..core.survey.segment import detect_stems
+
+        source = run.input_path()
+        crs = input_crs(run, source)
+        result = detect_stems(source, terrain_model=terrain_model(run, crs), crs=crs, monitor=run.monitor)
+        stems = result.stems
+        columns = {
+            "stem_id": np.arange(1, len(stems.x) + 1),
+            "tree_id": result.tree_id,
+            "elevation": stems.z.round(2),
+            "lean": stems.lean.round(1),
+            "points": stems.points,
+            "trunk_hits": stems.trunk_echoes,
+        }
+        write_layer(run, "OUTPUT", compat.POINT, layer_crs(crs), point_geometries(np.c_[stems.x, stems.y], crs), columns)
+        run.results["STEM_COUNT"] = len(stems.x)

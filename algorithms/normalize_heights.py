@@ -1,0 +1,49 @@
+"""The normalizeheights algorithm."""
+
+from __future__ import annotations
+
+from qgis.core import QgsProcessingParameterBoolean
+
+from .support.algorithm import TOOLS, Algorithm
+from .support.crs import input_crs
+from .support.rasters import raster_destination, terrain_model, write_raster
+from .support.run import Run
+
+
+class NormalizeHeights(Algorithm):
+    """Gives every point its height above the ground, and writes the terrain model.
+
+    The ground comes from a terrain model, else from points of class 2, else from a ground filter that needs no
+    settings. A cloud that is already normalised is recognised. Birds, low points and classes 7 and 18 are set aside
+    while the ground is found, and stay in the cloud.
+
+    Elevations are not changed; the heights are in HeightAboveGround, in metres. Segment crowns does this step itself.
+    """
+
+    TITLE, GROUP = "Normalize heights", TOOLS
+
+    def initAlgorithm(self, configuration: object = None) -> None:
+        self.add_input("Point cloud")
+        self.add_terrain_model()
+        self.add_crs()
+        hint = "Only unclassified points change: ground to class 2, noise to 7 or 18."
+        self.add(QgsProcessingParameterBoolean("CLASSIFY", "Classify the ground and noise that are found", False), hint)
+        self.add_cloud_output("Cloud with heights")
+        self.add_raster_output("OUTPUT_DTM", "Terrain")
+        self.add_counts(POINT_COUNT="Points", NOISE_COUNT="Points set aside as noise")
+
+    def execute(self, run: Run) -> None:
+        from ..core.survey.heights import normalize_heights
+
+        source, terrain_path = run.input_path(), raster_destination(run, "OUTPUT_DTM")
+        crs = input_crs(run, source)
+        summary = normalize_heights(
+            source,
+            run.required_output(),
+            terrain_model=terrain_model(run, crs),
+            mark_classes=run.value("Boolean", "CLASSIFY"),
+            crs=crs,
+            monitor=run.monitor,
+        )
+        write_raster(terrain_path, summary.terrain, crs, value_unit=crs.to_metres[2])
+        run.results.update(POINT_COUNT=summary.points, NOISE_COUNT=summary.noise)

@@ -1,0 +1,67 @@
+"""The segmentcrowns algorithm."""
+
+from __future__ import annotations
+
+from ..core.crowns.settings import SegmentationMethod, SegmentationSettings
+from .support import compat
+from .support.algorithm import STEPS, Algorithm
+from .support.crs import input_crs, layer_crs
+from .support.layers import point_geometries, write_layer
+from .support.rasters import raster_destination, terrain_model, write_raster
+from .support.run import Run
+from .support.tree_columns import crown_geometries, tree_columns
+
+
+class SegmentCrowns(Algorithm):
+    """Finds single trees in a point cloud: their points, crowns, tops and canopy layer.
+
+    No window size is needed. Crown size is read from the steepness of the canopy, stand by stand.
+
+    The default method starts from the canopy model, refines the crowns in 3D and adds trees beneath the canopy.
+    The canopy model alone is the fastest. The normalized cut is much slower, and splits off more low trees.
+
+    Every point is kept and gets HeightAboveGround and tree_id (0 for none). The same tree_id is on the crowns and
+    tops. Next, run Compute features.
+    """
+
+    TITLE, GROUP = "3 Segment crowns", STEPS
+
+    def initAlgorithm(self, configuration: object = None) -> None:
+        usual = SegmentationSettings()
+        self.add_input("Point cloud")
+        self.add_terrain_model()
+        self.add_choice("METHOD", "Method", ("Best available", "Canopy model", "Normalized cut"), usual.method)
+        self.add_crs()
+        self.add_number("MIN_HEIGHT", "Lowest tree point (m)", usual.min_height, (0.2, 100))
+        hint = "Above 1 gives fewer, larger crowns; below 1 more, smaller ones."
+        self.add_number("CROWN_SCALE", "Factor on the crown size found", usual.crown_scale, (0.3, 5), hint)
+        self.add_number("CELL_SIZE", "Cell size of the canopy model (m)", None, (0.1, 5), "By default it follows the point density.")
+        self.add_number("CUT_THRESHOLD", "Normalized cut: highest cost of a cut", usual.cut_threshold, (0, 1))
+        self.add_number("MIN_POINTS", "Normalized cut: fewest points in a segment", usual.fewest_points, (1, 100_000))
+        self.add_cloud_output("Segmented cloud")
+        self.add_layer_output("CROWNS", "Crowns", compat.POLYGONS)
+        self.add_layer_output("TOPS", "Tree tops", compat.POINTS)
+        self.add_raster_output("CHM", "Canopy height model")
+        self.add_counts(TREE_COUNT="Trees")
+
+    def execute(self, run: Run) -> None:
+        from ..core.survey.segment import segment_crowns
+
+        source, canopy_path = run.input_path(), raster_destination(run, "CHM")
+        crs = input_crs(run, source)
+        settings = SegmentationSettings(
+            method=SegmentationMethod(run.value("Enum", "METHOD")),
+            min_height=run.number("MIN_HEIGHT"),
+            cell_size=run.number("CELL_SIZE"),
+            crown_scale=run.number("CROWN_SCALE"),
+            cut_threshold=run.number("CUT_THRESHOLD"),
+            fewest_points=run.value("Int", "MIN_POINTS"),
+        )
+        result = segment_crowns(
+            source, run.required_output(), settings, terrain_model=terrain_model(run, crs), crs=crs, monitor=run.monitor.part(0, 0.9)
+        )
+        columns = tree_columns(result)
+        write_layer(run, "CROWNS", compat.POLYGON, layer_crs(crs), crown_geometries(result), columns)
+        write_layer(run, "TOPS", compat.POINT, layer_crs(crs), point_geometries(result.trees.top, crs), columns)
+        write_raster(canopy_path, result.canopy_height, crs)
+        run.results["TREE_COUNT"] = len(result.trees.tree_id)

@@ -1,0 +1,132 @@
+"""The base of all algorithms: identity, parameters, and errors without tracebacks."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+from qgis.core import (
+    QgsProcessingAlgorithm,
+    QgsProcessingContext,
+    QgsProcessingException,
+    QgsProcessingFeedback,
+    QgsProcessingOutputNumber,
+    QgsProcessingParameterCrs,
+    QgsProcessingParameterDefinition,
+    QgsProcessingParameterEnum,
+    QgsProcessingParameterFeatureSink,
+    QgsProcessingParameterFile,
+    QgsProcessingParameterFileDestination,
+    QgsProcessingParameterNumber,
+    QgsProcessingParameterRasterDestination,
+    QgsProcessingParameterRasterLayer,
+)
+from qgis.PyQt.QtGui import QIcon
+
+from ...core.errors import CancelledError, FwSpeciesError
+from . import compat
+from .dependencies import installation_advice
+from .run import Run
+
+WHOLE_CHAIN, STEPS, TOOLS = ("chain", "1 The whole chain"), ("steps", "2 Step by step"), ("tools", "3 Tools")
+
+CLOUD_FILES = "Point clouds (*.laz *.las *.LAZ *.LAS);;All files (*)"
+WAVEFORM_FILES = "LiDAR files (*.las *.laz *.pls *.LAS *.LAZ *.PLS);;All files (*)"
+
+
+class Algorithm(QgsProcessingAlgorithm):
+    """A subclass's docstring is its help. It imports the heavy parts of `core` in `execute`, so the provider loads without them."""
+
+    TITLE: str
+    GROUP: tuple[str, str]
+
+    def execute(self, run: Run) -> None:
+        raise NotImplementedError
+
+    def name(self) -> str:
+        return type(self).__name__.lower()
+
+    def displayName(self) -> str:
+        return self.TITLE
+
+    def groupId(self) -> str:
+        return self.GROUP[0]
+
+    def group(self) -> str:
+        return self.GROUP[1]
+
+    def icon(self) -> QIcon:
+        return self.provider().icon() if self.provider() else super().icon()
+
+    def shortDescription(self) -> str:
+        return self.shortHelpString().partition("\n")[0]
+
+    def shortHelpString(self) -> str:
+        return "\n".join(" ".join(paragraph.split()) for paragraph in (self.__doc__ or "").split("\n\n"))
+
+    def createInstance(self) -> Algorithm:
+        return type(self)()
+
+    def processAlgorithm(self, parameters: dict[str, Any], context: QgsProcessingContext, feedback: QgsProcessingFeedback) -> dict[str, Any]:
+        if advice := installation_advice():
+            raise QgsProcessingException(advice)
+        try:
+            with Run(self, parameters, context, feedback) as run:
+                self.execute(run)
+        except FwSpeciesError as error:
+            raise QgsProcessingException(str(error)) from None
+        except CancelledError:
+            raise QgsProcessingException("Cancelled; nothing was written.") from None
+        except MemoryError:
+            raise QgsProcessingException("There is not enough memory for this input; cut it into smaller files.") from None
+        return run.results
+
+    def add(self, parameter: QgsProcessingParameterDefinition, hint: str = "", advanced: bool = False) -> None:
+        parameter.setHelp(hint)
+        if advanced:
+            parameter.setFlags(parameter.flags() | compat.ADVANCED)
+        self.addParameter(parameter)
+
+    def add_input(self, label: str, files: str = CLOUD_FILES) -> None:
+        self.add(QgsProcessingParameterFile("INPUT", label, fileFilter=files))
+
+    def add_crs(self) -> None:
+        self.add(QgsProcessingParameterCrs("CRS", "CRS, if the file lacks one", optional=True), "Replaces the file's own CRS. Nothing is reprojected.")
+
+    def add_terrain_model(self) -> None:
+        hint = "Without one, ground points of class 2 are used; without those, the ground is found."
+        self.add(QgsProcessingParameterRasterLayer("DTM", "Terrain model", optional=True), hint)
+
+    def add_trajectory(self, advanced: bool = False) -> None:
+        files = "Trajectories (*.csv *.txt *.out *.sbet *.asc);;All files (*)"
+        hint = "SBET, or text with time, x, y and z. Without one, the range comes from the waveform file or from pulses with several returns."
+        self.add(QgsProcessingParameterFile("TRAJECTORY", "Trajectory", optional=True, fileFilter=files), hint, advanced)
+        hint = "By default that of the cloud, or WGS 84 for longitude and latitude."
+        self.add(QgsProcessingParameterCrs("TRAJECTORY_CRS", "CRS of the trajectory", optional=True), hint, advanced=True)
+
+    def add_number(
+        self, name: str, label: str, default: float | None, limits: tuple[float, float], hint: str = "", advanced: bool = True
+    ) -> None:
+        """A whole number if the default is one, and optional if there is no default."""
+        kind = compat.INTEGER if isinstance(default, int) else compat.DOUBLE
+        self.add(QgsProcessingParameterNumber(name, label, kind, default, default is None, *limits), hint, advanced)
+
+    def add_choice(self, name: str, label: str, options: Sequence[str], default: int, advanced: bool = False) -> None:
+        self.add(QgsProcessingParameterEnum(name, label, list(options), defaultValue=int(default)), advanced=advanced)
+
+    def add_cloud_output(self, label: str, name: str = "OUTPUT") -> None:
+        files, required = "LAZ files (*.laz);;LAS files (*.las)", name == "OUTPUT"
+        self.add(QgsProcessingParameterFileDestination(name, label, files, optional=not required, createByDefault=required))
+
+    def add_layer_output(self, name: str, label: str, geometry: Any) -> None:
+        self.add(QgsProcessingParameterFeatureSink(name, label, geometry, optional=name != "OUTPUT"))
+
+    def add_raster_output(self, name: str, label: str, by_default: bool = True) -> None:
+        self.add(QgsProcessingParameterRasterDestination(name, label, optional=True, createByDefault=by_default))
+
+    def add_report(self, by_default: bool = True) -> None:
+        self.add(QgsProcessingParameterFileDestination("REPORT", "Report", "HTML files (*.html)", optional=True, createByDefault=by_default))
+
+    def add_counts(self, **labels: str) -> None:
+        for name, label in labels.items():
+            self.addOutput(QgsProcessingOutputNumber(name, label))

@@ -1,0 +1,48 @@
+"""Everything that differs between QGIS 3.22 and 4."""
+
+from __future__ import annotations
+
+from qgis.core import (
+    Qgis,
+    QgsCoordinateReferenceSystem,
+    QgsField,
+    QgsProcessing,
+    QgsProcessingFeatureSource,
+    QgsProcessingParameterDefinition,
+    QgsProcessingParameterNumber,
+    QgsWkbTypes,
+)
+
+_VERSION = Qgis.QGIS_VERSION_INT
+
+if _VERSION >= 33800:
+    from qgis.PyQt.QtCore import QMetaType
+
+    _FIELD_TYPES = {int: QMetaType.Type.LongLong, float: QMetaType.Type.Double, str: QMetaType.Type.QString}
+else:
+    from qgis.PyQt.QtCore import QVariant
+
+    _FIELD_TYPES = {int: QVariant.LongLong, float: QVariant.Double, str: QVariant.String}
+
+if _VERSION >= 33600:
+    ADVANCED = Qgis.ProcessingParameterFlag.Advanced
+    INTEGER, DOUBLE = Qgis.ProcessingNumberParameterType.Integer, Qgis.ProcessingNumberParameterType.Double
+    _SOURCE = Qgis.ProcessingSourceType
+    ANY_TABLE, ANY_GEOMETRY, POINTS, POLYGONS = _SOURCE.Vector, _SOURCE.VectorAnyGeometry, _SOURCE.VectorPoint, _SOURCE.VectorPolygon
+    SKIP_GEOMETRY_CHECKS = Qgis.ProcessingFeatureSourceFlag.SkipGeometryValidityChecks
+    WKT1 = Qgis.CrsWktVariant.Wkt1Gdal
+else:
+    ADVANCED = QgsProcessingParameterDefinition.Flag.FlagAdvanced
+    INTEGER, DOUBLE = QgsProcessingParameterNumber.Type.Integer, QgsProcessingParameterNumber.Type.Double
+    _SOURCE = QgsProcessing.SourceType
+    ANY_TABLE, ANY_GEOMETRY = _SOURCE.TypeVector, _SOURCE.TypeVectorAnyGeometry
+    POINTS, POLYGONS = _SOURCE.TypeVectorPoint, _SOURCE.TypeVectorPolygon
+    SKIP_GEOMETRY_CHECKS = QgsProcessingFeatureSource.Flag.FlagSkipGeometryValidityChecks
+    WKT1 = QgsCoordinateReferenceSystem.WktVariant.WKT1_GDAL
+
+_WKB = Qgis.WkbType if _VERSION >= 33000 else QgsWkbTypes.Type
+POINT, POLYGON = _WKB.Point, _WKB.Polygon
+
+
+def new_field(name: str, kind: type) -> QgsField:
+    return QgsField(name, _FIELD_TYPES[kind])

@@ -1,0 +1,85 @@
+"""Coordinate systems between QGIS and `core`."""
+
+from __future__ import annotations
+
+import struct
+import uuid
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from osgeo import gdal, osr
+from qgis.core import QgsCoordinateReferenceSystem
+
+from ...core.formats.crs import DOUBLES_RECORD, KEYS_RECORD, PLANAR, TEXT_RECORD, Crs, crs_from_wkt
+from . import compat
+from .run import Run
+
+_SHORT, _LONG, _DOUBLE, _TEXT = (3, 2), (4, 4), (12, 8), (2, 1)
+
+
+def input_crs(run: Run, path: Path) -> Crs:
+    """The CRS that the user gives, else the file's own, with GeoTIFF keys spelled out as WKT."""
+    from ...core.formats.sources import stated_crs
+
+    stated = stated_crs(path)
+    if stated.geotiff and stated.kind == PLANAR:
+        resolved = crs_from_wkt(_wkt_of_keys(stated.geotiff))
+        vertical = stated.stated_vertical_unit or resolved.stated_vertical_unit
+        usable = resolved.kind == PLANAR and "PROJECTION[" in resolved.wkt
+        stated = replace(resolved, geotiff=stated.geotiff, stated_vertical_unit=vertical) if usable else replace(stated, geotiff={})
+    given = chosen_crs(run)
+    return replace(given, stated_vertical_unit=given.stated_vertical_unit or stated.stated_vertical_unit) if given.is_known else stated
+
+
+def chosen_crs(run: Run) -> Crs:
+    crs = run.value("Crs", "CRS")
+    return crs_from_wkt(crs.toWkt(compat.WKT1) or crs.toWkt()) if crs.isValid() else Crs()
+
+
+def layer_crs(crs: Crs) -> QgsCoordinateReferenceSystem:
+    """The horizontal part, by its code where it has one; invalid if the CRS is unknown."""
+    reference = osr.SpatialReference()
+    with _QuietGdal():
+        if crs.wkt and reference.ImportFromWkt(crs.wkt) == 0:
+            reference.StripVertical()
+            return QgsCoordinateReferenceSystem.fromWkt(reference.ExportToWkt())
+    return QgsCoordinateReferenceSystem()
+
+
+class _QuietGdal:
+    """GDAL prints or raises on a malformed CRS, depending on what other plugins have set."""
+
+    def __enter__(self) -> None:
+        gdal.PushErrorHandler("CPLQuietErrorHandler")
+
+    def __exit__(self, failure: type[BaseException] | None, *_: object) -> bool:
+        gdal.PopErrorHandler()
+        return failure is RuntimeError
+
+
+def _wkt_of_keys(records: Mapping[int, bytes]) -> str:
+    """Has GDAL interpret the keys, by way of a one-pixel GeoTIFF."""
+    keys = np.frombuffer(records[KEYS_RECORD], "<u2", len(records[KEYS_RECORD]) // 8 * 4).reshape(-1, 4)[1:]
+    keys = keys[keys[:, 0] > 0]
+    directory = np.r_[[[1, 1, 0, len(keys)]], keys[np.argsort(keys[:, 0])]].astype("<u2").tobytes()
+    # Width, height, bits, photometric, strip offset, strip size.
+    tags = [(tag, _LONG, struct.pack("<I", value)) for tag, value in ((256, 1), (257, 1), (258, 8), (262, 1), (273, 0), (279, 1))]
+    tags.append((KEYS_RECORD, _SHORT, directory))
+    tags += [(tag, kind, records[tag]) for tag, kind in ((DOUBLES_RECORD, _DOUBLE), (TEXT_RECORD, _TEXT)) if tag in records]
+    entries, data, data_start = b"", b"", 8 + 2 + 12 * len(tags) + 4
+    for tag, (kind, size), payload in tags:
+        payload = payload.replace(b"\0", b"|") + b"\0" if tag == TEXT_RECORD else payload
+        place = payload.ljust(4, b"\0") if len(payload) <= 4 else struct.pack("<I", data_start + len(data))
+        entries += struct.pack("<HHI", tag, kind, len(payload) // size) + place
+        data += payload
+    name, wkt = f"/vsimem/{uuid.uuid4().hex}.tif", ""
+    gdal.FileFromMemBuffer(name, b"II*\0" + struct.pack("<IH", 8, len(tags)) + entries + bytes(4) + data)
+    gdal.SetThreadLocalConfigOption("GTIFF_REPORT_COMPD_CS", "YES")
+    with _QuietGdal():
+        dataset = gdal.Open(name)
+        wkt = dataset.GetProjection() if dataset else ""
+    gdal.SetThreadLocalConfigOption("GTIFF_REPORT_COMPD_CS", None)
+    gdal.Unlink(name)
+    return wkt

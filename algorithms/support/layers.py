@@ -1,0 +1,98 @@
+"""Arrays to vector layers, and back."""
+
+from __future__ import annotations
+
+import struct
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from itertools import islice
+from typing import Any
+
+import numpy as np
+from qgis.core import QgsCoordinateReferenceSystem, QgsFeature, QgsFeatureRequest, QgsFields, QgsGeometry, QgsPointXY, QgsProcessingFeatureSource
+
+from ...core.errors import FileError
+from ...core.features.catalogue import FEATURES
+from ...core.formats.crs import Crs
+from ...core.formats.text_table import parse_number
+from ...core.monitor import Monitor
+from . import compat
+from .run import Run
+
+Row = tuple[QgsGeometry, Sequence[Any]]
+
+_FEATURES_AT_ONCE = 2000
+_ALIASES = {feature.name: feature.label for feature in FEATURES}
+
+
+def write_layer(
+    run: Run, name: str, shape: Any, crs: QgsCoordinateReferenceSystem, geometries: Iterable[QgsGeometry], columns: Mapping[str, np.ndarray]
+) -> None:
+    """Does nothing if the user skips this output."""
+    write_rows(run, name, shape, crs, fields_for(columns), zip(geometries, rows_of(columns)))
+
+
+def write_rows(run: Run, name: str, shape: Any, crs: QgsCoordinateReferenceSystem, fields: QgsFields, rows: Iterator[Row]) -> None:
+    sink, destination = run.algorithm.parameterAsSink(run.parameters, name, run.context, fields, shape, crs)
+    if sink is None:
+        return
+    try:
+        while batch := [_feature(fields, *row) for row in islice(rows, _FEATURES_AT_ONCE)]:
+            run.monitor.check()
+            if not sink.addFeatures(batch):
+                raise FileError(destination, f"could not be written ({sink.lastError()})", "free disk space or choose another format")
+        sink.flushBuffer()
+    finally:
+        # The file is complete, and can be removed, only once the sink is gone.
+        del sink
+    run.results[name] = destination
+
+
+def fields_for(columns: Mapping[str, np.ndarray]) -> QgsFields:
+    fields = QgsFields()
+    for name, values in columns.items():
+        field = compat.new_field(name, {"f": float, "U": str}.get(values.dtype.kind, int))
+        field.setAlias(_ALIASES.get(name, ""))
+        fields.append(field)
+    return fields
+
+
+def rows_of(columns: Mapping[str, np.ndarray]) -> Iterator[tuple[Any, ...]]:
+    """Plain Python values; NaN and empty text become NULL."""
+    for first in range(0, len(next(iter(columns.values()))), _FEATURES_AT_ONCE):
+        parts = (values[first : first + _FEATURES_AT_ONCE] for values in columns.values())
+        yield from zip(*([None if value != value or value == "" else value for value in part.tolist()] for part in parts))
+
+
+def point_geometries(xy: np.ndarray, crs: Crs) -> Iterator[QgsGeometry]:
+    for x, y in (xy[:, :2] / crs.horizontal_unit).tolist():
+        yield QgsGeometry.fromPointXY(QgsPointXY(x, y))
+
+
+def polygon_geometries(rings: Iterable[np.ndarray], crs: Crs) -> Iterator[QgsGeometry]:
+    """From open rings in metres."""
+    for ring in rings:
+        corners = (ring / crs.horizontal_unit).astype("<f8").tobytes()
+        geometry = QgsGeometry()
+        geometry.fromWkb(struct.pack("<BIII", 1, 3, 1, len(ring) + 1) + corners + corners[:16])
+        yield geometry
+
+
+def all_features(source: QgsProcessingFeatureSource, monitor: Monitor) -> Iterator[QgsFeature]:
+    """Features with invalid geometry too, since only their attributes matter here."""
+    count = max(source.featureCount(), 1)
+    for done, feature in enumerate(source.getFeatures(QgsFeatureRequest(), compat.SKIP_GEOMETRY_CHECKS)):
+        if done % _FEATURES_AT_ONCE == 0:
+            monitor.advance(done / count)
+        yield feature
+
+
+def as_number(value: Any) -> float:
+    """NaN for NULL. A CSV holds its numbers as text."""
+    return float(value) if isinstance(value, (int, float)) else parse_number(value) if isinstance(value, str) else np.nan
+
+
+def _feature(fields: QgsFields, geometry: QgsGeometry, values: Sequence[Any]) -> QgsFeature:
+    feature = QgsFeature(fields)
+    feature.setGeometry(geometry)
+    feature.setAttributes(list(values))
+    return feature

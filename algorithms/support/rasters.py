@@ -1,0 +1,109 @@
+"""Rasters between GDAL and `core`."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+from osgeo import gdal
+from qgis.core import QgsRasterFileWriter
+
+from ...core.errors import FileError
+from ...core.formats.crs import Crs, crs_from_wkt
+from ...core.formats.files import staged
+from . import compat
+from .crs import layer_crs
+from .run import Run
+
+if TYPE_CHECKING:
+    from ...core.terrain.grid import Grid, Raster
+    from ...core.terrain.heights import TerrainModel
+
+_NO_DATA = -9999.0
+_GEOTIFF_OPTIONS = ["TILED=YES", "SPARSE_OK=YES", "COMPRESS=DEFLATE", "ZLEVEL=1", "BIGTIFF=IF_SAFER"]
+
+
+def terrain_model(run: Run, crs: Crs) -> TerrainModel | None:
+    """The DTM parameter, reprojected tile by tile. Its heights are in its own CRS's unit."""
+    from ...core.terrain.heights import TerrainModel
+
+    layer = run.value("RasterLayer", "DTM")
+    if layer is None:
+        return None
+    source, cloud_crs = layer.source(), layer_crs(crs)
+    if layer.providerType() != "gdal":
+        raise FileError(layer.name(), "is not a raster file", "save the terrain model as GeoTIFF")
+    elsewhere = layer.crs().isValid() and cloud_crs.isValid() and layer.crs() != cloud_crs
+    source_wkt, cloud_wkt = (layer.crs().toWkt(compat.WKT1), cloud_crs.toWkt(compat.WKT1)) if elsewhere else ("", "")
+    to_metres = (crs_from_wkt(source_wkt) if elsewhere else crs).to_metres[2]
+
+    def sample(grid: Grid) -> np.ndarray:
+        rows, columns = grid.shape
+        bounds = np.r_[grid.corner, grid.corner + grid.cell * np.array([columns, rows])] / crs.horizontal_unit
+        try:
+            dataset = gdal.Open(source)
+            warped = dataset and gdal.Warp(
+                "",
+                dataset,
+                format="MEM",
+                outputBounds=bounds.tolist(),
+                width=columns,
+                height=rows,
+                srcSRS=source_wkt or None,
+                dstSRS=cloud_wkt or None,
+                resampleAlg="bilinear",
+                outputType=gdal.GDT_Float32,
+                dstNodata=np.nan,
+            )
+        except RuntimeError:
+            warped = None
+        if not warped:
+            raise FileError(source, f"cannot be read ({gdal.GetLastErrorMsg()})", "export the terrain model again as GeoTIFF")
+        band = dataset.GetRasterBand(1)
+        stored = np.frombuffer(warped.GetRasterBand(1).ReadRaster(), np.float32).reshape(rows, columns)[::-1]
+        heights = (stored.astype(float) * (band.GetScale() or 1) + (band.GetOffset() or 0)) * to_metres
+        # Holes are often marked with a value such as -9999 that the file does not declare.
+        return np.where((heights > -500) & (heights < 9000), heights, np.nan)
+
+    return TerrainModel(Path(source), sample)
+
+
+def raster_destination(run: Run, name: str) -> Path | None:
+    path = run.output_path(name)
+    if path and QgsRasterFileWriter.driverForExtension(path.suffix) != "GTiff":
+        raise FileError(path, "is not a name for a GeoTIFF", "end it in .tif")
+    return path
+
+
+def write_raster(path: Path | None, tiles: Sequence[Raster], crs: Crs, value_unit: float = 1.0) -> None:
+    """Writes tiles of one lattice as a GeoTIFF; does nothing without a path."""
+    if not path:
+        return
+    tiles = [tile for tile in tiles if tile.values.size]
+    grids = [tile.grid for tile in tiles]
+    west, east = min(grid.first_column for grid in grids), max(grid.first_column + grid.shape[1] for grid in grids)
+    south, north = min(grid.first_row for grid in grids), max(grid.first_row + grid.shape[0] for grid in grids)
+    cell = grids[0].cell / crs.horizontal_unit
+    with staged(path) as draft:
+        gdal.ErrorReset()
+        try:
+            dataset = gdal.GetDriverByName("GTiff").Create(str(draft), east - west, north - south, 1, gdal.GDT_Float32, _GEOTIFF_OPTIONS)
+            if dataset is None:
+                raise OSError(gdal.GetLastErrorMsg())
+            dataset.SetGeoTransform((west * cell, cell, 0, north * cell, 0, -cell))
+            dataset.SetProjection(layer_crs(crs).toWkt(compat.WKT1))
+            dataset.GetRasterBand(1).SetNoDataValue(_NO_DATA)
+            for tile, grid in zip(tiles, grids):
+                values = np.nan_to_num(tile.values[::-1] / value_unit, nan=_NO_DATA).astype(np.float32)
+                dataset.WriteRaster(grid.first_column - west, north - grid.first_row - grid.shape[0], *grid.shape[::-1], values.tobytes())
+            dataset.FlushCache()
+        except RuntimeError as error:
+            raise OSError(str(error)) from None
+        finally:
+            dataset = None
+        if gdal.GetLastErrorType() >= gdal.CE_Failure:
+            raise OSError(gdal.GetLastErrorMsg())
+    # Statistics that QGIS cached for an earlier file of this name would give the new one a wrong colour range.
+    Path(f"{path}.aux.xml").unlink(missing_ok=True)

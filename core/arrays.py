@@ -1,0 +1,88 @@
+"""Grouped and ragged array operations that NumPy lacks."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import fields, replace
+from typing import Any, TypeVar
+
+import numpy as np
+
+MAD_TO_SIGMA = 1.4826
+
+Columns = TypeVar("Columns")
+
+
+def run_starts(*keys: np.ndarray) -> np.ndarray:
+    """True where any key differs from the row before."""
+    starts = np.zeros(len(keys[0]), bool)
+    starts[:1] = True
+    for key in keys:
+        starts[1:] |= key[1:] != key[:-1]
+    return starts
+
+
+def ranks_within(counts: np.ndarray) -> np.ndarray:
+    """0 to count - 1 for each count, end to end."""
+    return np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
+
+
+def groups_of(key: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+    """Each distinct integer of `key`, ascending, with its rows in their order."""
+    order = np.argsort(key, kind="stable")
+    for rows in np.split(order, np.flatnonzero(run_starts(key[order])))[1:]:
+        yield int(key[rows[0]]), rows
+
+
+def group_mean(group: np.ndarray, values: np.ndarray, size: int) -> np.ndarray:
+    """The mean of each of `size` groups; NaN for an empty one."""
+    return ratio(np.bincount(group, values, size), np.bincount(group, minlength=size))
+
+
+def group_argmax(group: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """The row of the largest value in each group that occurs, by ascending group."""
+    order = np.lexsort((-values, group))
+    return order[run_starts(group[order])]
+
+
+def group_quantiles(group: np.ndarray, values: np.ndarray, size: int, shares: Sequence[float]) -> np.ndarray:
+    """Linearly interpolated quantiles, one row per group; NaN for an empty one."""
+    ordered = values[np.lexsort((values, group))]
+    counts = np.bincount(group, minlength=size)
+    filled = counts > 0
+    place = (np.cumsum(counts) - counts)[filled, None] + (counts[filled, None] - 1) * np.asarray(shares)
+    below, above = ordered[np.floor(place).astype(int)], ordered[np.ceil(place).astype(int)]
+    result = np.full((size, len(shares)), np.nan)
+    result[filled] = below + (place % 1) * (above - below)
+    return result
+
+
+def ratio(above: np.ndarray, below: np.ndarray) -> np.ndarray:
+    """above / below, and NaN where below is 0."""
+    return above / np.where(below == 0, np.nan, below)
+
+
+def robust_sigma(values: np.ndarray) -> float:
+    """The standard deviation that the median absolute deviation implies."""
+    return float(MAD_TO_SIGMA * np.median(np.abs(values - np.median(values))))
+
+
+def take_rows(columns: Columns, rows: np.ndarray | slice) -> Columns:
+    """A dataclass of equally long arrays, cut to `rows`. Its other fields stay as they are."""
+    table: Any = columns
+    if isinstance(rows, np.ndarray) and rows.dtype == bool:
+        rows = np.flatnonzero(rows)
+    return replace(table, **{name: column[rows] for name, column in _arrays_of(table).items()})
+
+
+def join_rows(parts: Sequence[Columns]) -> Columns:
+    """Dataclasses of equally long arrays, end to end."""
+    first: Any = parts[0]
+    return replace(
+        first, **{name: np.concatenate([getattr(part, name) for part in parts]) for name in _arrays_of(first)}
+    )
+
+
+def _arrays_of(columns: Any) -> dict[str, np.ndarray]:
+    values = {field.name: getattr(columns, field.name) for field in fields(columns)}
+    return {name: value for name, value in values.items() if isinstance(value, np.ndarray)}

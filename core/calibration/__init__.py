@@ -1,0 +1,1 @@
+"""From raw echo strength to values that compare across a survey."""

@@ -1,0 +1,1 @@
+"""From points with heights to single trees."""

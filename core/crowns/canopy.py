@@ -1,0 +1,119 @@
+"""The canopy height model, and the local crown size that its steepness implies."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from ..terrain.grid import Grid, fill_from_nearest, grid_around
+
+_BLUR_PER_CROWN = 0.047
+"""The one fitted scale: smoothing per metre of height over steepness."""
+_STEEPNESS_RADIUS = 1.0
+_STAND = 25.0
+"""Steepness is averaged over about this distance, in metres."""
+_LEAST_BLUR, _MOST_BLUR = 0.25, 1.0
+_BLUR_PER_SPACING = 0.3
+_BLUR_STEP = 1.45
+_PIT_DEPTH = 2.0
+
+
+@dataclass(frozen=True)
+class TreePoints:
+    """Points without noise; `height` is above the ground.
+
+    Echo width, intensity and `pulse` (any value that a pulse's echoes share) are None if the cloud lacks them.
+    """
+
+    x: np.ndarray
+    y: np.ndarray
+    z: np.ndarray
+    height: np.ndarray
+    width: np.ndarray | None = None
+    intensity: np.ndarray | None = None
+    pulse: np.ndarray | None = None
+
+
+@dataclass(frozen=True)
+class Canopy:
+    """`cell_of` is each point's flat cell, and `nearest` each cell's highest or else nearest point.
+
+    `blur`, in metres, is the smoothing that leaves one peak per crown.
+    """
+
+    grid: Grid
+    cell_of: np.ndarray
+    nearest: np.ndarray
+    height: np.ndarray
+    ground: np.ndarray
+    covered: np.ndarray
+    filled: np.ndarray
+    blur: np.ndarray
+
+
+def point_spacing(x: np.ndarray, y: np.ndarray) -> float:
+    """The mean distance between points seen from above, from the share of small cells that they hit.
+
+    Unlike a count per area, it is not fooled by duplicates or by many returns along one beam.
+    """
+    spacing = 0.5
+    for _ in range(3):
+        cell = max(spacing, 0.1)
+        grid = grid_around(x, y, cell, margin=3)
+        hit = grid.sums(grid.index(x, y)) > 0
+        share = hit.sum() / ndimage.minimum_filter(ndimage.maximum_filter(hit, 7), 7).sum()
+        spacing = cell / np.sqrt(-np.log(1 - min(share, 0.98)))
+    return float(spacing)
+
+
+def cell_for(spacing: float) -> float:
+    """Coarse enough that most cells are hit, but lagging behind in sparse clouds, where every point is needed."""
+    return float(np.clip(round(0.68 * np.sqrt(spacing) * 20) / 20, 0.25, 1))
+
+
+def model_canopy(points: TreePoints, cell: float, spacing: float, min_height: float, crown_scale: float) -> Canopy:
+    grid = grid_around(points.x, points.y, cell, margin=2)
+    cell_of = grid.index(points.x, points.y)
+    highest = grid.highest(cell_of, points.height)
+    hit = highest >= 0
+    raw = np.where(hit, np.maximum(points.height[highest], 0), 0).astype(np.float32)
+    # Closing fills the pits where a beam slipped into a crown, and leaves tops and real gaps as they are.
+    footprint = disc(max(spacing / cell, 1) + 0.3)
+    height = ndimage.grey_closing(raw, footprint=footprint)
+    nearest, distance = fill_from_nearest(highest, hit)
+    covered = distance * cell <= max(3 * spacing, 1.0)
+    ground = (points.z - points.height)[nearest].astype(np.float32)
+    size = crown_scale * _BLUR_PER_CROWN * _height_over_steepness(grid, cell_of, points.height, raw, min_height)
+    blur = np.clip(np.hypot(size, _BLUR_PER_SPACING * spacing), _LEAST_BLUR, max(_MOST_BLUR * crown_scale, spacing))
+    return Canopy(grid, cell_of, nearest, height, ground, covered, height > points.height[nearest] + _PIT_DEPTH, blur.astype(np.float32))
+
+
+def smooth_surface(canopy: Canopy) -> np.ndarray:
+    """The canopy as an elevation, since heights above sloping ground shift every top downhill."""
+    level = np.log(canopy.blur / np.float32(_LEAST_BLUR)) / np.float32(np.log(_BLUR_STEP))
+    surface = ndimage.uniform_filter(canopy.ground - canopy.ground.mean(), 5)
+    for step in range(int(level.min()), int(np.ceil(level.max())) + 1):
+        share = np.maximum(1 - np.abs(level - step), 0)
+        surface += share * ndimage.gaussian_filter(canopy.height, _LEAST_BLUR * _BLUR_STEP**step / canopy.grid.cell, truncate=3.5)
+    return surface
+
+
+def disc(radius: float) -> np.ndarray:
+    reach = int(radius)
+    return np.hypot(*np.mgrid[-reach : reach + 1, -reach : reach + 1]) <= radius
+
+
+def _height_over_steepness(grid: Grid, cell_of: np.ndarray, height: np.ndarray, raw: np.ndarray, min_height: float) -> np.ndarray:
+    """A cone's radius is its length over its slope. Slope is how far points lie below the highest one near them."""
+    top = ndimage.maximum_filter(raw, footprint=disc(max(_STEEPNESS_RADIUS / grid.cell, 1))).ravel()[cell_of]
+    upper = np.flatnonzero((height > 0.5 * top) & (height > min_height))
+    top, window = top[upper], int(_STAND / grid.cell) | 1
+
+    def stand_sum(values: np.ndarray) -> np.ndarray:
+        # Square roots keep the deep points of an open crown from outweighing its surface.
+        sums = grid.sums(cell_of[upper], np.sqrt(np.maximum(values, 0))).astype(np.float32)
+        return np.maximum(ndimage.uniform_filter(ndimage.uniform_filter(sums, window), window), 0) + np.float32(1e-4)
+
+    return _STEEPNESS_RADIUS * (stand_sum(top) / stand_sum(top - height[upper])) ** 2

@@ -1,0 +1,26 @@
+"""Settings of the crown segmentation."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from enum import IntEnum
+
+
+class SegmentationMethod(IntEnum):
+    BEST = 0
+    CANOPY_MODEL = 1
+    NORMALIZED_CUT = 2
+
+
+@dataclass(frozen=True)
+class SegmentationSettings:
+    method: SegmentationMethod = SegmentationMethod.BEST
+    min_height: float = 2.0
+    """In metres. Lower points belong to no tree."""
+    cell_size: float = 0.0
+    """Of the canopy model, in metres; 0 takes it from the point density."""
+    crown_scale: float = 1.0
+    """Multiplies the crown size that is found from the data: above 1 gives fewer, larger crowns."""
+    cut_threshold: float = 0.16
+    fewest_points: int = 10
+    """The normalized cut makes no cut that costs more than `cut_threshold` or leaves fewer points than this."""

@@ -1,0 +1,127 @@
+"""Finds stems: from points below the crown base, and from pulses that hit foliage and then a trunk."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage, sparse
+from scipy.sparse.csgraph import connected_components
+from scipy.spatial import cKDTree
+
+from ..arrays import group_mean, join_rows, run_starts, take_rows
+from ..terrain.grid import highest_in_groups
+from .canopy import TreePoints
+
+_THIN_SHARE = 0.3
+"""The crown ends where a layer holds less than this share of its densest layer's points."""
+_FEWEST_PULSES = 3
+_STEEPEST_LEAN = 0.15
+_TRUNK_ENERGY_SHARE, _TRUNK_WIDENING = 0.2, 1.2
+# In metres.
+_LINK, _LEAST_SPREAD, _WIDEST_MISFIT, _CLOSEST_STEMS, _BEHIND_FOLIAGE = 0.45, 0.75, 0.14, 1.5, 2.0
+_LOWEST_POINT = 1.0
+_PROFILE_LAYERS = 20
+_SLICE = 0.5
+
+
+@dataclass(frozen=True)
+class Stems:
+    """`x` and `y` are at the ground, `lean` is in degrees, and `row` is the stem's highest point."""
+
+    x: np.ndarray
+    y: np.ndarray
+    z: np.ndarray
+    lean: np.ndarray
+    points: np.ndarray
+    trunk_echoes: np.ndarray
+    row: np.ndarray
+
+
+def find_stems(points: TreePoints, tree: np.ndarray) -> Stems:
+    top = points.height[highest_in_groups(tree, points.height, int(tree.max()) + 1)][tree]
+    share = points.height / np.maximum(top, 1)
+    candidate = (tree > 0) & (points.height > _LOWEST_POINT)
+    bare = candidate & (share < _crown_base_shares(tree, share)[tree])
+    trunk = candidate & _trunk_echoes(points, share)
+    stems = _fit_lines(points, _without_foliage(points, np.flatnonzero(bare)), trunk, _FEWEST_PULSES)
+    if not trunk.any():
+        return stems
+    # Foliage also gives strong last echoes, so these must be more, and may only add stems where there is none.
+    more = _fit_lines(points, _without_foliage(points, np.flatnonzero(bare | trunk)), trunk, _FEWEST_PULSES + 1)
+    apart = cKDTree(np.c_[stems.x, stems.y]).query(np.c_[more.x, more.y])[0] > _CLOSEST_STEMS
+    return join_rows([stems, take_rows(more, apart)])
+
+
+def _crown_base_shares(tree: np.ndarray, share: np.ndarray) -> np.ndarray:
+    """Each tree's crown base over its height: where points thin out below the crown's densest part."""
+    size = int(tree.max()) + 1
+    layer = np.clip((share * _PROFILE_LAYERS).astype(int), 0, _PROFILE_LAYERS - 1)
+    profile = np.bincount(tree * _PROFILE_LAYERS + layer, minlength=size * _PROFILE_LAYERS).reshape(size, -1)
+    profile = ndimage.uniform_filter1d(profile.astype(float), 3, axis=1)
+    layers = np.arange(_PROFILE_LAYERS)
+    densest = (profile * (layers >= _PROFILE_LAYERS // 2)).argmax(axis=1)[:, None]
+    thin = (profile < _THIN_SHARE * np.take_along_axis(profile, densest, 1)) & (layers < densest)
+    return np.where(thin, layers + 1, 0).max(axis=1) / _PROFILE_LAYERS
+
+
+def _trunk_echoes(points: TreePoints, share: np.ndarray) -> np.ndarray:
+    """A strong last echo some metres behind a first one in the upper crown (Litkey et al. 2007, 3.2.2)."""
+    found = np.zeros(len(share), bool)
+    if points.width is None or points.intensity is None or points.pulse is None:
+        return found
+    order = np.lexsort((-points.z, points.pulse))
+    new_pulse = run_starts(points.pulse[order])
+    first, last = order[new_pulse], order[np.roll(new_pulse, -1)]
+    energy = np.bincount(np.cumsum(new_pulse) - 1, points.intensity[order])
+    strong = points.intensity[last] > _TRUNK_ENERGY_SHARE * energy
+    # A beam grazes a trunk, which widens its echo.
+    wide = points.width[last] > _TRUNK_WIDENING * np.nanmedian(points.width)
+    found[last[strong & wide & (share[first] > 0.5) & (points.z[first] - points.z[last] > _BEHIND_FOLIAGE)]] = True
+    return found
+
+
+def _without_foliage(points: TreePoints, rows: np.ndarray) -> np.ndarray:
+    """One point per small voxel, and only where the slice around it is almost empty, as it is around a stem."""
+    voxel = np.floor(np.c_[points.x[rows] / 0.15, points.y[rows] / 0.15, points.height[rows] / _SLICE])
+    order = np.lexsort(voxel.T)
+    rows = rows[order[run_starts(*voxel[order].T)]]
+    index = cKDTree(np.c_[points.x[rows], points.y[rows], points.height[rows] * 1.5])
+    near, around = (index.query_ball_point(index.data, radius, return_length=True) for radius in (0.6, 1.2))
+    return rows[around - near <= near + 1]
+
+
+def _columns(points: TreePoints, rows: np.ndarray) -> np.ndarray:
+    """Clusters of points that stand above one another."""
+    index = cKDTree(np.c_[points.x[rows], points.y[rows], points.height[rows] * 0.03])
+    pairs = index.query_pairs(_LINK, output_type="ndarray")
+    graph = sparse.coo_matrix((np.ones(len(pairs), bool), tuple(pairs.T)), (len(rows), len(rows)))
+    return connected_components(graph, directed=False)[1]
+
+
+def _fit_lines(points: TreePoints, rows: np.ndarray, trunk: np.ndarray, fewest_pulses: int) -> Stems:
+    column = _columns(points, rows)
+    size = int(column.max(initial=-1)) + 1
+    height = points.height[rows]
+    middle = group_mean(column, height, size)
+    above = height - middle[column]
+    count, variance = np.bincount(column, minlength=size), group_mean(column, above**2, size)
+    feet, leans, misfit = [], [], np.zeros(size)
+    for values in (points.x[rows], points.y[rows]):
+        centre = group_mean(column, values, size)
+        offset = values - centre[column]
+        # A few points a short way apart say little about lean, so it is drawn towards upright.
+        lean = group_mean(column, offset * above, size) / (variance + 40 / count)
+        misfit += group_mean(column, (offset - lean[column] * above) ** 2, size)
+        feet.append(centre - lean * middle)
+        leans.append(lean)
+    lean, pulses = np.hypot(*leans), count
+    if points.pulse is not None:
+        # Echoes of one beam also lie on a line.
+        order = np.lexsort((points.pulse[rows], column))
+        pulses = np.bincount(column[order], run_starts(column[order], points.pulse[rows][order]), size)
+    highest = rows[highest_in_groups(column, height, size)]
+    kept = (pulses >= fewest_pulses) & (variance > _LEAST_SPREAD**2) & (misfit < _WIDEST_MISFIT ** 2) & (lean < _STEEPEST_LEAN)
+    trunk_echoes = np.bincount(column, trunk[rows], size).astype(int)
+    columns = (*feet, (points.z - points.height)[highest], np.degrees(np.arctan(lean)), count, trunk_echoes, highest)
+    return Stems(*(values[kept] for values in columns))

@@ -1,0 +1,70 @@
+"""Crowns on the canopy model: every cell climbs to its peak, and peaks too close to be two trees are joined."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from ..terrain.grid import highest_in_groups
+from .canopy import Canopy, smooth_surface
+
+# Two peaks are one tree if they lie within this many blurs plus this share of the height, with no deeper dip between.
+_REACH_PER_BLUR, _REACH_PER_HEIGHT = 4.0, 0.02
+_DEEPEST_DIP = 1.0
+
+
+def crown_cells(canopy: Canopy, min_height: float) -> np.ndarray:
+    """Each cell's crown, counted from 1; 0 where the canopy is lower than `min_height`."""
+    surface = smooth_surface(canopy)
+    cells = np.flatnonzero(canopy.height >= min_height)
+    crowns = np.zeros(canopy.grid.size, np.int32)
+    if len(cells):
+        peak_of = _climb(surface)[cells]
+        crowns[peak_of] = 1
+        peaks = np.flatnonzero(crowns)
+        crowns[peaks] = np.unique(_join_close_peaks(canopy, surface, peaks), return_inverse=True)[1] + 1
+        joined = crowns[peak_of]
+        crowns[peaks] = 0
+        crowns[cells] = joined
+    return crowns.reshape(canopy.grid.shape)
+
+
+def roots_of(parent: np.ndarray) -> np.ndarray:
+    while not np.array_equal(grandparent := parent[parent], parent):
+        parent = grandparent
+    return parent
+
+
+def _climb(surface: np.ndarray) -> np.ndarray:
+    """The flat index of the peak that the steepest way up from each cell leads to."""
+    rows, columns = surface.shape
+    padded = np.pad(surface, 1, constant_values=-np.inf)
+    steepest, step = np.zeros_like(surface), np.zeros(surface.shape, np.int32)
+    for down, right in np.ndindex(3, 3):
+        if (down, right) != (1, 1):
+            slope = padded[down : down + rows, right : right + columns] - surface
+            slope /= np.float32(np.hypot(down - 1, right - 1))
+            np.putmask(step, slope > steepest, (down - 1) * columns + right - 1)
+            np.maximum(steepest, slope, out=steepest)
+    return roots_of(np.arange(surface.size) + step.ravel())
+
+
+def _join_close_peaks(canopy: Canopy, surface: np.ndarray, peaks: np.ndarray) -> np.ndarray:
+    """For each peak, the one that stands for its tree."""
+    xy, level = np.column_stack(canopy.grid.centres(peaks)), surface.ravel()[peaks]
+    reach = _REACH_PER_BLUR * canopy.blur.ravel()[peaks] + _REACH_PER_HEIGHT * canopy.height.ravel()[peaks]
+    first, second = cKDTree(xy).query_pairs(reach.max(), output_type="ndarray").T
+    lower = np.where(level[first] < level[second], first, second)
+    higher, distance = first + second - lower, np.linalg.norm(xy[first] - xy[second], axis=1)
+    saddle = _lowest_between(surface, peaks[lower], peaks[higher])
+    close = np.flatnonzero((distance < reach[lower]) & (level[lower] - saddle < _DEEPEST_DIP))
+    nearest = highest_in_groups(lower[close], -distance[close], len(peaks))
+    parent = np.arange(len(peaks))
+    parent[nearest >= 0] = higher[close[nearest[nearest >= 0]]]
+    return roots_of(parent)
+
+
+def _lowest_between(surface: np.ndarray, start: np.ndarray, end: np.ndarray) -> np.ndarray:
+    share = np.linspace(0, 1, 9)[:, None]
+    row, column = (np.rint(a + share * (b - a)).astype(int) for a, b in zip(np.divmod(start, surface.shape[1]), np.divmod(end, surface.shape[1])))
+    return surface[row, column].min(axis=0)

@@ -1,0 +1,60 @@
+"""Finding inputs, and writing outputs that appear whole or not at all."""
+
+from __future__ import annotations
+
+import os
+import uuid
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from ..errors import DamagedFileError, FileError
+
+
+def read_start(path: Path, size: int) -> bytes:
+    """The first bytes of an input, or the reason why it cannot be read."""
+    if path.is_dir():
+        raise FileError(path, "is a folder", "choose one file in it")
+    try:
+        with path.open("rb") as file:
+            start = file.read(size)
+    except FileNotFoundError:
+        raise FileError(path, "does not exist", "check the path") from None
+    except OSError as error:
+        raise FileError(path, f"cannot be read ({error.strerror})", "check its permissions") from None
+    if not start:
+        raise DamagedFileError(path, "is empty")
+    return start
+
+
+def find_side_file(path: Path, suffix: str) -> Path | None:
+    """The file beside `path` with the same base name and `suffix`, in either letter case."""
+    candidates = (path.with_suffix(suffix), path.with_suffix(suffix.upper()))
+    return next((candidate for candidate in candidates if candidate.is_file()), None)
+
+
+def check_output(path: Path, inputs: Iterable[Path] = ()) -> None:
+    """Refuses, before any work is done, an output that would replace an input or cannot be written."""
+    if path.exists() and any(source.exists() and path.samefile(source) for source in inputs):
+        raise FileError(path, "is an input as well as an output", "choose another output name")
+    if path.is_dir():
+        raise FileError(path, "is a folder", "give the output a file name")
+    folder = next(parent for parent in path.absolute().parents if parent.exists())
+    if not folder.is_dir() or not os.access(folder, os.W_OK):
+        raise FileError(path, f"cannot be written in {folder}", "choose a folder that you may write to")
+
+
+@contextmanager
+def staged(path: Path) -> Iterator[Path]:
+    """A hidden name to write to. It becomes `path` only if the block ends without an error."""
+    draft = path.with_name(f".{uuid.uuid4().hex[:12]}.partial{path.suffix}")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        yield draft
+        draft.replace(path)
+    except OSError as error:
+        cause = error.strerror or str(error)
+        raise FileError(path, f"could not be written ({cause})", "free disk space or choose another folder") from None
+    finally:
+        if draft.exists():
+            draft.unlink()

@@ -1,0 +1,96 @@
+"""Checks a LAS file's header against its size before laspy trusts it, and finds its records."""
+
+from __future__ import annotations
+
+import struct
+from dataclasses import dataclass
+from pathlib import Path
+from typing import BinaryIO
+
+from ..errors import DamagedFileError, FileError
+from .crs import Crs, crs_from_records
+from .files import read_start
+
+PROJECTION_USER = "LASF_Projection"
+WAVEFORM_RECORD = 65535
+
+_SHORTEST_HEADER = 227
+# No real LAZ file packs this many points into a byte.
+_MOST_POINTS_PER_BYTE = 200
+
+
+@dataclass(frozen=True)
+class Record:
+    user: str
+    record_id: int
+    description: str
+    payload: bytes
+
+
+@dataclass(frozen=True)
+class LasLayout:
+    point_format: int
+    point_count: int
+    packets_inside: bool
+    packets_start: int
+    records: tuple[Record, ...]
+    extended_records: tuple[Record, ...]
+
+    @property
+    def crs(self) -> Crs:
+        every = self.records + self.extended_records
+        return crs_from_records({record.record_id: record.payload for record in every if record.user == PROJECTION_USER})
+
+
+def read_las_layout(path: Path) -> LasLayout:
+    header = read_start(path, 375)
+    if header[:4] != b"LASF":
+        raise FileError(path, "is not a LAS or LAZ point cloud", "choose a .las or .laz file")
+    size = path.stat().st_size
+    if size < _SHORTEST_HEADER:
+        raise DamagedFileError(path, "is cut off inside its header")
+    header = header.ljust(375, b"\0")
+    version = header[24], header[25]
+    header_size, points_start, record_count, format_byte, point_size, count = struct.unpack_from("<HIIBHI", header, 94)
+    packets_start, extended_start, extended_count, long_count = struct.unpack_from("<QQIQ", header, 227)
+    if not (1, 0) <= version <= (1, 4) or format_byte & 63 > 10:
+        problem = f"is LAS {version[0]}.{version[1]} with point format {format_byte & 63}, which cannot be read"
+        raise FileError(path, problem, "export it as LAS 1.4")
+    if version < (1, 4):
+        extended_count, long_count = 0, count
+    if points_start > size:
+        raise DamagedFileError(path, "is cut off before its first point")
+    room = (size - points_start) * _MOST_POINTS_PER_BYTE if format_byte & 192 else (size - points_start) // max(point_size, 1)
+    if long_count > room:
+        raise DamagedFileError(path, f"is cut off: it is too short for the {long_count:,} points in its header")
+    with path.open("rb") as file:
+        return LasLayout(
+            point_format=format_byte & 63,
+            point_count=long_count,
+            packets_inside=bool(header[6] & 2),
+            packets_start=packets_start if version >= (1, 3) else 0,
+            records=_read_records(path, file, "<2x16sHH32s", header_size, record_count, points_start),
+            extended_records=_read_records(path, file, "<2x16sHQ32s", extended_start, extended_count, size),
+        )
+
+
+def text_of(field: bytes) -> str:
+    return field.split(b"\0")[0].decode("ascii", "ignore").strip()
+
+
+def _read_records(path: Path, file: BinaryIO, layout: str, position: int, count: int, end: int) -> tuple[Record, ...]:
+    records = []
+    head = struct.calcsize(layout)
+    if count and position + count * head > end:
+        raise DamagedFileError(path, "is cut off or damaged: its header lists more records than it holds")
+    for _ in range(count):
+        file.seek(min(position, end))
+        user, record_id, length, description = struct.unpack(layout, file.read(head).ljust(head, b"\0"))
+        position += head + length
+        # The samples can be gigabytes, and their stated length is often wrong.
+        if record_id == WAVEFORM_RECORD:
+            continue
+        if position > end:
+            raise DamagedFileError(path, "is cut off or damaged inside a header record")
+        records.append(Record(text_of(user), record_id, text_of(description), file.read(length)))
+    return tuple(records)

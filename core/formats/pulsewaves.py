@@ -1,0 +1,218 @@
+"""Reads the pulses and samples of a PulseWaves pair (.pls and .wvs)."""
+
+from __future__ import annotations
+
+from collections import Counter, defaultdict
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from ..arrays import groups_of, join_rows, take_rows
+from ..errors import DamagedFileError, FileError
+from ..monitor import Monitor
+from .byte_ranges import gather_values, read_ranges
+from .crs import Crs
+from .files import find_side_file, read_start
+from .pulsewaves_header import OUTGOING, RETURNING, PulseDescriptor, Sampling, read_pulse_header, refuse_compressed
+from .waveforms import MOST_SAMPLES, Pulses, Segments, WaveformBatch
+
+_WAVES_HEADER_SIZE = 60
+_SAMPLED_RUNS = 64
+# An airborne scanner is never nearer than this, in metres; converters put the anchor at the first sample.
+_SHORTEST_RANGE = 5.0
+_SECONDS_PER_WEEK = 604_800
+# Sampling units by which writers misstate a pulse's first and last sample.
+_STATED_END_SLACK = 4
+
+
+class PulseWaves:
+    def __init__(self, path: Path, crs: Crs | None = None) -> None:
+        self._header = header = read_pulse_header(path)
+        self.path, self.crs = path, crs or header.crs
+        waves = find_side_file(path, ".wvs")
+        if not waves:
+            problem = f"keeps its waveforms in {path.with_suffix('.wvs').name}, which is missing"
+            raise FileError(path, problem, "put that file in the same folder")
+        self.samples_path, self._waves_size = waves, waves.stat().st_size
+        start = read_start(waves, _WAVES_HEADER_SIZE)
+        if len(start) < _WAVES_HEADER_SIZE or not start.startswith(b"PulseWavesWaves"):
+            raise DamagedFileError(waves, "is cut off or is not a PulseWaves waves file")
+        if any(start[16:20]):
+            raise refuse_compressed(waves)
+        fields = {
+            "time": ("<i8", 0),
+            "position": ("<i8", 8),
+            "anchor": ("(3,)<i4", 16),
+            "target": ("(3,)<i4", 28),
+            "first": ("<i2", 40),
+            "last": ("<i2", 42),
+            "descriptor": ("u1", 44),
+        }
+        if header.source_id_bytes:
+            fields["source"] = (f"<u{header.source_id_bytes}", 48)
+        formats, offsets = zip(*fields.values())
+        self._record = np.dtype({"names": list(fields), "formats": formats, "offsets": offsets, "itemsize": header.pulse_size})
+        self._check_positions(self._read(header.pulse_count - 1, 1)[0])
+        self.standard_gps_time = bool(abs(self._times(self._read(0, 1)[0])[0]) > _SECONDS_PER_WEEK)
+
+    def sample(self, samples: int, monitor: Monitor) -> WaveformBatch:
+        count, wanted = self._header.pulse_count, self._pulses_holding(samples)
+        if count <= wanted:
+            return self._batch(*self._read(0, count))
+        run = max(wanted // _SAMPLED_RUNS, 1)
+        parts = [self._read(int(first), run) for first in np.linspace(0, count - run, wanted // run)]
+        monitor.advance(1)
+        return self._batch(np.concatenate([part[0] for part in parts]), np.concatenate([part[1] for part in parts]))
+
+    def batches(self, samples: int, monitor: Monitor) -> Iterator[WaveformBatch]:
+        count, size = self._header.pulse_count, self._pulses_holding(samples)
+        for first in range(0, count, size):
+            yield self._batch(*self._read(first, min(size, count - first)))
+            monitor.advance((first + size) / count)
+
+    def _pulses_holding(self, samples: int) -> int:
+        bytes_per_pulse = np.clip(self._waves_size / self._header.pulse_count, 32, 4096)
+        return max(int(samples / bytes_per_pulse), 1)
+
+    def _read(self, first: int, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """Pulse records, and for each the position in the waves file that its data cannot pass."""
+        header = self._header
+        with_next = min(count + 1, header.pulse_count - first)
+        records = np.fromfile(self.path, self._record, with_next, offset=header.pulses_start + first * header.pulse_size)
+        positions = np.unique(np.r_[records["position"], self._waves_size])
+        following = np.searchsorted(positions, records["position"][:count], side="right")
+        return records[:count], positions[np.minimum(following, len(positions) - 1)]
+
+    def _check_positions(self, records: np.ndarray) -> None:
+        if records["position"].max() > self._waves_size or records["position"].min() < 0:
+            raise self._cut_off()
+
+    def _cut_off(self) -> FileError:
+        return DamagedFileError(self.samples_path, "is cut off: pulses refer to waveforms beyond its end")
+
+    def _times(self, records: np.ndarray) -> np.ndarray:
+        return records["time"] * self._header.time_scale + self._header.time_offset
+
+    def _batch(self, records: np.ndarray, limit: np.ndarray) -> WaveformBatch:
+        self._check_positions(records)
+        header, count = self._header, len(records)
+        anchor = (records["anchor"] * header.scales + header.offsets) * self.crs.to_metres
+        per_unit = (records["target"].astype(float) - records["anchor"]) * header.scales * self.crs.to_metres / 1000
+        unit, to_anchor = np.empty(count), np.empty(count)
+        found: dict[tuple[int, int, float, int, int], list[Segments]] = defaultdict(list)
+        skipped: Counter[str] = Counter()
+        for index, rows in groups_of(records["descriptor"]):
+            if index not in header.descriptors:
+                raise DamagedFileError(self.path, f"has no valid description of its pulse type {index}")
+            descriptor = header.descriptors[index]
+            unit[rows], to_anchor[rows] = descriptor.unit, descriptor.scanner_to_anchor
+            for kind, segments in self._walk(descriptor, records.take(rows), limit[rows], rows, skipped):
+                found[kind, segments.channel, segments.spacing, segments.full_scale, segments.samples.shape[1]].append(segments)
+        step = np.linalg.norm(per_unit, axis=1)
+        origin_range = to_anchor * step
+        origin_range[(to_anchor + records["first"]) * step < _SHORTEST_RANGE] = np.nan
+        source = records["source"] if header.source_id_bytes else np.full(count, header.source_id)
+        pulses = Pulses(
+            gps_time=self._times(records),
+            origin=anchor,
+            direction=per_unit / unit[:, None],
+            origin_range=origin_range,
+            source_id=source.astype(np.uint16),
+            scanner_channel=np.zeros(count, np.uint8),
+            scan_angle=np.degrees(np.arctan2(np.hypot(per_unit[:, 0], per_unit[:, 1]), -per_unit[:, 2])),
+            user_data=np.zeros(count, np.uint8),
+            scanner_returns=np.zeros(count, int),
+        )
+        returning, outgoing = (
+            tuple(join_rows(parts) for key, parts in found.items() if key[0] == kind) for kind in (RETURNING, OUTGOING)
+        )
+        scrambled = _scrambled_pulses(outgoing, count)
+        if scrambled.any():
+            skipped["pulses whose 8-bit samples are declared as 16-bit"] = int(scrambled.sum())
+            returning, outgoing = (_without(scrambled, groups) for groups in (returning, outgoing))
+        return WaveformBatch(pulses, returning, outgoing, +skipped)
+
+    def _walk(
+        self, descriptor: PulseDescriptor, records: np.ndarray, limit: np.ndarray, pulse: np.ndarray, skipped: Counter[str]
+    ) -> Iterator[tuple[int, Segments]]:
+        """Steps through the data of all these pulses together, one segment at a time."""
+        size = np.minimum(limit - records["position"], _largest_size(descriptor))
+        buffer, place = read_ranges(self.samples_path, records["position"], size)
+        cursor, end = place + descriptor.extra_bytes, place + size
+        at_file_end = records["position"] + size == self._waves_size
+        buffer = np.concatenate([buffer, np.zeros(8, np.uint8)])
+
+        def read_number(rows: np.ndarray, code: str, bits: int, fixed: int) -> np.ndarray:
+            if not bits:
+                return np.full(len(rows), fixed, np.int64)
+            values = gather_values(buffer, np.minimum(cursor[rows], end[rows]), 1, f"<{code}{bits // 8}")[:, 0]
+            cursor[rows] += bits // 8
+            return values.astype(np.int64)
+
+        for sampling in descriptor.samplings:
+            rows = np.arange(len(records))
+            counts = read_number(rows, "u", sampling.segment_count_bits, sampling.segment_count)
+            segment = 0
+            while len(rows := rows[counts[rows] > segment]):
+                exhausted = cursor[rows] >= end[rows]
+                start = read_number(rows, "i", sampling.start_bits, 0) * sampling.start_scale + sampling.start_offset
+                length = read_number(rows, "u", sampling.sample_count_bits, sampling.sample_count)
+                first_sample = cursor[rows]
+                cursor[rows] += length * (sampling.sample_bits // 8)
+                whole = (cursor[rows] <= end[rows]) & (length <= MOST_SAMPLES)
+                # One common writer declares three segments and stores two, so ending there is no damage.
+                if (~whole & at_file_end[rows] & ~(exhausted & (segment >= 2))).any():
+                    raise self._cut_off()
+                if sampling.kind == RETURNING and segment >= 2:
+                    whole &= _within_stated_ends(start, records.take(rows))
+                skipped["segments that are declared but not stored"] += int((~whole).sum())
+                kept = whole & (length > 0)
+                for segments in _cut_segments(
+                    buffer, sampling, first_sample[kept], length[kept], pulse[rows[kept]], start[kept] * descriptor.unit
+                ):
+                    yield sampling.kind, segments
+                rows, segment = rows[whole], segment + 1
+
+
+def _scrambled_pulses(outgoing: tuple[Segments, ...], count: int) -> np.ndarray:
+    """Pulses with a 16-bit outgoing wave whose low and high bytes each trace the same pulse."""
+    scrambled = np.zeros(count, bool)
+    for segments in outgoing:
+        if segments.full_scale > 255:
+            low, high = (segments.samples & 255).astype(float), (segments.samples >> 8).astype(float)
+            alike = np.abs(low - high).sum(axis=1) < 0.3 * (low + high).sum(axis=1)
+            # Real 16-bit pulses are alike by chance now and then, but not most of them.
+            scrambled[segments.pulse] = alike.mean() > 0.5
+    return scrambled
+
+
+def _without(unwanted: np.ndarray, groups: tuple[Segments, ...]) -> tuple[Segments, ...]:
+    kept = (take_rows(segments, ~unwanted[segments.pulse]) for segments in groups)
+    return tuple(segments for segments in kept if len(segments.pulse))
+
+
+def _within_stated_ends(start: np.ndarray, records: np.ndarray) -> np.ndarray:
+    # The stated ends are 16-bit and wrap at long ranges, so only differences are compared.
+    after_first = (start - records["first"] + _STATED_END_SLACK) % 2**16
+    return after_first <= (records["last"].astype(int) - records["first"]) % 2**16 + 2 * _STATED_END_SLACK
+
+
+def _largest_size(descriptor: PulseDescriptor) -> int:
+    """A bound on one pulse's bytes, for files whose pulses are not in the order of their waves."""
+    size = descriptor.extra_bytes
+    for sampling in descriptor.samplings:
+        segments = 16 if sampling.segment_count_bits else sampling.segment_count
+        samples = min(2**sampling.sample_count_bits, 4096) if sampling.sample_count_bits else sampling.sample_count
+        size += 2 + segments * (6 + samples * sampling.sample_bits // 8)
+    return size
+
+
+def _cut_segments(
+    buffer: np.ndarray, sampling: Sampling, place: np.ndarray, length: np.ndarray, pulse: np.ndarray, start: np.ndarray
+) -> Iterator[Segments]:
+    # Lengths are rounded up so that a file with hundreds of them still makes few, large arrays.
+    for width, rows in groups_of(-(-length // 20) * 20):
+        samples = gather_values(buffer, place[rows], width, f"<u{sampling.sample_bits // 8}")
+        samples[np.arange(width) >= length[rows, None]] = 0
+        yield Segments(samples, length[rows], pulse[rows], start[rows], sampling.spacing, sampling.channel, 2**sampling.sample_bits - 1)

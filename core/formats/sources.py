@@ -1,0 +1,51 @@
+"""Tells what kind of LiDAR file a path is, and opens it with the right reader."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+from ..errors import FileError
+from .cloud import Cloud
+from .crs import Crs
+from .files import read_start
+from .las_layout import read_las_layout
+from .las_waveforms import PACKET_FORMATS, LasWaveforms
+from .pulsewaves import PulseWaves
+from .pulsewaves_header import SIGNATURE, read_pulse_header
+from .waveforms import WaveformFile
+
+
+def has_waveforms(path: Path) -> bool:
+    """Whether the file says that it has waveforms; they can still turn out to be missing."""
+    if _is_pulsewaves(path):
+        return True
+    if read_las_layout(path).point_format not in PACKET_FORMATS:
+        return False
+    # Ordinary clouds are also delivered in these point formats, with the packet fields blank.
+    return any(points.array["wavepacket_index"].any() for points in Cloud(path).chunks(200_000))
+
+
+def stated_crs(path: Path) -> Crs:
+    return read_pulse_header(path).crs if _is_pulsewaves(path) else read_las_layout(path).crs
+
+
+def open_waveforms(path: Path, crs: Crs | None = None) -> WaveformFile:
+    return PulseWaves(path, crs) if _is_pulsewaves(path) else LasWaveforms(path, crs)
+
+
+def open_cloud(path: Path, crs: Crs | None = None) -> Cloud:
+    """A point cloud in map coordinates."""
+    if _is_pulsewaves(path):
+        raise FileError(path, "holds waveforms, not points", "run Decompose waveforms on it first")
+    cloud = Cloud(path, crs)
+    cloud.require_planar()
+    return cloud
+
+
+def _is_pulsewaves(path: Path) -> bool:
+    start = read_start(path, 16)
+    if start.startswith(b"PulseWavesWaves") or path.suffix.lower() in (".wdp", ".wdz"):
+        raise FileError(path, "holds only samples", "choose the .pls, .las or .laz file of the same name")
+    if not start.startswith((SIGNATURE, b"LASF")):
+        raise FileError(path, "is not a LAS, LAZ or PulseWaves file", "choose a .las, .laz or .pls file")
+    return start.startswith(SIGNATURE)

@@ -1,0 +1,109 @@
+"""Reads tables of numbers from text, as people and spreadsheets save them."""
+
+from __future__ import annotations
+
+import codecs
+import csv
+import math
+import re
+from collections import Counter
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from ..errors import FileError
+
+_DELIMITERS = ("\t", ";", "|", ",", " ")
+_LINES_TO_SNIFF = 200
+_NOT_PART_OF_A_NUMBER = str.maketrans({"\u2212": "-", **dict.fromkeys(" \u00a0\u202f\u2009\u200b\ufeff'\u2019\"=")})
+
+
+@dataclass(frozen=True)
+class NumberTable:
+    """`names` is empty if the table has no header. A cell that holds no number is NaN."""
+
+    names: tuple[str, ...]
+    values: np.ndarray
+
+
+def parse_number(text: str) -> float:
+    """NaN if it is none. Of a comma and a point, the later one is the decimal mark."""
+    try:
+        return float(text)
+    except ValueError:
+        text = text.translate(_NOT_PART_OF_A_NUMBER)
+    if text.count(",") > 1 or text.rfind(".") > text.rfind(","):
+        text = text.replace(",", "")
+    if text.count(".") > 1 or "," in text:
+        text = text.replace(".", "").replace(",", ".")
+    try:
+        return float(text)
+    except ValueError:
+        return math.nan
+
+
+def read_number_table(path: Path, fewest_columns: int) -> NumberTable:
+    """Lines above the header, comments and blank lines are passed over."""
+    lines = [line for line in _decode(path.read_bytes()).splitlines() if line.strip(" \t,;|\x1a\0")]
+    middle = lines[len(lines) // 2 :][:_LINES_TO_SNIFF]
+    try:
+        delimiter = max(_DELIMITERS, key=lambda candidate: _numbers_per_row(middle, candidate) >= fewest_columns)
+        rows = _split(lines, delimiter)
+    except csv.Error:
+        rows = []
+    start = next((index for index, row in enumerate(rows) if _count_numbers(row) >= fewest_columns), None)
+    if start is None:
+        problem = f"holds no rows of at least {fewest_columns} numbers"
+        raise FileError(path, problem, "save it as CSV or plain text with one column for each value")
+    # A row may end in a delimiter.
+    width = Counter(len(row) for row in rows[start:]).most_common(1)[0][0]
+    body = [row for row in rows[start:] if row and not row[0].lstrip().startswith("#")]
+    values = np.array([[parse_number(cell) for cell in row[:width]] + [math.nan] * (width - len(row)) for row in body])
+    filled = np.flatnonzero(np.isfinite(values).any(axis=0))[-1] + 1
+    return NumberTable(_header(lines[:start], delimiter, filled), values)
+
+
+def _decode(data: bytes) -> str:
+    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return data.decode("utf-32", "replace")
+    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return data.decode("utf-16", "replace")
+    if b"\0" in data[:2]:
+        return data.decode("utf-16-be" if data[0] == 0 else "utf-16-le", "replace")
+    try:
+        return data.decode("utf-8-sig")
+    except UnicodeDecodeError:
+        return data.decode("cp1252", "replace")
+
+
+def _split(lines: list[str], delimiter: str) -> list[list[str]]:
+    if delimiter == " ":
+        return [line.split() for line in lines]
+    return list(csv.reader(lines, delimiter=delimiter, skipinitialspace=True))
+
+
+def _count_numbers(row: list[str]) -> int:
+    return sum(math.isfinite(parse_number(cell)) for cell in row)
+
+
+def _numbers_per_row(lines: list[str], delimiter: str) -> float:
+    rows = _split(lines, delimiter)
+    # Decimal commas between blanks would otherwise pass for delimiters.
+    if delimiter == "," and any(re.search(r"\d\s+-?\d+$", cell) and '"' not in line for line, row in zip(lines, rows) for cell in row[1:-1]):
+        return 0
+    return float(np.median([_count_numbers(row) for row in rows])) if rows else 0
+
+
+def _header(lines: list[str], delimiter: str, columns: int) -> tuple[str, ...]:
+    """The last line above the numbers that has a word for each column and is no row of units."""
+    for line in reversed(lines):
+        bare = re.sub(r"\s*[\[(][^\])]*[\])]", "", line.lstrip("#%/ \ufeff"))
+        names = tuple(name.strip(" \"'\u00a0") for name in _split([bare], delimiter)[0])
+        words = [name for name in names if re.search(r"[^\W\d]", name) and name.lower() not in _UNITS]
+        if len(names) >= columns and len(words) > columns / 2:
+            return names
+    return ()
+
+
+_UNITS = frozenset(("s", "sec", "m", "ft", "deg", "rad", "seconds", "metres", "meters", "degrees"))

@@ -1,0 +1,81 @@
+"""What every waveform reader gives: batches of pulses with their sampled segments."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Protocol
+
+import numpy as np
+
+from ..monitor import Monitor
+from .crs import Crs
+
+METRES_PER_NS = 0.14986
+"""Range per nanosecond of two-way travel in air."""
+
+MOST_SAMPLES = 65_535
+
+
+@dataclass(frozen=True)
+class Segments:
+    """Stretches of samples from one receiver channel, one per row.
+
+    A row holds `length` samples and is padded beyond them. `start` is the time of its first sample, in ns
+    after the pulse passed its origin.
+    """
+
+    samples: np.ndarray
+    length: np.ndarray
+    pulse: np.ndarray
+    start: np.ndarray
+    spacing: float
+    channel: int
+    full_scale: int
+
+
+@dataclass(frozen=True)
+class Pulses:
+    """One row per laser shot. At time t the beam is at origin + t * direction.
+
+    `origin_range` is the distance from the scanner to the origin, or NaN. `scanner_returns` counts the points
+    that the scanner's own software found, and is 0 if the file holds none.
+    """
+
+    gps_time: np.ndarray
+    origin: np.ndarray
+    direction: np.ndarray
+    origin_range: np.ndarray
+    source_id: np.ndarray
+    scanner_channel: np.ndarray
+    scan_angle: np.ndarray
+    user_data: np.ndarray
+    scanner_returns: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.gps_time)
+
+
+@dataclass(frozen=True)
+class WaveformBatch:
+    """Whole pulses. `skipped` counts, by description, what the reader had to leave out."""
+
+    pulses: Pulses
+    returning: tuple[Segments, ...]
+    outgoing: tuple[Segments, ...]
+    skipped: Counter[str]
+
+
+class WaveformFile(Protocol):
+    path: Path
+    samples_path: Path
+    crs: Crs
+    standard_gps_time: bool
+
+    def sample(self, samples: int, monitor: Monitor) -> WaveformBatch:
+        """Pulses from all over the file, with about this many samples in all."""
+
+    def batches(self, samples: int, monitor: Monitor) -> Iterator[WaveformBatch]:
+        """Every pulse once, in batches of about this many samples."""

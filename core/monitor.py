@@ -1,0 +1,56 @@
+"""How a long job reports progress, writes to the log and learns that it was cancelled."""
+
+from __future__ import annotations
+
+import logging
+
+from .errors import CancelledError
+
+
+class Monitor:
+    """Logs to the `fw_species` logger and is never cancelled. Subclass it to do otherwise."""
+
+    def info(self, message: str) -> None:
+        logging.getLogger("fw_species").info(message)
+
+    def warn(self, message: str) -> None:
+        logging.getLogger("fw_species").warning(message)
+
+    def show_progress(self, fraction: float) -> None:
+        """Receives the share of the job that is done, from 0 to 1."""
+
+    def is_cancelled(self) -> bool:
+        return False
+
+    def check(self) -> None:
+        """Safe to call from any thread."""
+        if self.is_cancelled():
+            raise CancelledError
+
+    def advance(self, fraction: float) -> None:
+        self.check()
+        self.show_progress(min(fraction, 1.0))
+
+    def part(self, start: float, end: float) -> Monitor:
+        """A monitor whose whole progress fills this one's from `start` to `end`."""
+        return _Part(self, start, end)
+
+
+class _Part(Monitor):
+    def __init__(self, whole: Monitor, start: float, end: float) -> None:
+        self._whole, self._start, self._end = whole, start, end
+
+    def info(self, message: str) -> None:
+        self._whole.info(message)
+
+    def warn(self, message: str) -> None:
+        self._whole.warn(message)
+
+    def show_progress(self, fraction: float) -> None:
+        self._whole.show_progress(self._start + fraction * (self._end - self._start))
+
+    def is_cancelled(self) -> bool:
+        return self._whole.is_cancelled()
+
+
+LOG_ONLY = Monitor()

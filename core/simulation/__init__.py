@@ -1,0 +1,1 @@
+"""A forest with known trees, and a laser scanner flown over it."""

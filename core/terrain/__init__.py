@@ -1,0 +1,1 @@
+"""Noise, ground and heights above it."""

@@ -1,0 +1,98 @@
+"""Heights above the ground for one tile of points, from the best ground that is at hand."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from enum import Enum
+from pathlib import Path
+
+import numpy as np
+
+from .grid import Grid, Raster, fill_from_nearest, grid_around
+from .ground import find_ground
+from .noise import find_noise
+from .surface import TERRAIN_CELL, fit_terrain
+
+_FEWEST_GROUND_POINTS = 10
+_TALLEST_TREE, _DEEPEST_GROUND = 125.0, -3.0
+_LEVEL = 0.3
+
+
+@dataclass(frozen=True)
+class TerrainModel:
+    """A terrain model from elsewhere. `sample` gives metres on a grid in the cloud's CRS, and NaN where it has none."""
+
+    path: Path
+    sample: Callable[[Grid], np.ndarray]
+
+
+class GroundSource(Enum):
+    MODEL = "the terrain model"
+    ATTRIBUTE = "the cloud's own HeightAboveGround"
+    NORMALISED = "z itself, since the cloud is already normalised"
+    CLASS = "the points of class 2"
+    FILTER = "the ground filter"
+
+
+@dataclass(frozen=True)
+class TileHeights:
+    """`own_ground` marks points where a terrain model had no value; `model_offset` is how far it lies above the cloud's ground."""
+
+    height: np.ndarray
+    noise: np.ndarray
+    terrain: Raster
+    source: GroundSource
+    own_ground: np.ndarray
+    model_offset: float
+
+
+def tile_heights(
+    xyz: np.ndarray, is_ground: np.ndarray, is_noise: np.ndarray, known_height: np.ndarray | None, model: TerrainModel | None
+) -> TileHeights:
+    """`is_ground` and `is_noise` come from the classes. `known_height` is used as it is."""
+    x, y, z = xyz.T
+    grid = grid_around(x, y, TERRAIN_CELL)
+    noise = is_noise | (find_noise(xyz) & ~is_ground)
+    usable = xyz if noise.all() or not noise.any() else xyz[~noise]
+    if known_height is not None:
+        source, ground = GroundSource.ATTRIBUTE, np.c_[x, y, z - known_height]
+    elif np.count_nonzero(is_ground) >= _FEWEST_GROUND_POINTS:
+        source, ground = GroundSource.CLASS, xyz[is_ground]
+    else:
+        source, ground = GroundSource.FILTER, usable[find_ground(usable)]
+    terrain = fit_terrain(ground, grid)
+    own_ground, offset = np.zeros(len(x), bool), np.nan
+    if model:
+        given, index = model.sample(grid), grid.index(x, y)
+        known = np.isfinite(given)
+        own_ground = ~known.ravel()[index]
+        if not own_ground.all():
+            difference = given - terrain.values
+            offset = float(np.median(difference.ravel()[index[~own_ground]]))
+            # The cloud's own ground fills the holes, and meets the model at their edges.
+            nearest, distance = fill_from_nearest(difference, known)
+            source, terrain = GroundSource.MODEL, Raster(grid, terrain.values + nearest * np.exp(-distance / 5))
+    height = z - terrain.at(x, y) if known_height is None else known_height
+    noise |= (height > _TALLEST_TREE) | (height < _DEEPEST_GROUND)
+    return TileHeights(height.astype(np.float32), noise, terrain, source, own_ground, offset)
+
+
+def is_normalised(xyz: np.ndarray, is_ground: np.ndarray) -> bool:
+    """Whether z is already a height above the ground, judged from a sample of the points."""
+    if np.count_nonzero(is_ground) >= _FEWEST_GROUND_POINTS:
+        return bool(np.quantile(np.abs(xyz[is_ground, 2]), 0.95) < _LEVEL)
+    # Level ground at 0 is a thin, crowded layer with next to nothing below it.
+    z = xyz[:, 2]
+    at_zero, just_above = np.mean(np.abs(z) < _LEVEL), np.mean((z >= _LEVEL) & (z < 3 * _LEVEL))
+    return bool(np.mean(z < -_LEVEL) < 0.005 and at_zero > max(0.01, 2 * just_above))
+
+
+def is_height_above_ground(xyz: np.ndarray, height: np.ndarray) -> bool:
+    """Whether z less these values is a surface, which it is not for blanks or for heights in another unit."""
+    if not np.isfinite(height).all():
+        return False
+    cell = np.unique(np.floor(xyz[:, :2] / TERRAIN_CELL), axis=0, return_inverse=True)[1].ravel()
+    ground = xyz[:, 2] - height
+    scatter = np.abs(ground - (np.bincount(cell, ground) / np.bincount(cell))[cell])
+    return bool(height.any() and np.quantile(scatter, 0.9) < 0.6)

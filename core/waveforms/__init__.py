@@ -1,0 +1,1 @@
+"""From sampled waveforms to echoes."""

@@ -1,0 +1,65 @@
+"""Linear filters along waveforms, as matrix products: far faster than convolving short rows."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+_BLOCK = 40
+
+
+@dataclass(frozen=True)
+class Kernel:
+    """output[i] = sum of taps[j] * input[i - (j - lead)], with the input continued at its end values."""
+
+    taps: tuple[float, ...]
+    lead: int
+
+    def apply(self, waves: np.ndarray) -> np.ndarray:
+        width = waves.shape[1]
+        result = np.empty_like(waves)
+        for first in range(0, width, _BLOCK):
+            end = min(first + _BLOCK, width)
+            low, high = max(first - (len(self.taps) - 1 - self.lead), 0), min(end + self.lead, width)
+            np.matmul(waves[:, low:high], _matrix(self, high - low, first - low, end - low), out=result[:, first:end])
+        return result
+
+    def noise(self, autocovariance: np.ndarray) -> float:
+        """The standard deviation of the output for noise with this autocovariance, by lag."""
+        overlap = np.correlate(self.taps, self.taps, "full")[len(self.taps) - 1 :]
+        lags = min(len(overlap), len(autocovariance))
+        variance = 2 * overlap[:lags] @ autocovariance[:lags] - overlap[0] * autocovariance[0]
+        # An estimated autocovariance can claim that a band holds no noise at all.
+        return float(np.sqrt(max(variance, 0.2 * overlap[0] * autocovariance[0])))
+
+
+def kernel_of(taps: np.ndarray, lead: int | None = None) -> Kernel:
+    return Kernel(tuple(taps.tolist()), len(taps) // 2 if lead is None else lead)
+
+
+def bell(sigma: float) -> tuple[np.ndarray, np.ndarray]:
+    """Standardised lags out to four sigmas, and a Gaussian of height 1 on them."""
+    reach = int(np.ceil(4 * sigma))
+    z = np.arange(-reach, reach + 1) / sigma
+    return z, np.exp(-0.5 * z**2)
+
+
+def smoothing(sigma: float) -> Kernel:
+    taps = bell(sigma)[1]
+    return kernel_of(taps / taps.sum())
+
+
+def curvature(sigma: float) -> Kernel:
+    """Minus the second difference of the smoothed wave: it peaks on shoulders as well as on maxima."""
+    return kernel_of(np.convolve(smoothing(sigma).taps, [-1, 2, -1]))
+
+
+@lru_cache(maxsize=256)
+def _matrix(kernel: Kernel, inputs: int, first: int, end: int) -> np.ndarray:
+    outputs = np.arange(first, end)
+    source = np.clip(outputs - (np.arange(len(kernel.taps))[:, None] - kernel.lead), 0, inputs - 1)
+    matrix = np.zeros((inputs, len(outputs)), np.float32)
+    np.add.at(matrix, (source, outputs - first), np.array(kernel.taps, np.float32)[:, None])
+    return matrix

@@ -1,0 +1,53 @@
+"""The Processing provider. It loads even where laspy, scipy or scikit-learn are missing."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+from qgis.core import QgsProcessingProvider
+from qgis.PyQt.QtGui import QIcon
+
+from ..algorithms.calibrate_intensity import CalibrateIntensity
+from ..algorithms.classify_species import ClassifySpecies
+from ..algorithms.compute_features import ComputeFeatures
+from ..algorithms.decompose_waveforms import DecomposeWaveforms
+from ..algorithms.detect_stems import DetectStems
+from ..algorithms.map_species import MapSpecies
+from ..algorithms.normalize_heights import NormalizeHeights
+from ..algorithms.segment_crowns import SegmentCrowns
+from ..algorithms.simulate_forest import SimulateForest
+from ..algorithms.support.dependencies import installation_advice
+
+ALGORITHMS = (
+    MapSpecies,
+    DecomposeWaveforms,
+    CalibrateIntensity,
+    SegmentCrowns,
+    ComputeFeatures,
+    ClassifySpecies,
+    NormalizeHeights,
+    DetectStems,
+    SimulateForest,
+)
+_ICON = str(Path(__file__).with_name("icon.svg"))
+
+
+class FwSpeciesProvider(QgsProcessingProvider):
+    def id(self) -> str:
+        return "fwspecies"
+
+    def name(self) -> str:
+        return "FW Species"
+
+    def icon(self) -> QIcon:
+        return QIcon(_ICON)
+
+    def svgIconPath(self) -> str:
+        return _ICON
+
+    def warningMessage(self) -> str:
+        return installation_advice()
+
+    def loadAlgorithms(self) -> None:
+        for algorithm in ALGORITHMS:
+            self.addAlgorithm(algorithm())
