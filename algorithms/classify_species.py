@@ -42,18 +42,29 @@ class ClassifySpecies(Algorithm):
 
         source = run.value("Source", "INPUT")
         if source is None:
-            raise FileError(run.input_path(), "is not a table that QGIS can open", "choose the output of Compute features")
+            raise FileError(
+                run.input_path(), "is not a table that QGIS can open", "choose the output of Compute features"
+            )
         position = {field.name().strip().lower(): index for index, field in enumerate(source.fields())}
         if missing := [name for name in NEEDED_FEATURES if name not in position]:
-            raise FileError(source.sourceName(), f"lacks the features {', '.join(missing)}", "choose the output of Compute features")
+            raise FileError(
+                source.sourceName(), f"lacks the features {', '.join(missing)}", "choose the output of Compute features"
+            )
         used = [name for name in USED_COLUMNS if name in position]
-        values = np.array([[as_number(tree[position[name]]) for name in used] for tree in all_features(source, run.monitor.part(0, 0.4))])
+        values = np.array(
+            [
+                [as_number(tree[position[name]]) for name in used]
+                for tree in all_features(source, run.monitor.part(0, 0.4))
+            ]
+        )
         species = cluster_species(dict(zip(used, values.reshape(-1, len(used)).T)), Notes(run.monitor))
 
         added, fields = species_columns(species), QgsFields()
         kept = [index for index, field in enumerate(source.fields()) if field.name().lower() not in added]
         if len(kept) < len(source.fields()):
-            run.monitor.warn(f"The input's own {', '.join(name for name in added if name in position)} are replaced in the output.")
+            run.monitor.warn(
+                f"The input's own {', '.join(name for name in added if name in position)} are replaced in the output."
+            )
         for field in (*(source.fields().at(index) for index in kept), *fields_for(added)):
             fields.append(field)
         trees = zip(all_features(source, run.monitor.part(0.5, 0.95)), rows_of(added))
@@ -64,4 +75,8 @@ class ClassifySpecies(Algorithm):
             from ..core.reports.sections import species_section
 
             write_page(report, "Tree species", source.sourceName(), [species_section(species)])
-        run.results.update(TREE_COUNT=len(values), UNCLASSIFIED_COUNT=int(np.sum(species.names == "")), GROUPS_SUPPORTED=species.two_groups)
+        run.results.update(
+            TREE_COUNT=len(values),
+            UNCLASSIFIED_COUNT=int(np.sum(species.names == "")),
+            GROUPS_SUPPORTED=species.two_groups,
+        )

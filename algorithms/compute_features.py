@@ -41,10 +41,16 @@ class ComputeFeatures(Algorithm):
         source, crowns = run.input_path(), run.value("Source", "CROWNS")
         crs = input_crs(run, source)
         if crowns is not None and crowns.fields().lookupField("tree_id") < 0:
-            raise FileError(crowns.sourceName(), "has no field tree_id", "choose the crowns that Segment crowns wrote with this cloud")
+            raise FileError(
+                crowns.sourceName(),
+                "has no field tree_id",
+                "choose the crowns that Segment crowns wrote with this cloud",
+            )
         table = compute_features(source, crs=crs, monitor=run.monitor.part(0, 0.9)).table
         if crowns is None:
-            write_layer(run, "OUTPUT", compat.POINT, layer_crs(crs), point_geometries(table.top, crs), feature_columns(table))
+            write_layer(
+                run, "OUTPUT", compat.POINT, layer_crs(crs), point_geometries(table.top, crs), feature_columns(table)
+            )
         else:
             geometries = _crowns_of(table.tree_id, crowns, run)
             write_layer(run, "OUTPUT", crowns.wkbType(), crowns.sourceCrs(), geometries, feature_columns(table))

@@ -26,17 +26,28 @@ class DecomposeWaveforms(Algorithm):
         usual = DecompositionSettings()
         self.add_input("Waveforms", WAVEFORM_FILES)
         self.add_crs()
-        self.add_choice("METHOD", "Method", ("Learned system response", "Reitberger et al. 2006"), usual.method, advanced=True)
+        self.add_choice(
+            "METHOD", "Method", ("Learned system response", "Reitberger et al. 2006"), usual.method, advanced=True
+        )
         hint = "Of the learned method. Lower values find fainter echoes, and more false ones."
-        self.add_number("DETECTION_THRESHOLD", "Detection threshold (standard errors)", usual.detection_sigmas, (2, 100), hint)
-        self.add_number("MAX_RANGE_SIGMA", "Largest standard error of range (m; 0 keeps all)", usual.max_range_sigma, (0, 10))
+        self.add_number(
+            "DETECTION_THRESHOLD", "Detection threshold (standard errors)", usual.detection_sigmas, (2, 100), hint
+        )
+        self.add_number(
+            "MAX_RANGE_SIGMA", "Largest standard error of range (m; 0 keeps all)", usual.max_range_sigma, (0, 10)
+        )
         hint = "A peak both this near and this weak is ringing. The rule applies where no response is learned."
-        self.add_number("RINGING_DISTANCE", "Ringing: distance behind a peak (m)", usual.ringing_distance, (0, 10), hint)
+        self.add_number(
+            "RINGING_DISTANCE", "Ringing: distance behind a peak (m)", usual.ringing_distance, (0, 10), hint
+        )
         self.add_number("RINGING_RATIO", "Ringing: share of that peak's amplitude", usual.ringing_ratio, (0, 1), hint)
         self.add_cloud_output("Echoes")
         self.add_report(by_default=False)
         self.add_counts(
-            PULSE_COUNT="Pulses", ECHO_COUNT="Echoes", SCANNER_POINT_COUNT="The scanner's own points", SATURATED_COUNT="Clipped echoes"
+            PULSE_COUNT="Pulses",
+            ECHO_COUNT="Echoes",
+            SCANNER_POINT_COUNT="The scanner's own points",
+            SATURATED_COUNT="Clipped echoes",
         )
 
     def execute(self, run: Run) -> None:
@@ -50,7 +61,9 @@ class DecomposeWaveforms(Algorithm):
             ringing_distance=run.number("RINGING_DISTANCE"),
             ringing_ratio=run.number("RINGING_RATIO"),
         )
-        summary = decompose_waveforms(source, run.required_output(), settings, crs=input_crs(run, source), monitor=run.monitor)
+        summary = decompose_waveforms(
+            source, run.required_output(), settings, crs=input_crs(run, source), monitor=run.monitor
+        )
         if report := run.output_path("REPORT"):
             from ..core.reports.page import write_page
             from ..core.reports.sections import decomposition_section

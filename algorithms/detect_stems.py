@@ -46,5 +46,7 @@ class DetectStems(Algorithm):
             "points": stems.points,
             "trunk_hits": stems.trunk_echoes,
         }
-        write_layer(run, "OUTPUT", compat.POINT, layer_crs(crs), point_geometries(np.c_[stems.x, stems.y], crs), columns)
+        write_layer(
+            run, "OUTPUT", compat.POINT, layer_crs(crs), point_geometries(np.c_[stems.x, stems.y], crs), columns
+        )
         run.results["STEM_COUNT"] = len(stems.x)

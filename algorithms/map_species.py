@@ -56,7 +56,9 @@ class MapSpecies(Algorithm):
             monitor=run.monitor.part(0, 0.9),
         )
         trees = tree_columns(result.segmentation) | species_columns(result.species)
-        columns = trees | {name: values for name, values in feature_columns(result.features.table).items() if name not in trees}
+        columns = trees | {
+            name: values for name, values in feature_columns(result.features.table).items() if name not in trees
+        }
         write_layer(run, "OUTPUT", compat.POLYGON, layer_crs(crs), crown_geometries(result.segmentation), columns)
         write_raster(canopy_path, result.segmentation.canopy_height, crs)
         if report := run.output_path("REPORT"):

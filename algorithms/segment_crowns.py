@@ -35,7 +35,9 @@ class SegmentCrowns(Algorithm):
         self.add_number("MIN_HEIGHT", "Lowest tree point (m)", usual.min_height, (0.2, 100))
         hint = "Above 1 gives fewer, larger crowns; below 1 more, smaller ones."
         self.add_number("CROWN_SCALE", "Factor on the crown size found", usual.crown_scale, (0.3, 5), hint)
-        self.add_number("CELL_SIZE", "Cell size of the canopy model (m)", None, (0.1, 5), "By default it follows the point density.")
+        self.add_number(
+            "CELL_SIZE", "Cell size of the canopy model (m)", None, (0.1, 5), "By default it follows the point density."
+        )
         self.add_number("CUT_THRESHOLD", "Normalized cut: highest cost of a cut", usual.cut_threshold, (0, 1))
         self.add_number("MIN_POINTS", "Normalized cut: fewest points in a segment", usual.fewest_points, (1, 100_000))
         self.add_cloud_output("Segmented cloud")
@@ -58,7 +60,12 @@ class SegmentCrowns(Algorithm):
             fewest_points=run.value("Int", "MIN_POINTS"),
         )
         result = segment_crowns(
-            source, run.required_output(), settings, terrain_model=terrain_model(run, crs), crs=crs, monitor=run.monitor.part(0, 0.9)
+            source,
+            run.required_output(),
+            settings,
+            terrain_model=terrain_model(run, crs),
+            crs=crs,
+            monitor=run.monitor.part(0, 0.9),
         )
         columns = tree_columns(result)
         write_layer(run, "CROWNS", compat.POLYGON, layer_crs(crs), crown_geometries(result), columns)

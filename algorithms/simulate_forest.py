@@ -58,13 +58,23 @@ class SimulateForest(Algorithm):
     def initAlgorithm(self, configuration: object = None) -> None:
         self.add_number("SEED", "Seed", ForestSettings.seed, (0, 2**31 - 1), advanced=False)
         every_species = list(range(len(SPECIES_NAMES)))
-        self.add(QgsProcessingParameterEnum("SPECIES", "Species", list(SPECIES_NAMES), allowMultiple=True, defaultValue=every_species))
+        self.add(
+            QgsProcessingParameterEnum(
+                "SPECIES", "Species", list(SPECIES_NAMES), allowMultiple=True, defaultValue=every_species
+            )
+        )
         self.add(QgsProcessingParameterBoolean("LEAF_ON", "Leaf-on season", ForestSettings.leaf_on))
         for settings, numbers in ((ForestSettings, _FOREST_NUMBERS), (FlightSettings, _FLIGHT_NUMBERS)):
             for name, label, limits, advanced in numbers:
                 self.add_number(name.upper(), label, getattr(settings, name), limits, advanced=advanced)
-        self.add_choice("WAVELENGTH", "Wavelength", [f"{nm} nm" for nm in WAVELENGTHS], WAVELENGTHS.index(FlightSettings.wavelength))
-        self.add(QgsProcessingParameterCrs("CRS", "CRS", "EPSG:32633"), "The plot lies at 500,000 m east, 5,400,000 m north.", advanced=True)
+        self.add_choice(
+            "WAVELENGTH", "Wavelength", [f"{nm} nm" for nm in WAVELENGTHS], WAVELENGTHS.index(FlightSettings.wavelength)
+        )
+        self.add(
+            QgsProcessingParameterCrs("CRS", "CRS", "EPSG:32633", optional=True),
+            "The plot lies at 500,000 m east, 5,400,000 m north.",
+            advanced=True,
+        )
         self.add(QgsProcessingParameterFileDestination("OUTPUT", "Waveforms", "LAS files (*.las);;LAZ files (*.laz)"))
         self.add(QgsProcessingParameterFileDestination("TRAJECTORY", "Trajectory", "CSV files (*.csv)", optional=True))
         self.add_layer_output("TREES", "True trees", compat.POINTS)
@@ -84,7 +94,8 @@ class SimulateForest(Algorithm):
             **{name: run.number(name.upper()) for name, *_ in _FOREST_NUMBERS},
         )
         flight = FlightSettings(
-            wavelength=WAVELENGTHS[run.value("Enum", "WAVELENGTH")], **{name: run.number(name.upper()) for name, *_ in _FLIGHT_NUMBERS}
+            wavelength=WAVELENGTHS[run.value("Enum", "WAVELENGTH")],
+            **{name: run.number(name.upper()) for name, *_ in _FLIGHT_NUMBERS},
         )
         run.watch([output.with_suffix(".wdp")])
         result = simulate_forest(output, forest, flight, crs=crs, monitor=run.monitor)

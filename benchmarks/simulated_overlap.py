@@ -59,13 +59,20 @@ def main(size: float = 200) -> None:
             species, features[wavelength] = crown_attributes(Path(folder), ForestSettings(size=size), wavelength)
     for wavelength, paper in PAPER_ENERGY.items():
         energy = {name: np.nanmean(features[wavelength][species == name, 0]) for name in SPECIES_NAMES}
-        cells = (f"{name} {100 * value / energy['pine']:.0f} ({paper.get(name, '-')})" for name, value in energy.items())
+        cells = (
+            f"{name} {100 * value / energy['pine']:.0f} ({paper.get(name, '-')})" for name, value in energy.items()
+        )
         print(f"{wavelength} nm crown energy, simulated (paper):", ", ".join(cells))
-    tables = {str(wavelength): table for wavelength, table in features.items()} | {"both": np.hstack(list(features.values()))}
+    tables = {str(wavelength): table for wavelength, table in features.items()} | {
+        "both": np.hstack(list(features.values()))
+    }
     for title, names in CLASS_SETS.items():
         rows = np.isin(species, names) & np.isfinite(tables["both"]).all(axis=1)
         model = QuadraticDiscriminantAnalysis(reg_param=0.01)
-        scores = (f"{name} {cross_val_score(model, scale(table[rows]), species[rows]).mean():.2f}" for name, table in tables.items())
+        scores = (
+            f"{name} {cross_val_score(model, scale(table[rows]), species[rows]).mean():.2f}"
+            for name, table in tables.items()
+        )
         print(f"Simulated accuracy, {rows.sum()} trees, {title}:", ", ".join(scores))
 
 

@@ -35,7 +35,7 @@ WAVEFORM_FILES = "LiDAR files (*.las *.laz *.pls *.LAS *.LAZ *.PLS);;All files (
 
 
 class Algorithm(QgsProcessingAlgorithm):
-    """A subclass's docstring is its help. It imports the heavy parts of `core` in `execute`, so the provider loads without them."""
+    """A subclass's docstring is its help. `execute` imports the heavy parts of `core`, so QGIS loads without them."""
 
     TITLE: str
     GROUP: tuple[str, str]
@@ -67,7 +67,9 @@ class Algorithm(QgsProcessingAlgorithm):
     def createInstance(self) -> Algorithm:
         return type(self)()
 
-    def processAlgorithm(self, parameters: dict[str, Any], context: QgsProcessingContext, feedback: QgsProcessingFeedback) -> dict[str, Any]:
+    def processAlgorithm(
+        self, parameters: dict[str, Any], context: QgsProcessingContext, feedback: QgsProcessingFeedback
+    ) -> dict[str, Any]:
         if advice := installation_advice():
             raise QgsProcessingException(advice)
         try:
@@ -78,7 +80,9 @@ class Algorithm(QgsProcessingAlgorithm):
         except CancelledError:
             raise QgsProcessingException("Cancelled; nothing was written.") from None
         except MemoryError:
-            raise QgsProcessingException("There is not enough memory for this input; cut it into smaller files.") from None
+            raise QgsProcessingException(
+                "There is not enough memory for this input; cut it into smaller files."
+            ) from None
         return run.results
 
     def add(self, parameter: QgsProcessingParameterDefinition, hint: str = "", advanced: bool = False) -> None:
@@ -91,7 +95,10 @@ class Algorithm(QgsProcessingAlgorithm):
         self.add(QgsProcessingParameterFile("INPUT", label, fileFilter=files))
 
     def add_crs(self) -> None:
-        self.add(QgsProcessingParameterCrs("CRS", "CRS, if the file lacks one", optional=True), "Replaces the file's own CRS. Nothing is reprojected.")
+        self.add(
+            QgsProcessingParameterCrs("CRS", "CRS, if the file lacks one", optional=True),
+            "Replaces the file's own CRS. Nothing is reprojected.",
+        )
 
     def add_terrain_model(self) -> None:
         hint = "Without one, ground points of class 2 are used; without those, the ground is found."
@@ -99,13 +106,26 @@ class Algorithm(QgsProcessingAlgorithm):
 
     def add_trajectory(self, advanced: bool = False) -> None:
         files = "Trajectories (*.csv *.txt *.out *.sbet *.asc);;All files (*)"
-        hint = "SBET, or text with time, x, y and z. Without one, the range comes from the waveform file or from pulses with several returns."
-        self.add(QgsProcessingParameterFile("TRAJECTORY", "Trajectory", optional=True, fileFilter=files), hint, advanced)
+        hint = (
+            "SBET, or text with time, x, y and z. Without one, "
+            "the range comes from the waveform file or from pulses with several returns."
+        )
+        self.add(
+            QgsProcessingParameterFile("TRAJECTORY", "Trajectory", optional=True, fileFilter=files), hint, advanced
+        )
         hint = "By default that of the cloud, or WGS 84 for longitude and latitude."
-        self.add(QgsProcessingParameterCrs("TRAJECTORY_CRS", "CRS of the trajectory", optional=True), hint, advanced=True)
+        self.add(
+            QgsProcessingParameterCrs("TRAJECTORY_CRS", "CRS of the trajectory", optional=True), hint, advanced=True
+        )
 
     def add_number(
-        self, name: str, label: str, default: float | None, limits: tuple[float, float], hint: str = "", advanced: bool = True
+        self,
+        name: str,
+        label: str,
+        default: float | None,
+        limits: tuple[float, float],
+        hint: str = "",
+        advanced: bool = True,
     ) -> None:
         """A whole number if the default is one, and optional if there is no default."""
         kind = compat.INTEGER if isinstance(default, int) else compat.DOUBLE
@@ -116,7 +136,9 @@ class Algorithm(QgsProcessingAlgorithm):
 
     def add_cloud_output(self, label: str, name: str = "OUTPUT") -> None:
         files, required = "LAZ files (*.laz);;LAS files (*.las)", name == "OUTPUT"
-        self.add(QgsProcessingParameterFileDestination(name, label, files, optional=not required, createByDefault=required))
+        self.add(
+            QgsProcessingParameterFileDestination(name, label, files, optional=not required, createByDefault=required)
+        )
 
     def add_layer_output(self, name: str, label: str, geometry: Any) -> None:
         self.add(QgsProcessingParameterFeatureSink(name, label, geometry, optional=name != "OUTPUT"))
@@ -125,7 +147,11 @@ class Algorithm(QgsProcessingAlgorithm):
         self.add(QgsProcessingParameterRasterDestination(name, label, optional=True, createByDefault=by_default))
 
     def add_report(self, by_default: bool = True) -> None:
-        self.add(QgsProcessingParameterFileDestination("REPORT", "Report", "HTML files (*.html)", optional=True, createByDefault=by_default))
+        self.add(
+            QgsProcessingParameterFileDestination(
+                "REPORT", "Report", "HTML files (*.html)", optional=True, createByDefault=by_default
+            )
+        )
 
     def add_counts(self, **labels: str) -> None:
         for name, label in labels.items():

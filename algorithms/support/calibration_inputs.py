@@ -53,7 +53,9 @@ def reference_areas(run: Run, crs: Crs) -> list[ReferenceArea]:
     if not field and run.is_set("REFERENCE_REFLECTANCE"):
         index = -1
     elif index < 0:
-        raise FileError(name, "has no field named reflectance", "choose the reflectance field, or give the reference reflectance")
+        raise FileError(
+            name, "has no field named reflectance", "choose the reflectance field, or give the reference reflectance"
+        )
     transform = QgsCoordinateTransform(source.sourceCrs(), layer_crs(crs), run.context.transformContext())
     areas, skipped = [], 0
     for feature in source.getFeatures():
@@ -68,13 +70,19 @@ def reference_areas(run: Run, crs: Crs) -> list[ReferenceArea]:
             raise FileError(name, "cannot be projected into the cloud's CRS", "check the CRS of both") from None
         geometry.convertToStraightSegment()
         geometry.convertToMultiType()
-        rings = (np.array([[point.x(), point.y()] for point in ring]) for polygon in geometry.asMultiPolygon() for ring in polygon)
+        rings = (
+            np.array([[point.x(), point.y()] for point in ring])
+            for polygon in geometry.asMultiPolygon()
+            for ring in polygon
+        )
         areas.append(ReferenceArea(tuple(ring * crs.horizontal_unit for ring in rings), reflectance))
     if not areas:
         raise FileError(name, "holds no polygon with a reflectance above 0", "give each area a reflectance such as 0.2")
     if skipped:
         run.monitor.warn(f"Skipped {skipped:,} reference areas without a shape or a valid reflectance.")
-    run.monitor.info(f"Reference reflectances: {', '.join(f'{value:g}' for value in sorted({area.reflectance for area in areas}))}.")
+    run.monitor.info(
+        f"Reference reflectances: {', '.join(f'{value:g}' for value in sorted({area.reflectance for area in areas}))}."
+    )
     return areas
 
 

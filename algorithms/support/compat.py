@@ -28,7 +28,12 @@ if _VERSION >= 33600:
     ADVANCED = Qgis.ProcessingParameterFlag.Advanced
     INTEGER, DOUBLE = Qgis.ProcessingNumberParameterType.Integer, Qgis.ProcessingNumberParameterType.Double
     _SOURCE = Qgis.ProcessingSourceType
-    ANY_TABLE, ANY_GEOMETRY, POINTS, POLYGONS = _SOURCE.Vector, _SOURCE.VectorAnyGeometry, _SOURCE.VectorPoint, _SOURCE.VectorPolygon
+    ANY_TABLE, ANY_GEOMETRY, POINTS, POLYGONS = (
+        _SOURCE.Vector,
+        _SOURCE.VectorAnyGeometry,
+        _SOURCE.VectorPoint,
+        _SOURCE.VectorPolygon,
+    )
     SKIP_GEOMETRY_CHECKS = Qgis.ProcessingFeatureSourceFlag.SkipGeometryValidityChecks
     WKT1 = Qgis.CrsWktVariant.Wkt1Gdal
 else:

@@ -27,10 +27,19 @@ def input_crs(run: Run, path: Path) -> Crs:
     if stated.geotiff and stated.kind == PLANAR:
         resolved = crs_from_wkt(_wkt_of_keys(stated.geotiff))
         vertical = stated.stated_vertical_unit or resolved.stated_vertical_unit
-        usable = resolved.kind == PLANAR and "PROJECTION[" in resolved.wkt
-        stated = replace(resolved, geotiff=stated.geotiff, stated_vertical_unit=vertical) if usable else replace(stated, geotiff={})
+        # Some exporters name a projection and leave all its numbers at 0.
+        usable = "PROJECTION[" in resolved.wkt and '"scale_factor",0]' not in resolved.wkt
+        stated = (
+            replace(resolved, geotiff=stated.geotiff, stated_vertical_unit=vertical)
+            if usable
+            else replace(stated, geotiff={})
+        )
     given = chosen_crs(run)
-    return replace(given, stated_vertical_unit=given.stated_vertical_unit or stated.stated_vertical_unit) if given.is_known else stated
+    return (
+        replace(given, stated_vertical_unit=given.stated_vertical_unit or stated.stated_vertical_unit)
+        if given.is_known
+        else stated
+    )
 
 
 def chosen_crs(run: Run) -> Crs:
@@ -65,9 +74,14 @@ def _wkt_of_keys(records: Mapping[int, bytes]) -> str:
     keys = keys[keys[:, 0] > 0]
     directory = np.r_[[[1, 1, 0, len(keys)]], keys[np.argsort(keys[:, 0])]].astype("<u2").tobytes()
     # Width, height, bits, photometric, strip offset, strip size.
-    tags = [(tag, _LONG, struct.pack("<I", value)) for tag, value in ((256, 1), (257, 1), (258, 8), (262, 1), (273, 0), (279, 1))]
+    tags = [
+        (tag, _LONG, struct.pack("<I", value))
+        for tag, value in ((256, 1), (257, 1), (258, 8), (262, 1), (273, 0), (279, 1))
+    ]
     tags.append((KEYS_RECORD, _SHORT, directory))
-    tags += [(tag, kind, records[tag]) for tag, kind in ((DOUBLES_RECORD, _DOUBLE), (TEXT_RECORD, _TEXT)) if tag in records]
+    tags += [
+        (tag, kind, records[tag]) for tag, kind in ((DOUBLES_RECORD, _DOUBLE), (TEXT_RECORD, _TEXT)) if tag in records
+    ]
     entries, data, data_start = b"", b"", 8 + 2 + 12 * len(tags) + 4
     for tag, (kind, size), payload in tags:
         payload = payload.replace(b"\0", b"|") + b"\0" if tag == TEXT_RECORD else payload

@@ -7,7 +7,13 @@ import sysconfig
 from importlib.util import find_spec
 from pathlib import Path
 
-_PACKAGE_OF_MODULE = {"scipy": "scipy", "sklearn": "scikit-learn", "threadpoolctl": "threadpoolctl", "laspy": "laspy", "lazrs": "lazrs"}
+_PACKAGE_OF_MODULE = {
+    "scipy": "scipy",
+    "sklearn": "scikit-learn",
+    "threadpoolctl": "threadpoolctl",
+    "laspy": "laspy",
+    "lazrs": "lazrs",
+}
 
 
 def installation_advice() -> str:
@@ -24,7 +30,14 @@ def installation_advice() -> str:
     else:
         # Inside QGIS, sys.executable is not its Python.
         beside_qgis = Path(sys.executable).parent / "bin" / "python3"
-        python = beside_qgis if sys.platform == "darwin" and beside_qgis.exists() else Path(sys.base_prefix, "bin", "python3")
+        python = (
+            beside_qgis
+            if sys.platform == "darwin" and beside_qgis.exists()
+            else Path(sys.base_prefix, "bin", "python3")
+        )
         managed = Path(sysconfig.get_path("stdlib"), "EXTERNALLY-MANAGED").exists()
-        where, command = "a terminal", f'"{python}" -m pip install --user {"--break-system-packages " * managed}{packages}'
+        where, command = (
+            "a terminal",
+            f'"{python}" -m pip install --user {"--break-system-packages " * managed}{packages}',
+        )
     return f"FW Species needs {', '.join(missing)}; run this in {where} and restart QGIS: {command}"

@@ -8,7 +8,15 @@ from itertools import islice
 from typing import Any
 
 import numpy as np
-from qgis.core import QgsCoordinateReferenceSystem, QgsFeature, QgsFeatureRequest, QgsFields, QgsGeometry, QgsPointXY, QgsProcessingFeatureSource
+from qgis.core import (
+    QgsCoordinateReferenceSystem,
+    QgsFeature,
+    QgsFeatureRequest,
+    QgsFields,
+    QgsGeometry,
+    QgsPointXY,
+    QgsProcessingFeatureSource,
+)
 
 from ...core.errors import FileError
 from ...core.features.catalogue import FEATURES
@@ -25,13 +33,20 @@ _ALIASES = {feature.name: feature.label for feature in FEATURES}
 
 
 def write_layer(
-    run: Run, name: str, shape: Any, crs: QgsCoordinateReferenceSystem, geometries: Iterable[QgsGeometry], columns: Mapping[str, np.ndarray]
+    run: Run,
+    name: str,
+    shape: Any,
+    crs: QgsCoordinateReferenceSystem,
+    geometries: Iterable[QgsGeometry],
+    columns: Mapping[str, np.ndarray],
 ) -> None:
     """Does nothing if the user skips this output."""
     write_rows(run, name, shape, crs, fields_for(columns), zip(geometries, rows_of(columns)))
 
 
-def write_rows(run: Run, name: str, shape: Any, crs: QgsCoordinateReferenceSystem, fields: QgsFields, rows: Iterator[Row]) -> None:
+def write_rows(
+    run: Run, name: str, shape: Any, crs: QgsCoordinateReferenceSystem, fields: QgsFields, rows: Iterator[Row]
+) -> None:
     sink, destination = run.algorithm.parameterAsSink(run.parameters, name, run.context, fields, shape, crs)
     if sink is None:
         return
@@ -39,7 +54,11 @@ def write_rows(run: Run, name: str, shape: Any, crs: QgsCoordinateReferenceSyste
         while batch := [_feature(fields, *row) for row in islice(rows, _FEATURES_AT_ONCE)]:
             run.monitor.check()
             if not sink.addFeatures(batch):
-                raise FileError(destination, f"could not be written ({sink.lastError()})", "free disk space or choose another format")
+                raise FileError(
+                    destination,
+                    f"could not be written ({sink.lastError()})",
+                    "free disk space or choose another format",
+                )
         sink.flushBuffer()
     finally:
         # The file is complete, and can be removed, only once the sink is gone.
@@ -60,7 +79,9 @@ def rows_of(columns: Mapping[str, np.ndarray]) -> Iterator[tuple[Any, ...]]:
     """Plain Python values; NaN and empty text become NULL."""
     for first in range(0, len(next(iter(columns.values()))), _FEATURES_AT_ONCE):
         parts = (values[first : first + _FEATURES_AT_ONCE] for values in columns.values())
-        yield from zip(*([None if value != value or value == "" else value for value in part.tolist()] for part in parts))
+        yield from zip(
+            *([None if value != value or value == "" else value for value in part.tolist()] for part in parts)
+        )
 
 
 def point_geometries(xy: np.ndarray, crs: Crs) -> Iterator[QgsGeometry]:
@@ -88,7 +109,9 @@ def all_features(source: QgsProcessingFeatureSource, monitor: Monitor) -> Iterat
 
 def as_number(value: Any) -> float:
     """NaN for NULL. A CSV holds its numbers as text."""
-    return float(value) if isinstance(value, (int, float)) else parse_number(value) if isinstance(value, str) else np.nan
+    return (
+        float(value) if isinstance(value, (int, float)) else parse_number(value) if isinstance(value, str) else np.nan
+    )
 
 
 def _feature(fields: QgsFields, geometry: QgsGeometry, values: Sequence[Any]) -> QgsFeature:

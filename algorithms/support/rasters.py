@@ -60,7 +60,9 @@ def terrain_model(run: Run, crs: Crs) -> TerrainModel | None:
         except RuntimeError:
             warped = None
         if not warped:
-            raise FileError(source, f"cannot be read ({gdal.GetLastErrorMsg()})", "export the terrain model again as GeoTIFF")
+            raise FileError(
+                source, f"cannot be read ({gdal.GetLastErrorMsg()})", "export the terrain model again as GeoTIFF"
+            )
         band = dataset.GetRasterBand(1)
         stored = np.frombuffer(warped.GetRasterBand(1).ReadRaster(), np.float32).reshape(rows, columns)[::-1]
         heights = (stored.astype(float) * (band.GetScale() or 1) + (band.GetOffset() or 0)) * to_metres
@@ -89,7 +91,9 @@ def write_raster(path: Path | None, tiles: Sequence[Raster], crs: Crs, value_uni
     with staged(path) as draft:
         gdal.ErrorReset()
         try:
-            dataset = gdal.GetDriverByName("GTiff").Create(str(draft), east - west, north - south, 1, gdal.GDT_Float32, _GEOTIFF_OPTIONS)
+            dataset = gdal.GetDriverByName("GTiff").Create(
+                str(draft), east - west, north - south, 1, gdal.GDT_Float32, _GEOTIFF_OPTIONS
+            )
             if dataset is None:
                 raise OSError(gdal.GetLastErrorMsg())
             dataset.SetGeoTransform((west * cell, cell, 0, north * cell, 0, -cell))
@@ -97,7 +101,12 @@ def write_raster(path: Path | None, tiles: Sequence[Raster], crs: Crs, value_uni
             dataset.GetRasterBand(1).SetNoDataValue(_NO_DATA)
             for tile, grid in zip(tiles, grids):
                 values = np.nan_to_num(tile.values[::-1] / value_unit, nan=_NO_DATA).astype(np.float32)
-                dataset.WriteRaster(grid.first_column - west, north - grid.first_row - grid.shape[0], *grid.shape[::-1], values.tobytes())
+                dataset.WriteRaster(
+                    grid.first_column - west,
+                    north - grid.first_row - grid.shape[0],
+                    *grid.shape[::-1],
+                    values.tobytes(),
+                )
             dataset.FlushCache()
         except RuntimeError as error:
             raise OSError(str(error)) from None

@@ -49,7 +49,11 @@ class Run:
     """Checks every destination before the work starts. If the run fails, it removes the files that it wrote."""
 
     def __init__(
-        self, algorithm: QgsProcessingAlgorithm, parameters: dict[str, Any], context: QgsProcessingContext, feedback: QgsProcessingFeedback
+        self,
+        algorithm: QgsProcessingAlgorithm,
+        parameters: dict[str, Any],
+        context: QgsProcessingContext,
+        feedback: QgsProcessingFeedback,
     ) -> None:
         self.algorithm, self.parameters, self.context = algorithm, parameters, context
         self.monitor = FeedbackMonitor(feedback or QgsProcessingFeedback())
@@ -111,7 +115,7 @@ class Run:
             value = value.source
         if isinstance(value, QgsProperty):
             value = value.valueAsString(self.context.expressionContext())[0]
-        return None if hasattr(value, "isNull") and value.isNull() else value
+        return None if value is not None and hasattr(value, "isNull") and value.isNull() else value
 
     def _file_behind(self, name: str) -> Path | None:
         """None for temporary outputs, memory layers and database tables."""

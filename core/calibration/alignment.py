@@ -32,7 +32,9 @@ def align_trajectory(trajectory: Trajectory, points: Measurements, beams: Beams,
         beams = take_rows(beams, slice(None, None, len(beams.time) // 5000 + 1))
         shifts += [shift + leap for shift in shifts for leap in _LEAP_SECONDS]
     candidates = [_shifted(track, shift) for shift in shifts]
-    covering = [(shift, moved) for shift, moved in zip(shifts, candidates) if np.isfinite(moved.positions(points.time)).any()]
+    covering = [
+        (shift, moved) for shift, moved in zip(shifts, candidates) if np.isfinite(moved.positions(points.time)).any()
+    ]
     if not covering:
         spans = [f"{times.min():.0f} to {times.max():.0f} s" for times in (track.time, points.time)]
         problem = f"covers the times {spans[0]} but the cloud {spans[1]}"
@@ -85,8 +87,13 @@ def _require_overhead(trajectory: Trajectory, track: Track, points: Measurements
     towards = towards[np.isfinite(towards[:, 0])]
     aside, above = np.median(np.hypot(towards[:, 0], towards[:, 1])), np.median(towards[:, 2])
     if not (0 < above < 2e4 and aside < 3 * above):
-        problem = f"puts the scanner {aside:,.0f} m beside and {above:,.0f} m above the points, so it has another CRS or time base"
+        problem = (
+            f"puts the scanner {aside:,.0f} m beside and {above:,.0f} m above the points, "
+            "so it has another CRS or time base"
+        )
         raise FileError(trajectory.path, problem, "set the trajectory's CRS, or choose this flight's trajectory")
     if _LARGEST_MISS < (miss := _miss(track, beams)) < np.inf:
         problem = f"lies {np.degrees(miss):.0f} degrees off the beams of the cloud, so it has another CRS or time base"
-        raise FileError(trajectory.path, problem, "set the trajectory's CRS, or run without it to recover the range from the beams")
+        raise FileError(
+            trajectory.path, problem, "set the trajectory's CRS, or run without it to recover the range from the beams"
+        )

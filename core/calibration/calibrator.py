@@ -14,7 +14,14 @@ from .settings import CalibrationSettings
 from .strips import Strips
 from .track import Track
 
-CALIBRATED_ATTRIBUTES = ("cal_intensity", "cal_width", "cal_reflectance", "backscatter_coeff", "cross_section", "cal_flags")
+CALIBRATED_ATTRIBUTES = (
+    "cal_intensity",
+    "cal_width",
+    "cal_reflectance",
+    "backscatter_coeff",
+    "cross_section",
+    "cal_flags",
+)
 
 
 class Missed(IntFlag):
@@ -44,7 +51,14 @@ class Calibrator:
     @property
     def attributes(self) -> list[str]:
         has_range, has_scale = np.isfinite(self.usual_range).any(), np.isfinite(self.reflectance_scale).any()
-        available = (self.has_strength, np.isfinite(self.system_width), has_scale, has_scale, has_scale and has_range, True)
+        available = (
+            self.has_strength,
+            np.isfinite(self.system_width),
+            has_scale,
+            has_scale,
+            has_scale and has_range,
+            True,
+        )
         return [name for name, wanted in zip(CALIBRATED_ATTRIBUTES, available) if wanted]
 
     def towards_scanner(self, points: Measurements, strip: np.ndarray) -> np.ndarray:
@@ -81,7 +95,8 @@ class Calibrator:
         reflectance = np.where(flags & Missed.RANGE, np.nan, strength * scale)
         return {
             "cal_intensity": strength * np.nan_to_num(scale, nan=1),
-            "cal_width": points.width / np.where(np.isnan(points.outgoing_width), self.system_width, points.outgoing_width),
+            "cal_width": points.width
+            / np.where(np.isnan(points.outgoing_width), self.system_width, points.outgoing_width),
             "cal_reflectance": reflectance,
             "backscatter_coeff": BACKSCATTER_PER_REFLECTANCE * reflectance,
             "cross_section": cross_section(reflectance, distance, self.settings),

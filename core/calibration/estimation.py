@@ -28,7 +28,12 @@ class CalibrationSurvey:
     """Collects bounded samples chunk by chunk; `calibrator` then estimates everything from them."""
 
     def __init__(
-        self, path: Path, reader: MeasurementReader, settings: CalibrationSettings, areas: Sequence[ReferenceArea], notes: Notes
+        self,
+        path: Path,
+        reader: MeasurementReader,
+        settings: CalibrationSettings,
+        areas: Sequence[ReferenceArea],
+        notes: Notes,
     ) -> None:
         self._path, self._reader, self._settings, self._areas, self._notes = path, reader, settings, areas, notes
         self._census = StripCensus()
@@ -74,9 +79,13 @@ class CalibrationSurvey:
             calibrator = replace(calibrator, reflectance_scale=self._reflectance_scale(calibrator))
         return calibrator
 
-    def _tracks(self, strips: Strips, sample: Measurements, trajectory: Trajectory | None, check: Callable[[], None]) -> dict[int, Track]:
+    def _tracks(
+        self, strips: Strips, sample: Measurements, trajectory: Trajectory | None, check: Callable[[], None]
+    ) -> dict[int, Track]:
         if np.isfinite(sample.range).mean() > 0.5:
-            self._notes.say("Range comes from the waveform file" + (", so the trajectory is not needed." if trajectory else "."))
+            self._notes.say(
+                "Range comes from the waveform file" + (", so the trajectory is not needed." if trajectory else ".")
+            )
             return {}
         pulses = self._pulses.points()
         beams = find_beams(pulses, strips.of(pulses))
@@ -90,7 +99,10 @@ class CalibrationSurvey:
             if recovered := recover_track(take_rows(beams, rows)):
                 tracks[strip] = recovered
         if tracks:
-            self._notes.say(f"Range was recovered from pulses with several returns, for {len(tracks)} of {len(strips.names)} strips.")
+            self._notes.say(
+                "Range was recovered from pulses with several returns, "
+                f"for {len(tracks)} of {len(strips.names)} strips."
+            )
         elif not self._reader.is_reflectance:
             self._notes.warn("The range is unknown, so strength is not corrected for it. A trajectory would give it.")
         return tracks
@@ -108,7 +120,9 @@ class CalibrationSurvey:
                 f"Ranges of {low:,.0f} to {high:,.0f} m are normalised to {settings.reference_range:g} m, "
                 f"with exponent {settings.range_exponent:g} and attenuation {settings.attenuation:g} per metre."
             )
-        return np.nan_to_num(group_quantiles(strip[known], distance[known], len(calibrator.gain), [0.5])[:, 0], nan=middle)
+        return np.nan_to_num(
+            group_quantiles(strip[known], distance[known], len(calibrator.gain), [0.5])[:, 0], nan=middle
+        )
 
     def _usual_outgoing_energy(self, sample: Measurements) -> float:
         known = sample.outgoing_energy[np.isfinite(sample.outgoing_energy)]
@@ -126,7 +140,9 @@ class CalibrationSurvey:
             return np.nan
         strong = lone & ~(sample.strength < np.median(sample.strength[lone]))
         width = float(np.quantile(sample.width[strong], 0.25))
-        self._notes.say(f"There is no outgoing pulse, so width is relative to the {width:.1f} ns of strong, narrow single returns.")
+        self._notes.say(
+            f"There is no outgoing pulse, so width is relative to the {width:.1f} ns of strong, narrow single returns."
+        )
         return width
 
     def _gains(self, calibrator: Calibrator) -> np.ndarray:
@@ -158,9 +174,14 @@ class CalibrationSurvey:
                 problem = "gives no range, which a reference amplitude needs"
                 raise FileError(self._path, problem, "add a trajectory or use reference areas instead")
             scale[:] = settings.reference_reflectance / settings.reference_amplitude
-            self._notes.say(f"Reflectance is {settings.reference_reflectance:g} for amplitude {settings.reference_amplitude:g} at the reference range.")
+            self._notes.say(
+                f"Reflectance is {settings.reference_reflectance:g} for amplitude "
+                f"{settings.reference_amplitude:g} at the reference range."
+            )
         else:
-            self._notes.say("Values are relative: reflectance and cross-section need reference areas or a reference amplitude.")
+            self._notes.say(
+                "Values are relative: reflectance and cross-section need reference areas or a reference amplitude."
+            )
         return scale
 
     def _scale_from_areas(self, calibrator: Calibrator) -> np.ndarray:
@@ -177,7 +198,8 @@ class CalibrationSurvey:
                 low, middle, high = np.quantile(factors[rows], [0.25, 0.5, 0.75])
                 scale[calibrator.strips.channels == channel] = middle
                 self._notes.say(
-                    f"Reflectance of channel {channel} is scaled to {len(rows):,} single returns on the reference areas; "
+                    f"Reflectance of channel {channel} is scaled to {len(rows):,} "
+                    "single returns on the reference areas; "
                     f"half of them lie within {(high - low) / 2 / middle:.1%} of it."
                 )
         if np.isnan(scale).all():

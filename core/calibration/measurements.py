@@ -12,6 +12,7 @@ from .settings import CalibrationSettings
 
 # RIEGL's unsigned hundredths of a decibel wrap around for echoes just under 0 dB.
 _DECIBEL_WRAP = 655.36
+_AREA_PER_HEIGHT_AND_WIDTH = 1.064467
 
 
 @dataclass(frozen=True)
@@ -49,10 +50,15 @@ class MeasurementReader:
         self._as_energy = bool(self._width) and self._amplitude != "intensity" and not settings.reference_amplitude
         self._gain = cloud.find_name(settings.gain_field)
         if settings.gain_polynomial and not self._gain:
-            raise FileError(cloud.path, f"has no attribute {settings.gain_field}", "name the one that holds the receiver gain")
+            raise FileError(
+                cloud.path, f"has no attribute {settings.gain_field}", "name the one that holds the receiver gain"
+            )
         # Other programs write a linear amplitude under the same name.
         self._in_decibels = self._amplitude.lower() == "amplitude" and np.median(first[self._amplitude]) < 70
-        self._linear_reflectance = bool(self._reflectance) and 0 <= np.min(first[self._reflectance]) <= np.median(first[self._reflectance]) <= 1
+        self._linear_reflectance = (
+            bool(self._reflectance)
+            and 0 <= np.min(first[self._reflectance]) <= np.median(first[self._reflectance]) <= 1
+        )
 
     @property
     def is_reflectance(self) -> bool:
@@ -62,7 +68,9 @@ class MeasurementReader:
     @property
     def description(self) -> str:
         if self._reflectance:
-            return f"the scanner's own {self._reflectance}" + ("" if self._linear_reflectance else ", converted from decibels")
+            return f"the scanner's own {self._reflectance}" + (
+                "" if self._linear_reflectance else ", converted from decibels"
+            )
         if self._as_energy and self._amplitude == "echo_amplitude":
             return "the echo energy"
         unit = ", converted from decibels" if self._in_decibels else ""
@@ -108,9 +116,6 @@ class MeasurementReader:
             gain = np.polynomial.polynomial.polyval(np.asarray(points[self._gain], float), settings.gain_polynomial)
             strength /= np.where(gain > 0, gain, np.nan)
         return strength * width * np.float32(_AREA_PER_HEIGHT_AND_WIDTH) if self._as_energy else strength
-
-
-_AREA_PER_HEIGHT_AND_WIDTH = 1.064467
 
 
 def _from_decibels(values: np.ndarray) -> np.ndarray:

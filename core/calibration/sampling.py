@@ -21,7 +21,9 @@ class GroupSample:
         self._parts.append((take_rows(points, kept), draw[kept]))
         while sum(len(draws) for _, draws in self._parts) > self._size:
             self._limit /= 2
-            self._parts = [(take_rows(part, draws < self._limit), draws[draws < self._limit]) for part, draws in self._parts]
+            self._parts = [
+                (take_rows(part, draws < self._limit), draws[draws < self._limit]) for part, draws in self._parts
+            ]
 
     def points(self) -> Measurements:
         return join_rows([part for part, _ in self._parts])

@@ -21,6 +21,10 @@ _LONGEST_PAUSE_STEPS = 2
 _FEWEST_SHARED_CELLS = 40
 # A column of first returns no taller than this is open ground or a roof.
 _SOLID_RELIEF = 1.5
+# A key holds the channel above these bits, and the source or the time step in them.
+_KEY_BITS = 40
+_KEY_MASK = 2**_KEY_BITS - 1
+_TIME_ZERO = 2**32
 
 
 @dataclass(frozen=True)
@@ -57,11 +61,6 @@ class StripCensus:
         return Strips(by_time, keys[first], tuple(names), channels, np.add.reduceat(counts, first))
 
 
-_KEY_BITS = 40
-_KEY_MASK = 2**_KEY_BITS - 1
-_TIME_ZERO = 2**32
-
-
 def _keys(points: Measurements, by_time: bool) -> np.ndarray:
     place = np.nan_to_num(np.floor(points.time / _TIME_STEP) + _TIME_ZERO) if by_time else points.source
     return points.channel.astype(np.int64) << _KEY_BITS | place.astype(np.int64)
@@ -92,7 +91,9 @@ def strip_gains(xyz: np.ndarray, strength: np.ndarray, strip: np.ndarray, strips
     order = np.lexsort((xyz[:, 0] * 1000 % 7, strip, layer, column))
     column, layer, strip, z, level = column[order], layer[order], strip[order], xyz[order, 2], np.log(strength[order])
     starts = np.flatnonzero(run_starts(column))
-    lowest, highest = (np.repeat(end.reduceat(z, starts), np.diff(np.r_[starts, len(z)])) for end in (np.minimum, np.maximum))
+    lowest, highest = (
+        np.repeat(end.reduceat(z, starts), np.diff(np.r_[starts, len(z)])) for end in (np.minimum, np.maximum)
+    )
     preferred = highest - lowest < _SOLID_RELIEF if on_solid else layer * CELL > lowest
     one_each = run_starts(column, layer, strip)
     cube = np.cumsum(run_starts(column, layer))[one_each]

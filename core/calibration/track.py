@@ -50,7 +50,9 @@ class Beams:
     def misses(self, scanner: np.ndarray) -> np.ndarray:
         """The angle, in radians, between each beam and the line to the scanner."""
         towards = scanner - self.point
-        return np.arctan2(np.linalg.norm(np.cross(towards, self.upwards), axis=1), np.einsum("ij,ij->i", towards, self.upwards))
+        return np.arctan2(
+            np.linalg.norm(np.cross(towards, self.upwards), axis=1), np.einsum("ij,ij->i", towards, self.upwards)
+        )
 
 
 def find_beams(points: Measurements, strip: np.ndarray) -> Beams:
@@ -83,9 +85,15 @@ def recover_track(beams: Beams) -> Track | None:
     disagreement = np.median(np.linalg.norm(halves[0] - halves[1], axis=1) / distance)
     # Beams that scatter by a fair part of their fan seem to meet too early.
     fan = np.linalg.norm(beams.upwards.std(axis=0))
-    if not (disagreement < _RANGE_AGREEMENT and np.median(beams.misses(scanner)) < 0.1 * fan and 10 < np.median(distance) < 1e4):
+    if not (
+        disagreement < _RANGE_AGREEMENT
+        and np.median(beams.misses(scanner)) < 0.1 * fan
+        and 10 < np.median(distance) < 1e4
+    ):
         return None
-    nearest = np.abs(beams.time[np.clip(np.searchsorted(beams.time, knots) + [[-1], [0]], 0, len(beams.time) - 1)] - knots).min(axis=0)
+    nearest = np.abs(
+        beams.time[np.clip(np.searchsorted(beams.time, knots) - np.array([[1], [0]]), 0, len(beams.time) - 1)] - knots
+    ).min(axis=0)
     supported = nearest <= _REACH + _KNOT_STEP
     return Track(knots[supported], track.xyz[supported], 4 * _REACH)
 
@@ -95,7 +103,9 @@ def _fit_track(beams: Beams, knots: np.ndarray) -> Track:
     count, centre = len(beams.time), beams.point.mean(axis=0)
     before, share = np.divmod((beams.time - knots[0]) / _KNOT_STEP, 1)
     rows = np.arange(count)
-    blend = sparse.coo_matrix((np.r_[1 - share, share], (np.r_[rows, rows], np.r_[before, before + 1].astype(int))), (count, len(knots)))
+    blend = sparse.coo_matrix(
+        (np.r_[1 - share, share], (np.r_[rows, rows], np.r_[before, before + 1].astype(int))), (count, len(knots))
+    )
     across = np.eye(3) - beams.upwards[:, :, None] * beams.upwards[:, None, :]
     project = sparse.bsr_matrix((across, rows, np.arange(count + 1)), (3 * count, 3 * count))
     design = (project @ sparse.kron(blend, np.eye(3))).tocsr()

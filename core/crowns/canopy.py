@@ -3,21 +3,26 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy import ndimage
 
-from ..terrain.grid import Grid, fill_from_nearest, grid_around
+from ..terrain.grid import Grid, fill_from_nearest, grid_around, spread
 
 _BLUR_PER_CROWN = 0.047
-"""The one fitted scale: smoothing per metre of height over steepness."""
+"""Fitted: metres of smoothing per metre of height over steepness."""
 _STEEPNESS_RADIUS = 1.0
 _STAND = 25.0
 """Steepness is averaged over about this distance, in metres."""
 _LEAST_BLUR, _MOST_BLUR = 0.25, 1.0
 _BLUR_PER_SPACING = 0.3
 _BLUR_STEP = 1.45
+_CELL_PER_ROOT_SPACING = 0.68
+_WIDEST_SPACING = 3.0
 _PIT_DEPTH = 2.0
+_LARGEST_HOLE = 6
+"""In cells."""
 
 
 @dataclass(frozen=True)
@@ -61,16 +66,16 @@ def point_spacing(x: np.ndarray, y: np.ndarray) -> float:
     spacing = 0.5
     for _ in range(3):
         cell = max(spacing, 0.1)
-        grid = grid_around(x, y, cell, margin=3)
+        grid = grid_around(x, y, cell, margin=4)
         hit = grid.sums(grid.index(x, y)) > 0
-        share = hit.sum() / ndimage.minimum_filter(ndimage.maximum_filter(hit, 7), 7).sum()
-        spacing = cell / np.sqrt(-np.log(1 - min(share, 0.98)))
+        share = hit.sum() / _closed(hit, np.ones((7, 7), bool)).sum()
+        spacing = min(cell / np.sqrt(-np.log(1 - min(share, 0.98))), _WIDEST_SPACING)
     return float(spacing)
 
 
 def cell_for(spacing: float) -> float:
     """Coarse enough that most cells are hit, but lagging behind in sparse clouds, where every point is needed."""
-    return float(np.clip(round(0.68 * np.sqrt(spacing) * 20) / 20, 0.25, 1))
+    return float(np.clip(round(_CELL_PER_ROOT_SPACING * np.sqrt(spacing) * 20) / 20, 0.25, 1))
 
 
 def model_canopy(points: TreePoints, cell: float, spacing: float, min_height: float, crown_scale: float) -> Canopy:
@@ -79,15 +84,27 @@ def model_canopy(points: TreePoints, cell: float, spacing: float, min_height: fl
     highest = grid.highest(cell_of, points.height)
     hit = highest >= 0
     raw = np.where(hit, np.maximum(points.height[highest], 0), 0).astype(np.float32)
-    # Closing fills the pits where a beam slipped into a crown, and leaves tops and real gaps as they are.
-    footprint = disc(max(spacing / cell, 1) + 0.3)
-    height = ndimage.grey_closing(raw, footprint=footprint)
     nearest, distance = fill_from_nearest(highest, hit)
-    covered = distance * cell <= max(3 * spacing, 1.0)
+    # Closing fills the pits where a beam slipped into a crown, and leaves tops and real gaps as they are.
+    height = _closed(raw, disc(np.clip(spacing / cell, 1, 8) + 0.3))
+    unseen = np.flatnonzero(~hit & (height == 0) & (distance < 1.5))
+    height.ravel()[unseen] = raw.ravel()[cell_of[nearest.ravel()[unseen]]]
+    _fill_holes(height)
+    reach = 2 * min(int(max(3 * spacing, 1.0) / cell), 10) + 1
+    covered = _closed(np.pad(hit, reach), np.ones((reach, reach), bool))[reach:-reach, reach:-reach]
     ground = (points.z - points.height)[nearest].astype(np.float32)
     size = crown_scale * _BLUR_PER_CROWN * _height_over_steepness(grid, cell_of, points.height, raw, min_height)
     blur = np.clip(np.hypot(size, _BLUR_PER_SPACING * spacing), _LEAST_BLUR, max(_MOST_BLUR * crown_scale, spacing))
-    return Canopy(grid, cell_of, nearest, height, ground, covered, height > points.height[nearest] + _PIT_DEPTH, blur.astype(np.float32))
+    return Canopy(
+        grid,
+        cell_of,
+        nearest,
+        height,
+        ground,
+        covered,
+        height > points.height[nearest] + _PIT_DEPTH,
+        blur.astype(np.float32),
+    )
 
 
 def smooth_surface(canopy: Canopy) -> np.ndarray:
@@ -96,7 +113,9 @@ def smooth_surface(canopy: Canopy) -> np.ndarray:
     surface = ndimage.uniform_filter(canopy.ground - canopy.ground.mean(), 5)
     for step in range(int(level.min()), int(np.ceil(level.max())) + 1):
         share = np.maximum(1 - np.abs(level - step), 0)
-        surface += share * ndimage.gaussian_filter(canopy.height, _LEAST_BLUR * _BLUR_STEP**step / canopy.grid.cell, truncate=3.5)
+        surface += share * ndimage.gaussian_filter(
+            canopy.height, _LEAST_BLUR * _BLUR_STEP**step / canopy.grid.cell, truncate=3.5
+        )
     return surface
 
 
@@ -105,15 +124,31 @@ def disc(radius: float) -> np.ndarray:
     return np.hypot(*np.mgrid[-reach : reach + 1, -reach : reach + 1]) <= radius
 
 
-def _height_over_steepness(grid: Grid, cell_of: np.ndarray, height: np.ndarray, raw: np.ndarray, min_height: float) -> np.ndarray:
+def _closed(values: np.ndarray, footprint: np.ndarray) -> np.ndarray:
+    return spread(spread(values, footprint), footprint, np.minimum)
+
+
+def _fill_holes(height: np.ndarray) -> None:
+    """Fills the deep holes of a few cells that the first closing is too narrow for."""
+    closed = _closed(height, np.ones((5, 5), bool))
+    hole = ndimage.label(closed - height > _PIT_DEPTH, np.ones((3, 3)))[0]
+    small = np.bincount(hole.ravel()) <= _LARGEST_HOLE
+    small[0] = False
+    np.copyto(height, closed, where=small[hole])
+
+
+def _height_over_steepness(
+    grid: Grid, cell_of: np.ndarray, height: np.ndarray, raw: np.ndarray, min_height: float
+) -> np.ndarray:
     """A cone's radius is its length over its slope. Slope is how far points lie below the highest one near them."""
-    top = ndimage.maximum_filter(raw, footprint=disc(max(_STEEPNESS_RADIUS / grid.cell, 1))).ravel()[cell_of]
+    top = spread(raw, disc(max(_STEEPNESS_RADIUS / grid.cell, 1))).ravel()[cell_of]
     upper = np.flatnonzero((height > 0.5 * top) & (height > min_height))
     top, window = top[upper], int(_STAND / grid.cell) | 1
+    box = partial(ndimage.uniform_filter, size=window, mode="constant")
 
     def stand_sum(values: np.ndarray) -> np.ndarray:
         # Square roots keep the deep points of an open crown from outweighing its surface.
         sums = grid.sums(cell_of[upper], np.sqrt(np.maximum(values, 0))).astype(np.float32)
-        return np.maximum(ndimage.uniform_filter(ndimage.uniform_filter(sums, window), window), 0) + np.float32(1e-4)
+        return np.maximum(box(box(sums)), 0) + np.float32(1e-4)
 
     return _STEEPNESS_RADIUS * (stand_sum(top) / stand_sum(top - height[upper])) ** 2

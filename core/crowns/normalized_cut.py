@@ -39,7 +39,12 @@ class _Nodes:
 
 
 def cut_trees(
-    points: TreePoints, canopy: Canopy, crown: np.ndarray, stems: np.ndarray, settings: SegmentationSettings, check: Callable[[], None]
+    points: TreePoints,
+    canopy: Canopy,
+    crown: np.ndarray,
+    stems: np.ndarray,
+    settings: SegmentationSettings,
+    check: Callable[[], None],
 ) -> np.ndarray:
     """Each point's tree, from 1. `crown` is its watershed crown, and `stems` has rows of x and y.
 
@@ -67,16 +72,24 @@ def cut_trees(
     return result
 
 
-def _supervoxels(points: TreePoints, crown: np.ndarray, top_xy: np.ndarray, blur: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _supervoxels(
+    points: TreePoints, crown: np.ndarray, top_xy: np.ndarray, blur: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """Each point's node and each node's crown. Voxels are cut along the watershed, to keep its detail."""
     key, width = crown.astype(np.int64), _VOXEL_WIDTH * blur[crown]
-    for place in ((points.x - top_xy[crown, 0]) / width, (points.y - top_xy[crown, 1]) / width, points.height / _VOXEL_HEIGHT):
+    for place in (
+        (points.x - top_xy[crown, 0]) / width,
+        (points.y - top_xy[crown, 1]) / width,
+        points.height / _VOXEL_HEIGHT,
+    ):
         key = key * 256 + np.clip(np.rint(place).astype(np.int64) + 128, 0, 255)
     keys, node = np.unique(key, return_inverse=True)
     return node, keys // 256**3
 
 
-def _describe(points: TreePoints, node: np.ndarray, node_crown: np.ndarray, blur: np.ndarray, tops: np.ndarray, stems: np.ndarray) -> _Nodes:
+def _describe(
+    points: TreePoints, node: np.ndarray, node_crown: np.ndarray, blur: np.ndarray, tops: np.ndarray, stems: np.ndarray
+) -> _Nodes:
     size = len(node_crown)
     xyz = np.column_stack([group_mean(node, values, size) for values in (points.x, points.y, points.z)])
     prior, distance = node_crown.copy(), np.linalg.norm(xyz[:, :2] - tops[node_crown], axis=1)
@@ -94,12 +107,15 @@ def _describe(points: TreePoints, node: np.ndarray, node_crown: np.ndarray, blur
 
 def _similarities(nodes: _Nodes) -> np.ndarray:
     blur = nodes.blur.mean()
-    across, vertical = cdist(nodes.xyz[:, :2], nodes.xyz[:, :2], "sqeuclidean"), cdist(nodes.xyz[:, 2:], nodes.xyz[:, 2:], "sqeuclidean")
-    exponent = across / (_HORIZONTAL_SCALE * blur) ** 2 + vertical / _VERTICAL_SCALE ** 2
-    exponent += cdist(nodes.traits, nodes.traits, "sqeuclidean") / _TRAIT_SCALE ** 2
+    across, vertical = (
+        cdist(nodes.xyz[:, :2], nodes.xyz[:, :2], "sqeuclidean"),
+        cdist(nodes.xyz[:, 2:], nodes.xyz[:, 2:], "sqeuclidean"),
+    )
+    exponent = across / (_HORIZONTAL_SCALE * blur) ** 2 + vertical / _VERTICAL_SCALE**2
+    exponent += cdist(nodes.traits, nodes.traits, "sqeuclidean") / _TRAIT_SCALE**2
     exponent += (np.maximum.outer(nodes.prior_distance, nodes.prior_distance) / (_PRIOR_SCALE * blur)) ** 2
     weight = np.exp(-np.minimum(exponent, 30)) * np.where(nodes.prior[:, None] == nodes.prior, 1, _ACROSS_PRIORS)
-    weight[(across > _REACH ** 2) | (vertical > _REACH ** 2)] = 1e-9
+    weight[(across > _REACH**2) | (vertical > _REACH**2)] = 1e-9
     return weight * np.outer(nodes.count, nodes.count)
 
 

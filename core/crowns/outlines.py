@@ -25,7 +25,9 @@ class Outlines:
     xy: np.ndarray
 
 
-def outline_crowns(grid: Grid, visible: np.ndarray, tree: np.ndarray, cell_of: np.ndarray, top_cell: np.ndarray) -> Outlines:
+def outline_crowns(
+    grid: Grid, visible: np.ndarray, tree: np.ndarray, cell_of: np.ndarray, top_cell: np.ndarray
+) -> Outlines:
     """Trees count from 1; `visible` is the tree seen from above in each cell, and is 0 along the grid's edge.
 
     Visible crowns follow their cells, so neighbours do not overlap. Hidden ones get the hull of their points' cells.
@@ -64,14 +66,20 @@ def _trace(grid: Grid, visible: np.ndarray, top_cell: np.ndarray) -> tuple[Outli
     diagonal = ahead + step[heading - 1]
     turns_right, goes_on = label[diagonal] == owner, label[ahead] == owner
     turn = np.where(turns_right, -1, np.where(goes_on, 0, 1))
-    following = np.searchsorted(edge, np.where(turns_right, diagonal, np.where(goes_on, ahead, cell)) * 4 + (heading + turn) % 4)
+    following = np.searchsorted(
+        edge, np.where(turns_right, diagonal, np.where(goes_on, ahead, cell)) * 4 + (heading + turn) % 4
+    )
     count = len(edge)
-    rings, ring = connected_components(sparse.csr_matrix((np.ones(count, bool), following, np.arange(count + 1)), (count, count)), directed=False)
+    rings, ring = connected_components(
+        sparse.csr_matrix((np.ones(count, bool), following, np.arange(count + 1)), (count, count)), directed=False
+    )
 
     row, column = np.divmod(cell, width)
     cells = np.bincount(ring, (heading == 1) * (column + 1) - (heading == 3) * column, rings)
     top_row, top_column = np.divmod(top_cell[owner], width)
-    east_of_top = (row == top_row) & (((heading == 1) & (column >= top_column)) | ((heading == 3) & (column > top_column)))
+    east_of_top = (row == top_row) & (
+        ((heading == 1) & (column >= top_column)) | ((heading == 3) & (column > top_column))
+    )
     around_top = np.bincount(ring, east_of_top, rings) % 2 == 1
     ring_owner = np.zeros(rings, int)
     ring_owner[ring] = owner
@@ -81,11 +89,15 @@ def _trace(grid: Grid, visible: np.ndarray, top_cell: np.ndarray) -> tuple[Outli
     # Joining the middles of the edges cuts the staircase's corners, and no ring can then touch itself.
     bend = np.empty_like(turn)
     bend[following] = turn[following] + turn
-    is_corner = (bend != 0) & (ring == chosen[owner]) & (area[ring] > 0)
+    is_top = cell == top_cell[owner]
+    is_corner = ((bend != 0) | is_top) & (ring == chosen[owner]) & (area[ring] > 0)
     corners = np.flatnonzero(is_corner)
     corners = corners[np.lexsort((-_steps_to_ring_end(following, ring)[corners], owner[corners]))]
     xy = np.column_stack(grid.centres(cell[corners])) + 0.5 * grid.cell * _HEADINGS[heading[corners] - 1]
-    return Outlines(owner[corners], xy), area[chosen]
+    # The top's own cell keeps its corners, since the top may lie in one.
+    uncut = np.flatnonzero(is_top[corners] & (turn[corners] == 1))
+    xy = np.insert(xy, uncut + 1, xy[uncut] + 0.5 * grid.cell * _HEADINGS[heading[corners[uncut]]], axis=0)
+    return Outlines(np.insert(owner[corners], uncut + 1, owner[corners[uncut]]), xy), area[chosen]
 
 
 def _steps_to_ring_end(following: np.ndarray, ring: np.ndarray) -> np.ndarray:
@@ -105,7 +117,10 @@ def _hulls(tree: np.ndarray, xy: np.ndarray, cell: float) -> Outlines:
     if not len(starts):
         return Outlines(tree, xy)
     angle = np.arange(_HULL_SIDES) * 2 * np.pi / _HULL_SIDES
-    reach = np.column_stack([np.maximum.reduceat(xy[order] @ [np.cos(side), np.sin(side)], starts) for side in angle]) + 0.71 * cell
+    reach = (
+        np.column_stack([np.maximum.reduceat(xy[order] @ [np.cos(side), np.sin(side)], starts) for side in angle])
+        + 0.71 * cell
+    )
     next_reach, next_angle, sine = np.roll(reach, -1, axis=1), np.roll(angle, -1), np.sin(angle[1])
     x = (reach * np.sin(next_angle) - next_reach * np.sin(angle)) / sine
     y = (next_reach * np.cos(angle) - reach * np.cos(next_angle)) / sine

@@ -33,8 +33,8 @@ def round_crowns(points: TreePoints, canopy: Canopy, crowns: np.ndarray, tree: n
     for _ in range(_ROUNDS):
         count = np.maximum(np.bincount(owner, minlength=size), 1)
         centre_x, centre_y = np.bincount(owner, x, size) / count, np.bincount(owner, y, size) / count
-        spread = np.bincount(owner, (x - centre_x[owner]) ** 2 + (y - centre_y[owner]) ** 2, size)
-        variance = (spread / 2 + _LEAST_VARIANCE) / (count + 1)
+        scatter = np.bincount(owner, (x - centre_x[owner]) ** 2 + (y - centre_y[owner]) ** 2, size)
+        variance = (scatter / 2 + _LEAST_VARIANCE) / (count + 1)
         least = np.full(len(owner), np.inf)
         for rows, other in ((np.arange(len(owner)), first_owner), *rivals):
             distance = (x[rows] - centre_x[other]) ** 2 + (y[rows] - centre_y[other]) ** 2

@@ -6,9 +6,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage
 
-from ..terrain.grid import Raster, highest_in_groups
+from ..terrain.grid import Raster, highest_in_groups, spread
 from .canopy import Canopy, TreePoints, model_canopy
 from .normalized_cut import cut_trees
 from .outlines import Outlines, outline_crowns
@@ -33,7 +32,11 @@ class Segments:
 
 
 def label_points(
-    points: TreePoints, cell: float, spacing: float, settings: SegmentationSettings, check: Callable[[], None] = lambda: None
+    points: TreePoints,
+    cell: float,
+    spacing: float,
+    settings: SegmentationSettings,
+    check: Callable[[], None] = lambda: None,
 ) -> tuple[np.ndarray, Canopy]:
     """Each point's tree, from 1 without gaps, or 0; and the canopy model."""
     canopy = model_canopy(points, cell, spacing, settings.min_height, settings.crown_scale)
@@ -54,13 +57,21 @@ def label_points(
 
 
 def segment_tile(
-    points: TreePoints, cell: float, spacing: float, settings: SegmentationSettings, check: Callable[[], None] = lambda: None
+    points: TreePoints,
+    cell: float,
+    spacing: float,
+    settings: SegmentationSettings,
+    check: Callable[[], None] = lambda: None,
 ) -> Segments:
     tree, canopy = label_points(points, cell, spacing, settings, check)
     check()
     top = highest_in_groups(tree, points.z, int(tree.max()) + 1)
-    outlines = outline_crowns(canopy.grid, _seen_from_above(canopy, tree, settings.min_height), tree, canopy.cell_of, canopy.cell_of[top])
-    return Segments(tree, top, outlines, Raster(canopy.grid, np.where(canopy.covered, canopy.height, np.float32(np.nan))))
+    outlines = outline_crowns(
+        canopy.grid, _seen_from_above(canopy, tree, settings.min_height), tree, canopy.cell_of, canopy.cell_of[top]
+    )
+    return Segments(
+        tree, top, outlines, Raster(canopy.grid, np.where(canopy.covered, canopy.height, np.float32(np.nan)))
+    )
 
 
 def _seen_from_above(canopy: Canopy, tree: np.ndarray, min_height: float) -> np.ndarray:
@@ -68,7 +79,7 @@ def _seen_from_above(canopy: Canopy, tree: np.ndarray, min_height: float) -> np.
     # A filled pit holds only points of the ground or of a lower tree, and belongs to the crown around it.
     known = (seen > 0) & ~canopy.filled
     for _ in range(2):
-        seen = np.where(known, seen, ndimage.maximum_filter(seen * known, 3))
+        seen = np.where(known, seen, spread(seen * known, np.ones((3, 3), bool)))
         known = seen > 0
     seen[canopy.height < min_height] = 0
     seen[[0, -1]] = seen[:, [0, -1]] = 0

@@ -121,7 +121,12 @@ def _fit_lines(points: TreePoints, rows: np.ndarray, trunk: np.ndarray, fewest_p
         order = np.lexsort((points.pulse[rows], column))
         pulses = np.bincount(column[order], run_starts(column[order], points.pulse[rows][order]), size)
     highest = rows[highest_in_groups(column, height, size)]
-    kept = (pulses >= fewest_pulses) & (variance > _LEAST_SPREAD**2) & (misfit < _WIDEST_MISFIT ** 2) & (lean < _STEEPEST_LEAN)
+    kept = (
+        (pulses >= fewest_pulses)
+        & (variance > _LEAST_SPREAD**2)
+        & (misfit < _WIDEST_MISFIT**2)
+        & (lean < _STEEPEST_LEAN)
+    )
     trunk_echoes = np.bincount(column, trunk[rows], size).astype(int)
     columns = (*feet, (points.z - points.height)[highest], np.degrees(np.arctan(lean)), count, trunk_echoes, highest)
     return Stems(*(values[kept] for values in columns))

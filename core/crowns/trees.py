@@ -34,6 +34,8 @@ def canopy_layers(trees: Trees) -> np.ndarray:
         return np.array([], str)
     square = np.unique(np.floor(trees.top[:, :2] / _ONE_TREE_PER), axis=0, return_inverse=True)[1].ravel()
     tallest = group_argmax(square, trees.height)
-    distance, near = cKDTree(trees.top[tallest, :2]).query(trees.top[tallest, :2], _STAND_SQUARES, distance_upper_bound=_STAND_RADIUS)
+    distance, near = cKDTree(trees.top[tallest, :2]).query(
+        trees.top[tallest, :2], _STAND_SQUARES, distance_upper_bound=_STAND_RADIUS
+    )
     top_height = np.r_[trees.height[tallest], 0][near].sum(axis=1) / np.isfinite(distance).sum(axis=1)
     return np.array(CANOPY_LAYERS)[np.digitize(trees.height / top_height[square], _LAYER_EDGES)]

@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy import ndimage
 
 from ..arrays import group_mean, groups_of, take_rows
-from ..terrain.grid import grid_around, highest_in_groups
+from ..terrain.grid import grid_around, highest_in_groups, spread
 from .canopy import TreePoints, cell_for, model_canopy
 from .watershed import crown_cells
 
@@ -23,7 +22,9 @@ _FEWEST_POINTS = 8
 _LEAST_RADIUS = 0.5
 
 
-def find_understorey(points: TreePoints, tree: np.ndarray, spacing: float, min_height: float, crown_scale: float) -> np.ndarray:
+def find_understorey(
+    points: TreePoints, tree: np.ndarray, spacing: float, min_height: float, crown_scale: float
+) -> np.ndarray:
     """Each point's understorey tree, counted from 1 with gaps; 0 for all other points."""
     canopy_height = points.height[highest_in_groups(tree, points.height, int(tree.max()) + 1)][tree]
     rows = _detached(points, tree, canopy_height)
@@ -51,9 +52,11 @@ def _detached(points: TreePoints, tree: np.ndarray, canopy_height: np.ndarray) -
     grid = grid_around(points.x, points.y, _VOXEL_WIDTH)
     column = grid.index(points.x[members], points.y[members])
     attached = points.height[members] > _SURELY_CROWN * canopy_height[members]
-    depth = np.minimum((points.height.max() // _VOXEL_HEIGHT - points.height[members] // _VOXEL_HEIGHT), 1000).astype(np.int16)
+    depth = np.minimum((points.height.max() // _VOXEL_HEIGHT - points.height[members] // _VOXEL_HEIGHT), 1000).astype(
+        np.int16
+    )
     last_seen = np.full(grid.shape, -1000, np.int16)
     for layer, rows in groups_of(depth):
-        attached[rows] |= ndimage.maximum_filter(last_seen, 3).ravel()[column[rows]] >= layer - _WIDEST_GAP
+        attached[rows] |= spread(last_seen, np.ones((3, 3), bool)).ravel()[column[rows]] >= layer - _WIDEST_GAP
         last_seen.ravel()[column[rows[attached[rows]]]] = layer
     return members[~attached]

@@ -11,6 +11,8 @@ from .canopy import Canopy, smooth_surface
 # Two peaks are one tree if they lie within this many blurs plus this share of the height, with no deeper dip between.
 _REACH_PER_BLUR, _REACH_PER_HEIGHT = 4.0, 0.02
 _DEEPEST_DIP = 1.0
+# On a flat top they can be this share of the height apart, with next to no dip.
+_FLAT_REACH, _FLAT_DIP = 0.3, 0.2
 
 
 def crown_cells(canopy: Canopy, min_height: float) -> np.ndarray:
@@ -53,11 +55,13 @@ def _join_close_peaks(canopy: Canopy, surface: np.ndarray, peaks: np.ndarray) ->
     """For each peak, the one that stands for its tree."""
     xy, level = np.column_stack(canopy.grid.centres(peaks)), surface.ravel()[peaks]
     reach = _REACH_PER_BLUR * canopy.blur.ravel()[peaks] + _REACH_PER_HEIGHT * canopy.height.ravel()[peaks]
-    first, second = cKDTree(xy).query_pairs(reach.max(), output_type="ndarray").T
+    flat_reach = np.minimum(_FLAT_REACH * canopy.height.ravel()[peaks], 8)
+    first, second = cKDTree(xy).query_pairs(max(reach.max(), flat_reach.max()), output_type="ndarray").T
     lower = np.where(level[first] < level[second], first, second)
     higher, distance = first + second - lower, np.linalg.norm(xy[first] - xy[second], axis=1)
     saddle = _lowest_between(surface, peaks[lower], peaks[higher])
-    close = np.flatnonzero((distance < reach[lower]) & (level[lower] - saddle < _DEEPEST_DIP))
+    bump = (distance < reach[lower]) & (level[lower] - saddle < _DEEPEST_DIP)
+    close = np.flatnonzero(bump | ((distance < flat_reach[lower]) & (level[higher] - saddle < _FLAT_DIP)))
     nearest = highest_in_groups(lower[close], -distance[close], len(peaks))
     parent = np.arange(len(peaks))
     parent[nearest >= 0] = higher[close[nearest[nearest >= 0]]]
@@ -65,6 +69,9 @@ def _join_close_peaks(canopy: Canopy, surface: np.ndarray, peaks: np.ndarray) ->
 
 
 def _lowest_between(surface: np.ndarray, start: np.ndarray, end: np.ndarray) -> np.ndarray:
-    share = np.linspace(0, 1, 9)[:, None]
-    row, column = (np.rint(a + share * (b - a)).astype(int) for a, b in zip(np.divmod(start, surface.shape[1]), np.divmod(end, surface.shape[1])))
+    share = np.linspace(0, 1, 13)[:, None]
+    row, column = (
+        np.rint(a + share * (b - a)).astype(int)
+        for a, b in zip(np.divmod(start, surface.shape[1]), np.divmod(end, surface.shape[1]))
+    )
     return surface[row, column].min(axis=0)

@@ -42,7 +42,9 @@ class FeatureTable:
         return dict(zip(self.names, self.values.T))
 
 
-def compute_reitberger(points: CrownPoints, tree_id: np.ndarray, check: Callable[[], None] = lambda: None) -> FeatureTable:
+def compute_reitberger(
+    points: CrownPoints, tree_id: np.ndarray, check: Callable[[], None] = lambda: None
+) -> FeatureTable:
     tree, size = points.tree, len(tree_id)
     top = highest_in_groups(tree, points.xyz[:, 2], size)
     height, from_top = points.height[top], points.xyz - points.xyz[top][tree]
@@ -92,7 +94,9 @@ def _paraboloid(tree: np.ndarray, from_top: np.ndarray, size: int, check: Callab
         hull.append(rows[np.unique(shape.simplices[shape.equations[:, 2] > 1e-6])])
     rows = np.concatenate(hull)
     xx, yy, z = from_top[rows, 0] ** 2, from_top[rows, 1] ** 2, from_top[rows, 2]
-    x4, y4, xy, xz, yz = (np.bincount(tree[rows], product, size) for product in (xx * xx, yy * yy, xx * yy, xx * z, yy * z))
+    x4, y4, xy, xz, yz = (
+        np.bincount(tree[rows], product, size) for product in (xx * xx, yy * yy, xx * yy, xx * z, yy * z)
+    )
     determinant = x4 * y4 - xy**2
     determinant = np.where(determinant > 1e-6 * x4 * y4, determinant, np.nan)
     return np.c_[xz * y4 - yz * xy, yz * x4 - xz * xy] / determinant[:, None]

@@ -8,12 +8,11 @@ from pathlib import Path
 
 import laspy
 import numpy as np
+from laspy import ScaleAwarePointRecord as Points
 
 from ..errors import DamagedFileError, FileError
 from .crs import Crs, require_planar
 from .las_layout import read_las_layout
-
-Points = laspy.ScaleAwarePointRecord
 
 
 class Cloud:

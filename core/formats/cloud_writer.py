@@ -124,12 +124,17 @@ def _copy_header(cloud: Cloud) -> laspy.LasHeader:
 
 def _name_all_extra_bytes(header: laspy.LasHeader, cloud: Cloud) -> None:
     """Some writers spread the attributes over several records, of which laspy reads the first."""
-    payloads = [record.payload for record in cloud.layout.records if (record.user, record.record_id) == ("LASF_Spec", 4)]
+    payloads = [
+        record.payload for record in cloud.layout.records if (record.user, record.record_id) == ("LASF_Spec", 4)
+    ]
     if len(payloads) > 1 and "ExtraBytes" in cloud.names:
         later = ExtraBytesVlr()
         later.parse_record_data(b"".join(payloads[1:]))
         described = later.type_of_extra_dims()
-        if sum(item.type.itemsize for item in described) * 8 == header.point_format.dimension_by_name("ExtraBytes").num_bits:
+        if (
+            sum(item.type.itemsize for item in described) * 8
+            == header.point_format.dimension_by_name("ExtraBytes").num_bits
+        ):
             header.remove_extra_dims(["ExtraBytes"])
             header.add_extra_dims(described)
 

@@ -42,7 +42,8 @@ class Crs:
         unit = self.stated_vertical_unit
         if not unit or not self.wkt.startswith("PROJCS") or np.isclose(unit, self.horizontal_unit):
             return self.wkt
-        vertical = f'VERT_CS["unknown",VERT_DATUM["unknown",2005],UNIT["{"metre" if unit == 1 else "foot"}",{unit!r}],AXIS["Up",UP]]'
+        name = "metre" if unit == 1 else "foot"
+        vertical = f'VERT_CS["unknown",VERT_DATUM["unknown",2005],UNIT["{name}",{unit!r}],AXIS["Up",UP]]'
         return f'COMPD_CS["unknown",{self.wkt},{vertical}]'
 
     @property

@@ -39,7 +39,9 @@ class LasLayout:
     @property
     def crs(self) -> Crs:
         every = self.records + self.extended_records
-        return crs_from_records({record.record_id: record.payload for record in every if record.user == PROJECTION_USER})
+        return crs_from_records(
+            {record.record_id: record.payload for record in every if record.user == PROJECTION_USER}
+        )
 
 
 def read_las_layout(path: Path) -> LasLayout:
@@ -60,7 +62,11 @@ def read_las_layout(path: Path) -> LasLayout:
         extended_count, long_count = 0, count
     if points_start > size:
         raise DamagedFileError(path, "is cut off before its first point")
-    room = (size - points_start) * _MOST_POINTS_PER_BYTE if format_byte & 192 else (size - points_start) // max(point_size, 1)
+    room = (
+        (size - points_start) * _MOST_POINTS_PER_BYTE
+        if format_byte & 192
+        else (size - points_start) // max(point_size, 1)
+    )
     if long_count > room:
         raise DamagedFileError(path, f"is cut off: it is too short for the {long_count:,} points in its header")
     with path.open("rb") as file:

@@ -30,7 +30,9 @@ def write_waveforms(
     """
     header = new_header(9, crs, centre)
     header.global_encoding.waveform_data_packets_external = True
-    header.vlrs.append(laspy.VLR("LASF_Spec", 100, "Waveform packet descriptor", struct.pack("<BBIIdd", 8, 0, length, 1000, 1, 0)))
+    header.vlrs.append(
+        laspy.VLR("LASF_Spec", 100, "Waveform packet descriptor", struct.pack("<BBIIdd", 8, 0, length, 1000, 1, 0))
+    )
 
     def write(pulses: Pulses, samples: np.ndarray, time: np.ndarray, intensity: np.ndarray) -> None:
         pulse = np.repeat(np.arange(len(pulses)), pulses.scanner_returns)

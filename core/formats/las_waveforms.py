@@ -111,7 +111,11 @@ class LasWaveforms:
             return self.path, layout.packets_start
         if not side_file:
             problem = f"keeps its waveforms in {self.path.with_suffix(suffix).name}, which is missing"
-            raise FileError(self.path, problem, "put that file in the same folder, or use the points alone by starting at Calibrate intensity")
+            raise FileError(
+                self.path,
+                problem,
+                "put that file in the same folder, or use the points alone by starting at Calibrate intensity",
+            )
         return side_file, 0
 
     def _points(self, monitor: Monitor, size: int) -> Iterator[np.ndarray]:
@@ -152,7 +156,9 @@ class LasWaveforms:
         sample = np.concatenate(picked)
         sample = sample[sample["descriptor"] > 0]
         if not len(sample):
-            raise FileError(self.path, "has no waveforms: its points refer to no packets", "use it as it is in Calibrate intensity")
+            raise FileError(
+                self.path, "has no waveforms: its points refer to no packets", "use it as it is in Calibrate intensity"
+            )
         # Time is the better key, since it also joins a pulse's several packets, but some writers leave it blank.
         times, repeats = np.unique(sample["time"], return_counts=True)
         key = "time" if repeats.max() <= 32 and np.isfinite(times).all() else "offset"
@@ -174,7 +180,11 @@ class LasWaveforms:
 
     def _checked_descriptor(self, index: int) -> _Descriptor:
         descriptor = self._descriptors.get(index)
-        if descriptor is None or not 0 < descriptor.samples <= MOST_SAMPLES or not 50 <= descriptor.picoseconds <= 20_000:
+        if (
+            descriptor is None
+            or not 0 < descriptor.samples <= MOST_SAMPLES
+            or not 50 <= descriptor.picoseconds <= 20_000
+        ):
             raise DamagedFileError(self.path, f"has no valid description of its waveform type {index}")
         if not 8 <= descriptor.bits <= 32 or descriptor.compression > (descriptor.bits == 8):
             coding = "compressed " if descriptor.compression else ""

@@ -52,7 +52,9 @@ class PulseWaves:
         if header.source_id_bytes:
             fields["source"] = (f"<u{header.source_id_bytes}", 48)
         formats, offsets = zip(*fields.values())
-        self._record = np.dtype({"names": list(fields), "formats": formats, "offsets": offsets, "itemsize": header.pulse_size})
+        self._record = np.dtype(
+            {"names": list(fields), "formats": formats, "offsets": offsets, "itemsize": header.pulse_size}
+        )
         self._check_positions(self._read(header.pulse_count - 1, 1)[0])
         self.standard_gps_time = bool(abs(self._times(self._read(0, 1)[0])[0]) > _SECONDS_PER_WEEK)
 
@@ -79,7 +81,9 @@ class PulseWaves:
         """Pulse records, and for each the position in the waves file that its data cannot pass."""
         header = self._header
         with_next = min(count + 1, header.pulse_count - first)
-        records = np.fromfile(self.path, self._record, with_next, offset=header.pulses_start + first * header.pulse_size)
+        records = np.fromfile(
+            self.path, self._record, with_next, offset=header.pulses_start + first * header.pulse_size
+        )
         positions = np.unique(np.r_[records["position"], self._waves_size])
         following = np.searchsorted(positions, records["position"][:count], side="right")
         return records[:count], positions[np.minimum(following, len(positions) - 1)]
@@ -108,7 +112,9 @@ class PulseWaves:
             descriptor = header.descriptors[index]
             unit[rows], to_anchor[rows] = descriptor.unit, descriptor.scanner_to_anchor
             for kind, segments in self._walk(descriptor, records.take(rows), limit[rows], rows, skipped):
-                found[kind, segments.channel, segments.spacing, segments.full_scale, segments.samples.shape[1]].append(segments)
+                found[kind, segments.channel, segments.spacing, segments.full_scale, segments.samples.shape[1]].append(
+                    segments
+                )
         step = np.linalg.norm(per_unit, axis=1)
         origin_range = to_anchor * step
         origin_range[(to_anchor + records["first"]) * step < _SHORTEST_RANGE] = np.nan
@@ -134,7 +140,12 @@ class PulseWaves:
         return WaveformBatch(pulses, returning, outgoing, +skipped)
 
     def _walk(
-        self, descriptor: PulseDescriptor, records: np.ndarray, limit: np.ndarray, pulse: np.ndarray, skipped: Counter[str]
+        self,
+        descriptor: PulseDescriptor,
+        records: np.ndarray,
+        limit: np.ndarray,
+        pulse: np.ndarray,
+        skipped: Counter[str],
     ) -> Iterator[tuple[int, Segments]]:
         """Steps through the data of all these pulses together, one segment at a time."""
         size = np.minimum(limit - records["position"], _largest_size(descriptor))
@@ -181,9 +192,10 @@ def _scrambled_pulses(outgoing: tuple[Segments, ...], count: int) -> np.ndarray:
     for segments in outgoing:
         if segments.full_scale > 255:
             low, high = (segments.samples & 255).astype(float), (segments.samples >> 8).astype(float)
-            alike = np.abs(low - high).sum(axis=1) < 0.3 * (low + high).sum(axis=1)
-            # Real 16-bit pulses are alike by chance now and then, but not most of them.
-            scrambled[segments.pulse] = alike.mean() > 0.5
+            # Read as bytes, each low one then lies midway between the high ones on either side.
+            on_pulse = high[:, 1:] > 0.1 * high.max(axis=1, keepdims=True)
+            off_middle = np.abs(low[:, 1:] - (high[:, 1:] + high[:, :-1]) / 2)[on_pulse].sum()
+            scrambled[segments.pulse] = off_middle < 0.5 * np.abs(low - high)[:, 1:][on_pulse].sum()
     return scrambled
 
 
@@ -215,4 +227,12 @@ def _cut_segments(
     for width, rows in groups_of(-(-length // 20) * 20):
         samples = gather_values(buffer, place[rows], width, f"<u{sampling.sample_bits // 8}")
         samples[np.arange(width) >= length[rows, None]] = 0
-        yield Segments(samples, length[rows], pulse[rows], start[rows], sampling.spacing, sampling.channel, 2**sampling.sample_bits - 1)
+        yield Segments(
+            samples,
+            length[rows],
+            pulse[rows],
+            start[rows],
+            sampling.spacing,
+            sampling.channel,
+            2**sampling.sample_bits - 1,
+        )

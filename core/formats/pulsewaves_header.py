@@ -84,7 +84,9 @@ def read_pulse_header(path: Path) -> PulseHeader:
     if len(header) < _HEADER_SIZE:
         raise DamagedFileError(path, "is cut off inside its header")
     if tuple(header[172:174]) != (0, 3):
-        raise FileError(path, f"is PulseWaves {header[172]}.{header[173]}, which cannot be read", "export it as version 0.3")
+        raise FileError(
+            path, f"is PulseWaves {header[172]}.{header[173]}, which cannot be read", "export it as version 0.3"
+        )
     header_size, start, count, optional, size, record_count = struct.unpack_from("<Hqq4xII12xI", header, 174)
     file_size = path.stat().st_size
     if not _HEADER_SIZE <= start <= file_size or size < 48 + 2 * (optional & 3) or count < 0:
@@ -104,7 +106,9 @@ def read_pulse_header(path: Path) -> PulseHeader:
     descriptors = {
         record_id - _FIRST_DESCRIPTOR: descriptor
         for (user, record_id), payload in records.items()
-        if user == _SPECIFICATION_USER and 0 <= record_id - _FIRST_DESCRIPTOR < 256 and (descriptor := _parse_descriptor(payload))
+        if user == _SPECIFICATION_USER
+        and 0 <= record_id - _FIRST_DESCRIPTOR < 256
+        and (descriptor := _parse_descriptor(payload))
     }
     return PulseHeader(
         source_id=struct.unpack_from("<I", header, 20)[0],
@@ -121,7 +125,9 @@ def read_pulse_header(path: Path) -> PulseHeader:
     )
 
 
-def _leading_records(path: Path, file: BinaryIO, position: int, count: int, end: int) -> Iterator[tuple[tuple[str, int], bytes]]:
+def _leading_records(
+    path: Path, file: BinaryIO, position: int, count: int, end: int
+) -> Iterator[tuple[tuple[str, int], bytes]]:
     for _ in range(count):
         file.seek(position)
         user, record_id, length = _RECORD.unpack(file.read(_RECORD.size).ljust(_RECORD.size, b"\0"))

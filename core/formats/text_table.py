@@ -16,6 +16,7 @@ from ..errors import FileError
 
 _DELIMITERS = ("\t", ";", "|", ",", " ")
 _LINES_TO_SNIFF = 200
+_UNITS = frozenset(("s", "sec", "m", "ft", "deg", "rad", "seconds", "metres", "meters", "degrees"))
 _NOT_PART_OF_A_NUMBER = str.maketrans({"\u2212": "-", **dict.fromkeys(" \u00a0\u202f\u2009\u200b\ufeff'\u2019\"=")})
 
 
@@ -46,7 +47,7 @@ def parse_number(text: str) -> float:
 def read_number_table(path: Path, fewest_columns: int) -> NumberTable:
     """Lines above the header, comments and blank lines are passed over."""
     lines = [line for line in _decode(path.read_bytes()).splitlines() if line.strip(" \t,;|\x1a\0")]
-    middle = lines[len(lines) // 2 :][:_LINES_TO_SNIFF]
+    middle = lines[len(lines) // 4 :][:_LINES_TO_SNIFF]
     try:
         delimiter = max(_DELIMITERS, key=lambda candidate: _numbers_per_row(middle, candidate) >= fewest_columns)
         rows = _split(lines, delimiter)
@@ -90,9 +91,11 @@ def _count_numbers(row: list[str]) -> int:
 def _numbers_per_row(lines: list[str], delimiter: str) -> float:
     rows = _split(lines, delimiter)
     # Decimal commas between blanks would otherwise pass for delimiters.
-    if delimiter == "," and any(re.search(r"\d\s+-?\d+$", cell) and '"' not in line for line, row in zip(lines, rows) for cell in row[1:-1]):
+    if delimiter == "," and any(
+        re.search(r"\d\s+-?\d+$", cell) and '"' not in line for line, row in zip(lines, rows) for cell in row[1:-1]
+    ):
         return 0
-    return float(np.median([_count_numbers(row) for row in rows])) if rows else 0
+    return float(np.quantile([_count_numbers(row) for row in rows], 0.75)) if rows else 0
 
 
 def _header(lines: list[str], delimiter: str, columns: int) -> tuple[str, ...]:
@@ -104,6 +107,3 @@ def _header(lines: list[str], delimiter: str, columns: int) -> tuple[str, ...]:
         if len(names) >= columns and len(words) > columns / 2:
             return names
     return ()
-
-
-_UNITS = frozenset(("s", "sec", "m", "ft", "deg", "rad", "seconds", "metres", "meters", "degrees"))

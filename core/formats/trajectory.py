@@ -40,7 +40,9 @@ class Trajectory:
 def read_trajectory(path: Path) -> Trajectory:
     start = read_start(path, 8 * _SBET_FIELDS)
     if start.startswith((b"LASF", b"PulseWaves", b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        raise FileError(path, "is not a trajectory in SBET or text form", "choose an SBET file, or save the table as CSV")
+        raise FileError(
+            path, "is not a trajectory in SBET or text form", "choose an SBET file, or save the table as CSV"
+        )
     rows, geographic = (_read_sbet(path), True) if _is_sbet(start) else _read_text(path)
     usable = np.isfinite(rows).all(axis=1)
     rows = rows[usable]
@@ -55,7 +57,9 @@ def _is_sbet(start: bytes) -> bool:
         return False
     time, latitude, longitude, height = np.frombuffer(start, "<f8", 4)
     # Text read as doubles gives absurdly small or large numbers.
-    return bool(1e-3 < time < 2e9 and abs(latitude) <= np.pi / 2 and abs(longitude) <= 2 * np.pi and 1e-3 < abs(height) < 3e4)
+    return bool(
+        1e-3 < time < 2e9 and abs(latitude) <= np.pi / 2 and abs(longitude) <= 2 * np.pi and 1e-3 < abs(height) < 3e4
+    )
 
 
 def _read_sbet(path: Path) -> np.ndarray:
@@ -77,13 +81,17 @@ def _read_text(path: Path) -> tuple[np.ndarray, bool]:
     if named_degrees:
         x, y = longitude, latitude
     if table.names and None in (time, x, y, z):
-        problem = f"has the columns {', '.join(filter(None, table.names))}, among which time and position are not recognised"
+        problem = (
+            f"has the columns {', '.join(filter(None, table.names))}, among which time and position are not recognised"
+        )
         raise FileError(path, problem, "name them time, x, y, z or time, longitude, latitude, height")
     rows = table.values[:, [time, x, y, z] if table.names else _unnamed_columns(table.values)]
     position = rows[np.isfinite(rows).all(axis=1), 1:3]
     in_degrees = len(position) > 0 and np.abs(position).max() <= 360 and np.ptp(position, axis=0).max() < 5
     if in_degrees and not table.names:
-        raise FileError(path, "has degrees but no header to tell longitude from latitude", "add a first line that names the columns")
+        raise FileError(
+            path, "has degrees but no header to tell longitude from latitude", "add a first line that names the columns"
+        )
     return rows, bool(named_degrees or in_degrees)
 
 

@@ -41,7 +41,9 @@ def _decode(buffer: np.ndarray, place: np.ndarray, samples: int) -> tuple[np.nda
 class _Coder:
     def __init__(self, buffer: np.ndarray, cursor: np.ndarray) -> None:
         self._buffer, self.cursor = buffer, cursor + 4
-        self.value = buffer.take(cursor[:, None] + np.arange(4), mode="clip") @ (256 ** np.arange(3, -1, -1, dtype=np.int64))
+        self.value = buffer.take(cursor[:, None] + np.arange(4), mode="clip") @ (
+            256 ** np.arange(3, -1, -1, dtype=np.int64)
+        )
         self.span = np.full(len(cursor), 2**32 - 1, np.int64)
 
     def narrow(self, rows: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> None:

@@ -30,7 +30,9 @@ def embedded(description: str, size: tuple[float, float], draw: Callable[[Figure
     figure, image = Figure(size, dpi=100, constrained_layout=True), io.BytesIO()
     draw(figure)
     figure.savefig(image, format="png", metadata={"Software": None})
-    return f'<img alt="{escape(description)}" src="data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}">'
+    return (
+        f'<img alt="{escape(description)}" src="data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}">'
+    )
 
 
 def draw_clusters(figure: Figure, species: Species) -> None:
@@ -39,7 +41,9 @@ def draw_clusters(figure: Figure, species: Species) -> None:
         known = np.isfinite(values)
         groups = [values[known & (names == name)] for name in species.classes]
         limits = tuple(np.quantile(values[known], [0.01, 0.99]))
-        axes.hist(groups, 25, limits, stacked=True, color=[_COLOURS[name] for name in species.classes], label=species.classes)
+        axes.hist(
+            groups, 25, limits, stacked=True, color=[_COLOURS[name] for name in species.classes], label=species.classes
+        )
         axes.set_xlabel(f"{trait} (logarithm)")
     figure.axes[0].set_ylabel("Trees")
     figure.axes[-1].legend()
@@ -60,12 +64,31 @@ def draw_map(figure: Figure, segmentation: Segmentation, species: Species) -> No
         far = corner + raster.grid.cell * np.array(raster.grid.shape[::-1])
         if raster.values.size and (corner < high).all() and (far > low).all():
             extent = corner[0] - low[0], far[0] - low[0], corner[1] - low[1], far[1] - low[1]
-            image = axes.imshow(raster.values, "gray", origin="lower", extent=extent, vmin=0, vmax=trees.height.max(), interpolation="nearest")
-    shown = np.flatnonzero(((trees.top[:, :2] >= low) & (trees.top[:, :2] <= high)).all(axis=1) & (segmentation.layer != "lower"))
+            image = axes.imshow(
+                raster.values,
+                "gray",
+                origin="lower",
+                extent=extent,
+                vmin=0,
+                vmax=trees.height.max(),
+                interpolation="nearest",
+            )
+    shown = np.flatnonzero(
+        ((trees.top[:, :2] >= low) & (trees.top[:, :2] <= high)).all(axis=1) & (segmentation.layer != "lower")
+    )
     rings = np.split(outlines.xy - low, np.flatnonzero(run_starts(outlines.tree))[1:])
     colours = [_COLOURS[name] for name in species.names[shown]]
-    axes.add_collection(PolyCollection([rings[tree] for tree in shown], facecolors=[f"{colour}38" for colour in colours], edgecolors=colours, linewidths=0.9))
-    axes.set(xlim=(0, high[0] - low[0]), ylim=(0, high[1] - low[1]), xlabel="Metres east", ylabel="Metres north", aspect=1)
+    axes.add_collection(
+        PolyCollection(
+            [rings[tree] for tree in shown],
+            facecolors=[f"{colour}38" for colour in colours],
+            edgecolors=colours,
+            linewidths=0.9,
+        )
+    )
+    axes.set(
+        xlim=(0, high[0] - low[0]), ylim=(0, high[1] - low[1]), xlabel="Metres east", ylabel="Metres north", aspect=1
+    )
     handles = [Patch(color=_COLOURS[name], label=f"{name} (estimate)") for name in species.classes]
     axes.legend(handles=handles, loc="lower left", bbox_to_anchor=(0, 1), ncol=2, frameon=False)
     if image:

@@ -21,7 +21,10 @@ img { max-width: 100% }
 
 
 def write_page(path: Path, title: str, subject: str, sections: Iterable[str]) -> None:
-    head = f'<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8"><title>{escape(title)}</title><style>{_STYLE}</style></head>'
+    head = (
+        '<!DOCTYPE html>\n<html lang="en"><head><meta '
+        f'charset="utf-8"><title>{escape(title)}</title><style>{_STYLE}</style></head>'
+    )
     body = "\n".join([f"<h1>{escape(title)}</h1>", f"<p>{escape(subject)}</p>", *sections])
     with staged(path) as draft:
         draft.write_text(f"{head}\n<body>\n{body}\n</body></html>\n", "utf-8", "replace")

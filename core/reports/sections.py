@@ -24,8 +24,13 @@ def decomposition_section(summary: DecompositionSummary) -> str:
 
 
 def calibration_section(summary: CalibrationSummary) -> str:
-    rows = ([strip.name, f"{strip.points:,}", number(strip.range, ",.0f"), number(strip.gain, ".3f")] for strip in summary.strips)
-    return section("Calibration", summary.notes, table(["Strip", "Points", "Usual range (m)", "Adjustment factor"], rows))
+    rows = (
+        [strip.name, f"{strip.points:,}", number(strip.range, ",.0f"), number(strip.gain, ".3f")]
+        for strip in summary.strips
+    )
+    return section(
+        "Calibration", summary.notes, table(["Strip", "Points", "Usual range (m)", "Adjustment factor"], rows)
+    )
 
 
 def species_section(species: Species) -> str:
@@ -35,16 +40,27 @@ def species_section(species: Species) -> str:
     rows = []
     for index, name in enumerate(species.classes):
         chosen = species.probabilities[names == name, index]
-        rows.append([name, f"{len(chosen):,}", f"{len(chosen) / len(names):.0%}", number(chosen.mean() if len(chosen) else np.nan, ".2f")])
+        rows.append(
+            [
+                name,
+                f"{len(chosen):,}",
+                f"{len(chosen) / len(names):.0%}",
+                number(chosen.mean() if len(chosen) else np.nan, ".2f"),
+            ]
+        )
     figure = embedded("The two clusters along each trait", (9, 2.8), partial(draw_clusters, species=species))
-    return section("Species estimates", species.notes, table(["Estimate", "Trees", "Share", "Mean probability"], rows), figure)
+    return section(
+        "Species estimates", species.notes, table(["Estimate", "Trees", "Share", "Mean probability"], rows), figure
+    )
 
 
 def chain_sections(result: SpeciesMap) -> list[str]:
     draw = partial(draw_map, segmentation=result.segmentation, species=result.species)
     has_trees = len(result.segmentation.trees.tree_id) > 0
     return [
-        embedded("Crowns of the upper and intermediate layers over the canopy model", (8.4, 7.4), draw) if has_trees else "",
+        embedded("Crowns of the upper and intermediate layers over the canopy model", (8.4, 7.4), draw)
+        if has_trees
+        else "",
         species_section(result.species),
         decomposition_section(result.decomposition) if result.decomposition else "",
         calibration_section(result.calibration),

@@ -27,7 +27,13 @@ class Backscatter:
 
 
 def trace_beams(
-    line: FlightLine, lines: range, scatterers: Scatterers, site: Site, ground_reflectance: float, divergence: float, bins: int
+    line: FlightLine,
+    lines: range,
+    scatterers: Scatterers,
+    site: Site,
+    ground_reflectance: float,
+    divergence: float,
+    bins: int,
 ) -> Backscatter:
     """`divergence` is in radians."""
     _, scanner, direction = line.pulses(lines)
@@ -45,7 +51,10 @@ def trace_beams(
 
     cosine = np.maximum(-np.einsum("ij,ij->i", site.normals(foot[:, :2]), direction), 0.05)
     # A slope stretches the footprint along the beam.
-    blur = np.hypot(_GROUND_ROUGHNESS, ground_range * divergence / 4 * np.sqrt(1 - np.minimum(cosine, 1) ** 2) / cosine) / BIN
+    blur = (
+        np.hypot(_GROUND_ROUGHNESS, ground_range * divergence / 4 * np.sqrt(1 - np.minimum(cosine, 1) ** 2) / cosine)
+        / BIN
+    )
     around = np.arange(-12, 13)
     shape = np.exp(-0.5 * (around / blur[:, None]) ** 2)
     strength = remaining[:, -1] * site.reflectance(foot[:, :2], ground_reflectance) * cosine
@@ -59,17 +68,30 @@ def _interception(
     """Optical depth in each range bin of each pulse, and the same weighted by reflectance."""
     x, y, z = scatterers.xyz.T.astype(float)
     distance = np.hypot(y - line.y, line.z - z)
-    along, across = x / line.spacing - line.phase, (np.arctan2(y - line.y, line.z - z) - line.first_angle) / line.angle_step
+    along, across = (
+        x / line.spacing - line.phase,
+        (np.arctan2(y - line.y, line.z - z) - line.first_angle) / line.angle_step,
+    )
     variance = (distance * divergence / 4) ** 2 + SCATTERER_RADIUS**2
     reach = int(3 * np.sqrt(variance.max(initial=0)) / line.spacing + 0.6)
     nearest_line, nearest_shot = np.rint(along).astype(int), np.rint(across).astype(int)
     cells, covers, reflectances = [], [], []
     for line_step, shot_step in np.ndindex(2 * reach + 1, 2 * reach + 1):
         scan_line, shot = nearest_line + line_step - reach, nearest_shot + shot_step - reach
-        miss = (((scan_line - along) * line.spacing) ** 2 + ((shot - across) * line.angle_step * distance) ** 2) / variance
-        hit = np.flatnonzero((miss < 12) & (scan_line >= lines.start) & (scan_line < lines.stop) & (shot >= 0) & (shot < line.pulses_per_line))
+        miss = (
+            ((scan_line - along) * line.spacing) ** 2 + ((shot - across) * line.angle_step * distance) ** 2
+        ) / variance
+        hit = np.flatnonzero(
+            (miss < 12)
+            & (scan_line >= lines.start)
+            & (scan_line < lines.stop)
+            & (shot >= 0)
+            & (shot < line.pulses_per_line)
+        )
         pulse = (scan_line[hit] - lines.start) * line.pulses_per_line + shot[hit]
-        cells.append(pulse * bins + np.clip(np.rint((distance[hit] - first_range[pulse]) / BIN), 0, bins - 1).astype(int))
+        cells.append(
+            pulse * bins + np.clip(np.rint((distance[hit] - first_range[pulse]) / BIN), 0, bins - 1).astype(int)
+        )
         covers.append(scatterers.area[hit] * np.exp(-0.5 * miss[hit]) / (2 * np.pi * variance[hit]))
         reflectances.append(scatterers.reflectance[hit])
     cell, cover = np.concatenate(cells), np.concatenate(covers)

@@ -65,7 +65,9 @@ def _response(settings: FlightSettings) -> tuple[np.ndarray, int]:
 
 def _detect(samples: np.ndarray, settings: FlightSettings) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     level = smoothing(1.0).apply(samples.astype(np.float32)) - _FLOOR
-    trigger = np.maximum(max(_TRIGGER_SIGMAS * settings.noise, _LEAST_TRIGGER), 2 * settings.ringing * level.max(axis=1, keepdims=True))
+    trigger = np.maximum(
+        max(_TRIGGER_SIGMAS * settings.noise, _LEAST_TRIGGER), 2 * settings.ringing * level.max(axis=1, keepdims=True)
+    )
     is_point = (level > trigger) & (level == ndimage.maximum_filter1d(level, 2 * _DEAD_TIME + 1, axis=1))
     is_point[:, 1:] &= level[:, 1:] > level[:, :-1]
     is_point[:, [0, -1]] = False

@@ -62,10 +62,14 @@ def simulate_forest(
     site = Site(forest, rng)
     stand = plant_stand(forest, site, rng)
     tallest = stand.height.max(initial=0) + 3
-    if tallest + forest.size * np.tan(np.radians(forest.slope)) + 10 > min(flight.flying_height, flight.second_height or np.inf):
+    if tallest + forest.size * np.tan(np.radians(forest.slope)) + 10 > min(
+        flight.flying_height, flight.second_height or np.inf
+    ):
         raise FwSpeciesError("The flight would touch the trees on this slope; fly higher or choose a smaller plot.")
     lines = plan_flight(flight, forest.size, tallest)
-    steepest = max(max(abs(line.first_angle), abs(line.first_angle + line.angle_step * line.pulses_per_line)) for line in lines)
+    steepest = max(
+        max(abs(line.first_angle), abs(line.first_angle + line.angle_step * line.pulses_per_line)) for line in lines
+    )
     # On a slope a slanting beam meets the ground well below the tree that it passed.
     depth = tallest / max(np.cos(steepest) - np.sin(steepest) * np.tan(np.radians(forest.slope)), 0.3)
     length = 32 * int(np.ceil((depth / BIN + BINS_BELOW_GROUND) / BINS_PER_NS / 32))
@@ -80,7 +84,15 @@ def simulate_forest(
             monitor.check()
             whole = scatterers_of(tree)
             parts.append(take_rows(whole, (whole.xyz[:, 0] > west) & (whole.xyz[:, 0] < east)))
-        light = trace_beams(line, scan_lines, join_rows(parts), site, GROUND_REFLECTANCE[band], flight.beam_divergence / 1000, length * BINS_PER_NS)
+        light = trace_beams(
+            line,
+            scan_lines,
+            join_rows(parts),
+            site,
+            GROUND_REFLECTANCE[band],
+            flight.beam_divergence / 1000,
+            length * BINS_PER_NS,
+        )
         recording = digitise(light, flight, np.random.default_rng([forest.seed, band, line.number, scan_lines.start]))
         return _pulses_of(line, scan_lines, recording), recording
 

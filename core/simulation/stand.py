@@ -29,16 +29,24 @@ class Stand:
 
 
 def plant_stand(settings: ForestSettings, site: Site, rng: np.random.Generator) -> Stand:
-    wanted = [round(density * settings.size**2 / 1e4) for density in (settings.trees_per_hectare, settings.understorey_per_hectare)]
+    wanted = [
+        round(density * settings.size**2 / 1e4)
+        for density in (settings.trees_per_hectare, settings.understorey_per_hectare)
+    ]
     understorey = np.repeat([False, True], [8 * count for count in wanted])
     count = len(understorey)
     xy = rng.uniform(0, settings.size, (count, 2))
     # Species grow in loose groups, and height varies between groups as well as between neighbours.
-    liking = [np.log(SPECIES[name].share) + 0.7 * SmoothField(rng, 25).at(xy) + rng.gumbel(size=count) for name in settings.species]
+    liking = [
+        np.log(SPECIES[name].share) + 0.7 * SmoothField(rng, 25).at(xy) + rng.gumbel(size=count)
+        for name in settings.species
+    ]
     species = np.array(settings.species)[np.argmax(liking, axis=0)]
     canopy_height = settings.mean_height * np.exp(0.12 * SmoothField(rng, 40).at(xy) + rng.normal(0, 0.12, count))
     height = canopy_height * np.where(understorey, rng.uniform(0.12, 0.5, count), 1)
-    ratio, spread = (np.array([getattr(SPECIES[name], trait) for name in species]) for trait in ("crown_ratio", "spread"))
+    ratio, spread = (
+        np.array([getattr(SPECIES[name], trait) for name in species]) for trait in ("crown_ratio", "spread")
+    )
     radius = spread * (0.8 * height + 4.5) * rng.lognormal(0, 0.14, count)
     crown_base = height * (1 - np.clip(ratio * rng.lognormal(0, 0.18, count) + 0.15 * understorey, 0.15, 0.92))
     diameter = 0.0135 * height * rng.lognormal(0, 0.15, count)
@@ -48,7 +56,9 @@ def plant_stand(settings: ForestSettings, site: Site, rng: np.random.Generator) 
     return Stand(*(column[kept] for column in (xyz, species, height, crown_base, radius, diameter, understorey)))
 
 
-def _thin(xy: np.ndarray, radius: np.ndarray, understorey: np.ndarray, free: np.ndarray, wanted: list[int]) -> np.ndarray:
+def _thin(
+    xy: np.ndarray, radius: np.ndarray, understorey: np.ndarray, free: np.ndarray, wanted: list[int]
+) -> np.ndarray:
     """Takes candidates in turn while there is room. Understorey may stand beneath a crown, but not in a stem."""
     kept, left, index = [], list(wanted), cKDTree(xy)
     reach = 2 * _SPACING * radius.max(initial=0)

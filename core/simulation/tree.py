@@ -42,17 +42,23 @@ def build_tree(stand: Stand, tree: int, band: int, leaf_on: bool, seed: int) -> 
         place = rng.random((count, 1)) ** outwards
         xyz = roots[branch] + place * (tips - roots)[branch] + rng.normal(0, scatter, (count, 3))
         xyz[:, 2] = height - np.abs(height - xyz[:, 2])
-        return Scatterers(xyz, np.full(count, _SCATTERER_AREA), reflectance * brightness * rng.lognormal(-0.02, 0.2, count))
+        return Scatterers(
+            xyz, np.full(count, _SCATTERER_AREA), reflectance * brightness * rng.lognormal(-0.02, 0.2, count)
+        )
 
     bark = species.bark_reflectance[band]
     parts = [_stem(height, stand.diameter[tree], bark * brightness), along_branches(wood_cover, 0.8, 0.07, bark)]
     if leaf_on or not species.deciduous:
         parts.append(along_branches(foliage_cover, 0.35, clump, species.foliage_reflectance[band]))
     whole = join_rows(parts)
-    return Scatterers(*(column.astype(np.float32) for column in (whole.xyz + stand.xyz[tree], whole.area, whole.reflectance)))
+    return Scatterers(
+        *(column.astype(np.float32) for column in (whole.xyz + stand.xyz[tree], whole.area, whole.reflectance))
+    )
 
 
-def _branches(species: Species, height: float, base: float, radius: float, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+def _branches(
+    species: Species, height: float, base: float, radius: float, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
     """Where each branch leaves the stem, and where it ends near the crown's envelope."""
     count = int(_BRANCHES_PER_METRE * (height - base)) + 12
     depth = ((np.arange(count) + rng.random(count)) / count) ** (1 + 0.6 * species.roundness)

@@ -20,8 +20,8 @@ USED_COLUMNS = (*NEEDED_FEATURES, "parab_a", "parab_b", "int_mean", "points")
 _TOP_WIDTH = "Width of the top"
 _FEWEST_TREES, _MOST_TREES = 4, 20_000
 _WELL_SAMPLED = 20
-# Two groups are believed if they are this many standard deviations apart, the smaller holds this share of the trees,
-# and the broadleaves' tops are this much wider.
+# Two groups are believed if they are this many standard deviations apart, the smaller holds this share of the trees
+# (and two thirds of it in points, which fragments of crowns do not), and the broadleaves' tops are this much wider.
 _LEAST_SEPARATION, _LEAST_SHARE, _LEAST_WIDTH_RATIO = 2.0, 0.15, 1.35
 
 
@@ -51,13 +51,17 @@ def cluster_species(features: Mapping[str, np.ndarray], notes: Notes) -> Species
     probabilities = np.full((len(values), len(CLASSES)), np.nan)
     teachers = _clearest_trees(values, features)
     if len(np.unique(values[teachers, 0])) < _FEWEST_TREES:
-        notes.warn(f"Clustering needs at least {_FEWEST_TREES} different trees with features, so no species were estimated.")
+        notes.warn(
+            f"Clustering needs at least {_FEWEST_TREES} different trees with features, so no species were estimated."
+        )
         return Species(CLASSES, probabilities, False, traits, notes)
     spread = np.maximum(values[teachers].std(axis=0), 1e-6)
     # Clipping keeps a few odd segments from claiming a cluster for themselves.
     scaled = np.clip((values - values[teachers].mean(axis=0)) / spread, -3, 3)
     one, two = (
-        GaussianMixture(groups, covariance_type="tied", reg_covar=0.02, n_init=5, max_iter=500, random_state=0).fit(scaled[teachers])
+        GaussianMixture(groups, covariance_type="tied", reg_covar=0.02, n_init=5, max_iter=500, random_state=0).fit(
+            scaled[teachers]
+        )
         for groups in (1, 2)
     )
     # Conifers have the narrower tops.
@@ -69,14 +73,18 @@ def cluster_species(features: Mapping[str, np.ndarray], notes: Notes) -> Species
         if pattern % 2:
             used = known[rows[0]]
             offsets = scaled[rows][:, None, used] - means[:, used]
-            distance = np.einsum("nki,ij,nkj->nk", offsets, np.linalg.inv(two.covariances_[np.ix_(used, used)]), offsets)
+            distance = np.einsum(
+                "nki,ij,nkj->nk", offsets, np.linalg.inv(two.covariances_[np.ix_(used, used)]), offsets
+            )
             probabilities[rows] = softmax(np.log(weights) - distance / 2, axis=1)
 
     apart = means[1] - means[0]
+    size = np.nan_to_num(np.asarray(features.get("points", np.ones(len(values))), float))[teachers]
     doubts = {
         "one group describes the trees as well": two.bic(scaled[teachers]) >= one.bic(scaled[teachers]),
         "the groups overlap heavily": apart @ two.precisions_ @ apart < _LEAST_SEPARATION**2,
-        "one group is very small": weights.min() < _LEAST_SHARE,
+        "one group is very small": min(weights.min(), 1.5 * (size @ probabilities[teachers]).min() / max(size.sum(), 1))
+        < _LEAST_SHARE,
         "their crown shapes hardly differ": np.exp(apart[0] * spread[0]) < _LEAST_WIDTH_RATIO,
     }
     species = Species(CLASSES, probabilities, not any(doubts.values()), traits, notes)
@@ -124,6 +132,9 @@ def _note_result(species: Species, doubts: list[str]) -> None:
     notes.say(f"Clustered by {', '.join(species.traits).lower()}; the group with narrower tops is called conifer.")
     notes.say(f"Estimated {counts}. These labels are estimates: no field data trained or checked them.")
     if doubts:
-        notes.warn(f"The data do not support two groups: {'; '.join(doubts)}. The stand may be of one kind, so do not rely on the labels.")
+        notes.warn(
+            f"The data do not support two groups: {'; '.join(doubts)}. "
+            "The stand may be of one kind, so do not rely on the labels."
+        )
     if unknown := np.count_nonzero(names == ""):
         notes.warn(f"{unknown:,} trees lack the features and have no species.")

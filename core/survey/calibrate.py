@@ -85,5 +85,12 @@ def calibrate_intensity(
     for flag, reason in _REASONS.items():
         if count := flag_counts[np.arange(256) & flag > 0].sum():
             notes.warn(f"{count:,} points {reason}; cal_flags has {flag.value} added for them.")
-    strips = zip(calibrator.strips.names, calibrator.strips.counts.tolist(), calibrator.usual_range.tolist(), calibrator.gain.tolist())
-    return CalibrationSummary(cloud.count, int(flag_counts[1:].sum()), tuple(StripSummary(*strip) for strip in strips), notes)
+    strips = zip(
+        calibrator.strips.names,
+        calibrator.strips.counts.tolist(),
+        calibrator.usual_range.tolist(),
+        calibrator.gain.tolist(),
+    )
+    return CalibrationSummary(
+        cloud.count, int(flag_counts[1:].sum()), tuple(StripSummary(*strip) for strip in strips), notes
+    )

@@ -47,20 +47,32 @@ def map_species(
         check_cloud_output(Path(cloud_output), [source])
     with tempfile.TemporaryDirectory(prefix="fw_species_") as folder:
         # Each stage's file has the input's name, since messages quote it.
-        echoes, calibrated, segmented = (Path(folder, stage, f"{source.stem}.las") for stage in ("echoes", "calibrated", "segmented"))
+        echoes, calibrated, segmented = (
+            Path(folder, stage, f"{source.stem}.las") for stage in ("echoes", "calibrated", "segmented")
+        )
         segmented, decomposition, cloud = Path(cloud_output or segmented), None, source
         if has_waveforms(source):
             decomposition, cloud = decompose_waveforms(source, echoes, crs=crs, monitor=monitor.part(0, 0.4)), echoes
             if not sum(decomposition.echoes):
-                raise FileError(source, "has no echo in any of its waveforms", "check that its samples were exported whole")
+                raise FileError(
+                    source, "has no echo in any of its waveforms", "check that its samples were exported whole"
+                )
         else:
             monitor.info("The input has no waveforms, so the chain starts at calibration.")
         rest = monitor.part(0.4 if decomposition else 0, 1)
         try:
-            calibration = calibrate_intensity(cloud, calibrated, trajectory=trajectory, crs=crs, monitor=rest.part(0, 0.2))
-            segmentation = segment_crowns(calibrated, segmented, terrain_model=terrain_model, crs=crs, monitor=rest.part(0.2, 0.75))
+            calibration = calibrate_intensity(
+                cloud, calibrated, trajectory=trajectory, crs=crs, monitor=rest.part(0, 0.2)
+            )
+            segmentation = segment_crowns(
+                calibrated, segmented, terrain_model=terrain_model, crs=crs, monitor=rest.part(0.2, 0.75)
+            )
         except FileError as error:
-            raise (FileError(source, error.problem, error.remedy) if error.path == calibrated and calibrated.exists() else error) from None
+            raise (
+                FileError(source, error.problem, error.remedy)
+                if error.path == calibrated and calibrated.exists()
+                else error
+            ) from None
         features = compute_features(segmented, crs=crs, monitor=rest.part(0.75, 0.98))
     species = cluster_species(features.table.columns | {"points": features.table.point_count}, Notes(monitor))
     monitor.advance(1)

@@ -30,4 +30,6 @@ def read_columns(cloud: Cloud, names: Iterable[str], monitor: Monitor) -> tuple[
     for points in read_chunks(cloud, monitor):
         coordinates.append(cloud.xyz(points).T)
         parts.append([np.array(points[name]) for name in present])
-    return np.concatenate(coordinates, axis=1).T, {name: np.concatenate(column) for name, column in zip(present, zip(*parts))}
+    return np.concatenate(coordinates, axis=1).T, {
+        name: np.concatenate(column) for name, column in zip(present, zip(*parts))
+    }

@@ -15,11 +15,11 @@ from ..formats.crs import Crs, require_planar
 from ..formats.sources import open_waveforms
 from ..formats.waveforms import Pulses, WaveformBatch, WaveformFile
 from ..monitor import LOG_ONLY, Monitor
+from ..notes import Notes, note_missing_crs
 from ..waveforms.decompose import Echoes, decompose_batch
 from ..waveforms.gaussians import FWHM_PER_SIGMA
 from ..waveforms.learning import Scanner, learn_scanner
 from ..waveforms.settings import DecompositionMethod, DecompositionSettings
-from ..notes import Notes, note_missing_crs
 from .threads import map_in_order, worker_count
 
 _SAMPLES_TO_LEARN_FROM = 1_500_000
@@ -71,7 +71,9 @@ def decompose_waveforms(
     def decompose(batch: WaveformBatch) -> tuple[laspy.PackedPointRecord, np.ndarray, Counter[str]]:
         echoes = decompose_batch(batch, scanner, settings, monitor.check)
         per_pulse = np.bincount(echoes.pulse, minlength=len(batch.pulses))
-        counts = np.r_[len(per_pulse), echoes.saturated.sum(), _by_place(per_pulse), _by_place(batch.pulses.scanner_returns)]
+        counts = np.r_[
+            len(per_pulse), echoes.saturated.sum(), _by_place(per_pulse), _by_place(batch.pulses.scanner_returns)
+        ]
         return _echo_points(header, waveforms, batch.pulses, echoes), counts, echoes.skipped
 
     totals, skipped = np.zeros(8, int), Counter[str]()
@@ -91,7 +93,9 @@ def decompose_waveforms(
 def _echo_header(waveforms: WaveformFile, sample: WaveformBatch) -> laspy.LasHeader:
     pulses = sample.pulses
     if not len(pulses) or not sample.returning:
-        problem = "has no usable returning waveforms" + "".join(f" (it has {what})" for what in list(sample.skipped)[:1])
+        problem = "has no usable returning waveforms" + "".join(
+            f" (it has {what})" for what in list(sample.skipped)[:1]
+        )
         raise FileError(waveforms.path, problem, "export it again with its waveforms")
     first = sample.returning[0]
     xyz = pulses.origin[first.pulse] + first.start[:, None] * pulses.direction[first.pulse]
@@ -99,18 +103,24 @@ def _echo_header(waveforms: WaveformFile, sample: WaveformBatch) -> laspy.LasHea
     lacking = {"echo_range"} if np.isnan(pulses.origin_range).all() else set()
     if not sample.outgoing:
         lacking |= {"outgoing_energy", "outgoing_width"}
-    header = new_header(6, waveforms.crs, np.median(xyz, axis=0), [name for name in _ECHO_FIELDS if name not in lacking])
+    header = new_header(
+        6, waveforms.crs, np.median(xyz, axis=0), [name for name in _ECHO_FIELDS if name not in lacking]
+    )
     header.global_encoding.gps_time_type = laspy.header.GpsTimeType(waveforms.standard_gps_time)
     return header
 
 
-def _echo_points(header: laspy.LasHeader, waveforms: WaveformFile, pulses: Pulses, echoes: Echoes) -> laspy.PackedPointRecord:
+def _echo_points(
+    header: laspy.LasHeader, waveforms: WaveformFile, pulses: Pulses, echoes: Echoes
+) -> laspy.PackedPointRecord:
     try:
         points = new_points(header, waveforms.crs, echoes.xyz)
     except OverflowError:
         raise DamagedFileError(waveforms.path, "has pulses thousands of kilometres apart") from None
     stored, pulse = points.array, echoes.pulse
-    stored["bit_fields"] = np.minimum(echoes.return_number, _MOST_RETURNS) | np.minimum(echoes.return_count, _MOST_RETURNS) << 4
+    stored["bit_fields"] = (
+        np.minimum(echoes.return_number, _MOST_RETURNS) | np.minimum(echoes.return_count, _MOST_RETURNS) << 4
+    )
     stored["classification_flags"] = (pulses.scanner_channel << 4)[pulse]
     stored["intensity"] = np.minimum(echoes.amplitude + 0.5, 2**16 - 1)
     stored["gps_time"], stored["point_source_id"] = pulses.gps_time[pulse], pulses.source_id[pulse]
@@ -131,7 +141,9 @@ def _note_receivers(notes: Notes, scanner: Scanner) -> None:
         if receiver.response_source:
             shape = "its tail and ringing are filtered out" if receiver.shaping else "it is Gaussian"
             width = receiver.sigma * spacing * FWHM_PER_SIGMA
-            notes.say(f"{facts}. The response, learned from {receiver.response_source}, is {width:.1f} ns wide; {shape}.")
+            notes.say(
+                f"{facts}. The response, learned from {receiver.response_source}, is {width:.1f} ns wide; {shape}."
+            )
         else:
             notes.say(f"{facts}. It has too few hard returns to learn its response from, so the ringing rule applies.")
 
@@ -142,7 +154,9 @@ def _note_result(summary: DecompositionSummary, skipped: Counter[str]) -> None:
     notes.say(f"Found {found:,} echoes in {summary.pulses:,} pulses ({places.format(*summary.echoes)}).")
     if scanned:
         gain = f"{found / scanned - 1:+.0%}"
-        notes.say(f"That is {gain} against the scanner's own {scanned:,} points ({places.format(*summary.scanner_points)}).")
+        notes.say(
+            f"That is {gain} against the scanner's own {scanned:,} points ({places.format(*summary.scanner_points)})."
+        )
     if silent := summary.pulses - summary.echoes[0]:
         notes.say(f"{silent:,} pulses gave no echo.")
     if summary.saturated:

@@ -41,7 +41,10 @@ def compute_features(source: Path | str, *, crs: Crs | None = None, monitor: Mon
         intensity[:] = np.nan
         notes.warn("The cloud holds no intensities, so the intensity features are empty.")
     elif strength != "cal_intensity":
-        notes.warn(f"Intensity features use the uncalibrated {strength}. Run Calibrate intensity first to make them comparable.")
+        notes.warn(
+            f"Intensity features use the uncalibrated {strength}. "
+            "Run Calibrate intensity first to make them comparable."
+        )
     if unplaced := np.count_nonzero((tree_id > 0) & ~np.isfinite(height)):
         notes.warn(f"Skipped {unplaced:,} points without a height.")
     rows = np.flatnonzero((tree_id > 0) & np.isfinite(height))

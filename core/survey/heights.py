@@ -16,7 +16,14 @@ from ..formats.sources import open_cloud
 from ..monitor import LOG_ONLY, Monitor
 from ..notes import Notes, note_missing_crs
 from ..terrain.grid import Raster
-from ..terrain.heights import GroundSource, TerrainModel, TileHeights, is_height_above_ground, is_normalised, tile_heights
+from ..terrain.heights import (
+    GroundSource,
+    TerrainModel,
+    TileHeights,
+    is_height_above_ground,
+    is_normalised,
+    tile_heights,
+)
 from .chunks import read_chunks, read_columns
 from .tiles import TILE_SIZE, Tile, Tiling
 
@@ -59,7 +66,7 @@ def normalize_heights(
     crs: Crs | None = None,
     monitor: Monitor = LOG_ONLY,
 ) -> HeightSummary:
-    """Writes the cloud with `HeightAboveGround`. With `mark_classes`, unclassified ground and noise get their classes."""
+    """Writes the cloud with `HeightAboveGround`. `mark_classes` classifies unclassified ground and noise."""
     cloud, output, notes = open_cloud(Path(source), crs), Path(output), Notes(monitor)
     check_cloud_output(output, [cloud.path])
     loaded = load_with_heights(cloud, (), terrain_model, notes, monitor.part(0, 0.8), reuse=False)
@@ -68,17 +75,28 @@ def normalize_heights(
         classes = loaded.columns["classification"]
         # Point formats before 6 have no class for high noise.
         high = HIGH_NOISE if cloud.layout.point_format >= 6 else LOW_NOISE
-        found = np.select([loaded.noise & (loaded.height > 0), loaded.noise, np.abs(loaded.height) < _ON_GROUND], [high, LOW_NOISE, GROUND], classes)
+        found = np.select(
+            [loaded.noise & (loaded.height > 0), loaded.noise, np.abs(loaded.height) < _ON_GROUND],
+            [high, LOW_NOISE, GROUND],
+            classes,
+        )
         values["classification"] = np.where(classes <= 1, found, classes)
     write_with(cloud, output, values, monitor.part(0.8, 1))
     return HeightSummary(cloud.count, int(loaded.noise.sum()), loaded.terrain, cloud.crs, notes)
 
 
 def load_with_heights(
-    cloud: Cloud, wanted: tuple[str, ...], model: TerrainModel | None, notes: Notes, monitor: Monitor, reuse: bool = True
+    cloud: Cloud,
+    wanted: tuple[str, ...],
+    model: TerrainModel | None,
+    notes: Notes,
+    monitor: Monitor,
+    reuse: bool = True,
 ) -> NormalisedCloud:
     note_missing_crs(notes, cloud.crs)
-    xyz, columns = read_columns(cloud, ("classification", "withheld", "HeightAboveGround", *wanted), monitor.part(0, 0.35))
+    xyz, columns = read_columns(
+        cloud, ("classification", "withheld", "HeightAboveGround", *wanted), monitor.part(0, 0.35)
+    )
     classes = columns["classification"]
     marked_noise = (classes == LOW_NOISE) | (classes == HIGH_NOISE) | (columns["withheld"] > 0)
     is_ground = (classes == GROUND) & ~marked_noise
@@ -87,14 +105,22 @@ def load_with_heights(
     step, stored = len(xyz) // 100_000 + 1, columns.get("HeightAboveGround")
     if is_normalised(xyz[::step], is_ground[::step]):
         known, known_source, model = xyz[:, 2], GroundSource.NORMALISED, None
-    elif reuse and not model and stored is not None and np.isfinite(stored).all() and is_height_above_ground(xyz[:100_000], stored[:100_000]):
+    elif (
+        reuse
+        and not model
+        and stored is not None
+        and np.isfinite(stored).all()
+        and is_height_above_ground(xyz[:100_000], stored[:100_000])
+    ):
         known = stored
 
     def work(tile: Tile) -> tuple[Tile, np.ndarray, TileHeights]:
         monitor.check()
         rows = tile.rows
         points = np.stack([axis[rows] for axis in xyz.T]).T
-        result = tile_heights(points, is_ground[rows], marked_noise[rows], None if known is None else known[rows], model)
+        result = tile_heights(
+            points, is_ground[rows], marked_noise[rows], None if known is None else known[rows], model
+        )
         return tile, np.flatnonzero(tile.holds(points[:, 0], points[:, 1])), result
 
     height, noise = np.empty(len(xyz), np.float32), np.empty(len(xyz), bool)
@@ -112,7 +138,10 @@ def load_with_heights(
         _note_model(model, cloud, np.array(offsets), uncovered, notes)
     notes.say(f"Heights come from {' and '.join(source.value for source in GroundSource if source in sources)}.")
     if noise.any():
-        notes.say(f"{noise.sum():,} points are set aside as noise ({marked_noise.sum():,} were marked so); they stay in the cloud.")
+        notes.say(
+            f"{noise.sum():,} points are set aside as noise ({marked_noise.sum():,} were marked so); "
+            "they stay in the cloud."
+        )
     return NormalisedCloud(xyz, columns, height, noise, tiling, tuple(terrain))
 
 
@@ -130,8 +159,12 @@ def write_with(cloud: Cloud, output: Path, values: Mapping[str, np.ndarray], mon
 
 def _note_model(model: TerrainModel, cloud: Cloud, offsets: np.ndarray, uncovered: int, notes: Notes) -> None:
     if np.isnan(offsets).all():
-        raise FileError(model.path, f"does not cover {cloud.path.name}", "check the CRS of both, or run without a terrain model")
+        raise FileError(
+            model.path, f"does not cover {cloud.path.name}", "check the CRS of both, or run without a terrain model"
+        )
     if uncovered:
         notes.warn(f"{model.path.name} has no value under {uncovered:,} points; the cloud's own ground is used there.")
     if abs(offset := np.nanmedian(offsets)) > _SUSPECT_OFFSET:
-        notes.warn(f"{model.path.name} lies {offset:+.1f} m from the ground in the cloud. Check its height datum and unit.")
+        notes.warn(
+            f"{model.path.name} lies {offset:+.1f} m from the ground in the cloud. Check its height datum and unit."
+        )

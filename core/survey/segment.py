@@ -79,7 +79,9 @@ def segment_crowns(
 
     def work(tile: Tile) -> tuple[Tile, Segments | None]:
         tile = replace(tile, rows=tile.rows[usable[tile.rows]])
-        return tile, segment_tile(_tree_points(loaded, tile.rows), cell, spacing, settings, monitor.check) if len(tile.rows) else None
+        return tile, segment_tile(_tree_points(loaded, tile.rows), cell, spacing, settings, monitor.check) if len(
+            tile.rows
+        ) else None
 
     tree_id, tops, rings, rasters, known = np.zeros(cloud.count, np.uint32), [], [], [], 0
     for tile, segments in loaded.tiling.map(work, monitor.part(0.3, 0.85)):
@@ -91,7 +93,11 @@ def segment_crowns(
             tree_id[tile.rows] = np.where(tree_id[tile.rows], tree_id[tile.rows], number[segments.tree])
             tree_id[top[owned]] = number[owned]
             tops.append(top[owned])
-            rings.append(take_rows(replace(segments.outlines, tree=number[segments.outlines.tree]), owned[segments.outlines.tree]))
+            rings.append(
+                take_rows(
+                    replace(segments.outlines, tree=number[segments.outlines.tree]), owned[segments.outlines.tree]
+                )
+            )
             rasters.append(segments.canopy_height.within(tile.west, tile.south, TILE_SIZE))
             known += int(owned.sum())
     write_with(cloud, output, {"HeightAboveGround": loaded.height, "tree_id": tree_id}, monitor.part(0.85, 1))
@@ -100,14 +106,21 @@ def segment_crowns(
     trees = Trees(np.arange(1, known + 1), loaded.xyz[top], loaded.height[top], counts, areas)
     layer = canopy_layers(trees)
     if known:
-        notes.say(f"Found {known:,} trees: {', '.join(f'{np.count_nonzero(layer == name):,} {name}' for name in CANOPY_LAYERS[::-1])}.")
+        notes.say(
+            f"Found {known:,} trees: "
+            f"{', '.join(f'{np.count_nonzero(layer == name):,} {name}' for name in CANOPY_LAYERS[::-1])}."
+        )
     else:
         notes.warn(f"No trees of {settings.min_height:g} m or more were found, so the tree layers are empty.")
     return Segmentation(trees, layer, outlines, tuple(rasters), cloud.crs, notes)
 
 
 def detect_stems(
-    source: Path | str, *, terrain_model: TerrainModel | None = None, crs: Crs | None = None, monitor: Monitor = LOG_ONLY
+    source: Path | str,
+    *,
+    terrain_model: TerrainModel | None = None,
+    crs: Crs | None = None,
+    monitor: Monitor = LOG_ONLY,
 ) -> StemMap:
     """The stems that show in a cloud, segmented or not."""
     cloud, notes = open_cloud(Path(source), crs), Notes(monitor)

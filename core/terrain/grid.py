@@ -7,6 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
+# Working arrays of this length stay in the processor's cache.
+_POINTS_AT_ONCE = 32_000
+
 
 @dataclass(frozen=True)
 class Grid:
@@ -51,20 +54,34 @@ class Raster:
 
     def at(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         """Bilinear between cell centres, and constant beyond the outermost."""
-        grid = self.grid
-        place = [y / grid.cell - (grid.first_row + 0.5), x / grid.cell - (grid.first_column + 0.5)]
-        return ndimage.map_coordinates(self.values, place, order=1, mode="nearest")
+        grid, values = self.grid, np.pad(self.values, ((0, 1), (0, 1)), mode="edge").ravel()
+        width, result = grid.shape[1] + 1, np.empty(len(x))
+        for first in range(0, len(x), _POINTS_AT_ONCE):
+            part = slice(first, first + _POINTS_AT_ONCE)
+            row, north = _cell_and_share(y[part] / grid.cell - (grid.first_row + 0.5), grid.shape[0])
+            column, east = _cell_and_share(x[part] / grid.cell - (grid.first_column + 0.5), grid.shape[1])
+            index = row * width + column
+            low, high = (
+                _between(values[offset:].take(index), values[offset + 1 :].take(index), east) for offset in (0, width)
+            )
+            result[part] = _between(low, high, north)
+        return result
 
     def within(self, west: float, south: float, size: float) -> Raster:
         """The cells whose centres lie in this square."""
         grid = self.grid
         first = np.array([grid.first_column, grid.first_row])
         low, high = (
-            np.clip(np.ceil(np.array([west, south]) / grid.cell + extent / grid.cell - 0.5).astype(int) - first, 0, grid.shape[::-1])
+            np.clip(
+                np.ceil(np.array([west, south]) / grid.cell + extent / grid.cell - 0.5).astype(int) - first,
+                0,
+                grid.shape[::-1],
+            )
             for extent in (0, size)
         )
         values = self.values[low[1] : high[1], low[0] : high[0]].copy()
-        return Raster(Grid(grid.cell, *(first + low).tolist(), (values.shape[0], values.shape[1])), values)
+        column, row = (first + low).tolist()
+        return Raster(Grid(grid.cell, column, row, (values.shape[0], values.shape[1])), values)
 
 
 def grid_around(x: np.ndarray, y: np.ndarray, cell: float, margin: int = 0) -> Grid:
@@ -74,18 +91,41 @@ def grid_around(x: np.ndarray, y: np.ndarray, cell: float, margin: int = 0) -> G
 
 def highest_in_groups(group: np.ndarray, values: np.ndarray, size: int) -> np.ndarray:
     """The row of the largest value in each of `size` groups, or -1."""
-    best = np.full(size, -1)
-    rows = np.arange(len(group))
-    # Scattering and keeping only what beats the winner takes a few short rounds, where a sort would take one long one.
-    while len(rows):
-        best[group[rows]] = rows
-        rows = rows[values[rows] > values[best[group[rows]]]]
-        if len(rows) < 0.1 * len(group):
-            rows = rows[np.argsort(values[rows], kind="stable")]
+    best, level = np.full(size, -1), np.full(size, -np.inf, np.result_type(values, np.float32))
+    # Any member of a group is a first guess. A few rounds of keeping only what beats the guess leave little to sort.
+    step = max(len(group) // (8 * size + 1), 1)
+    rows = np.arange(0, len(group), step)
+    if step > 1:
+        rows = rows[np.argsort(values[rows])]
+    best[group[rows]], level[group[rows]] = rows, values[rows]
+    rows = np.flatnonzero(values > level[group])[::-1]
+    best[group[rows]], level[group[rows]] = rows, values[rows]
+    rows = rows[values[rows] > level[group[rows]]]
+    rows = rows[np.argsort(values[rows])]
+    best[group[rows]] = rows
     return best
+
+
+def spread(values: np.ndarray, footprint: np.ndarray, combine: np.ufunc = np.maximum) -> np.ndarray:
+    """A maximum or minimum filter; for the small footprints used here it is several times faster than SciPy's."""
+    rows, columns = values.shape
+    padded, result = np.pad(values, len(footprint) // 2, mode="edge"), values.copy()
+    for down, right in np.argwhere(footprint):
+        combine(result, padded[down : down + rows, right : right + columns], out=result)
+    return result
 
 
 def fill_from_nearest(values: np.ndarray, known: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each cell's nearest known value, and its distance in cells."""
     distance, nearest = ndimage.distance_transform_edt(~known, return_indices=True)
     return values[tuple(nearest)], distance
+
+
+def _cell_and_share(place: np.ndarray, cells: int) -> tuple[np.ndarray, np.ndarray]:
+    place = np.minimum(np.maximum(place, 0), cells - 1)
+    cell = place.astype(np.int64)
+    return cell, place - cell
+
+
+def _between(low: np.ndarray, high: np.ndarray, share: np.ndarray) -> np.ndarray:
+    return low + share * (high - low)

@@ -37,7 +37,7 @@ class GroundSource(Enum):
 
 @dataclass(frozen=True)
 class TileHeights:
-    """`own_ground` marks points where a terrain model had no value; `model_offset` is how far it lies above the cloud's ground."""
+    """`own_ground` is where a terrain model had no value, and `model_offset` its height over the cloud's ground."""
 
     height: np.ndarray
     noise: np.ndarray
@@ -48,7 +48,11 @@ class TileHeights:
 
 
 def tile_heights(
-    xyz: np.ndarray, is_ground: np.ndarray, is_noise: np.ndarray, known_height: np.ndarray | None, model: TerrainModel | None
+    xyz: np.ndarray,
+    is_ground: np.ndarray,
+    is_noise: np.ndarray,
+    known_height: np.ndarray | None,
+    model: TerrainModel | None,
 ) -> TileHeights:
     """`is_ground` and `is_noise` come from the classes. `known_height` is used as it is."""
     x, y, z = xyz.T

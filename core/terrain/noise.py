@@ -38,8 +38,12 @@ def find_noise(xyz: np.ndarray) -> np.ndarray:
     over_any = level - _surrounding(grid.shape, place[~lone], level[~lone], 1)[place]
     over_solid = level - _surrounding(grid.shape, place[solid], level[solid], _REACH)[place]
     under_solid = -level - _surrounding(grid.shape, place[solid], -level[solid], _REACH)[place]
-    stray = (lone & (over_any * _VOXEL >= _CLEAR_OF_CANOPY) & np.isfinite(over_any)) | (over_solid * _VOXEL > _HIGHEST_FLOATING_CROWN)
-    stray |= (under_solid * _VOXEL > _CLEAR_OF_GROUND) & ((footprint[cluster] <= 3) | (under_solid * _VOXEL > _HIGHEST_FLOATING_CROWN))
+    stray = (lone & (over_any * _VOXEL >= _CLEAR_OF_CANOPY) & np.isfinite(over_any)) | (
+        over_solid * _VOXEL > _HIGHEST_FLOATING_CROWN
+    )
+    stray |= (under_solid * _VOXEL > _CLEAR_OF_GROUND) & (
+        (footprint[cluster] <= 3) | (under_solid * _VOXEL > _HIGHEST_FLOATING_CROWN)
+    )
     noisy = np.zeros(len(counts), bool)
     noisy[voxels[(np.bincount(cluster, stray) == footprint)[cluster]]] = True
     return noisy[column * depth + layer]

@@ -21,7 +21,9 @@ class Surface:
         self._centre = xyz.mean(axis=0)
         offset = xyz - self._centre
         normal = offset[:, :2].T @ offset[:, :2]
-        self._slope = np.linalg.solve(normal + np.eye(2) * (1e-3 * np.trace(normal) + 1e-9), offset[:, :2].T @ offset[:, 2])
+        self._slope = np.linalg.solve(
+            normal + np.eye(2) * (1e-3 * np.trace(normal) + 1e-9), offset[:, :2].T @ offset[:, 2]
+        )
         self._corrections: list[Raster] = []
 
     def at(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
@@ -36,7 +38,10 @@ def fit_terrain(ground: np.ndarray, grid: Grid) -> Raster:
     """The terrain on `grid`, from ground points as rows of x, y and z."""
     index = grid.index(ground[:, 0], ground[:, 1])
     counts = grid.sums(index).ravel()
-    means = np.column_stack([grid.sums(index, column).ravel()[counts > 0] for column in ground.T]) / counts[counts > 0, None]
+    means = (
+        np.column_stack([grid.sums(index, column).ravel()[counts > 0] for column in ground.T])
+        / counts[counts > 0, None]
+    )
     x, y, z = means.T
     surface = Surface(means)
     residual = z - surface.at(x, y)

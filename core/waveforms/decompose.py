@@ -46,7 +46,9 @@ def decompose_batch(
 ) -> Echoes:
     pulses, skipped = batch.pulses, Counter(batch.skipped)
     groups = _without_copies(batch.returning)
-    skipped["second recordings of the same echoes"] = sum(len(s.pulse) for s in batch.returning) - sum(len(s.pulse) for s in groups)
+    skipped["second recordings of the same echoes"] = sum(len(s.pulse) for s in batch.returning) - sum(
+        len(s.pulse) for s in groups
+    )
     parts = [no_returns()]
     for segments in groups:
         receiver = _receiver_of(segments, scanner.returning)
@@ -88,7 +90,9 @@ def _measure_outgoing(batch: WaveformBatch, scanner: Scanner) -> tuple[np.ndarra
     energy, width = np.full((2, len(batch.pulses)), np.nan, np.float32)
     for segments in batch.outgoing:
         receiver = _receiver_of(segments, scanner.outgoing)
-        peaks = fit_highest_peaks(above_floor(segments, receiver.floor), segments.length, receiver.sigma, receiver.noise)
+        peaks = fit_highest_peaks(
+            above_floor(segments, receiver.floor), segments.length, receiver.sigma, receiver.noise
+        )
         seen = peaks.amplitude > 5 * receiver.noise
         sigma = peaks.sigma[seen] * segments.spacing
         energy[segments.pulse[seen]] = peaks.amplitude[seen] * sigma * _AREA_PER_AMPLITUDE_SIGMA

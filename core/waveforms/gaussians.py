@@ -16,10 +16,11 @@ IGNORED = np.float32(-1e4)
 """The time of a sample that takes no part in a fit. Its value must be 0."""
 
 _FIRST_DAMPING = 0.01
-_RETRY_DAMPING = 0.05
+_LEAST_DAMPING, _RETRY_DAMPING = 1e-4, 0.05
 _LEAST_RELATIVE_GAIN = 0.02
 # Beyond this a Gaussian is nothing, and its products would be slow denormal numbers.
 _MOST_SIGMAS = 6.5
+_SMALL_BATCH = 250
 _TINY = np.float32(1e-12)
 
 
@@ -54,19 +55,20 @@ def fit_gaussians(
     lower, upper = (np.broadcast_to(bound, start.shape).reshape(size, batch) for bound in bounds)
     current = _clip(start.reshape(size, batch), lower, upper)
     system, shape = _linearise(time, values, current)
-    damping = np.full(batch, _FIRST_DAMPING, np.float32)
-    active, finished = np.arange(batch), []
+    damping: np.ndarray = np.full(batch, _FIRST_DAMPING, np.float32)
+    active: np.ndarray = np.arange(batch)
+    finished = []
     for iteration in range(iterations):
         gradient, error = system[size, :size], system[size, size]
-        factor = _factorise(system, damping, held=np.where(gradient < 0, current <= lower, current >= upper))
-        gain = np.einsum("pn,pn->n", factor[size], factor[size])
-        trial = _clip(current + _back_substitute(factor), lower, upper)
+        held = ((current <= lower) & (gradient < 0)) | ((current >= upper) & (gradient > 0))
+        step, corner = _solve(system, np.where(held, np.float32(1e6), 1 + damping))
+        gain = np.einsum("pn,pn->n", step, gradient)
+        trial = _clip(current + step, lower, upper)
         # Where the residual is far above the noise, a finer optimum would mean nothing.
         converged = gain < tolerance + _LEAST_RELATIVE_GAIN * error
         going = np.flatnonzero(~converged) if iteration < iterations - 1 else active[:0]
         if len(going) < len(active):
             done = np.flatnonzero(converged) if len(going) else np.arange(len(active))
-            corner = factor[2 * gaussians : size, 2 * gaussians :]
             state = (active, converged, np.where(converged, trial, current), error - gain * converged, corner, shape)
             finished.append([array.take(done, -1) for array in state])
             if not len(going):
@@ -76,7 +78,7 @@ def fit_gaussians(
             )
         new_system, new_shape = _linearise(time, values, trial)
         worse = np.flatnonzero(~(new_system[size, size] <= error[going]))
-        damping *= np.float32(0.1)
+        damping = np.maximum(damping * np.float32(0.1), np.float32(_LEAST_DAMPING))
         if len(worse):
             for new, old in ((new_system, system), (new_shape, shape), (trial, current)):
                 new[..., worse] = old.take(going[worse], -1)
@@ -116,10 +118,14 @@ def _linearise(time: np.ndarray, values: np.ndarray, parameters: np.ndarray) -> 
     residual = np.subtract(values, bell[0], out=columns[size])
     for other in bell[1:]:
         residual -= other
-    system = np.empty((size + 1, size + 1, time.shape[1]), np.float32)
-    system.fill(0)
-    for row in range(size + 1):
-        np.einsum("ln,pln->pn", columns[row], columns[: row + 1], out=system[row, : row + 1])
+    if time.shape[1] < _SMALL_BATCH:
+        by_fit = np.ascontiguousarray(columns.transpose(2, 0, 1))
+        system = np.ascontiguousarray((by_fit @ by_fit.transpose(0, 2, 1)).transpose(1, 2, 0))
+    else:
+        system = np.empty((size + 1, size + 1, time.shape[1]), np.float32)
+        system.fill(0)
+        for row in range(size + 1):
+            np.einsum("ln,pln->pn", columns[row], columns[: row + 1], out=system[row, : row + 1])
     shape = np.empty((2, gaussians, time.shape[1]), np.float32)
     for moment in shape:
         by_sigma *= z
@@ -133,29 +139,35 @@ def _linearise(time: np.ndarray, values: np.ndarray, parameters: np.ndarray) -> 
     return system, shape.reshape(2 * gaussians, -1)
 
 
-def _factorise(system: np.ndarray, damping: np.ndarray, held: np.ndarray) -> np.ndarray:
-    """The Cholesky factor of the damped normal equations; its extra last row is the forward-solved right side."""
-    size = len(held)
+def _solve(system: np.ndarray, damping: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The step that the damped normal equations give, and the positions' corner of their Cholesky factor."""
+    size, batch = damping.shape
     factor = system[:, :size].copy()
     diagonal = np.einsum("ppn->pn", factor[:size])
-    diagonal *= np.where(held, np.float32(1e6), 1 + damping)
-    floor = diagonal * np.float32(1e-6) + _TINY
+    diagonal *= damping
+    diagonal += _TINY
+    corner = (slice(size - size // 3, size),) * 2
+    # For a few fits the loops below cost more in calls, and in waits for Python's lock, than LAPACK does in arithmetic.
+    if batch < _SMALL_BATCH:
+        try:
+            lower = np.linalg.cholesky(factor[:size].transpose(2, 0, 1))
+            step = np.linalg.solve(lower @ lower.transpose(0, 2, 1), factor[size].T[:, :, None])
+            return step[:, :, 0].T, lower.transpose(1, 2, 0)[corner]
+        except np.linalg.LinAlgError:
+            pass
+    floor = diagonal * np.float32(1e-6)
     for index in range(size):
         column = factor[index:, index]
         if index:
             column -= np.einsum("qpn,pn->qn", factor[index:, :index], factor[index, :index])
-        np.maximum(column[0], floor[index], out=column[0])
-        column /= np.sqrt(column[0])
-    return factor
-
-
-def _back_substitute(factor: np.ndarray) -> np.ndarray:
-    step = factor[-1].copy()
-    for index in reversed(range(len(step))):
+        column /= np.sqrt(np.maximum(column[0], floor[index], out=column[0]))
+    # The factor's extra last row has become the forward-solved right side.
+    step = factor[size]
+    for index in reversed(range(size)):
         step[index] /= factor[index, index]
         if index:
             step[:index] -= factor[index, :index] * step[index]
-    return step
+    return step, factor[corner]
 
 
 def _last_variances(corner: np.ndarray) -> np.ndarray:

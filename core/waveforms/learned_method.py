@@ -35,13 +35,17 @@ def decompose_learned(
         waves[rows] = _prepare(part, None if clipped is None else clipped[rows], receiver, check)
         if doubt is not None and receiver.after_effects:
             doubt[rows] = receiver.after_effects.apply(waves[rows])
-        windows, seeds = find_seeds(waves[rows], part.length, None if doubt is None else doubt[rows], receiver, settings.detection_sigmas)
+        windows, seeds = find_seeds(
+            waves[rows], part.length, None if doubt is None else doubt[rows], receiver, settings.detection_sigmas
+        )
         all_windows.append(Windows(windows.first + first * width, windows.length))
         all_seeds.append(Peaks(seeds.window + known, seeds.amplitude, seeds.sigma, seeds.position))
         known += len(windows.first)
     windows = join_rows(all_windows)
     signal = Signal(waves.ravel(), None if clipped is None else clipped.ravel())
-    refinement = Refinement(signal, windows, None if doubt is None else doubt.ravel(), receiver, settings.detection_sigmas, check)
+    refinement = Refinement(
+        signal, windows, None if doubt is None else doubt.ravel(), receiver, settings.detection_sigmas, check
+    )
     returns = returns_of(segments, windows, refinement.run(join_rows(all_seeds)), receiver.position_noise, clipped)
     if receiver.response_source:
         return returns
@@ -49,7 +53,9 @@ def decompose_learned(
     return take_rows(returns, ~is_ringing(returns.amplitude, returns.time, returns.pulse, settings))
 
 
-def _prepare(segments: Segments, clipped: np.ndarray | None, receiver: Receiver, check: Callable[[], None]) -> np.ndarray:
+def _prepare(
+    segments: Segments, clipped: np.ndarray | None, receiver: Receiver, check: Callable[[], None]
+) -> np.ndarray:
     """The waveforms as a scanner with a Gaussian pulse, no floor and no limit would have recorded them."""
     waves = above_floor(segments, receiver.floor)
     if clipped is not None and clipped.any():

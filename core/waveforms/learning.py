@@ -37,7 +37,9 @@ def learn_scanner(sample: WaveformBatch) -> Scanner:
     returning = {}
     for key, segments in _by_channel(sample.returning).items():
         receiver = learn_receiver(segments)
-        stand_ins = [other for (_, spacing, _), other in outgoing.items() if other.response_source and spacing == key[1]]
+        stand_ins = [
+            other for (_, spacing, _), other in outgoing.items() if other.response_source and spacing == key[1]
+        ]
         if not receiver.response_source and stand_ins:
             pulse = stand_ins[0]
             receiver = replace(
@@ -64,16 +66,18 @@ def learn_receiver(segments: Segments) -> Receiver:
     top = waves.max(axis=1)
     sigma = typical_sigma(waves[top >= np.quantile(top, 0.75)])
     noise = learn_noise(waves, real, sigma)
-    receiver = Receiver(level + noise.floor, noise.drift, noise.autocovariance, 0.8 * sigma, clip_level, shape_scatter=_UNKNOWN_SCATTER)
+    receiver = Receiver(
+        level + noise.floor, noise.drift, noise.autocovariance, 0.8 * sigma, clip_level, shape_scatter=_UNKNOWN_SCATTER
+    )
     unclipped = segments.samples.max(axis=1) < clip_level
-    waves = above_floor(segments, receiver.floor)
-    hard = find_hard_returns(waves[unclipped], length[unclipped], noise)
+    levelled = above_floor(segments, receiver.floor + noise.own_floors[:, None])
+    hard = find_hard_returns(levelled[unclipped], length[unclipped], noise)
     if hard is None or len(hard.waves) < FEWEST_HARD_RETURNS:
         return replace(receiver, sigma=0.9 * hard.sigma) if hard else receiver
     shaping = design_shaping(hard, noise)
     receiver = replace(receiver, sigma=hard.sigma, shaping=shaping, response_source=f"{len(hard.waves):,} hard returns")
     if shaping:
-        noise = learn_noise(shaping.apply(waves), real, hard.sigma)
+        noise = learn_noise(shaping.apply(above_floor(segments, receiver.floor)), real, hard.sigma)
         receiver = replace(receiver, floor_drift=noise.drift, autocovariance=noise.autocovariance)
     return _with_tolerances(receiver, hard, noise)
 

@@ -2,23 +2,26 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import ndimage
 
-from ..arrays import MAD_TO_SIGMA
+from ..arrays import robust_sigma
 from .filters import smoothing
-from .receiver import QUANTISATION_NOISE
+from .receiver import FLOOR_BLOCK, QUANTISATION_NOISE
 
 _FEWEST_LEADING = 100
 
 
 @dataclass(frozen=True)
 class Noise:
+    """`own_floors` is each waveform's floor less the common one."""
+
     floor: float
     drift: float
     autocovariance: np.ndarray
+    own_floors: np.ndarray
 
     @property
     def sigma(self) -> float:
@@ -27,29 +30,29 @@ class Noise:
 
 def learn_noise(waves: np.ndarray, real: np.ndarray, pulse_sigma: float) -> Noise:
     """From the stretches that hold no echo. `real` is False for padding."""
-    floors = _low_levels(waves, real)
-    smooth = smoothing(pulse_sigma).apply(np.where(real, waves - floors[:, None], 0).astype(np.float32))
-    steps = np.abs(np.diff(waves, axis=1))[real[:, 1:]]
-    spread = max(float(np.quantile(steps, 0.4)) * MAD_TO_SIGMA if len(steps) else 0, QUANTISATION_NOISE)
-    ceiling, margin = 3 * spread, 2 * int(np.ceil(2 * pulse_sigma)) + 1
-    quiet = real
+    lows = np.sort(np.where(real, waves, np.inf), axis=1)[np.arange(len(waves)), real.sum(axis=1) // 6]
+    smooth = smoothing(pulse_sigma).apply(np.where(real, waves - lows[:, None], 0).astype(np.float32))
+    rough = _rough_noise(waves, real)
+    ceiling, margin, quiet = 4 * rough, 2 * int(np.ceil(2 * pulse_sigma)) + 1, None
     for _ in range(4):
         away = real & ~ndimage.maximum_filter1d(smooth > ceiling, margin, axis=1)
-        if away.sum() < 8:
+        if away.sum() < FLOOR_BLOCK:
             break
         quiet = away
         ceiling = smooth[quiet].mean() + 4 * max(smooth[quiet].std(), QUANTISATION_NOISE)
-    if quiet is real:
-        return Noise(float(np.median(floors)), 0.0, np.array([spread**2]))
-    noise = _measure(waves, quiet, lags=int(4 * pulse_sigma) + 2)
+    if quiet is None:
+        return Noise(float(np.median(lows)), 0.0, np.array([rough**2]), np.zeros(len(waves)))
+    floor, drift, covariance = _measure(waves, quiet, lags=int(4 * pulse_sigma) + 2)
     # Tails lift or lower all that follows an echo, so the samples before the first one show the floor best.
     leading = np.logical_and.accumulate(quiet, axis=1)
-    if np.count_nonzero(leading) < _FEWEST_LEADING:
-        return noise
-    counts = leading.sum(axis=1)
-    levels = np.sort((waves * leading).sum(axis=1)[counts > 0] / counts[counts > 0])
-    trimmed = len(levels) // 10
-    return replace(noise, floor=float(levels[trimmed : len(levels) - trimmed].mean()))
+    shown = leading if np.count_nonzero(leading) >= _FEWEST_LEADING else quiet
+    counts = shown.sum(axis=1)
+    levels = (waves * shown).sum(axis=1) / np.maximum(counts, 1)
+    if shown is leading:
+        ordered = np.sort(levels[counts > 0])
+        floor = float(ordered[len(ordered) // 10 : len(ordered) - len(ordered) // 10].mean())
+    trust = counts * drift**2 / (counts * drift**2 + 2 * np.abs(covariance).sum())
+    return Noise(floor, drift, covariance, trust * (levels - floor))
 
 
 def learn_clip_level(samples: np.ndarray, full_scale: int) -> float:
@@ -63,28 +66,35 @@ def learn_clip_level(samples: np.ndarray, full_scale: int) -> float:
     return float(top if piled_up else max(full_scale, top))
 
 
-def _low_levels(waves: np.ndarray, real: np.ndarray) -> np.ndarray:
-    """Each waveform's lower quartile."""
-    ordered = np.sort(np.where(real, waves, np.inf), axis=1)
-    return ordered[np.arange(len(waves)), real.sum(axis=1) // 4]
+def _rough_noise(waves: np.ndarray, real: np.ndarray) -> float:
+    """From the calmest short blocks, which show the noise even where most samples are signal."""
+    size = min(FLOOR_BLOCK, waves.shape[1])
+    end = waves.shape[1] // size * size
+    deviations = waves[:, :end].reshape(-1, size).std(axis=1)[real[:, size - 1 : end : size].ravel()]
+    from_blocks = 1.5 * float(np.quantile(deviations, 0.15)) if len(deviations) else 0
+    # Very short waveforms have no calm block, but they start before their first echo.
+    from_starts = 3 * float(np.quantile(np.abs(waves[:, :3] - np.median(waves[:, :3])), 0.7))
+    return max(min(from_blocks, from_starts), QUANTISATION_NOISE)
 
 
-def _measure(waves: np.ndarray, quiet: np.ndarray, lags: int) -> Noise:
+def _measure(waves: np.ndarray, quiet: np.ndarray, lags: int) -> tuple[float, float, np.ndarray]:
+    """The floor, its drift between waveforms, and the autocovariance of the noise."""
     counts = quiet.sum(axis=1)
     rows = counts >= min(12, counts.max())
     waves, quiet, counts = waves[rows].astype(float), quiet[rows], counts[rows]
     means = (waves * quiet).sum(axis=1) / counts
-    floor, drift_variance = float(np.median(means)), 0.0
+    floor = float(np.median(means))
     # Waveforms that never come down to the floor would pass their signal off as drift.
-    usual = np.abs(means - floor) <= 4 * MAD_TO_SIGMA * np.median(np.abs(means - floor)) + 1e-6
+    usual = np.abs(means - floor) <= 4 * robust_sigma(means) + 1e-6
     deviation, quiet = ((waves - floor) * quiet)[usual], quiet[usual]
     covariance = np.zeros(min(2 * lags, waves.shape[1]))
+    pairs = covariance.copy()
     for lag in range(len(covariance)):
-        pairs = np.count_nonzero(quiet[:, lag:] & quiet[:, : quiet.shape[1] - lag])
-        covariance[lag] = np.einsum("ij,ij->", deviation[:, lag:], deviation[:, : quiet.shape[1] - lag]) / max(pairs, 1)
+        later, earlier = np.s_[:, lag:], np.s_[:, : quiet.shape[1] - lag]
+        pairs[lag] = np.count_nonzero(quiet[later] & quiet[earlier])
+        covariance[lag] = np.einsum("ij,ij->", deviation[later], deviation[earlier]) / max(pairs[lag], 1)
     # What is still correlated several pulse widths apart is the waveform's own floor.
-    if len(covariance) > lags:
-        drift_variance = max(float(covariance[lags:].mean()), 0.0)
+    drift_variance = max(covariance[lags:] @ pairs[lags:] / max(pairs[lags:].sum(), 1), 0.0)
     covariance = covariance[:lags] - drift_variance
     covariance[0] = max(covariance[0], QUANTISATION_NOISE**2)
-    return Noise(floor, float(np.sqrt(drift_variance)), covariance)
+    return floor, float(np.sqrt(drift_variance)), covariance

@@ -85,4 +85,6 @@ def floor_offsets(waves: np.ndarray, length: np.ndarray, receiver: Receiver) -> 
     means = block_means(waves, length)
     ceiling = np.minimum(means.min(axis=0) + 4 * noise, 3 * np.hypot(noise, receiver.floor_drift))
     quiet = means < ceiling
-    return np.where(quiet, means, 0).sum(axis=0) / (quiet.sum(axis=0) + (noise / receiver.floor_drift) ** 2).astype(np.float32)
+    return np.where(quiet, means, 0).sum(axis=0) / (quiet.sum(axis=0) + (noise / receiver.floor_drift) ** 2).astype(
+        np.float32
+    )

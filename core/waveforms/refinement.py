@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import group_argmax, join_rows, run_starts, take_rows
+from ..arrays import group_argmax, join_rows, take_rows
 from .receiver import Receiver
 from .windows import MOST_PEAKS, FittedPeaks, Peaks, Signal, Windows, fit_peaks
 
@@ -104,7 +104,9 @@ class Refinement:
         misfit = (peaks.skew**2 + peaks.flatness**2) / variance
         worth = misfit > _WIDE_PAIR_GAIN
         wide = np.flatnonzero(peaks.sigma > _NARROWEST_PAIR * self.receiver.sigma)
-        worth[wide] |= _gain_as_hard_pair(take_rows(peaks, wide), self.receiver.sigma) > 0.75 * _HARD_PAIR_GAIN * variance[wide]
+        worth[wide] |= (
+            _gain_as_hard_pair(take_rows(peaks, wide), self.receiver.sigma) > 0.75 * _HARD_PAIR_GAIN * variance[wide]
+        )
         worth &= np.bincount(peaks.window)[peaks.window] < MOST_PEAKS
         if self.signal.clipped is not None:
             worth &= ~self._at_peaks(self.signal.clipped, peaks)
@@ -142,8 +144,14 @@ def _split(peaks: FittedPeaks, parents: np.ndarray, hard_sigma: float) -> Peaks:
     height = parent.amplitude * parent.sigma / sigma
     copies = np.ones(len(peaks.window), int)
     copies[parents] = 2
-    result = Peaks(*(np.repeat(column, copies) for column in (peaks.window, peaks.amplitude, peaks.sigma, peaks.position)))
+    result = Peaks(
+        *(np.repeat(column, copies) for column in (peaks.window, peaks.amplitude, peaks.sigma, peaks.position))
+    )
     early = parents + np.arange(len(parents))
     for rows, share, shift in ((early, 1 - late_share, -late_share), (early + 1, late_share, 1 - late_share)):
-        result.amplitude[rows], result.sigma[rows], result.position[rows] = height * share, sigma, parent.position + gap * shift
+        result.amplitude[rows], result.sigma[rows], result.position[rows] = (
+            height * share,
+            sigma,
+            parent.position + gap * shift,
+        )
     return result

@@ -23,6 +23,8 @@ _MOST_HARD_RETURNS = 1500
 _LEAD_SIGMAS, _TAIL_SIGMAS = 4, 24
 _STEPS_PER_SAMPLE = 4
 _STRONG_OVER_NOISE = 20
+_UNSURE_SHARE = 0.13
+"""Of what the filter removes, since echoes unlike the hard returns ring a little differently."""
 
 
 @dataclass(frozen=True)
@@ -91,8 +93,10 @@ def measure_after_effects(hard: HardReturns, shaping: Kernel, noise: Noise) -> K
     excess = np.sqrt(np.maximum(spread**2 - 1.5 * from_noise**2, 0))
     # A bell's own flank is no error, and the first lags are judged by the echo's shape.
     excess[lags < 5.5 * hard.sigma] = 0
-    error = np.hypot(np.minimum(excess, removed), 0.1 * removed)[lags >= 0][::_STEPS_PER_SAMPLE]
-    return kernel_of(error / (np.sqrt(2 * np.pi) * hard.sigma), 0)
+    error = np.hypot(np.minimum(excess, removed), _UNSURE_SHARE * removed)[lags >= 0][::_STEPS_PER_SAMPLE]
+    # A tail can outlast the filter, and nothing of it is removed there.
+    beyond = 2 * error[-len(error) // 4 :].mean() * np.linspace(1, 0, len(error) // 2, endpoint=False)
+    return kernel_of(np.r_[error, beyond] / (np.sqrt(2 * np.pi) * hard.sigma), 0)
 
 
 def _far_from(peaks: FittedPeaks, width: int) -> np.ndarray:

@@ -25,7 +25,8 @@ class Returns:
 
 
 def no_returns() -> Returns:
-    return Returns(np.empty(0, int), np.empty(0), *np.empty((3, 0), np.float32), np.empty(0, bool))
+    single = np.empty(0, np.float32)
+    return Returns(np.empty(0, int), np.empty(0), single, single, single, np.empty(0, bool))
 
 
 def returns_of(
@@ -59,10 +60,14 @@ def in_beam_order(returns: Returns) -> Returns:
     return take_rows(returns, np.argsort(returns.pulse + after_earliest / (after_earliest.max() + 1), kind="stable"))
 
 
-def is_ringing(amplitude: np.ndarray, time: np.ndarray, wave: np.ndarray, settings: DecompositionSettings) -> np.ndarray:
+def is_ringing(
+    amplitude: np.ndarray, time: np.ndarray, wave: np.ndarray, settings: DecompositionSettings
+) -> np.ndarray:
     """Reitberger's rule, for peaks in order along each `wave`. One peak can ring twice, so two are looked back to."""
     ringing = np.zeros(len(time), bool)
     for back in (1, 2):
-        near = (wave[back:] == wave[:-back]) & ((time[back:] - time[:-back]) * METRES_PER_NS < settings.ringing_distance)
+        near = (wave[back:] == wave[:-back]) & (
+            (time[back:] - time[:-back]) * METRES_PER_NS < settings.ringing_distance
+        )
         ringing[back:] |= near & (amplitude[back:] < settings.ringing_ratio * amplitude[:-back])
     return ringing

@@ -24,6 +24,8 @@ def restore_clipped(
     sigma = np.maximum(receiver.sigma, half_run / 2)
     height = flat[seeds] * np.exp(0.5 * (half_run / sigma) ** 2)
     start = Peaks(window, height, sigma, seeds + half_run - 0.5 - windows.first[window])
-    peaks = fit_peaks(Signal(flat, clipped.ravel()), windows, start, (receiver.sigma, 3 * sigma), receiver.noise**2, check)
+    peaks = fit_peaks(
+        Signal(flat, clipped.ravel()), windows, start, (receiver.sigma, 3 * sigma), receiver.noise**2, check
+    )
     z = (samples - windows.first[run] - peaks.position[run]) / peaks.sigma[run]
     flat[samples] = np.clip(peaks.amplitude[run] * np.exp(-0.5 * z**2), flat[samples], 30 * np.abs(flat[samples]))

@@ -30,10 +30,12 @@ def find_seeds(
     seeds = seeds[(column > 0) & (column < length[seeds // width] - 1)]
     if doubt is not None:
         seeds = seeds[level[seeds] > 0.85 * sigmas * np.hypot(level_noise, doubt.ravel()[seeds])]
-    threshold = np.float32(min(2.0, 0.8 * sigmas) * level_noise)
+    threshold = min(2.0, 0.8 * sigmas) * level_noise
     seeds = _distinct(seeds, level, bent, threshold, 3.5 * bend_noise, receiver.shape_scatter, width)
 
-    windows, window = windows_around(seeds, level.reshape(waves.shape) > threshold, level, length, int(np.ceil(0.5 * receiver.sigma)))
+    windows, window = windows_around(
+        seeds, level.reshape(waves.shape) > threshold, level, length, int(np.ceil(0.5 * receiver.sigma))
+    )
     before, here, after = bent[seeds - 1], bent[seeds], bent[seeds + 1]
     shift = 0.5 * (before - after) / (before - 2 * here + after)
     height = level[seeds]
@@ -47,7 +49,13 @@ def find_seeds(
 
 
 def _distinct(
-    seeds: np.ndarray, level: np.ndarray, bent: np.ndarray, threshold: float, least_dip: float, scatter: float, width: int
+    seeds: np.ndarray,
+    level: np.ndarray,
+    bent: np.ndarray,
+    threshold: float,
+    least_dip: float,
+    scatter: float,
+    width: int,
 ) -> np.ndarray:
     """Of two seeds in one stretch of signal with no real dip of curvature between them, only the sharper."""
     if len(seeds) < 2:

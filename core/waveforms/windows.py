@@ -14,7 +14,7 @@ MOST_PEAKS = 8
 """A window with more peaks is cut at its lowest valley, since a fit's cost grows with their square."""
 
 # Working arrays of about this many values stay in the processor's cache.
-_VALUES_AT_ONCE = 2_000_000
+_VALUES_AT_ONCE = 1_500_000
 _ITERATIONS = (4, 12)
 
 
@@ -28,7 +28,7 @@ class Windows:
 
 @dataclass(frozen=True)
 class Peaks:
-    """Gaussians; those of one window are adjacent and in order. Position and sigma are in samples, from the window's first."""
+    """Gaussians, in samples from their window's first. Those of one window are adjacent and in order."""
 
     window: np.ndarray
     amplitude: np.ndarray
@@ -113,7 +113,9 @@ def fit_peaks(
             index = index.take(fit.order, 1)
             swapped = np.flatnonzero((position[1:] < position[:-1]).any(axis=0))
             index[:, swapped] = index[0, swapped] + position[:, swapped].argsort(axis=0).argsort(axis=0)
-            for column, part in zip(result, (*fit.parameters, fit.position_variance, fit.skew, fit.flatness, fit.squared_error)):
+            for column, part in zip(
+                result, (*fit.parameters, fit.position_variance, fit.skew, fit.flatness, fit.squared_error)
+            ):
                 column[index] = part
     return FittedPeaks(peaks.window, *result)
 
@@ -144,7 +146,8 @@ def _gather(signal: Signal, first: np.ndarray, length: np.ndarray, samples: int)
 
 def _crowded_cuts(seeds: np.ndarray, new: np.ndarray, level: np.ndarray) -> list[np.ndarray]:
     """Seeds that must begin a window of their own, one round of cuts at a time."""
-    cuts, new = [], new.copy()
+    cuts: list[np.ndarray] = []
+    new = new.copy()
     while True:
         window = np.cumsum(new) - 1
         inner = np.flatnonzero((np.bincount(window)[window] > MOST_PEAKS) & ~new)

@@ -1,0 +1,31 @@
+PYTHON := .venv/bin/python
+
+.PHONY: setup demo test lint test-newest docs zip
+
+setup:
+	@scripts/setup
+
+demo: setup
+	@scripts/demo
+
+test: setup
+	$(PYTHON) -m pytest
+
+lint: setup
+	$(PYTHON) -m ruff check .
+	$(PYTHON) -m ruff format --check .
+	cd build/plugins && ../../$(PYTHON) -m mypy --config-file ../../pyproject.toml -p fw_species
+	$(PYTHON) scripts/build_reference.py --check
+
+# The core as pip installs it, without QGIS, on the newest numpy, scipy and scikit-learn.
+test-newest: setup
+	rm -rf build/lib
+	/usr/bin/python3 -m venv --clear build/newest
+	build/newest/bin/python -m pip install --quiet --disable-pip-version-check "numpy>=2" ".[figures]" pytest
+	build/newest/bin/pytest tests/core
+
+docs: setup
+	$(PYTHON) scripts/build_reference.py
+
+zip:
+	python3 scripts/build_zip.py $(ZIP_OPTIONS)

@@ -1,0 +1,66 @@
+"""What the benchmarks share: the real qgis_process, and the scorers and data in ../shared."""
+
+from __future__ import annotations
+
+import json
+import logging
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+ROOT = Path(__file__).resolve().parents[1]
+SHARED = ROOT.parent / "shared"
+FOREST, WAVEFORMS = SHARED / "data/forest", SHARED / "data/waveforms"
+CHABLAIS = FOREST / "chablais3/las_chablais3.laz"
+CHABLAIS_STEMS = FOREST / "chablais3/tree_inventory_chablais3.csv"
+
+
+@dataclass(frozen=True)
+class Finished:
+    results: dict[str, Any]
+    seconds: float
+    megabytes: float
+
+
+def process(algorithm: str, **parameters: object) -> Finished:
+    """One whole qgis_process run, with its wall time and peak memory."""
+    values = (
+        (name, item) for name, value in parameters.items() for item in (value if isinstance(value, list) else [value])
+    )
+    command = [
+        ROOT / "scripts/qgis_process",
+        "--json",
+        "run",
+        f"fwspecies:{algorithm}",
+        "--",
+        *(f"{name}={item}" for name, item in values),
+    ]
+    start = time.perf_counter()
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as child:
+        output = child.stdout.read() if child.stdout else b""
+        _, status, usage = os.wait4(child.pid, 0)
+    if status:
+        raise SystemExit(f"Failed: {' '.join(map(str, command))}")
+    return Finished(json.loads(output)["results"], time.perf_counter() - start, usage.ru_maxrss / 1024)
+
+
+def shared_script(name: str, *arguments: object) -> Any:
+    """Runs a script of ../shared/bench, and parses what it prints."""
+    command = [sys.executable, "-B", "-W", "ignore", SHARED / "bench" / name, *map(str, arguments)]
+    output = subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout
+    return json.loads(output) if output.strip() else None
+
+
+def run_parts(*parts: Callable[[Path], None]) -> None:
+    """Runs the parts named on the command line, or all, in a scratch folder."""
+    logging.disable()
+    with tempfile.TemporaryDirectory() as scratch:
+        for part in parts:
+            if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
+                part(Path(scratch))

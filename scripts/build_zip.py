@@ -1,0 +1,43 @@
+"""Builds the installable plugin. The official repository also wants the five settings that --help lists."""
+
+from __future__ import annotations
+
+import argparse
+import configparser
+import io
+import zipfile
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parents[1]
+FILES = ("__init__.py", "LICENSE", "README.md", "requirements.txt")
+FOLDERS = ("fw_species_plugin", "algorithms", "core", "docs")
+PUBLISHER_SETTINGS = ("author", "email", "homepage", "repository", "tracker")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--folder", type=Path, default=ROOT / "dist")
+    for name in PUBLISHER_SETTINGS:
+        parser.add_argument(f"--{name}")
+    arguments = vars(parser.parse_args())
+    metadata, text = configparser.ConfigParser(interpolation=None), io.StringIO()
+    metadata.optionxform = str
+    metadata.read(ROOT / "metadata.txt", "utf-8")
+    metadata["general"].update({name: arguments[name] for name in PUBLISHER_SETTINGS if arguments[name]})
+    metadata.write(text, space_around_delimiters=False)
+
+    target = arguments["folder"] / f"fw_species-{metadata['general']['version']}.zip"
+    target.parent.mkdir(parents=True, exist_ok=True)
+    paths = [ROOT / name for name in FILES] + sorted(path for folder in FOLDERS for path in (ROOT / folder).rglob("*"))
+    with zipfile.ZipFile(target, "w", zipfile.ZIP_DEFLATED) as archive:
+        archive.writestr("fw_species/metadata.txt", text.getvalue())
+        for path in paths:
+            if path.is_file() and "__pycache__" not in path.parts:
+                archive.write(path, Path("fw_species", path.relative_to(ROOT)))
+    print(f"Wrote {target}")
+    if missing := [name for name in PUBLISHER_SETTINGS if name not in metadata["general"]]:
+        print(f"It installs from the zip. The official plugin repository also needs: {', '.join(missing)}.")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,83 @@
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from qgis.core import QgsProcessingModelAlgorithm
+
+from fw_species.fw_species_plugin.plugin import CHAIN_MODEL
+
+RELEASED = json.loads(Path(__file__).with_name("interface.json").read_text())
+
+
+def test_released_interface_is_kept(provider):
+    """Scripts and models rely on these names and enum positions. Nothing may leave interface.json."""
+    assert {algorithm.name() for algorithm in provider.algorithms()} == set(RELEASED)
+    for name, released in RELEASED.items():
+        algorithm = provider.algorithm(name)
+        parameters = {parameter.name(): parameter for parameter in algorithm.parameterDefinitions()}
+        required = {
+            name
+            for name, item in parameters.items()
+            if item.defaultValue() is None and not item.flags() & item.FlagOptional
+        }
+        assert required <= {"INPUT", "OUTPUT"}
+        assert set(released["parameters"]) <= set(parameters)
+        # The modeler calls a saved model invalid if it lacks a parameter that is not optional.
+        assert all(
+            item.flags() & item.FlagOptional for key, item in parameters.items() if key not in released["parameters"]
+        )
+        assert set(released["outputs"]) <= {output.name() for output in algorithm.outputDefinitions()}
+        for enum, options in released["enums"].items():
+            assert parameters[enum].options()[: len(options)] == options
+
+
+def test_every_algorithm_has_help(provider):
+    assert all(len(algorithm.shortHelpString()) > 200 for algorithm in provider.algorithms())
+
+
+def test_shipped_model_opens_in_the_modeler(plugin, monkeypatch):
+    # The modeler does without an interface, but not with the stand-in of pytest-qgis.
+    monkeypatch.setattr("processing.modeler.ModelerDialog.iface", None)
+    dialog = plugin.open_chain()
+    assert len(dialog.model().childAlgorithms()) == 5 and dialog.model().validate()[0]
+    for step in dialog.model().childAlgorithms().values():
+        for name, (source,) in step.parameterSources().items():
+            if (default := step.algorithm().parameterDefinition(name).defaultValue()) is not None:
+                assert source.staticValue() == pytest.approx(default)
+    dialog.deleteLater()
+
+
+def test_shipped_model_gives_the_trees_of_mapspecies(run, simulated):
+    model = QgsProcessingModelAlgorithm()
+    assert model.fromFile(str(CHAIN_MODEL))
+    output = next(
+        parameter.name()
+        for parameter in model.destinationParameterDefinitions()
+        if "OUTPUT" in parameter.name().upper()
+    )
+    by_model = run(model, INPUT=simulated[0], CRS="EPSG:32633", **{output: "memory:"})[output]
+    at_once = run("mapspecies", INPUT=simulated[0], CRS="EPSG:32633", OUTPUT="memory:")["OUTPUT"]
+    assert by_model.featureCount() > 100 and by_model.crs().authid() == "EPSG:32633"
+    for first, second in zip(by_model.getFeatures(), at_once.getFeatures()):
+        assert (first["tree_id"], first["species"]) == (second["tree_id"], second["species"])
+        assert first["probability"] == pytest.approx(second["probability"]) and first.geometry().equals(
+            second.geometry()
+        )
+
+
+def test_provider_loads_without_its_packages_and_says_how_to_install_them():
+    script = """
+import sys
+sys.modules.update(dict.fromkeys(["laspy", "sklearn", "scipy"]))
+from qgis.core import QgsApplication
+import fw_species
+application = QgsApplication([], False)
+plugin = fw_species.classFactory(None)
+plugin.initProcessing()
+provider = application.processingRegistry().providerById("fwspecies")
+print(len(provider.algorithms()), provider.warningMessage())
+"""
+    said = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, cwd="/").stdout
+    assert said.startswith(f"{len(RELEASED)} FW Species needs scipy, scikit-learn, laspy;") and "-m pip install" in said

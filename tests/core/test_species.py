@@ -1,0 +1,102 @@
+import laspy
+import numpy as np
+import pytest
+from scipy.spatial import cKDTree
+
+from fw_species.core.errors import CancelledError, FwSpeciesError
+from fw_species.core.notes import Notes
+from fw_species.core.reports.page import write_page
+from fw_species.core.reports.sections import chain_sections
+from fw_species.core.simulation.settings import ForestSettings
+from fw_species.core.simulation.simulate import simulate_forest
+from fw_species.core.species.clustering import cluster_species
+from fw_species.core.survey.chain import map_species
+
+
+def table(conifer, brightness=1.5, seed=0):
+    rng = np.random.default_rng(seed)
+
+    def draw(if_conifer, if_broadleaf):
+        return np.where(conifer, if_conifer, if_broadleaf) * rng.lognormal(0, 0.15, len(conifer))
+
+    return {
+        "height": draw(22, 22),
+        "radius_10": draw(0.5, 1.6),
+        "parab_a": -draw(2, 0.5),
+        "parab_b": -draw(2, 0.5),
+        "int_mean": draw(brightness, 1),
+    }
+
+
+@pytest.mark.parametrize("share", [0.25, 0.75])
+@pytest.mark.parametrize("brightness", [0.5, 2])
+def test_clusters_are_named_by_shape_whatever_their_size_and_brightness(monitor, share, brightness):
+    conifer = np.random.default_rng(1).random(300) < share
+    species = cluster_species(table(conifer, brightness), Notes(monitor))
+    assert np.mean((species.names == "conifer") == conifer) > 0.98
+    assert species.probabilities.sum(axis=1) == pytest.approx(1)
+    assert species.two_groups and not monitor.warnings and "estimates" in monitor.log
+
+
+def test_one_population_gets_a_warning(monitor):
+    assert not cluster_species(table(np.ones(300, bool)), Notes(monitor)).two_groups
+    assert "do not support two groups" in monitor.log
+
+
+def test_two_groups_of_one_shape_get_a_warning(monitor):
+    features = table(np.ones(300, bool))
+    features["int_mean"][::2] *= 4
+    assert not cluster_species(features, Notes(monitor)).two_groups and "shapes hardly differ" in monitor.log
+
+
+def test_missing_features_are_left_out_and_a_missing_shape_is_counted(monitor):
+    conifer = np.arange(200) % 2 == 0
+    features = table(conifer)
+    features["int_mean"][:], features["parab_a"][:20], features["radius_10"][-3:] = np.nan, np.nan, np.nan
+    names = cluster_species(features, Notes(monitor)).names
+    assert np.array_equal(names[:20] == "conifer", conifer[:20]) and names[-3:].tolist() == [""] * 3
+    assert "3 trees lack the features" in monitor.log
+
+
+@pytest.mark.parametrize("count", [0, 1, 3])
+def test_too_few_trees_get_no_species(monitor, count):
+    assert cluster_species(table(np.ones(count, bool)), Notes(monitor)).names.tolist() == [""] * count
+    assert "needs at least" in monitor.log
+
+
+def test_a_table_without_shape_is_refused(monitor):
+    with pytest.raises(FwSpeciesError, match="radius_10"):
+        cluster_species({"height": np.ones(9)}, Notes(monitor))
+
+
+def test_chain_tells_simulated_spruce_from_beech_and_reports_it(simulated, monitor, tmp_path):
+    waves, _, truth = simulated
+    result = map_species(waves, tmp_path / "cloud.laz", monitor=monitor)
+    found = result.segmentation.trees
+    distance, nearest = cKDTree(np.c_[truth.trees.xyz[:, :2], truth.trees.height]).query(
+        np.c_[found.top[:, :2], found.height]
+    )
+    agrees = (result.species.names == "conifer") == (truth.trees.species[nearest] == "spruce")
+    assert agrees[distance < 2].mean() > 0.9 and result.species.two_groups
+    assert np.array_equal(result.features.table.tree_id, found.tree_id)
+    assert {"echo_width", "cal_intensity", "tree_id"} <= set(
+        laspy.read(tmp_path / "cloud.laz").point_format.dimension_names
+    )
+    assert monitor.progress[-1] == 1
+    write_page(tmp_path / "report.html", "Map", "<b>.las", chain_sections(result))
+    page = (tmp_path / "report.html").read_text()
+    assert page.count("data:image/png") == 2 and "&lt;b&gt;.las" in page and "labels are estimates" in page
+
+
+@pytest.mark.parametrize("name", ["spruce", "beech", "pine"])
+def test_a_pure_simulated_stand_gets_the_warning(tmp_path, name):
+    simulate_forest(tmp_path / "waves.las", ForestSettings(seed=2, size=60, species=(name,)))
+    assert not map_species(tmp_path / "waves.las").species.two_groups
+
+
+@pytest.mark.parametrize("moment", [0.01, 0.3, 0.45, 0.6, 0.75])
+def test_cancelling_stops_the_chain_and_leaves_no_cloud(simulated, monitor, tmp_path, moment):
+    monitor.cancel_at = moment
+    with pytest.raises(CancelledError):
+        map_species(simulated[0], tmp_path / "cloud.laz", monitor=monitor)
+    assert not list(tmp_path.iterdir())

@@ -1,0 +1,100 @@
+from pathlib import Path
+
+import laspy
+import numpy as np
+import pytest
+from builders import CHABLAIS, EAST, NORTH, cone_forest, real, write_cloud
+
+from fw_species.core.errors import FileError
+from fw_species.core.survey.heights import normalize_heights
+from fw_species.core.terrain.grid import highest_in_groups
+from fw_species.core.terrain.heights import TerrainModel
+
+TOPS = [(10, 10, 20), (28, 14, 24), (18, 30, 16)]
+
+
+@pytest.fixture
+def normalize(tmp_path, monitor):
+    def run(xyz, classes=0, **options):
+        source = write_cloud(tmp_path / "a.las", xyz, classification=classes)
+        normalize_heights(source, tmp_path / "out.las", monitor=monitor, **options)
+        return laspy.read(tmp_path / "out.las")
+
+    return run
+
+
+def true_height(xyz, slope):
+    return xyz[:, 2] - 100 - slope * (xyz[:, 0] - EAST)
+
+
+@pytest.mark.parametrize("order", [np.sort, lambda values: np.sort(values)[::-1], np.array])
+@pytest.mark.parametrize("size", [3, 400, 5000])
+def test_highest_in_groups_agrees_with_a_plain_loop(order, size):
+    rng = np.random.default_rng(0)
+    group, values = rng.integers(size, size=3000), order(rng.random(3000))
+    expected = [max(np.flatnonzero(group == index), key=values.__getitem__, default=-1) for index in range(size)]
+    assert highest_in_groups(group, values, size).tolist() == expected
+
+
+@pytest.mark.parametrize("slope", [0, 0.4, 1.0])
+@pytest.mark.parametrize("classified", [True, False])
+def test_heights_are_right_under_crowns_that_hide_the_ground(normalize, monitor, slope, classified):
+    xyz, ground = cone_forest(TOPS, slope=slope)
+    assert normalize(xyz, 2 * ground * classified).HeightAboveGround == pytest.approx(
+        true_height(xyz, slope), abs=0.55 if slope else 0.1
+    )
+    assert ("class 2" if classified else "ground filter") in monitor.log
+
+
+def test_birds_and_low_points_are_set_aside_and_can_be_classified(normalize, monitor):
+    xyz, ground = cone_forest(TOPS, slope=0.2)
+    flock = np.random.default_rng(0).normal([EAST + 20, NORTH + 20, 240], 1, (30, 3))
+    strays = np.array([[5, 20, 30], [30, 30, 92], [31, 5, 101], [10, 10, 129]]) + np.array([EAST, NORTH, 0])
+    cloud = normalize(np.r_[xyz, flock, strays], mark_classes=True)
+    assert cloud.HeightAboveGround[: len(xyz)] == pytest.approx(true_height(xyz, 0.2), abs=0.2)
+    assert list(cloud.classification[len(xyz) :]) == [18] * 30 + [7, 7, 7, 18]
+    assert np.array_equal(cloud.classification[: len(xyz)], 2 * ground)
+    assert "34 points are set aside as noise" in monitor.log
+
+
+def test_a_building_is_not_ground(normalize):
+    xyz, _ = cone_forest([], size=70, density=4)
+    xyz[(np.abs(xyz[:, :2] - [EAST + 35, NORTH + 35]) < [12, 8]).all(axis=1), 2] += 6
+    assert normalize(xyz).HeightAboveGround == pytest.approx(true_height(xyz, 0), abs=0.1)
+
+
+@pytest.mark.parametrize("classified", [True, False])
+def test_normalised_cloud_is_recognised(normalize, monitor, classified):
+    xyz, ground = cone_forest(TOPS)
+    xyz[:, 2] += np.random.default_rng(0).normal(-100, 0.04, len(xyz))
+    cloud = normalize(xyz, 2 * ground * classified)
+    assert np.array_equal(cloud.HeightAboveGround, np.float32(cloud.z)) and "already normalised" in monitor.log
+
+
+def test_terrain_model_is_used_and_its_holes_are_filled(normalize, monitor):
+    def sample(grid):
+        return np.where(grid.centres()[0] < EAST + 25, 99.5, np.nan).reshape(grid.shape)
+
+    xyz, ground = cone_forest(TOPS)
+    height = normalize(xyz, terrain_model=TerrainModel(Path("dtm.tif"), sample)).HeightAboveGround
+    assert height[ground & (xyz[:, 0] < EAST + 24)] == pytest.approx(0.5, abs=0.01)
+    assert height[ground & (xyz[:, 0] > EAST + 37)] == pytest.approx(0, abs=0.1)
+    assert "dtm.tif has no value under" in monitor.log
+
+
+def test_terrain_model_elsewhere_is_refused(normalize):
+    with pytest.raises(FileError, match=r"dtm\.tif does not cover a\.las"):
+        normalize(
+            cone_forest(TOPS)[0], terrain_model=TerrainModel(Path("dtm.tif"), lambda grid: np.full(grid.shape, np.nan))
+        )
+
+
+def test_chablais_terrain_without_classes_stays_within_30_cm(tmp_path):
+    las = laspy.read(real(CHABLAIS))
+    las.classification[:] = 0
+    las.write(tmp_path / "bare.las")
+    own, found = (
+        normalize_heights(source, tmp_path / "out.las").terrain for source in (real(CHABLAIS), tmp_path / "bare.las")
+    )
+    difference = np.concatenate([(a.values - b.values).ravel() for a, b in zip(own, found)])
+    assert 0 < np.sqrt(np.mean(difference**2)) < 0.3

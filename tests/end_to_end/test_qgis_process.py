@@ -1,0 +1,134 @@
+import json
+import os
+import re
+import shutil
+import signal
+import sqlite3
+import subprocess
+import sys
+import time
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+from builders import EAST, NORTH, cone_forest, render, write_cloud, write_waveform_las
+
+ROOT = Path(__file__).resolve().parents[2]
+QGIS_PROCESS = ROOT / "scripts" / "qgis_process"
+
+
+def call(*command, cwd, **options):
+    return subprocess.run([*map(str, command)], cwd=cwd, capture_output=True, text=True, timeout=300, **options)
+
+
+def species_in(path):
+    with sqlite3.connect(path) as database:
+        (table,) = database.execute("select table_name from gpkg_contents").fetchone()
+        return dict(database.execute(f'select species, count(*) from "{table}" group by species'))
+
+
+def test_demo_maps_a_simulated_forest_and_then_a_file_of_the_user(tmp_path, simulated):
+    for options, least in (([], 300), ([f"INPUT={simulated[1]}", "CRS=EPSG:32633"], 100)):
+        finished = call("make", "demo", f"FOLDER={tmp_path}", *options, cwd=ROOT)
+        assert finished.returncode == 0, finished.stderr
+        assert f"The map is {tmp_path}/trees.gpkg" in finished.stdout
+        species = species_in(tmp_path / "trees.gpkg")
+        assert set(species) == {"conifer", "broadleaf"} and least < sum(species.values()) < 3 * least
+    assert "starts at calibration" in finished.stdout
+
+
+def test_commands_of_the_manual_run_as_written(tmp_path):
+    (tmp_path / "scripts").symlink_to(ROOT / "scripts")
+    (tmp_path / "fw_species_plugin").symlink_to(ROOT / "fw_species_plugin")
+    page = (ROOT / "docs" / "usage.md").read_text()
+    for language, program in (("sh", ["bash", "-e", "-c"]), ("python", [sys.executable, "-c"])):
+        finished = call(*program, "\n".join(re.findall(rf"```{language}\n(.*?)```", page, re.S)), cwd=tmp_path)
+        assert finished.returncode == 0, finished.stderr
+    assert species_in(tmp_path / "trees.gpkg") == species_in(tmp_path / "by_model.gpkg")
+    assert sum(species_in(tmp_path / "trees.gpkg").values()) == int(finished.stdout.split()[0]) > 50
+
+
+def test_json_gives_the_counts(tmp_path, simulated):
+    finished = call(
+        QGIS_PROCESS,
+        "--json",
+        "run",
+        "fwspecies:mapspecies",
+        "--",
+        f"INPUT={simulated[0]}",
+        "OUTPUT=a b.gpkg",
+        cwd=tmp_path,
+    )
+    assert json.loads(finished.stdout)["results"]["TREE_COUNT"] == sum(species_in(tmp_path / "a b.gpkg").values())
+
+
+@pytest.mark.parametrize(
+    ("algorithm", "fault", "cause"),
+    [
+        ("mapspecies", "missing", "a.wdp, which is missing; put"),
+        ("mapspecies", "cut", "is cut off"),
+        ("decomposewaveforms", "plain", "has no waveforms"),
+        ("mapspecies", "degrees", "has coordinates in degrees; export"),
+    ],
+)
+def test_bad_input_gets_one_sentence_and_no_output(tmp_path, algorithm, fault, cause):
+    source, xyz = tmp_path / "a.las", cone_forest([(9, 9, 20)])[0]
+    if fault in ("missing", "cut"):
+        write_waveform_las(source, render(np.full((99, 1), 30.0), np.full((99, 1), 90)))
+        source.with_suffix(".wdp").unlink() if fault == "missing" else os.truncate(source, 2000)
+    else:
+        write_cloud(
+            source, (xyz - [EAST, NORTH, 0]) * [1e-5, 1e-5, 1] if fault == "degrees" else xyz, wkt=None, scale=1e-7
+        )
+    before, output = set(tmp_path.iterdir()), "out.gpkg" if algorithm == "mapspecies" else "out.las"
+    finished = call(
+        QGIS_PROCESS, "run", f"fwspecies:{algorithm}", "--", "INPUT=a.las", f"OUTPUT={output}", cwd=tmp_path
+    )
+    assert (
+        finished.returncode == 1 and cause in finished.stderr and "Traceback" not in finished.stderr + finished.stdout
+    )
+    assert set(tmp_path.iterdir()) == before
+
+
+def test_an_interrupted_run_leaves_nothing(tmp_path):
+    command = [QGIS_PROCESS, "run", "fwspecies:simulateforest", "--", "SIZE=300", "OUTPUT=big.las"]
+    with subprocess.Popen(command, cwd=tmp_path, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as child:
+        while not list(tmp_path.iterdir()) and child.poll() is None:
+            time.sleep(0.05)
+        child.send_signal(signal.SIGINT)
+        assert child.wait(timeout=120) == 1
+    assert not list(tmp_path.iterdir())
+
+
+def test_zip_runs_from_a_clean_profile(tmp_path, simulated):
+    assert (
+        "also needs: email, homepage"
+        in call(sys.executable, ROOT / "scripts/build_zip.py", "--folder", ".", "--author", "x", cwd=tmp_path).stdout
+    )
+    with zipfile.ZipFile(next(tmp_path.glob("*.zip"))) as archive:
+        assert {name.split("/")[0] for name in archive.namelist()} == {
+            "fw_species"
+        } and "fw_species/LICENSE" in archive.namelist()
+        archive.extractall(tmp_path / "plugins")
+    packages = next((ROOT / ".venv/lib").glob("python3*/site-packages"))
+    settings = {
+        "QGIS_PLUGINPATH": tmp_path / "plugins",
+        "QGIS_CUSTOM_CONFIG_PATH": tmp_path / "profile",
+        "PYTHONPATH": packages,
+    }
+    environment = os.environ | {name: str(value) for name, value in settings.items()} | {"PATH": "/usr/bin:/bin"}
+    program = shutil.which("qgis_process.bin") or "qgis_process"
+    call(program, "plugins", "enable", "fw_species", cwd=tmp_path, env=environment)
+    finished = call(
+        program,
+        "run",
+        "fwspecies:mapspecies",
+        "--",
+        f"INPUT={simulated[0]}",
+        "OUTPUT=trees.gpkg",
+        cwd=tmp_path,
+        env=environment,
+    )
+    assert finished.returncode == 0, finished.stderr
+    assert set(species_in(tmp_path / "trees.gpkg")) == {"conifer", "broadleaf"}
