@@ -13,6 +13,8 @@ from .support.layers import all_features, as_number, fields_for, rows_of, write_
 from .support.run import Run
 from .support.tree_columns import species_columns
 
+_USABLE_TABLE = "choose the output of Compute features, and save a CSV as UTF-8 with the field names in its first line"
+
 
 class ClassifySpecies(Algorithm):
     """Estimates for each tree whether it is a conifer or a broadleaf, without field data.
@@ -42,14 +44,10 @@ class ClassifySpecies(Algorithm):
 
         source = run.value("Source", "INPUT")
         if source is None:
-            raise FileError(
-                run.input_path(), "is not a table that QGIS can open", "choose the output of Compute features"
-            )
+            raise FileError(run.input_path(), "is not a table that QGIS can open", _USABLE_TABLE)
         position = {field.name().strip().lower(): index for index, field in enumerate(source.fields())}
         if missing := [name for name in NEEDED_FEATURES if name not in position]:
-            raise FileError(
-                source.sourceName(), f"lacks the features {', '.join(missing)}", "choose the output of Compute features"
-            )
+            raise FileError(source.sourceName(), f"lacks the features {', '.join(missing)}", _USABLE_TABLE)
         used = [name for name in USED_COLUMNS if name in position]
         values = np.array(
             [

@@ -26,6 +26,7 @@ STEPS = {
     "computefeatures": "Compute features",
     "classifyspecies": "Classify species",
 }
+RESULTS = {"Trees": "OUTPUT", "Report": "REPORT"}
 HELP = (
     "From waveforms to trees with a conifer or broadleaf estimate. For an ordinary point cloud, remove the first step."
 )
@@ -58,19 +59,17 @@ def build() -> QgsProcessingModelAlgorithm:
         elif name == "computefeatures":
             step.addParameterSources("CROWNS", [Source.fromChildOutput("segmentcrowns", "CROWNS")])
         elif name == "classifyspecies":
-            step.setModelOutputs(
-                {label: _output(name, label, index) for index, label in enumerate(("OUTPUT", "REPORT"))}
-            )
+            step.setModelOutputs({label: _output(name, label, 600 + 50 * index) for index, label in enumerate(RESULTS)})
         model.addChildAlgorithm(step)
         source = Source.fromChildOutput(name, "OUTPUT")
     return model
 
 
-def _output(step: str, name: str, index: int) -> QgsProcessingModelOutput:
-    output = QgsProcessingModelOutput(name, name)
+def _output(step: str, label: str, y: int) -> QgsProcessingModelOutput:
+    output = QgsProcessingModelOutput(label, label)
     output.setChildId(step)
-    output.setChildOutputName(name)
-    output.setPosition(QPointF(520, 560 + 50 * index))
+    output.setChildOutputName(RESULTS[label])
+    output.setPosition(QPointF(480, y))
     return output
 
 

@@ -6,6 +6,7 @@ import codecs
 import csv
 import math
 import re
+import unicodedata
 from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
@@ -33,7 +34,7 @@ def parse_number(text: str) -> float:
     try:
         return float(text)
     except ValueError:
-        text = text.translate(_NOT_PART_OF_A_NUMBER)
+        text = unicodedata.normalize("NFKC", text).translate(_NOT_PART_OF_A_NUMBER)
     if text.count(",") > 1 or text.rfind(".") > text.rfind(","):
         text = text.replace(",", "")
     if text.count(".") > 1 or "," in text:
@@ -57,7 +58,9 @@ def read_number_table(path: Path, fewest_columns: int) -> NumberTable:
     if start is None:
         problem = f"holds no rows of at least {fewest_columns} numbers"
         raise FileError(path, problem, "save it as CSV or plain text with one column for each value")
-    # A row may end in a delimiter.
+    # A first row with one bad cell is data to be counted, not a title.
+    while start and _count_numbers(rows[start - 1]) == fewest_columns - 1:
+        start -= 1
     width = Counter(len(row) for row in rows[start:]).most_common(1)[0][0]
     body = [row for row in rows[start:] if row and not row[0].lstrip().startswith("#")]
     values = np.array([[parse_number(cell) for cell in row[:width]] + [math.nan] * (width - len(row)) for row in body])

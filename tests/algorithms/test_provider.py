@@ -52,11 +52,7 @@ def test_shipped_model_opens_in_the_modeler(plugin, monkeypatch):
 def test_shipped_model_gives_the_trees_of_mapspecies(run, simulated):
     model = QgsProcessingModelAlgorithm()
     assert model.fromFile(str(CHAIN_MODEL))
-    output = next(
-        parameter.name()
-        for parameter in model.destinationParameterDefinitions()
-        if "OUTPUT" in parameter.name().upper()
-    )
+    output = "classifyspecies:Trees"
     by_model = run(model, INPUT=simulated[0], CRS="EPSG:32633", **{output: "memory:"})[output]
     at_once = run("mapspecies", INPUT=simulated[0], CRS="EPSG:32633", OUTPUT="memory:")["OUTPUT"]
     assert by_model.featureCount() > 100 and by_model.crs().authid() == "EPSG:32633"
