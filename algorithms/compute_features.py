@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+
 import numpy as np
 from qgis.core import QgsFeatureSource, QgsGeometry, QgsProcessingParameterFeatureSource
 
@@ -12,6 +14,8 @@ from .support.crs import input_crs, layer_crs
 from .support.layers import all_features, as_number, point_geometries, write_layer
 from .support.run import Run
 from .support.tree_columns import feature_columns
+
+_MATCHING_CROWNS = "choose the crowns that Segment crowns wrote with this cloud"
 
 
 class ComputeFeatures(Algorithm):
@@ -44,7 +48,7 @@ class ComputeFeatures(Algorithm):
             raise FileError(
                 crowns.sourceName(),
                 "has no field tree_id",
-                "choose the crowns that Segment crowns wrote with this cloud",
+                _MATCHING_CROWNS,
             )
         table = compute_features(source, crs=crs, monitor=run.monitor.part(0, 0.9)).table
         if crowns is None:
@@ -53,6 +57,8 @@ class ComputeFeatures(Algorithm):
             )
         else:
             geometries = _crowns_of(table.tree_id, crowns, run)
+            if crowns.sourceCrs() == layer_crs(crs) or not crs.is_known:
+                _require_over_tops(geometries, point_geometries(table.top, crs), crowns.sourceName())
             write_layer(run, "OUTPUT", crowns.wkbType(), crowns.sourceCrs(), geometries, feature_columns(table))
         run.results["TREE_COUNT"] = len(table.tree_id)
 
@@ -67,3 +73,9 @@ def _crowns_of(tree_id: np.ndarray, crowns: QgsFeatureSource, run: Run) -> list[
     if unused := len(by_id.keys() - set(wanted)):
         run.monitor.warn(f"Skipped {unused:,} crowns that have no points in the cloud.")
     return [by_id.get(tree, QgsGeometry()) for tree in wanted]
+
+
+def _require_over_tops(crowns: list[QgsGeometry], tops: Iterable[QgsGeometry], name: str) -> None:
+    over = [crown.boundingBox().intersects(top.boundingBox()) for crown, top in zip(crowns, tops) if not crown.isNull()]
+    if 2 * sum(over) < len(over):
+        raise FileError(name, "has its crowns elsewhere than the trees with the same tree_id", _MATCHING_CROWNS)

@@ -97,7 +97,7 @@ class SimulateForest(Algorithm):
             wavelength=WAVELENGTHS[run.value("Enum", "WAVELENGTH")],
             **{name: run.number(name.upper()) for name, *_ in _FLIGHT_NUMBERS},
         )
-        run.watch([output.with_suffix(".wdp")])
+        run.destinations.watch(output.with_suffix(".wdp"))
         result = simulate_forest(output, forest, flight, crs=crs, monitor=run.monitor)
         if trajectory := run.output_path("TRAJECTORY"):
             write_trajectory(trajectory, result.trajectory / np.r_[1, crs.to_metres])

@@ -43,7 +43,7 @@ SIMULATED = {
     ),
     "mixed, leaf-off": (ForestSettings(seed=105, leaf_on=False), FlightSettings(pulse_density=20)),
     "drone, 500 pulses": (
-        ForestSettings(seed=106, size=40),
+        ForestSettings(seed=107, size=40),
         FlightSettings(pulse_density=500, flying_height=100, beam_divergence=1),
     ),
 }

@@ -24,7 +24,7 @@ def projected_trajectory(run: Run, crs: Crs) -> Trajectory | None:
     if not run.is_set("TRAJECTORY"):
         return None
     trajectory = read_trajectory(run.input_path("TRAJECTORY"))
-    source, target = run.value("Crs", "TRAJECTORY_CRS"), layer_crs(crs)
+    source, target = run.crs("TRAJECTORY_CRS"), layer_crs(crs)
     if trajectory.geographic and not source.isGeographic():
         source = QgsCoordinateReferenceSystem("EPSG:4326")
     if not source.isValid() or source == target:

@@ -43,7 +43,7 @@ def input_crs(run: Run, path: Path) -> Crs:
 
 
 def chosen_crs(run: Run) -> Crs:
-    crs = run.value("Crs", "CRS")
+    crs = run.crs("CRS")
     return crs_from_wkt(crs.toWkt(compat.WKT1) or crs.toWkt()) if crs.isValid() else Crs()
 
 

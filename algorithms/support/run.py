@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 from qgis.core import (
+    QgsCoordinateReferenceSystem,
     QgsMapLayer,
     QgsProcessingAlgorithm,
     QgsProcessingContext,
@@ -17,11 +17,10 @@ from qgis.core import (
     QgsProperty,
 )
 
-from ...core.errors import FileError
+from ...core.errors import FileError, FwSpeciesError
 from ...core.formats.files import check_output
 from ...core.monitor import Monitor
-
-_SHAPEFILE_PARTS = (".shx", ".dbf", ".prj", ".cpg")
+from .destinations import Destinations
 
 
 class FeedbackMonitor(Monitor):
@@ -46,7 +45,7 @@ class FeedbackMonitor(Monitor):
 
 
 class Run:
-    """Checks every destination before the work starts. If the run fails, it removes the files that it wrote."""
+    """Checks every destination before the work starts. If the run fails, it puts them back as they were."""
 
     def __init__(
         self,
@@ -58,32 +57,33 @@ class Run:
         self.algorithm, self.parameters, self.context = algorithm, parameters, context
         self.monitor = FeedbackMonitor(feedback or QgsProcessingFeedback())
         self.results: dict[str, Any] = {}
-        self._before: dict[Path, tuple[int, int] | None] = {}
+        self.destinations = Destinations()
 
     def __enter__(self) -> Run:
         definitions = self.algorithm.parameterDefinitions()
         kinds = ("file", "source", "raster")
         inputs = [path for item in definitions if item.type() in kinds and (path := self._file_behind(item.name()))]
-        outputs = [path for item in definitions if item.isDestination() and (path := self._file_behind(item.name()))]
-        for path in outputs:
+        outputs = {item.name(): self._output_file(item) for item in definitions if item.isDestination()}
+        paths = [path.resolve() for path in outputs.values() if path]
+        for path in filter(None, outputs.values()):
             check_output(path, inputs)
-            if outputs.count(path) > 1:
+            if paths.count(path.resolve()) > 1:
                 raise FileError(path, "is given for two outputs", "give each its own file")
-        self.watch(outputs)
+        try:
+            for name, output in outputs.items():
+                if output:
+                    self.destinations.watch(output, self.algorithm.parameterDefinition(name).type() == "sink")
+        except FileError:
+            self.destinations.forget()
+            raise
         return self
 
     def __exit__(self, failure: type[BaseException] | None, *_: object) -> None:
         if failure:
-            for path, before in self._before.items():
-                if _fingerprint(path) not in (before, None):
-                    path.unlink()
+            self.destinations.restore()
         else:
             self.monitor.show_progress(1)
-
-    def watch(self, paths: Iterable[Path]) -> None:
-        for path in paths:
-            parts = [path.with_suffix(suffix) for suffix in _SHAPEFILE_PARTS] if path.suffix.lower() == ".shp" else []
-            self._before.update({part: _fingerprint(part) for part in (path, *parts)})
+        self.destinations.forget()
 
     def value(self, kind: str, name: str) -> Any:
         """What `parameterAs<kind>` gives."""
@@ -91,6 +91,13 @@ class Run:
 
     def is_set(self, name: str) -> bool:
         return self._raw(name) not in (None, "")
+
+    def crs(self, name: str) -> QgsCoordinateReferenceSystem:
+        """Invalid if none is chosen."""
+        crs, raw = self.value("Crs", name), self._raw(name)
+        if isinstance(raw, str) and raw and raw != "ProjectCrs" and not crs.isValid():
+            raise FwSpeciesError(f"QGIS knows no CRS {raw}; write it like EPSG:32633.")
+        return crs
 
     def number(self, name: str) -> float:
         return float(self.value("Double", name))
@@ -127,6 +134,11 @@ class Run:
             return None
         return Path(text.split("|")[0])
 
-
-def _fingerprint(path: Path) -> tuple[int, int] | None:
-    return (path.stat().st_ino, path.stat().st_mtime_ns) if path.is_file() else None
+    def _output_file(self, definition: Any) -> Path | None:
+        """With the extension that QGIS adds to a bare name."""
+        path = self._file_behind(definition.name())
+        return (
+            path.with_suffix(f".{definition.defaultFileExtension()}")
+            if path and path.name and not path.suffix
+            else path
+        )

@@ -28,9 +28,9 @@ def align_trajectory(trajectory: Trajectory, points: Measurements, beams: Beams,
         raise FileError(trajectory.path, "cannot be used, since the cloud has no GPS times", "run without a trajectory")
     track = Track(trajectory.time, trajectory.xyz, max(10.0, 5 * float(np.median(np.diff(trajectory.time)))))
     shifts = _time_shifts(track.time, float(np.median(points.time)))
-    if len(beams.time) >= _FEWEST_BEAMS:
-        beams = take_rows(beams, slice(None, None, len(beams.time) // 5000 + 1))
-        shifts += [shift + leap for shift in shifts for leap in _LEAP_SECONDS]
+    shifts += [shift + leap for shift in shifts for leap in _LEAP_SECONDS]
+    beams = take_rows(beams, slice(None, None, len(beams.time) // 5000 + 1))
+    points = take_rows(points, slice(None, None, len(points.time) // 5000 + 1))
     candidates = [_shifted(track, shift) for shift in shifts]
     covering = [
         (shift, moved) for shift, moved in zip(shifts, candidates) if np.isfinite(moved.positions(points.time)).any()
@@ -39,7 +39,9 @@ def align_trajectory(trajectory: Trajectory, points: Measurements, beams: Beams,
         spans = [f"{times.min():.0f} to {times.max():.0f} s" for times in (track.time, points.time)]
         problem = f"covers the times {spans[0]} but the cloud {spans[1]}"
         raise FileError(trajectory.path, problem, "choose this flight's trajectory, in GPS time")
-    shift, track = min(covering, key=lambda candidate: _miss(candidate[1], beams))
+    # Without beams to tell, leap seconds are believed only if they bring the scanner clearly nearer to its points.
+    nearness = [_distance(moved, points) * (1.1 if shift % 100 else 1) for shift, moved in covering]
+    shift, track = covering[np.lexsort((nearness, [_miss(moved, beams) for _, moved in covering]))[0]]
     track = _in_cloud_datum(track, beams, notes)
     _require_overhead(trajectory, track, points, beams)
     if shift:
@@ -71,6 +73,10 @@ def _miss(track: Track, beams: Beams) -> float:
     return float(np.median(misses)) if len(misses) >= _FEWEST_BEAMS else np.inf
 
 
+def _distance(track: Track, points: Measurements) -> float:
+    return float(np.nanmedian(np.linalg.norm(track.positions(points.time) - points.xyz, axis=1)))
+
+
 def _in_cloud_datum(track: Track, beams: Beams, notes: Notes) -> Track:
     """SBET heights are above the ellipsoid and a cloud's mostly are not; slanting beams show the difference."""
     lifts = np.arange(-_LARGEST_DATUM_SHIFT, _LARGEST_DATUM_SHIFT + 1)
@@ -93,7 +99,10 @@ def _require_overhead(trajectory: Trajectory, track: Track, points: Measurements
         )
         raise FileError(trajectory.path, problem, "set the trajectory's CRS, or choose this flight's trajectory")
     if _LARGEST_MISS < (miss := _miss(track, beams)) < np.inf:
-        problem = f"lies {np.degrees(miss):.0f} degrees off the beams of the cloud, so it has another CRS or time base"
+        problem = (
+            f"lies {np.degrees(miss):.0f} degrees off the beams of the cloud, "
+            "so it has another CRS or time base, or the cloud is normalised"
+        )
         raise FileError(
             trajectory.path, problem, "set the trajectory's CRS, or run without it to recover the range from the beams"
         )

@@ -59,7 +59,8 @@ class CalibrationSurvey:
         if self._has_strength:
             self._notes.say(f"Echo strength is {self._reader.description}.")
         else:
-            self._notes.warn(f"{self._path.name} holds no intensities, so there is no cal_intensity.")
+            above = " above the amplitude offset" if self._settings.amplitude_offset else ""
+            self._notes.warn(f"{self._path.name} holds no intensities{above}, so there is no cal_intensity.")
         calibrator = Calibrator(
             settings=self._settings,
             strips=strips,

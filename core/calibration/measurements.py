@@ -45,7 +45,8 @@ class MeasurementReader:
 
         self._width = cloud.find_name("echo_width") or filled("Pulse width")
         self._amplitude = cloud.find_name("echo_amplitude") or filled("Amplitude") or "intensity"
-        self._reflectance = None if settings.reference_amplitude else filled("Reflectance")
+        needs_amplitude = settings.reference_amplitude or settings.amplitude_offset or settings.gain_polynomial
+        self._reflectance = None if needs_amplitude else filled("Reflectance")
         # Equation 2 of Amiri et al. compares peak heights; everywhere else an echo's area is the better measure.
         self._as_energy = bool(self._width) and self._amplitude != "intensity" and not settings.reference_amplitude
         self._gain = cloud.find_name(settings.gain_field)
@@ -53,12 +54,15 @@ class MeasurementReader:
             raise FileError(
                 cloud.path, f"has no attribute {settings.gain_field}", "name the one that holds the receiver gain"
             )
-        # Other programs write a linear amplitude under the same name.
-        self._in_decibels = self._amplitude.lower() == "amplitude" and np.median(first[self._amplitude]) < 70
-        self._linear_reflectance = (
-            bool(self._reflectance)
-            and 0 <= np.min(first[self._reflectance]) <= np.median(first[self._reflectance]) <= 1
+        # Other programs write linear values under the same names. RIEGL's decibels are fractional and stay under 70,
+        # and few surfaces are brighter than its 0 dB of reflectance.
+        amplitude = np.asarray(first[self._amplitude])
+        self._in_decibels = (
+            self._amplitude.lower() == "amplitude" and amplitude.dtype.kind == "f" and np.quantile(amplitude, 0.98) < 70
         )
+        reflectance = np.asarray(first[self._reflectance]) if self._reflectance else np.zeros(1)
+        self._linear_reflectance = reflectance.min() >= 0
+        self._white = 100 if np.median(reflectance) > 1.5 else 1
 
     @property
     def is_reflectance(self) -> bool:
@@ -107,7 +111,7 @@ class MeasurementReader:
         settings = self._settings
         if self._reflectance:
             values = np.asarray(points[self._reflectance], np.float32)
-            return values if self._linear_reflectance else _from_decibels(values)
+            return values / np.float32(self._white) if self._linear_reflectance else _from_decibels(values)
         amplitude = np.asarray(points[self._amplitude], np.float32)
         if self._in_decibels:
             amplitude = _from_decibels(np.where(amplitude > _DECIBEL_WRAP / 2, amplitude - _DECIBEL_WRAP, amplitude))

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy import ndimage, sparse
+from scipy.sparse.csgraph import connected_components
 from scipy.spatial import cKDTree
 
 from ..terrain.grid import highest_in_groups
@@ -11,8 +13,8 @@ from .canopy import Canopy, smooth_surface
 # Two peaks are one tree if they lie within this many blurs plus this share of the height, with no deeper dip between.
 _REACH_PER_BLUR, _REACH_PER_HEIGHT = 4.0, 0.02
 _DEEPEST_DIP = 1.0
-# On a flat top they can be this share of the height apart, with next to no dip.
-_FLAT_REACH, _FLAT_DIP = 0.3, 0.2
+# A top is flat where the canopy rises less than this relief within this radius, in metres.
+_FLAT_RELIEF, _FLAT_RADIUS = 0.2, 0.7
 
 
 def crown_cells(canopy: Canopy, min_height: float) -> np.ndarray:
@@ -24,14 +26,14 @@ def crown_cells(canopy: Canopy, min_height: float) -> np.ndarray:
         peak_of = _climb(surface)[cells]
         crowns[peak_of] = 1
         peaks = np.flatnonzero(crowns)
-        crowns[peaks] = np.unique(_join_close_peaks(canopy, surface, peaks), return_inverse=True)[1] + 1
+        crowns[peaks] = _join_close_peaks(canopy, surface, peaks) + 1
         joined = crowns[peak_of]
         crowns[peaks] = 0
         crowns[cells] = joined
     return crowns.reshape(canopy.grid.shape)
 
 
-def roots_of(parent: np.ndarray) -> np.ndarray:
+def _roots_of(parent: np.ndarray) -> np.ndarray:
     while not np.array_equal(grandparent := parent[parent], parent):
         parent = grandparent
     return parent
@@ -48,28 +50,37 @@ def _climb(surface: np.ndarray) -> np.ndarray:
             slope /= np.float32(np.hypot(down - 1, right - 1))
             np.putmask(step, slope > steepest, (down - 1) * columns + right - 1)
             np.maximum(steepest, slope, out=steepest)
-    return roots_of(np.arange(surface.size) + step.ravel())
+    return _roots_of(np.arange(surface.size) + step.ravel())
 
 
 def _join_close_peaks(canopy: Canopy, surface: np.ndarray, peaks: np.ndarray) -> np.ndarray:
-    """For each peak, the one that stands for its tree."""
+    """Each peak's tree, from 0."""
     xy, level = np.column_stack(canopy.grid.centres(peaks)), surface.ravel()[peaks]
     reach = _REACH_PER_BLUR * canopy.blur.ravel()[peaks] + _REACH_PER_HEIGHT * canopy.height.ravel()[peaks]
-    flat_reach = np.minimum(_FLAT_REACH * canopy.height.ravel()[peaks], 8)
-    first, second = cKDTree(xy).query_pairs(max(reach.max(), flat_reach.max()), output_type="ndarray").T
+    first, second = cKDTree(xy).query_pairs(reach.max(), output_type="ndarray").T
     lower = np.where(level[first] < level[second], first, second)
     higher, distance = first + second - lower, np.linalg.norm(xy[first] - xy[second], axis=1)
     saddle = _lowest_between(surface, peaks[lower], peaks[higher])
-    bump = (distance < reach[lower]) & (level[lower] - saddle < _DEEPEST_DIP)
-    close = np.flatnonzero(bump | ((distance < flat_reach[lower]) & (level[higher] - saddle < _FLAT_DIP)))
+    close = np.flatnonzero((distance < reach[lower]) & (level[lower] - saddle < _DEEPEST_DIP))
     nearest = highest_in_groups(lower[close], -distance[close], len(peaks))
-    parent = np.arange(len(peaks))
-    parent[nearest >= 0] = higher[close[nearest[nearest >= 0]]]
-    return roots_of(parent)
+    joined = np.flatnonzero(nearest >= 0)
+    start = np.r_[joined, np.arange(len(peaks))]
+    end = np.r_[higher[close[nearest[joined]]], _flat_tops(canopy, surface, peaks)]
+    links = sparse.coo_matrix((np.ones(len(start), bool), (start, end)), (len(peaks), len(peaks)))
+    return connected_components(links, directed=False)[1]
+
+
+def _flat_tops(canopy: Canopy, surface: np.ndarray, peaks: np.ndarray) -> np.ndarray:
+    """For each peak, the highest one on the same level stretch of canopy, if that is hardly higher; else itself."""
+    around = ndimage.maximum_filter(surface, 2 * round(_FLAT_RADIUS / canopy.grid.cell) + 1)
+    stretch, count = ndimage.label(around - surface < _FLAT_RELIEF)
+    stretch, level = stretch.ravel()[peaks], surface.ravel()[peaks]
+    highest = highest_in_groups(stretch, level, count + 1)[stretch]
+    return np.where((stretch > 0) & (level[highest] - level < _FLAT_RELIEF), highest, np.arange(len(peaks)))
 
 
 def _lowest_between(surface: np.ndarray, start: np.ndarray, end: np.ndarray) -> np.ndarray:
-    share = np.linspace(0, 1, 13)[:, None]
+    share = np.linspace(0, 1, 9)[:, None]
     row, column = (
         np.rint(a + share * (b - a)).astype(int)
         for a, b in zip(np.divmod(start, surface.shape[1]), np.divmod(end, surface.shape[1]))

@@ -19,7 +19,7 @@ from .crs import WKT_RECORD, Crs
 from .files import check_output, staged
 from .las_layout import PROJECTION_USER
 
-_SOFTWARE = "FW Species"
+SOFTWARE = "FW Species"
 # Records that describe where points lie in the source file would mislead in a copy.
 _INDEX_USERS = ("copc", "LAStools")
 _RESOLUTION = 0.001
@@ -35,7 +35,7 @@ def check_cloud_output(path: Path, inputs: Iterable[Path] = ()) -> None:
 def new_header(point_format: int, crs: Crs, centre: np.ndarray, attributes: Sequence[str] = ()) -> laspy.LasHeader:
     """A LAS 1.4 header for points around `centre`, in metres."""
     header = laspy.LasHeader(version="1.4", point_format=point_format)
-    header.generating_software = _SOFTWARE
+    header.generating_software = SOFTWARE
     header.scales = np.full(3, _RESOLUTION)
     header.offsets = np.round(centre / crs.to_metres, -3)
     _add_attributes(header, attributes)
@@ -105,7 +105,7 @@ def extend_cloud(
 
 def _copy_header(cloud: Cloud) -> laspy.LasHeader:
     header = copy.deepcopy(cloud.header)
-    header.generating_software = _SOFTWARE
+    header.generating_software = SOFTWARE
     header.vlrs = [record for record in header.vlrs if record.user_id not in _INDEX_USERS]
     # Packets stay with the source; the points keep their offsets into it.
     header.global_encoding.waveform_data_packets_internal = False

@@ -17,6 +17,7 @@ from .byte_ranges import gather_values, read_ranges
 from .cloud import Cloud, Points
 from .crs import Crs
 from .files import find_side_file
+from .padding import without_padding
 from .record_order import cut_between_keys, sort_on_disk
 from .waveforms import METRES_PER_NS, MOST_SAMPLES, Pulses, Segments, WaveformBatch
 from .wdz import decode_wdz
@@ -231,7 +232,7 @@ class LasWaveforms:
             self._segments(self._descriptors[kind // 4], kind % 4, packets.take(rows), pulse[rows], start[rows])
             for kind, rows in groups_of(packets["descriptor"].astype(np.int16) * 4 + packets["channel"])
         )
-        return WaveformBatch(pulses, segments, (), +skipped)
+        return WaveformBatch(pulses, tuple(map(without_padding, segments)), (), +skipped)
 
     def _segments(
         self, descriptor: _Descriptor, channel: int, packets: np.ndarray, pulse: np.ndarray, start: np.ndarray

@@ -14,6 +14,7 @@ from ..monitor import Monitor
 from .byte_ranges import gather_values, read_ranges
 from .crs import Crs
 from .files import find_side_file, read_start
+from .padding import without_padding
 from .pulsewaves_header import OUTGOING, RETURNING, PulseDescriptor, Sampling, read_pulse_header, refuse_compressed
 from .waveforms import MOST_SAMPLES, Pulses, Segments, WaveformBatch
 
@@ -131,7 +132,8 @@ class PulseWaves:
             scanner_returns=np.zeros(count, int),
         )
         returning, outgoing = (
-            tuple(join_rows(parts) for key, parts in found.items() if key[0] == kind) for kind in (RETURNING, OUTGOING)
+            tuple(without_padding(join_rows(parts)) for key, parts in found.items() if key[0] == kind)
+            for kind in (RETURNING, OUTGOING)
         )
         scrambled = _scrambled_pulses(outgoing, count)
         if scrambled.any():

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from ..errors import FileError
 from .cloud import Cloud
+from .cloud_writer import SOFTWARE
 from .crs import Crs
 from .files import read_start
 from .las_layout import read_las_layout
@@ -21,8 +22,12 @@ def has_waveforms(path: Path) -> bool:
         return True
     if read_las_layout(path).point_format not in PACKET_FORMATS:
         return False
+    cloud = Cloud(path)
+    # Our own copies of such points keep the packet fields, but not the packets.
+    if cloud.names & {"cal_flags", "HeightAboveGround"} and cloud.header.generating_software == SOFTWARE:
+        return False
     # Ordinary clouds are also delivered in these point formats, with the packet fields blank.
-    return any(points.array["wavepacket_index"].any() for points in Cloud(path).chunks(200_000))
+    return any(points.array["wavepacket_index"].any() for points in cloud.chunks(200_000))
 
 
 def stated_crs(path: Path) -> Crs:

@@ -38,8 +38,10 @@ class Recording:
 
 def digitise(light: Backscatter, settings: FlightSettings, rng: np.random.Generator) -> Recording:
     count, bins = light.profile.shape
+    # On a low flight the laser is turned down, or every echo would be clipped.
+    white_range = min(_WHITE_RANGE, 1.2 * min(settings.flying_height, settings.second_height or np.inf))
     distance = (light.first_range[:, None] + BIN * np.arange(bins)).astype(np.float32)
-    power = light.profile / range_factor(np.maximum(distance, 1), CalibrationSettings(reference_range=_WHITE_RANGE))
+    power = light.profile / range_factor(np.maximum(distance, 1), CalibrationSettings(reference_range=white_range))
     power *= _WHITE_AMPLITUDE * rng.lognormal(0, _PULSE_ENERGY_JITTER, (count, 1))
     signal = kernel_of(*_response(settings)).apply(power)
     # The digitiser's clock is not tied to the ground.

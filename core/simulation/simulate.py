@@ -11,7 +11,7 @@ import numpy as np
 
 from ..arrays import join_rows, take_rows
 from ..calibration.reference import ReferenceArea
-from ..errors import FwSpeciesError
+from ..errors import FileError, FwSpeciesError
 from ..formats.cloud_writer import check_cloud_output
 from ..formats.crs import Crs
 from ..formats.las_waveform_writer import write_waveforms
@@ -56,6 +56,9 @@ def simulate_forest(
     """Writes waveform LAS with its .wdp. The forest depends on `forest` alone, so it can be flown again."""
     output = Path(output)
     check_cloud_output(output)
+    twin = output.with_suffix(".las" if output.suffix.lower() == ".laz" else ".laz")
+    if output.with_suffix(".wdp").exists() and (twin.exists() or not output.exists()):
+        raise FileError(output.with_suffix(".wdp"), "holds the waveforms of another file", "choose another output name")
     if not forest.species:
         raise FwSpeciesError("No species is chosen; choose at least one.")
     rng, band = np.random.default_rng(forest.seed), WAVELENGTHS.index(flight.wavelength)

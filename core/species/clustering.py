@@ -20,9 +20,10 @@ USED_COLUMNS = (*NEEDED_FEATURES, "parab_a", "parab_b", "int_mean", "points")
 _TOP_WIDTH = "Width of the top"
 _FEWEST_TREES, _MOST_TREES = 4, 20_000
 _WELL_SAMPLED = 20
-# Two groups are believed if they are this many standard deviations apart, the smaller holds this share of the trees
-# (and two thirds of it in points, which fragments of crowns do not), and the broadleaves' tops are this much wider.
-_LEAST_SEPARATION, _LEAST_SHARE, _LEAST_WIDTH_RATIO = 2.0, 0.15, 1.35
+# What it takes to believe in two groups. Separation is in standard deviations, and fragments of crowns hold few points.
+_FEWEST_TO_TELL, _LEAST_SEPARATION, _LEAST_SHARE, _LEAST_POINT_SHARE = 30, 2.0, 0.15, 0.1
+# Widths of the top, as `_traits` measures them.
+_LEAST_WIDTH_RATIO, _NARROWEST_BROADLEAF, _WIDEST_CONIFER = 1.35, 0.037, 0.047
 
 
 @dataclass(frozen=True)
@@ -80,12 +81,16 @@ def cluster_species(features: Mapping[str, np.ndarray], notes: Notes) -> Species
 
     apart = means[1] - means[0]
     size = np.nan_to_num(np.asarray(features.get("points", np.ones(len(values))), float))[teachers]
+    point_shares = size @ probabilities[teachers] / max(size.sum(), 1)
+    narrow, wide = np.exp(values[teachers, 0].mean() + means[:, 0] * spread[0])
     doubts = {
+        "there are too few trees to tell": len(teachers) < _FEWEST_TO_TELL,
         "one group describes the trees as well": two.bic(scaled[teachers]) >= one.bic(scaled[teachers]),
         "the groups overlap heavily": apart @ two.precisions_ @ apart < _LEAST_SEPARATION**2,
-        "one group is very small": min(weights.min(), 1.5 * (size @ probabilities[teachers]).min() / max(size.sum(), 1))
-        < _LEAST_SHARE,
-        "their crown shapes hardly differ": np.exp(apart[0] * spread[0]) < _LEAST_WIDTH_RATIO,
+        "one group is very small": weights.min() < _LEAST_SHARE or point_shares.min() < _LEAST_POINT_SHARE,
+        "their crown shapes hardly differ": wide < _LEAST_WIDTH_RATIO * narrow,
+        "both groups have narrow tops": wide < _NARROWEST_BROADLEAF,
+        "both groups have wide tops": narrow > _WIDEST_CONIFER,
     }
     species = Species(CLASSES, probabilities, not any(doubts.values()), traits, notes)
     _note_result(species, [doubt for doubt, holds in doubts.items() if holds])

@@ -32,6 +32,8 @@ GROUND, BUILDING, LOW_NOISE, HIGH_NOISE = 2, 6, 7, 18
 _FEWEST_POINTS = 10
 _ON_GROUND = 0.2
 _SUSPECT_OFFSET = 2.0
+# Normalised clouds are often cut off at a height between these, in metres.
+_CUT_HEIGHTS = (0.45, 5.05)
 
 
 @dataclass(frozen=True)
@@ -104,6 +106,8 @@ def load_with_heights(
     known, known_source = None, GroundSource.ATTRIBUTE
     step, stored = len(xyz) // 100_000 + 1, columns.get("HeightAboveGround")
     if is_normalised(xyz[::step], is_ground[::step]):
+        if model:
+            notes.warn(f"{model.path.name} is not used, since the cloud is already normalised.")
         known, known_source, model = xyz[:, 2], GroundSource.NORMALISED, None
     elif (
         reuse
@@ -119,21 +123,33 @@ def load_with_heights(
         rows = tile.rows
         points = np.stack([axis[rows] for axis in xyz.T]).T
         result = tile_heights(
-            points, is_ground[rows], marked_noise[rows], None if known is None else known[rows], model
+            points,
+            is_ground[rows],
+            marked_noise[rows],
+            classes[rows] == BUILDING,
+            None if known is None else known[rows],
+            model,
         )
         return tile, np.flatnonzero(tile.holds(points[:, 0], points[:, 1])), result
 
     height, noise = np.empty(len(xyz), np.float32), np.empty(len(xyz), bool)
-    terrain, sources, offsets, uncovered = [], set(), [], 0
+    sources: set[GroundSource] = set()
+    terrain, offsets, uncovered = [], [], 0
     for tile, own, result in tiling.map(work, monitor.part(0.4, 1)):
         # A few points far from all others would stretch every raster to reach them.
-        stray = len(tile.rows) < min(_FEWEST_POINTS, len(xyz))
+        stray = len(tile.rows) < min(_FEWEST_POINTS, len(xyz) / 100)
         height[tile.rows[own]], noise[tile.rows[own]] = result.height[own], result.noise[own] | stray
         if not stray:
             terrain.append(result.terrain.within(tile.west, tile.south, TILE_SIZE))
-            sources.add(known_source if result.source == GroundSource.ATTRIBUTE else result.source)
+            sources |= result.sources if known is None else {known_source}
             offsets.append(result.model_offset)
             uncovered += int(result.own_ground[own].sum())
+    if not terrain:
+        raise FileError(cloud.path, "has only scattered points", "check its unit and the scales in its header")
+    if GroundSource.FILTER in sources and _CUT_HEIGHTS[0] < xyz[:, 2].min() < _CUT_HEIGHTS[1] < xyz[:, 2].max() < 100:
+        notes.warn(
+            "If this cloud is normalised and its ground was removed, the heights come out too low; use it whole."
+        )
     if model:
         _note_model(model, cloud, np.array(offsets), uncovered, notes)
     notes.say(f"Heights come from {' and '.join(source.value for source in GroundSource if source in sources)}.")

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from .grid import grid_around
+from .noise import stray_count
 from .surface import SCALES, Surface, local_planes
 
 _FINEST_CELL = 0.5
@@ -18,7 +19,8 @@ _STEP = 0.35
 
 def find_ground(xyz: np.ndarray) -> np.ndarray:
     """Rows of points that lie on the ground, at most one for each half-metre cell."""
-    rows = _lowest(xyz[:, 0], xyz[:, 1], xyz[:, 2], _FINEST_CELL)
+    rows = _supported(xyz)
+    rows = rows[_lowest(xyz[rows, 0], xyz[rows, 1], xyz[rows, 2], _FINEST_CELL)]
     x, y, z = xyz[rows].T
     surface = Surface(xyz[rows[_lowest(x, y, z, SCALES[0] / 2)]])
     residual = z - surface.at(x, y)
@@ -35,6 +37,17 @@ def find_ground(xyz: np.ndarray) -> np.ndarray:
             kept = candidates[(above < _ROUGHNESS + _BEND * scale) & (above > -_deepest(above, scale))]
         residual -= correction.at(x, y)
     return rows[np.abs(residual) < 2 * _ROUGHNESS]
+
+
+def _supported(xyz: np.ndarray) -> np.ndarray:
+    """In a dense cloud every cell's lowest point may be noise, so points count only where a thin layer has several."""
+    rows, fewest = np.arange(len(xyz)), stray_count(xyz)
+    if fewest == 1:
+        return rows
+    layer = np.floor(xyz[:, 2] / 0.4).astype(np.int64)
+    key = grid_around(xyz[:, 0], xyz[:, 1], 2.0).index(xyz[:, 0], xyz[:, 1]) * 2**16 + layer % 2**16
+    _, voxel, counts = np.unique(key, return_inverse=True, return_counts=True)
+    return rows[counts[voxel] >= min(fewest, counts.max())]
 
 
 def _deepest(above: np.ndarray, scale: float) -> float:

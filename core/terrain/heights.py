@@ -8,6 +8,7 @@ from enum import Enum
 from pathlib import Path
 
 import numpy as np
+from scipy import ndimage
 
 from .grid import Grid, Raster, fill_from_nearest, grid_around
 from .ground import find_ground
@@ -17,6 +18,8 @@ from .surface import TERRAIN_CELL, fit_terrain
 _FEWEST_GROUND_POINTS = 10
 _TALLEST_TREE, _DEEPEST_GROUND = 125.0, -3.0
 _LEVEL = 0.3
+# Class 2 is taken to be incomplete if much of a tile lies further from it than this, in metres.
+_WIDEST_GAP = 12.0
 
 
 @dataclass(frozen=True)
@@ -42,7 +45,7 @@ class TileHeights:
     height: np.ndarray
     noise: np.ndarray
     terrain: Raster
-    source: GroundSource
+    sources: set[GroundSource]
     own_ground: np.ndarray
     model_offset: float
 
@@ -51,20 +54,18 @@ def tile_heights(
     xyz: np.ndarray,
     is_ground: np.ndarray,
     is_noise: np.ndarray,
+    is_building: np.ndarray,
     known_height: np.ndarray | None,
     model: TerrainModel | None,
 ) -> TileHeights:
-    """`is_ground` and `is_noise` come from the classes. `known_height` is used as it is."""
+    """The three masks come from the classes. `known_height` is used as it is."""
     x, y, z = xyz.T
     grid = grid_around(x, y, TERRAIN_CELL)
     noise = is_noise | (find_noise(xyz) & ~is_ground)
-    usable = xyz if noise.all() or not noise.any() else xyz[~noise]
     if known_height is not None:
-        source, ground = GroundSource.ATTRIBUTE, np.c_[x, y, z - known_height]
-    elif np.count_nonzero(is_ground) >= _FEWEST_GROUND_POINTS:
-        source, ground = GroundSource.CLASS, xyz[is_ground]
+        sources, ground = {GroundSource.ATTRIBUTE}, np.c_[x, y, z - known_height]
     else:
-        source, ground = GroundSource.FILTER, usable[find_ground(usable)]
+        sources, ground = _ground_points(xyz, is_ground, ~(noise | is_building), grid)
     terrain = fit_terrain(ground, grid)
     own_ground, offset = np.zeros(len(x), bool), np.nan
     if model:
@@ -76,10 +77,29 @@ def tile_heights(
             offset = float(np.median(difference.ravel()[index[~own_ground]]))
             # The cloud's own ground fills the holes, and meets the model at their edges.
             nearest, distance = fill_from_nearest(difference, known)
-            source, terrain = GroundSource.MODEL, Raster(grid, terrain.values + nearest * np.exp(-distance / 5))
+            sources, terrain = {GroundSource.MODEL}, Raster(grid, terrain.values + nearest * np.exp(-distance / 5))
     height = z - terrain.at(x, y) if known_height is None else known_height
     noise |= (height > _TALLEST_TREE) | (height < _DEEPEST_GROUND)
-    return TileHeights(height.astype(np.float32), noise, terrain, source, own_ground, offset)
+    return TileHeights(height.astype(np.float32), noise, terrain, sources, own_ground, offset)
+
+
+def _ground_points(
+    xyz: np.ndarray, is_ground: np.ndarray, usable: np.ndarray, grid: Grid
+) -> tuple[set[GroundSource], np.ndarray]:
+    """Class 2, and what the filter finds wherever that class is missing."""
+    sources, parts = set(), []
+    candidates = xyz if usable.all() or not usable.any() else xyz[usable]
+    gap = np.full(grid.size, np.inf)
+    if np.count_nonzero(is_ground) >= _FEWEST_GROUND_POINTS:
+        sources, parts = {GroundSource.CLASS}, [xyz[is_ground]]
+        classified = grid.sums(grid.index(parts[0][:, 0], parts[0][:, 1])) > 0
+        gap = ndimage.distance_transform_edt(~classified).ravel() * grid.cell
+    sample = candidates[:: len(candidates) // 50_000 + 1]
+    if np.mean(gap[grid.index(sample[:, 0], sample[:, 1])] > _WIDEST_GAP) > 0.002:
+        found = candidates[find_ground(candidates)]
+        sources.add(GroundSource.FILTER)
+        parts.append(found[gap[grid.index(found[:, 0], found[:, 1])] > _WIDEST_GAP / 3])
+    return sources, np.concatenate(parts)
 
 
 def is_normalised(xyz: np.ndarray, is_ground: np.ndarray) -> bool:

@@ -40,9 +40,14 @@ def learn_noise(waves: np.ndarray, real: np.ndarray, pulse_sigma: float) -> Nois
             break
         quiet = away
         ceiling = smooth[quiet].mean() + 4 * max(smooth[quiet].std(), QUANTISATION_NOISE)
+    lags = int(4 * pulse_sigma) + 2
+    at_start = _noise_at_start(waves, lags)
     if quiet is None:
-        return Noise(float(np.median(lows)), 0.0, np.array([rough**2]), np.zeros(len(waves)))
-    floor, drift, covariance = _measure(waves, quiet, lags=int(4 * pulse_sigma) + 2)
+        return at_start
+    floor, drift, covariance = _measure(waves, quiet, lags)
+    # Where recordings are cut close around wide echoes, what passed for quiet is their flanks.
+    if np.sqrt(covariance[0]) > 2 * max(at_start.sigma, 1):
+        return at_start
     # Tails lift or lower all that follows an echo, so the samples before the first one show the floor best.
     leading = np.logical_and.accumulate(quiet, axis=1)
     shown = leading if np.count_nonzero(leading) >= _FEWEST_LEADING else quiet
@@ -71,10 +76,16 @@ def _rough_noise(waves: np.ndarray, real: np.ndarray) -> float:
     size = min(FLOOR_BLOCK, waves.shape[1])
     end = waves.shape[1] // size * size
     deviations = waves[:, :end].reshape(-1, size).std(axis=1)[real[:, size - 1 : end : size].ravel()]
-    from_blocks = 1.5 * float(np.quantile(deviations, 0.15)) if len(deviations) else 0
-    # Very short waveforms have no calm block, but they start before their first echo.
-    from_starts = 3 * float(np.quantile(np.abs(waves[:, :3] - np.median(waves[:, :3])), 0.7))
-    return max(min(from_blocks, from_starts), QUANTISATION_NOISE)
+    return max(1.5 * float(np.quantile(deviations, 0.15)) if len(deviations) else 0, QUANTISATION_NOISE)
+
+
+def _noise_at_start(waves: np.ndarray, lags: int) -> Noise:
+    """From the first samples alone, since a recording starts before the echo that triggers it."""
+    starts = waves[:, :3]
+    sigma = max(robust_sigma(starts.ravel()), 2 * QUANTISATION_NOISE)
+    steps = np.diff(starts, axis=1).ravel()
+    likeness = np.clip(1 - np.mean(np.minimum(steps**2, 18 * sigma**2)) / (2 * sigma**2), 0, 0.99) if len(steps) else 0
+    return Noise(float(np.median(starts)), 0.0, sigma**2 * likeness ** (np.arange(lags) ** 2), np.zeros(len(waves)))
 
 
 def _measure(waves: np.ndarray, quiet: np.ndarray, lags: int) -> tuple[float, float, np.ndarray]:

@@ -22,6 +22,8 @@ FEWEST_HARD_RETURNS = 20
 _MOST_HARD_RETURNS = 1500
 _LEAD_SIGMAS, _TAIL_SIGMAS = 4, 24
 _STEPS_PER_SAMPLE = 4
+_MOST_RINGING = ((-3, -2, 3, 4, 7, 9), (0.08, 0.35, 0.35, 0.2, 0.2, 0.06))
+"""Lags in sigmas, and the share of the peak that a response can reach there."""
 _STRONG_OVER_NOISE = 20
 _UNSURE_SHARE = 0.13
 """Of what the filter removes, since echoes unlike the hard returns ring a little differently."""
@@ -120,6 +122,9 @@ def _without_other_echoes(profiles: np.ndarray, sigmas: np.ndarray, noise: np.nd
     """Other targets only ever add signal, so what rises well above the lower third is blanked, with its flanks."""
     low = _column_medians(profiles, share=1 / 3)
     allowed = low + 4 * noise[:, None] + np.where(np.abs(sigmas) < 2.5, 0.06, 0.4 * np.abs(low))
+    # Even behind every hard return, more than this is a target and no ringing.
+    ceiling = np.exp(-0.5 * sigmas**2) + np.interp(sigmas, *_MOST_RINGING)
+    allowed = np.minimum(allowed, ceiling + 4 * noise[:, None])
     flank = int(2 / (sigmas[1] - sigmas[0]))
     return np.where(ndimage.maximum_filter1d(profiles > allowed, 2 * flank + 1, axis=1), np.nan, profiles)
 

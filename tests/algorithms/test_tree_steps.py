@@ -144,6 +144,7 @@ def test_detectstems_writes_points_on_the_true_stems(run, simulated):
     [
         ({"CROWNS": "same.gpkg", "TOPS": "same.gpkg"}, "given for two outputs"),
         ({"OUTPUT": "forêt d'été.las"}, "an input as well as an output"),
+        ({"CROWNS": "same", "TOPS": "folder/../same.gpkg"}, "given for two outputs"),
         ({"OUTPUT": "out.txt"}, "end it in .las or .laz"),
         ({"CHM": "chm.png"}, "end it in .tif"),
         ({"INPUT": "absent.las"}, "absent.las does not exist"),
@@ -198,3 +199,22 @@ def test_real_forests_give_a_species_map(run, name, options, code):
     assert 24 < max(tree["height"] for tree in found) < 32
     assert {tree["species"] for tree in found} == {"conifer", "broadleaf"}
     assert all(tree.geometry().isGeosValid() for tree in found)
+
+
+def test_a_failed_run_puts_earlier_outputs_back(run, cones, tmp_path):
+    outputs = {"OUTPUT": tmp_path / "out.las", "CROWNS": tmp_path / "crowns.gpkg"}
+    run("segmentcrowns", INPUT=cones, MIN_HEIGHT=21, **outputs)
+    before = {path: path.read_bytes() for path in tmp_path.iterdir()}
+    with pytest.raises(QgsProcessingException):
+        run("segmentcrowns", INPUT=cones, TOPS=tmp_path / "tops.dxf", **outputs)
+    assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
+
+
+def test_crowns_of_another_cloud_and_an_unknown_crs_are_refused(run, cones, tmp_path):
+    other = write_cloud(tmp_path / "other.las", cone_forest(TOPS)[0] + np.array([100, 0, 0]))
+    crowns = run("segmentcrowns", INPUT=other, OUTPUT=tmp_path / "out.las", CROWNS="memory:")["CROWNS"]
+    run("segmentcrowns", INPUT=cones, OUTPUT=tmp_path / "out.las")
+    with pytest.raises(QgsProcessingException, match="crowns elsewhere"):
+        run("computefeatures", INPUT=tmp_path / "out.las", CROWNS=crowns, OUTPUT="memory:")
+    with pytest.raises(QgsProcessingException, match="knows no CRS EPSG:999999"):
+        run("mapspecies", INPUT=cones, CRS="EPSG:999999", OUTPUT="memory:")

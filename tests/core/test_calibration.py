@@ -224,3 +224,26 @@ def test_wrapped_riegl_amplitudes_do_not_explode(calibrate):
 def test_attributes_spread_over_two_records_keep_their_names(calibrate):
     names = list(calibrate(real("waveforms/laspy/append-bug.laz")).point_format.extra_dimension_names)
     assert len(names) == 4 and "ExtraBytes" not in names
+
+
+@pytest.mark.parametrize(
+    ("name", "values", "white"),
+    [
+        ("Amplitude", np.uint16([20, 46]), 1),
+        ("Amplitude", np.float32([20, 180]), 1),
+        ("Reflectance", np.float32([10, 60]), 100),
+    ],
+)
+def test_linear_values_under_riegl_names_stay_linear(tmp_path, calibrate, name, values, white):
+    values = np.tile(values, 250)
+    cloud = calibrate(write_cloud(tmp_path / "a.las", PATCH, extra={name: values}))
+    assert np.asarray(cloud.cal_intensity) == pytest.approx(values / white)
+
+
+def test_leap_seconds_are_found_without_beams(two_heights, calibrate, tmp_path, monitor):
+    source, _, trajectory = two_heights
+    las = laspy.read(source)
+    las.points = las.points[np.asarray(las.return_number) == 1]
+    las.write(tmp_path / "first.las")
+    calibrate(tmp_path / "first.las", trajectory=replace(trajectory, time=trajectory.time - 18))
+    assert "+18 s were added" in monitor.log

@@ -234,3 +234,28 @@ def test_riegl_forest_has_no_ghosts_under_the_ground(tmp_path):
     normalize_heights(tmp_path / "echoes.las", tmp_path / "heights.las")
     height = laspy.read(tmp_path / "heights.las").HeightAboveGround
     assert np.count_nonzero(height < -0.7) < 0.005 * np.count_nonzero(np.abs(height) < 0.3)
+
+
+@pytest.mark.parametrize(("floor", "noise"), [(210, 3), (3, 0.8)])
+def test_zeros_that_pad_a_waveform_are_not_its_floor(decompose, floor, noise):
+    times, amplitudes = lone_echoes()
+    waves = render(times, amplitudes, length=300, floor=floor, noise=noise, top=4095)
+    waves[np.arange(300) >= np.random.default_rng(0).integers(90, 200, (COUNT, 1))] = 0
+    waves[::3, 60:80] *= floor < 10
+    cloud = decompose(waves)
+    assert np.mean(per_pulse(cloud) == 1) > 0.99
+    assert np.median(cloud.echo_amplitude) == pytest.approx(np.median(amplitudes), abs=1.5)
+
+
+@pytest.mark.parametrize(("delay", "amplitude"), [(11, 45), (20, 15)])
+def test_a_target_behind_every_return_is_not_learned_as_ringing(decompose, delay, amplitude):
+    times = lone_echoes()[0] + [0, delay]
+    assert np.mean(per_pulse(decompose(render(times, np.tile([150, amplitude], (COUNT, 1))))) == 2) > 0.98
+
+
+def test_recordings_cut_close_around_wide_echoes(decompose):
+    times, amplitudes = lone_echoes(200, 600)
+    waves = render(times / 4 + 22, amplitudes, lambda time: gaussian(time, 6.5), 60, floor=210, noise=3, top=4095)
+    cloud = decompose(waves)
+    assert np.mean(per_pulse(cloud) == 1) > 0.98
+    assert np.median(cloud.echo_amplitude) == pytest.approx(np.median(amplitudes), rel=0.02)

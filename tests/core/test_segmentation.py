@@ -57,7 +57,7 @@ def test_top_of_a_round_crown_on_a_steep_slope_is_not_shifted_downhill(segment):
 
 
 @pytest.mark.parametrize("method", [SegmentationMethod.BEST, SegmentationMethod.CANOPY_MODEL])
-@pytest.mark.parametrize(("radius", "roughness"), [(2, 0), (5, 0), (4, 0.05)])
+@pytest.mark.parametrize(("radius", "roughness"), [(2, 0), (5, 0), (4, 0.05), (10, 0), (9, 0.05)])
 def test_a_flat_top_is_one_tree(segment, method, radius, roughness):
     xyz, _ = cone_forest([(20, 20, 20)], flat_top=radius)
     xyz[:, 2] += np.random.default_rng(0).normal(0, roughness, len(xyz))

@@ -84,3 +84,9 @@ def test_a_flight_into_the_trees_is_refused(fly, tmp_path):
     with pytest.raises(FwSpeciesError, match="fly higher"):
         fly(flying_height=30)
     assert not list(tmp_path.iterdir())
+
+
+def test_the_samples_of_another_file_are_not_overwritten(fly, tmp_path):
+    fly()
+    with pytest.raises(FwSpeciesError, match="waveforms of another file"):
+        simulate_forest(tmp_path / "waves.laz", SMALL)

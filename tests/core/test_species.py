@@ -10,6 +10,7 @@ from fw_species.core.reports.sections import chain_sections
 from fw_species.core.simulation.settings import ForestSettings
 from fw_species.core.simulation.simulate import simulate_forest
 from fw_species.core.species.clustering import cluster_species
+from fw_species.core.survey.calibrate import calibrate_intensity
 from fw_species.core.survey.chain import map_species
 
 
@@ -100,3 +101,16 @@ def test_cancelling_stops_the_chain_and_leaves_no_cloud(simulated, monitor, tmp_
     with pytest.raises(CancelledError):
         map_species(simulated[0], tmp_path / "cloud.laz", monitor=monitor)
     assert not list(tmp_path.iterdir())
+
+
+def test_two_kinds_of_conifer_or_a_few_trees_get_the_warning(monitor):
+    features = table(np.arange(200) % 2 == 0)
+    assert not cluster_species({name: values[:12] for name, values in features.items()}, Notes(monitor)).two_groups
+    features["radius_10"] /= 2
+    assert not cluster_species(features, Notes(monitor)).two_groups
+    assert "too few trees" in monitor.log and "both groups have narrow tops" in monitor.log
+
+
+def test_chain_takes_our_own_copy_of_waveform_points_as_an_ordinary_cloud(simulated, tmp_path):
+    calibrate_intensity(simulated[0], tmp_path / "points.las")
+    assert map_species(tmp_path / "points.las").decomposition is None

@@ -98,3 +98,31 @@ def test_chablais_terrain_without_classes_stays_within_30_cm(tmp_path):
     )
     difference = np.concatenate([(a.values - b.values).ravel() for a, b in zip(own, found)])
     assert 0 < np.sqrt(np.mean(difference**2)) < 0.3
+
+
+def test_ground_is_found_where_class_2_stops(normalize, monitor):
+    xyz, ground = cone_forest(TOPS, size=70, density=4)
+    xyz[:, 2] -= (valley := 0.004 * (xyz[:, 0] - EAST) ** 2)
+    height = normalize(xyz, 2 * (ground & (xyz[:, 0] < EAST + 20))).HeightAboveGround
+    assert height == pytest.approx(true_height(xyz, 0) + valley, abs=0.3)
+    assert "class 2 and the ground filter" in monitor.log
+
+
+def test_a_giant_crown_in_the_open_is_no_flock(normalize):
+    crown, ground = cone_forest([(20, 20, 24)])
+    crown[~ground, 2] += 45
+    assert not np.isin(normalize(crown, mark_classes=True).classification, (7, 18)).any()
+
+
+def test_a_few_points_over_kilometres_still_get_a_terrain(tmp_path):
+    xyz = np.random.default_rng(0).random((200, 3)) * [5000, 5000, 1] + [EAST, NORTH, 100]
+    assert normalize_heights(write_cloud(tmp_path / "a.las", xyz), tmp_path / "out.las").terrain
+
+
+def test_a_haze_of_false_echoes_in_a_dense_cloud_is_neither_ground_nor_canopy(normalize):
+    xyz, _ = cone_forest([(12, 12, 18)], size=24, density=500, slope=0.2)
+    haze = np.random.default_rng(0).random((600, 3)) * [24, 24, 45] + [EAST, NORTH, 88]
+    cloud = normalize(np.r_[xyz, haze], mark_classes=True)
+    assert np.abs(cloud.HeightAboveGround[: len(xyz)] - true_height(xyz, 0.2)).max() < 0.2
+    assert np.all(cloud.classification[len(xyz) :][haze[:, 2] > 123] == 18)
+    assert not np.isin(cloud.classification[: len(xyz)], (7, 18)).any()
