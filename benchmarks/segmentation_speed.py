@@ -1,14 +1,12 @@
-"""Whole segmentcrowns runs, as multiples of laspy reading and writing the same file."""
+"""Whole segmentcrowns runs with all four outputs, as multiples of laspy reading and writing the same file."""
 
 from __future__ import annotations
 
-import sys
-import tempfile
 import time
 from pathlib import Path
 
 import laspy
-from harness import process, shared_script
+from harness import process, run_parts, shared_script
 
 
 def laspy_seconds(cloud: Path) -> float:
@@ -20,23 +18,26 @@ def laspy_seconds(cloud: Path) -> float:
     return sorted(times)[1]
 
 
-def main(folder: Path, methods: list[int]) -> None:
-    cloud = folder / "cloud.laz"
-    layers = {"CROWNS": folder / "crowns.gpkg", "TOPS": folder / "tops.gpkg", "CHM": folder / "chm.tif"}
-    for side in (6, 12):
+def timed(folder: Path, side: int, method: int) -> None:
+    cloud = folder / f"cloud_{side}.laz"
+    if not cloud.exists():
         shared_script("large.py", "cloud", cloud, side)
-        for method in methods:
-            for title, outputs in (("cloud only", {}), ("all outputs", layers)):
-                if method < 2 or outputs:
-                    base = laspy_seconds(cloud)
-                    run = process("segmentcrowns", INPUT=cloud, METHOD=method, OUTPUT=folder / "out.laz", **outputs)
-                    print(
-                        f"side {side}, method {method}, {title}: {run.seconds:.1f} s, "
-                        f"{run.seconds / base:.1f} x, {run.megabytes:.0f} MB",
-                        flush=True,
-                    )
+    layers = {"CROWNS": folder / "crowns.gpkg", "TOPS": folder / "tops.gpkg", "CHM": folder / "chm.tif"}
+    base = laspy_seconds(cloud)
+    run = process("segmentcrowns", INPUT=cloud, METHOD=method, OUTPUT=folder / "out.laz", **layers)
+    print(f"side {side}, method {method}: {run.seconds:.1f} s, {run.seconds / base:.1f} x, {run.megabytes:.0f} MB")
+
+
+def fast_methods(folder: Path) -> None:
+    for side in (6, 6, 6, 12):
+        for method in (1, 0):
+            timed(folder, side, method)
+
+
+def normalized_cut(folder: Path) -> None:
+    for side in (3, 6):
+        timed(folder, side, 2)
 
 
 if __name__ == "__main__":
-    with tempfile.TemporaryDirectory() as scratch:
-        main(Path(scratch), [int(method) for method in sys.argv[1:]] or [1, 0, 2])
+    run_parts(fast_methods, normalized_cut)

@@ -12,6 +12,7 @@ _MOST_LAYERS = 400
 _LONE_POINTS = 2
 _CLEAR_OF_GROUND = 4.0
 _STRAY_SHARE = 0.002
+_SPIKE_CELL, _SPIKE_HEIGHT = 0.25, 0.75
 # A crown can float over the ground without one hit on its stem: a small one this far, in metres, and a large one twice.
 _FAR = 40.0
 _CROWN_POINTS, _CROWN_VOXELS = 100, 15
@@ -51,7 +52,20 @@ def find_noise(xyz: np.ndarray) -> np.ndarray:
     stray |= under_solid * voxel > np.where(footprint[cluster] <= 3, _CLEAR_OF_GROUND, _FAR)
     noisy = np.zeros(len(counts), bool)
     noisy[voxels[(np.bincount(cluster, stray) == footprint)[cluster]]] = True
-    return noisy[column * depth + layer]
+    noise = noisy[column * depth + layer]
+    if fewest > 1 and not noise.all():
+        rows = np.flatnonzero(~noise)
+        noise[rows[_spikes(xyz[rows])]] = True
+    return noise
+
+
+def _spikes(xyz: np.ndarray) -> np.ndarray:
+    """Single points that stand well over the unbroken surface of a dense cloud, and would pass for tree tops."""
+    grid = grid_around(xyz[:, 0], xyz[:, 1], _SPIKE_CELL, margin=1)
+    highest = grid.highest(grid.index(xyz[:, 0], xyz[:, 1]), xyz[:, 2])
+    top = np.where(highest >= 0, xyz[highest, 2], -np.inf)
+    around = ndimage.maximum_filter(top, footprint=[[1, 1, 1], [1, 0, 1], [1, 1, 1]])
+    return highest[np.isfinite(around) & (top > around + _SPIKE_HEIGHT)]
 
 
 def stray_count(xyz: np.ndarray) -> int:
