@@ -7,7 +7,9 @@ from functools import lru_cache
 
 import numpy as np
 
-_BLOCK = 40
+from ..products import product
+
+_BLOCK, _WHOLE = 40, 100
 
 
 @dataclass(frozen=True)
@@ -19,11 +21,13 @@ class Kernel:
 
     def apply(self, waves: np.ndarray) -> np.ndarray:
         width = waves.shape[1]
+        if width <= _WHOLE:
+            return product(waves, _matrix(self, width, 0, width))
         result = np.empty_like(waves)
         for first in range(0, width, _BLOCK):
             end = min(first + _BLOCK, width)
             low, high = max(first - (len(self.taps) - 1 - self.lead), 0), min(end + self.lead, width)
-            np.matmul(waves[:, low:high], _matrix(self, high - low, first - low, end - low), out=result[:, first:end])
+            result[:, first:end] = product(waves[:, low:high], _matrix(self, high - low, first - low, end - low))
         return result
 
     def noise(self, autocovariance: np.ndarray) -> float:
