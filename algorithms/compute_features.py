@@ -2,80 +2,216 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING
 
-import numpy as np
-from qgis.core import QgsFeatureSource, QgsGeometry, QgsProcessingParameterFeatureSource
+from qgis.core import (
+    QgsProcessingParameterBoolean,
+    QgsProcessingParameterEnum,
+    QgsProcessingParameterFeatureSource,
+    QgsProcessingParameterField,
+    QgsProcessingParameterFile,
+    QgsProcessingParameterString,
+)
 
-from ..core.errors import FileError
+from ..core.errors import FileError, FwSpeciesError
+from ..core.features.settings import (
+    PAPER_BIN_COUNTS,
+    PAPER_RADII,
+    CrownBase,
+    FeatureGroup,
+    FeatureSettings,
+    TreeSource,
+)
+from ..core.formats.cloud_sets import cloud_files
+from ..core.formats.crs import Crs
+from ..core.formats.text_table import parse_number
 from .support import compat
-from .support.algorithm import STEPS, Algorithm
-from .support.crs import input_crs, layer_crs
-from .support.layers import all_features, as_number, point_geometries, write_layer
+from .support.algorithm import STEPS, WAVEFORM_FILES, Algorithm
+from .support.crown_layer import CrownLayer
+from .support.crs import layer_crs, shared_crs
+from .support.layers import fields_for, point_geometries, rows_of, write_layer, write_rows
+from .support.rasters import terrain_model
 from .support.run import Run
+from .support.table_limits import check_fields_fit
 from .support.tree_columns import feature_columns
 
-_MATCHING_CROWNS = "choose the crowns that Segment crowns wrote with this cloud"
+if TYPE_CHECKING:
+    from ..core.survey.features import FeatureSummary
+    from ..core.survey.sensors import Sensor
+
+GROUP_TITLES = (
+    "Reitberger 2006: crown shape and layers",
+    "Hollaus 2009: echo width and cross-section",
+    "Litkey 2007: top shape and structure",
+    "Amiri 2019: returns, histograms and bag of words",
+    "Korpela 2023: crown envelope and raw waveforms",
+    "Further: top, relative shape, brightness and branches",
+)
+_CLOUD_SETS = "Point clouds (*.laz *.las *.vpc *.LAZ *.LAS);;All files (*)"
+_FURTHER_SENSORS = {2: "Second", 3: "Third"}
 
 
 class ComputeFeatures(Algorithm):
-    """Measures the shape, inner structure and brightness of each tree.
+    """Measures the shape, inner structure, brightness and waveforms of each tree.
 
-    The features are those of Reitberger et al. (2006): crown base height, a paraboloid on the crown's hull and the
-    radius of ten layers; height percentiles and the share of points in each layer; and intensity by layer and overall.
-    What cannot be computed for a tree is NULL.
+    By default it computes every group of features that the input supports. What cannot be computed for a tree is NULL.
+    Give the waveform file that the cloud came from to add the features of the raw waveforms.
 
-    The input is a cloud from Segment crowns. Each tree is written at its top, or as its crown if the crowns are
-    given. Next, run Classify species.
+    The input is a cloud from Segment crowns, or a folder of such clouds. Crown polygons or a tree number from another
+    program can stand in for that step. Each tree is written at its top, or as its crown if crowns are given.
+
+    Further wavelengths are the clouds and waveforms of a second and third sensor, or the scanner channels of one file.
+    Next, run Classify species.
     """
 
     TITLE, GROUP = "4 Compute features", STEPS
 
     def initAlgorithm(self, configuration: object = None) -> None:
-        self.add_input("Segmented cloud")
-        crowns = QgsProcessingParameterFeatureSource("CROWNS", "Crowns", [compat.POLYGONS], optional=True)
-        self.add(crowns, "Polygons with the same tree_id as the cloud.")
+        usual = FeatureSettings()
+        self.add_input("Segmented cloud", _CLOUD_SETS, "One file, a .vpc, or a folder of files with one numbering.")
+        self.add(QgsProcessingParameterFile("WAVEFORMS", "Waveforms", optional=True, fileFilter=WAVEFORM_FILES))
+        self.add(
+            QgsProcessingParameterFeatureSource("CROWNS", "Crowns", [compat.POLYGONS], optional=True),
+            "Those of Segment crowns, or another program's. Their fields are kept.",
+        )
+        self.add(
+            QgsProcessingParameterEnum("GROUPS", "Feature groups", GROUP_TITLES, allowMultiple=True, optional=True),
+            "By default all that the input supports.",
+        )
+        self.add(
+            QgsProcessingParameterString("WAVELENGTHS", "Wavelengths (nm)", optional=True),
+            "Such as 1550, 1064: one for each sensor or scanner channel. By default what the files state.",
+        )
         self.add_crs()
+        for number, word in _FURTHER_SENSORS.items():
+            for name, what, files in (("INPUT", "cloud", _CLOUD_SETS), ("WAVEFORMS", "waveforms", WAVEFORM_FILES)):
+                label = f"{word} sensor's {what}"
+                self.add(
+                    QgsProcessingParameterFile(f"{name}_{number}", label, optional=True, fileFilter=files),
+                    advanced=True,
+                )
+        self.add(
+            QgsProcessingParameterBoolean(
+                "ESTIMATE_SHIFT", "Shift further sensors onto the first", usual.estimate_shift
+            ),
+            "Up to 5 m sideways, and by any height.",
+            advanced=True,
+        )
+        sources = ("Automatic", "The cloud's tree numbers", "The crown polygons")
+        self.add_choice("TREES_FROM", "What defines a tree", sources, usual.tree_source, advanced=True)
+        self.add(
+            QgsProcessingParameterString("TREE_ATTRIBUTE", "Attribute that numbers the trees", optional=True),
+            "By default tree_id, treeID, crown_id, segment_id or ClusterID.",
+            advanced=True,
+        )
+        self.add(
+            QgsProcessingParameterField(
+                "CROWN_ID_FIELD", "Field that numbers the crowns", None, "CROWNS", optional=True
+            ),
+            "By default one with such a name, or else the crowns' order.",
+            advanced=True,
+        )
+        self.add_number("MIN_HEIGHT", "Lowest point in another program's trees (m)", usual.min_height, (0, 100))
+        self.add_terrain_model("For a cloud without HeightAboveGround; else the ground is found.", advanced=True)
+        hint = "Another number than 10 adds Reitberger's layer features for that many."
+        self.add_number("LAYERS", "Height layers", usual.layers, (1, 100), hint)
+        bases = ("40 % of the height below the top", "Estimated for each tree")
+        self.add_choice("CROWN_BASE", "Base of the crown envelope", bases, usual.crown_base, advanced=True)
+        for name, label, values in (
+            ("RADII", "radii (m)", usual.radii),
+            ("BIN_COUNTS", "bin counts", usual.bin_counts),
+        ):
+            default = "; ".join(f"{value:g}" for value in values)
+            self.add(QgsProcessingParameterString(name, f"Bag of words: {label}", default), advanced=True)
+        self.add(
+            QgsProcessingParameterBoolean("FULL_GRID", "Bag of words: the paper's full grid", False),
+            "15 radii and 2 to 14 bins make 12,480 fields, which need FlatGeobuf (.fgb) as the format.",
+            advanced=True,
+        )
         self.add_layer_output("OUTPUT", "Tree features", compat.ANY_GEOMETRY)
-        self.add_counts(TREE_COUNT="Trees")
+        self.add_counts(TREE_COUNT="Trees", FEATURE_COUNT="Features")
 
     def execute(self, run: Run) -> None:
         from ..core.survey.features import compute_features
 
-        source, crowns = run.input_path(), run.value("Source", "CROWNS")
-        crs = input_crs(run, source)
-        if crowns is not None and crowns.fields().lookupField("tree_id") < 0:
-            raise FileError(
-                crowns.sourceName(),
-                "has no field tree_id",
-                _MATCHING_CROWNS,
-            )
-        table = compute_features(source, crs=crs, monitor=run.monitor.part(0, 0.9)).table
-        if crowns is None:
-            write_layer(
-                run, "OUTPUT", compat.POINT, layer_crs(crs), point_geometries(table.top, crs), feature_columns(table)
-            )
-        else:
-            geometries = _crowns_of(table.tree_id, crowns, run)
-            if crowns.sourceCrs() == layer_crs(crs) or not crs.is_known:
-                _require_over_tops(geometries, point_geometries(table.top, crs), crowns.sourceName())
-            write_layer(run, "OUTPUT", crowns.wkbType(), crowns.sourceCrs(), geometries, feature_columns(table))
-        run.results["TREE_COUNT"] = len(table.tree_id)
+        source, settings, polygons = run.input_path(), _settings(run), run.value("Source", "CROWNS")
+        if polygons is None and run.is_set("CROWNS"):
+            raise FileError(run.text("CROWNS"), "is not a layer that QGIS can open", "choose a polygon layer")
+        crs = shared_crs(run, cloud_files(source))
+        crowns = CrownLayer(run, polygons, run.value("String", "CROWN_ID_FIELD")) if polygons is not None else None
+
+        def check_names(names: Sequence[str]) -> None:
+            kept = crowns.kept_fields(names, by_polygons=False).values() if crowns else ()
+            check_fields_fit(run, "OUTPUT", ["tree_id", "points", *names, *(field.name() for field in kept)])
+
+        result = compute_features(
+            source,
+            settings,
+            waveforms=_given(run, "WAVEFORMS"),
+            further_sensors=_further_sensors(run, crs),
+            crowns=crowns.polygons(crs) if crowns else None,
+            terrain_model=terrain_model(run, crs),
+            check_names=check_names,
+            crs=crs,
+            monitor=run.monitor.part(0.02, 0.85),
+        )
+        _write(run, result, crowns)
+        run.results.update(TREE_COUNT=len(result.table.tree_id), FEATURE_COUNT=len(result.table.names))
 
 
-def _crowns_of(tree_id: np.ndarray, crowns: QgsFeatureSource, run: Run) -> list[QgsGeometry]:
-    field, by_id = crowns.fields().lookupField("tree_id"), {}
-    for crown in all_features(crowns, run.monitor.part(0.9, 0.95)):
-        by_id[as_number(crown[field])] = crown.geometry()
-    wanted = tree_id.tolist()
-    if missing := sum(tree not in by_id for tree in wanted):
-        run.monitor.warn(f"{missing:,} trees have no crown in {crowns.sourceName()} and are written without a shape.")
-    if unused := len(by_id.keys() - set(wanted)):
-        run.monitor.warn(f"Skipped {unused:,} crowns that have no points in the cloud.")
-    return [by_id.get(tree, QgsGeometry()) for tree in wanted]
+def _settings(run: Run) -> FeatureSettings:
+    full = run.value("Boolean", "FULL_GRID")
+    return FeatureSettings(
+        groups=tuple(map(FeatureGroup, run.value("Enums", "GROUPS"))) if run.is_set("GROUPS") else (),
+        layers=run.value("Int", "LAYERS"),
+        radii=PAPER_RADII if full else _numbers(run, "RADII", "0.5; 1; 1.5"),
+        bin_counts=PAPER_BIN_COUNTS if full else tuple(map(int, _numbers(run, "BIN_COUNTS", "3; 5", whole=True))),
+        crown_base=CrownBase(run.value("Enum", "CROWN_BASE")),
+        wavelengths=tuple(map(int, _numbers(run, "WAVELENGTHS", "1550, 1064", whole=True))),
+        estimate_shift=run.value("Boolean", "ESTIMATE_SHIFT"),
+        tree_source=TreeSource(run.value("Enum", "TREES_FROM")),
+        tree_attribute=run.value("String", "TREE_ATTRIBUTE").strip(),
+        min_height=run.number("MIN_HEIGHT"),
+    )
 
 
-def _require_over_tops(crowns: list[QgsGeometry], tops: Iterable[QgsGeometry], name: str) -> None:
-    over = [crown.boundingBox().intersects(top.boundingBox()) for crown, top in zip(crowns, tops) if not crown.isNull()]
-    if 2 * sum(over) < len(over):
-        raise FileError(name, "has its crowns elsewhere than the trees with the same tree_id", _MATCHING_CROWNS)
+def _numbers(run: Run, name: str, example: str, whole: bool = False) -> tuple[float, ...]:
+    """A comma between digits is a decimal one, unless the numbers are whole or have decimal points."""
+    text = run.value("String", name)
+    bare = re.sub(r"n?m\b", " ", text)
+    separators = r"[\s;,]+" if whole or "." in bare or re.fullmatch(r"\s*\d+(,\d+){2,}\s*", bare) else r"(?:,?\s|;)+"
+    values = tuple(parse_number(word) for word in re.split(separators, bare) if word)
+    if not all(abs(value) < 1e9 and not (whole and value % 1) for value in values):
+        raise FwSpeciesError(f"{name} cannot be read from '{text}'; write it like {example}.")
+    return values
+
+
+def _given(run: Run, name: str) -> Path | None:
+    return run.input_path(name) if run.is_set(name) else None
+
+
+def _further_sensors(run: Run, crs: Crs) -> list[Sensor]:
+    from ..core.survey.sensors import Sensor
+
+    files = ((_given(run, f"INPUT_{number}"), _given(run, f"WAVEFORMS_{number}")) for number in _FURTHER_SENSORS)
+    return [
+        Sensor(cloud, waveforms, shared_crs(run, cloud_files(either), crs))
+        for cloud, waveforms in files
+        if (either := cloud or waveforms)
+    ]
+
+
+def _write(run: Run, result: FeatureSummary, crowns: CrownLayer | None) -> None:
+    columns = feature_columns(result.table)
+    if not crowns:
+        tops = point_geometries(result.table.top, result.crs)
+        write_layer(run, "OUTPUT", compat.POINT, layer_crs(result.crs), tops, columns)
+        return
+    fields, kept = fields_for(columns), crowns.kept_fields(columns, result.by_polygons)
+    for field in kept.values():
+        fields.append(field)
+    rows = ((shape, [*ours, *own]) for ours, (shape, own) in zip(rows_of(columns), crowns.rows(result.polygon, kept)))
+    write_rows(run, "OUTPUT", crowns.source.wkbType(), crowns.source.sourceCrs(), fields, rows)

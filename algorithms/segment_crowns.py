@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from qgis.core import QgsProcessingParameterBoolean
+
 from ..core.crowns.settings import SegmentationMethod, SegmentationSettings
 from .support import compat
 from .support.algorithm import STEPS, Algorithm
@@ -31,6 +33,10 @@ class SegmentCrowns(Algorithm):
         self.add_input("Point cloud")
         self.add_terrain_model()
         self.add_choice("METHOD", "Method", ("Best available", "Canopy model", "Normalized cut"), usual.method)
+        self.add(
+            QgsProcessingParameterBoolean("EXCLUDE_BUILDINGS", "Leave out buildings", usual.exclude_buildings),
+            "Finds roofs by their echo ratio. Points of class 6 are always left out.",
+        )
         self.add_crs()
         self.add_number("MIN_HEIGHT", "Lowest tree point (m)", usual.min_height, (0.2, 100))
         hint = "Above 1 gives fewer, larger crowns; below 1 more, smaller ones."
@@ -40,6 +46,7 @@ class SegmentCrowns(Algorithm):
         )
         self.add_number("CUT_THRESHOLD", "Normalized cut: highest cost of a cut", usual.cut_threshold, (0, 1))
         self.add_number("MIN_POINTS", "Normalized cut: fewest points in a segment", usual.fewest_points, (1, 100_000))
+        self.add_number("ECHO_RATIO", "Buildings: lowest echo ratio of a roof", usual.building_echo_ratio, (0, 1))
         self.add_cloud_output("Segmented cloud")
         self.add_layer_output("CROWNS", "Crowns", compat.POLYGONS)
         self.add_layer_output("TOPS", "Tree tops", compat.POINTS)
@@ -58,6 +65,8 @@ class SegmentCrowns(Algorithm):
             crown_scale=run.number("CROWN_SCALE"),
             cut_threshold=run.number("CUT_THRESHOLD"),
             fewest_points=run.value("Int", "MIN_POINTS"),
+            exclude_buildings=run.value("Boolean", "EXCLUDE_BUILDINGS"),
+            building_echo_ratio=run.number("ECHO_RATIO"),
         )
         result = segment_crowns(
             source,

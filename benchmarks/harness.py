@@ -14,6 +14,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import laspy
+
 ROOT = Path(__file__).resolve().parents[1]
 SHARED = ROOT.parent / "shared"
 FOREST, WAVEFORMS = SHARED / "data/forest", SHARED / "data/waveforms"
@@ -55,6 +57,16 @@ def shared_script(name: str, *arguments: object) -> Any:
     command = [sys.executable, "-B", "-W", "ignore", SHARED / "bench" / name, *map(str, arguments)]
     output = subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout
     return json.loads(output) if output.strip() else None
+
+
+def laspy_seconds(cloud: Path) -> float:
+    """To read a cloud and write it again; the median of three."""
+    times = []
+    for _ in range(3):
+        start = time.perf_counter()
+        laspy.read(cloud).write(cloud.with_name("copy.laz"))
+        times.append(time.perf_counter() - start)
+    return sorted(times)[1]
 
 
 def run_parts(*parts: Callable[[Path], None]) -> None:

@@ -2,20 +2,9 @@
 
 from __future__ import annotations
 
-import time
 from pathlib import Path
 
-import laspy
-from harness import process, run_parts, shared_script
-
-
-def laspy_seconds(cloud: Path) -> float:
-    times = []
-    for _ in range(3):
-        start = time.perf_counter()
-        laspy.read(cloud).write(cloud.with_name("copy.laz"))
-        times.append(time.perf_counter() - start)
-    return sorted(times)[1]
+from harness import laspy_seconds, process, run_parts, shared_script
 
 
 def timed(folder: Path, side: int, method: int) -> None:

@@ -45,9 +45,16 @@ def group_argmax(group: np.ndarray, values: np.ndarray) -> np.ndarray:
     return order[run_starts(group[order])]
 
 
+def order_within(group: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """The rows by group from 0 up, and by value within each. Equal values come in any order."""
+    order = np.argsort(values)
+    # Short integers are sorted by radix, many times faster.
+    return order[np.argsort(group.astype(np.min_scalar_type(group.max(initial=0)))[order], kind="stable")]
+
+
 def group_quantiles(group: np.ndarray, values: np.ndarray, size: int, shares: Sequence[float]) -> np.ndarray:
     """Linearly interpolated quantiles, one row per group; NaN for an empty one."""
-    ordered = values[np.lexsort((values, group))]
+    ordered = values[order_within(group, values)]
     counts = np.bincount(group, minlength=size)
     filled = counts > 0
     place = (np.cumsum(counts) - counts)[filled, None] + (counts[filled, None] - 1) * np.asarray(shares)

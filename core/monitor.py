@@ -35,6 +35,10 @@ class Monitor:
         """A monitor whose whole progress fills this one's from `start` to `end`."""
         return _Part(self, start, end)
 
+    def step(self, done: int, steps: int) -> Monitor:
+        """For the next of several equal steps."""
+        return self.part(done / steps, (done + 1) / steps)
+
 
 class _Part(Monitor):
     def __init__(self, whole: Monitor, start: float, end: float) -> None:

@@ -3,18 +3,45 @@
 from __future__ import annotations
 
 import os
+import re
 import sys
-from itertools import groupby
 from pathlib import Path
 from typing import Any
 
 from qgis.core import QgsApplication
 
-from fw_species.core.features.catalogue import FEATURES
+from fw_species.core.features.catalogue import (
+    CATALOGUE,
+    INTENSITY_STEP,
+    QUANTILES,
+    REFLECTANCE_STEP,
+    TOP_DEPTHS,
+    WIDTH_EDGES,
+)
+from fw_species.core.features.settings import FeatureGroup
 from fw_species.fw_species_plugin.provider import ALGORITHMS
 
 DOCS = Path(__file__).resolve().parents[1] / "docs"
 NOTICE = "<!-- Written by `make docs`; change the code, not this page. -->"
+FEATURE_INTRODUCTION = f"""\
+A tree's features come from its own points and pulses, on fixed scales. One that cannot be computed for a tree is NULL,
+and one whose needs the input does not meet is left out. A control checks the method or describes the survey, and is no
+predictor of species. `tree_id` and `points` are no features. [Methods](methods.md#features) has the definitions.
+
+| in a name | stands for |
+|---|---|
+| `{{tenth}}` | a layer of a tenth of the tree's height, 1 to 10 from the ground up |
+| `{{layer}}` | a layer of another number of `LAYERS`, such as `3of5` |
+| `{{ring}}` | a fifth of the largest distance from the trunk, 1 to 5 outwards |
+| `{{percent}}`, `{{quantile}}` | 10, 20 and so on to 100; {", ".join(map(str, QUANTILES))} |
+| `{{depth}}` | {", ".join(map(str, TOP_DEPTHS))} |
+| `{{bin}}` | 1 to 10: steps of {INTENSITY_STEP} of the mean intensity, of {REFLECTANCE_STEP} of reflectance, \
+or parted at {", ".join(map(str, WIDTH_EDGES))} ns; the outer bins are open |
+| `{{radius}}`, `{{part}}` | one of `RADII` in cm; one of `BIN_COUNTS` equal bins, such as `2of5` |
+| `{{wavelength}}` | such as `1064`; if it is unknown, the sensor `s2` or the scanner channel `ch2` |
+| `{{band}}` | nothing for the first wavelength, and such as `_1064` for the others |
+| `{{pair}}` | two wavelengths, such as `1550_1064`; the same one twice for its variance |
+| `{{base}}` | nothing for a crown of 40 % of the height, and `_cb` for one down to the estimated base |"""
 
 
 def parameter_row(parameter: Any) -> str:
@@ -45,19 +72,16 @@ def algorithm_page() -> str:
 
 
 def feature_page() -> str:
-    rows = ["| field | unit | meaning |", "|---|---|---|"]
-    for _, family in groupby(FEATURES, lambda feature: feature.name.rstrip("0123456789")):
-        first, *others = family
-        names = f"`{first.name}`" + (f" to `{others[-1].name}`" if others else "")
-        rows.append(
-            f"| {names} | {first.unit} | {first.meaning}{' to ' + others[-1].meaning.split()[-1] if others else ''} |"
-        )
-    about = (
-        "Layers are tenths of the tree's height, counted from the ground. A feature that cannot be computed is NULL. "
-        "`tree_id` and `points` stand beside the features and are none. "
-        "[Methods](methods.md#features) has the definitions."
-    )
-    return "\n\n".join(["# Features", NOTICE, about, "\n".join(rows)]) + "\n"
+    lines = ["# Features", NOTICE, FEATURE_INTRODUCTION]
+    for group in FeatureGroup:
+        rows = ["| field | unit | meaning | needs | also in |", "|---|---|---|---|---|"]
+        for feature in (feature for feature in CATALOGUE if feature.sources[0] == group):
+            meaning = re.sub(r"\{(\w+)\}", r"*\1*", feature.meaning) + ("" if feature.predictor else "; a control")
+            others = ", ".join(source.name.lower() for source in feature.sources[1:])
+            others = "all" if len(feature.sources) == len(FeatureGroup) else others
+            rows.append(f"| `{feature.name}` | {feature.unit} | {meaning} | {feature.needs.value} | {others} |")
+        lines += [f"## {group.value} {group.name.lower()}", "\n".join(rows)]
+    return "\n\n".join(lines) + "\n"
 
 
 if __name__ == "__main__":

@@ -128,6 +128,14 @@ def write_cloud(path, xyz, point_format=6, wkt=UTM_33, scale=0.001, extra=None, 
     return path
 
 
+def write_trees(path, xyz, tree, ground=300, **attributes):
+    """Segmented points around (0, 0) over level ground at z = 0. An attribute of None is left out."""
+    values = {"tree_id": np.uint32(tree), "HeightAboveGround": np.float32(xyz[:, 2]), "intensity": 50} | attributes
+    values = {name: np.broadcast_to(value, len(xyz)) for name, value in values.items() if value is not None}
+    extra = {name: values.pop(name) for name in sorted(set(values) - set(laspy.PointFormat(6).dimension_names))}
+    return write_cloud(path, xyz + np.array([EAST, NORTH, ground]), extra=extra, **values)
+
+
 def cone_forest(tops, size=40.0, density=15, slope=0.0, steepness=3.0, flat_top=0.0, seed=0):
     """First returns of cones, from rows of (x, y, height); and whether each point is on the ground."""
     xy = np.random.default_rng(seed).uniform(0, size, (int(density * size**2), 2))

@@ -91,8 +91,8 @@ class Algorithm(QgsProcessingAlgorithm):
             parameter.setFlags(parameter.flags() | compat.ADVANCED)
         self.addParameter(parameter)
 
-    def add_input(self, label: str, files: str = CLOUD_FILES) -> None:
-        self.add(QgsProcessingParameterFile("INPUT", label, fileFilter=files))
+    def add_input(self, label: str, files: str = CLOUD_FILES, hint: str = "") -> None:
+        self.add(QgsProcessingParameterFile("INPUT", label, fileFilter=files), hint)
 
     def add_crs(self) -> None:
         self.add(
@@ -100,9 +100,9 @@ class Algorithm(QgsProcessingAlgorithm):
             "Replaces the file's own CRS. Nothing is reprojected.",
         )
 
-    def add_terrain_model(self) -> None:
-        hint = "Without one, ground points of class 2 are used; without those, the ground is found."
-        self.add(QgsProcessingParameterRasterLayer("DTM", "Terrain model", optional=True), hint)
+    def add_terrain_model(self, hint: str = "", advanced: bool = False) -> None:
+        hint = hint or "Without one, ground points of class 2 are used; without those, the ground is found."
+        self.add(QgsProcessingParameterRasterLayer("DTM", "Terrain model", optional=True), hint, advanced)
 
     def add_trajectory(self, advanced: bool = False) -> None:
         files = "Trajectories (*.csv *.txt *.out *.sbet *.asc);;All files (*)"

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
-from qgis.core import QgsCoordinateReferenceSystem, QgsCoordinateTransform, QgsCsException, QgsGeometry, QgsLineString
+from qgis.core import QgsCoordinateReferenceSystem, QgsCoordinateTransform, QgsCsException, QgsLineString
 
 from ...core.calibration.reference import ReferenceArea
 from ...core.errors import FileError
@@ -14,6 +14,7 @@ from ...core.formats.trajectory import Trajectory, read_trajectory
 from . import compat
 from .crs import layer_crs
 from .layers import as_number
+from .polygons import ring_reader
 from .run import Run
 
 # A retroreflector aside, nothing is brighter than this; larger numbers are percentages.
@@ -56,26 +57,13 @@ def reference_areas(run: Run, crs: Crs) -> list[ReferenceArea]:
         raise FileError(
             name, "has no field named reflectance", "choose the reflectance field, or give the reference reflectance"
         )
-    transform = QgsCoordinateTransform(source.sourceCrs(), layer_crs(crs), run.context.transformContext())
-    areas, skipped = [], 0
+    rings_of, areas, skipped = ring_reader(run, source, crs), [], 0
     for feature in source.getFeatures():
         reflectance = run.number("REFERENCE_REFLECTANCE") if index < 0 else _reflectance(feature[index])
-        geometry = QgsGeometry(feature.geometry())
-        if not 0 < reflectance <= _BRIGHTEST or geometry.isEmpty():
+        if 0 < reflectance <= _BRIGHTEST and (rings := rings_of(feature.geometry())):
+            areas.append(ReferenceArea(rings, reflectance))
+        else:
             skipped += 1
-            continue
-        try:
-            geometry.transform(transform)
-        except QgsCsException:
-            raise FileError(name, "cannot be projected into the cloud's CRS", "check the CRS of both") from None
-        geometry.convertToStraightSegment()
-        geometry.convertToMultiType()
-        rings = (
-            np.array([[point.x(), point.y()] for point in ring])
-            for polygon in geometry.asMultiPolygon()
-            for ring in polygon
-        )
-        areas.append(ReferenceArea(tuple(ring * crs.horizontal_unit for ring in rings), reflectance))
     if not areas:
         raise FileError(name, "holds no polygon with a reflectance above 0", "give each area a reflectance such as 0.2")
     if skipped:

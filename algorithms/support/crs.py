@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import struct
 import uuid
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -12,6 +12,7 @@ import numpy as np
 from osgeo import gdal, osr
 from qgis.core import QgsCoordinateReferenceSystem
 
+from ...core.errors import FileError
 from ...core.formats.crs import DOUBLES_RECORD, KEYS_RECORD, PLANAR, TEXT_RECORD, Crs, crs_from_wkt
 from . import compat
 from .run import Run
@@ -40,6 +41,19 @@ def input_crs(run: Run, path: Path) -> Crs:
         if given.is_known
         else stated
     )
+
+
+def shared_crs(run: Run, paths: Sequence[Path], expected: Crs | None = None) -> Crs:
+    """That of a sensor's files. All that state one must agree, also with what is `expected` of their map grid."""
+    found = {path: input_crs(run, path) for path in paths}
+    usual = next((crs for crs in found.values() if crs.is_known), found[paths[0]])
+    code = layer_crs(expected or usual).authid()
+    for path, crs in found.items():
+        own = layer_crs(crs).authid()
+        if (own and code and own != code) or (crs.is_known and not np.allclose(crs.to_metres, usual.to_metres)):
+            problem = f"has another CRS or unit than the first cloud ({own or 'no code'}, not {code or 'no code'})"
+            raise FileError(path, problem, "reproject it, or set CRS if it only states the wrong one")
+    return usual
 
 
 def chosen_crs(run: Run) -> Crs:

@@ -16,10 +16,12 @@ from qgis.core import (
     QgsGeometry,
     QgsPointXY,
     QgsProcessingFeatureSource,
+    QgsProcessingLayerPostProcessorInterface,
+    QgsVectorLayer,
 )
 
 from ...core.errors import FileError
-from ...core.features.catalogue import FEATURES
+from ...core.features.catalogue import describe
 from ...core.formats.crs import Crs
 from ...core.formats.text_table import parse_number
 from ...core.monitor import Monitor
@@ -29,7 +31,20 @@ from .run import Run
 Row = tuple[QgsGeometry, Sequence[Any]]
 
 _FEATURES_AT_ONCE = 2000
-_ALIASES = {feature.name: feature.label for feature in FEATURES}
+_VALUES_AT_ONCE = 200_000
+
+
+class _AliasSetter(QgsProcessingLayerPostProcessorInterface):
+    """Most file formats drop a field's alias, so it is set again when QGIS loads the result."""
+
+    def postProcessLayer(self, layer: QgsVectorLayer, *_: object) -> None:
+        for index, name in enumerate(layer.fields().names()):
+            if feature := describe(name):
+                layer.setFieldAlias(index, feature.label)
+
+
+# The context owns a post-processor, but Python must keep its half alive.
+_alias_setters: list[_AliasSetter] = []
 
 
 def write_layer(
@@ -51,7 +66,7 @@ def write_rows(
     if sink is None:
         return
     try:
-        while batch := [_feature(fields, *row) for row in islice(rows, _FEATURES_AT_ONCE)]:
+        while batch := [_feature(fields, *row) for row in islice(rows, _rows_at_once(len(fields)))]:
             run.monitor.check()
             if not sink.addFeatures(batch):
                 raise FileError(
@@ -64,24 +79,26 @@ def write_rows(
         # The file is complete, and can be removed, only once the sink is gone.
         del sink
     run.results[name] = destination
+    if run.context.willLoadLayerOnCompletion(destination):
+        _alias_setters.append(_AliasSetter())
+        run.context.layerToLoadOnCompletionDetails(destination).setPostProcessor(_alias_setters[-1])
 
 
 def fields_for(columns: Mapping[str, np.ndarray]) -> QgsFields:
     fields = QgsFields()
     for name, values in columns.items():
         field = compat.new_field(name, {"f": float, "U": str}.get(values.dtype.kind, int))
-        field.setAlias(_ALIASES.get(name, ""))
+        if feature := describe(name):
+            field.setAlias(feature.label)
         fields.append(field)
     return fields
 
 
 def rows_of(columns: Mapping[str, np.ndarray]) -> Iterator[tuple[Any, ...]]:
     """Plain Python values; NaN and empty text become NULL."""
-    for first in range(0, len(next(iter(columns.values()))), _FEATURES_AT_ONCE):
-        parts = (values[first : first + _FEATURES_AT_ONCE] for values in columns.values())
-        yield from zip(
-            *([None if value != value or value == "" else value for value in part.tolist()] for part in parts)
-        )
+    size = _rows_at_once(len(columns))
+    for first in range(0, len(next(iter(columns.values()))), size):
+        yield from zip(*(_plain_values(values[first : first + size]) for values in columns.values()))
 
 
 def point_geometries(xy: np.ndarray, crs: Crs) -> Iterator[QgsGeometry]:
@@ -112,6 +129,15 @@ def as_number(value: Any) -> float:
     return (
         float(value) if isinstance(value, (int, float)) else parse_number(value) if isinstance(value, str) else np.nan
     )
+
+
+def _rows_at_once(fields: int) -> int:
+    return min(_VALUES_AT_ONCE // fields + 1, _FEATURES_AT_ONCE)
+
+
+def _plain_values(values: np.ndarray) -> list[Any]:
+    blank = values == "" if values.dtype.kind == "U" else ~np.isfinite(values)
+    return (np.where(blank, np.array(None), values) if blank.any() else values).tolist()
 
 
 def _feature(fields: QgsFields, geometry: QgsGeometry, values: Sequence[Any]) -> QgsFeature:

@@ -63,7 +63,7 @@ class Run:
         definitions = self.algorithm.parameterDefinitions()
         kinds = ("file", "source", "raster")
         inputs = [path for item in definitions if item.type() in kinds and (path := self._file_behind(item.name()))]
-        outputs = {item.name(): self._output_file(item) for item in definitions if item.isDestination()}
+        outputs = {item.name(): self.output_file(item.name()) for item in definitions if item.isDestination()}
         paths = [path.resolve() for path in outputs.values() if path]
         for path in filter(None, outputs.values()):
             check_output(path, inputs)
@@ -114,6 +114,17 @@ class Run:
         self.results[name] = self.value("OutputLayer" if is_raster else "FileOutput", name)
         return Path(self.results[name])
 
+    def text(self, name: str) -> str:
+        """A parameter as it was given."""
+        return str(self._raw(name) or "")
+
+    def output_file(self, name: str) -> Path | None:
+        """With the extension that QGIS adds to a bare name; None unless it is a file that the user named."""
+        path = self._file_behind(name)
+        if path and path.name and not path.suffix:
+            return path.with_suffix(f".{self.algorithm.parameterDefinition(name).defaultFileExtension()}")
+        return path
+
     def _raw(self, name: str) -> Any:
         value = self.parameters.get(name)
         if isinstance(value, QgsProcessingOutputLayerDefinition):
@@ -133,12 +144,3 @@ class Run:
         if not text or text == "TEMPORARY_OUTPUT" or re.match(r"\w\w+[:?]", text):
             return None
         return Path(text.split("|")[0])
-
-    def _output_file(self, definition: Any) -> Path | None:
-        """With the extension that QGIS adds to a bare name."""
-        path = self._file_behind(definition.name())
-        return (
-            path.with_suffix(f".{definition.defaultFileExtension()}")
-            if path and path.name and not path.suffix
-            else path
-        )

@@ -12,7 +12,7 @@ from ...core.arrays import run_starts
 from .layers import polygon_geometries
 
 if TYPE_CHECKING:
-    from ...core.features.reitberger import FeatureTable
+    from ...core.features.table import FeatureTable
     from ...core.species.clustering import Species
     from ...core.survey.segment import Segmentation
 

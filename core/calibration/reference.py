@@ -7,12 +7,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..polygons import Rings, inside_rings
+
 
 @dataclass(frozen=True)
 class ReferenceArea:
-    """Closed rings of (x, y) in metres in the cloud's CRS; a ring inside another is a hole."""
+    """In metres, in the cloud's CRS."""
 
-    rings: tuple[np.ndarray, ...]
+    rings: Rings
     reflectance: float
 
     def contains(self, xyz: np.ndarray) -> np.ndarray:
@@ -20,12 +22,7 @@ class ReferenceArea:
         (west, south), (east, north) = corners.min(axis=0), corners.max(axis=0)
         x, y = xyz[:, 0], xyz[:, 1]
         inside = (x >= west) & (x <= east) & (y >= south) & (y <= north)
-        x, y, odd = x[inside], y[inside], np.zeros(np.count_nonzero(inside), bool)
-        for ring in self.rings if len(x) else ():
-            for (x0, y0), (x1, y1) in zip(ring[:-1], ring[1:]):
-                if y0 != y1:
-                    odd ^= ((y0 > y) != (y1 > y)) & (x < x0 + (y - y0) * (x1 - x0) / (y1 - y0))
-        inside[inside] = odd
+        inside[inside] = inside_rings(self.rings, x[inside], y[inside])
         return inside
 
 

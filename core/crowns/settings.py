@@ -24,3 +24,6 @@ class SegmentationSettings:
     cut_threshold: float = 0.16
     fewest_points: int = 10
     """The normalized cut makes no cut that costs more than `cut_threshold` or leaves fewer points than this."""
+    exclude_buildings: bool = False
+    building_echo_ratio: float = 0.6
+    """With `exclude_buildings`, a surface with at least this echo ratio can be a roof."""

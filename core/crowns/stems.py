@@ -42,7 +42,7 @@ def find_stems(points: TreePoints, tree: np.ndarray) -> Stems:
     top = points.height[highest_in_groups(tree, points.height, int(tree.max()) + 1)][tree]
     share = points.height / np.maximum(top, 1)
     candidate = (tree > 0) & (points.height > _LOWEST_POINT)
-    bare = candidate & (share < _crown_base_shares(tree, share)[tree])
+    bare = candidate & (share < crown_base_shares(tree, share)[tree])
     trunk = candidate & _trunk_echoes(points, share)
     stems = _fit_lines(points, _without_foliage(points, np.flatnonzero(bare)), trunk, _FEWEST_PULSES)
     if not trunk.any():
@@ -53,7 +53,7 @@ def find_stems(points: TreePoints, tree: np.ndarray) -> Stems:
     return join_rows([stems, take_rows(more, apart)])
 
 
-def _crown_base_shares(tree: np.ndarray, share: np.ndarray) -> np.ndarray:
+def crown_base_shares(tree: np.ndarray, share: np.ndarray) -> np.ndarray:
     """Each tree's crown base over its height: where points thin out below the crown's densest part."""
     size = int(tree.max()) + 1
     layer = np.clip((share * _PROFILE_LAYERS).astype(int), 0, _PROFILE_LAYERS - 1)

@@ -1,33 +1,280 @@
-"""Every feature's name, unit and meaning. Field aliases and the docs come from here."""
+"""Every feature's name, unit, meaning, source and needs. The columns, field aliases and docs come from here."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from enum import Enum
+from functools import lru_cache
+from itertools import combinations_with_replacement, product
 
-LAYERS = range(1, 11)
-"""Tenths of the tree's height, from the ground up."""
+from .settings import CrownBase, FeatureGroup, FeatureSettings
+
 PERCENTILES = range(10, 101, 10)
+QUANTILES = (5, 25, 50, 75, 95)
+TOP_DEPTHS = (1, 2, 4)
+RINGS = 5
+INTENSITY_STEP, REFLECTANCE_STEP = 0.2, 0.05
+WIDTH_EDGES = (3.5, 4, 4.5, 5, 5.5, 6.5, 8, 10, 12.5)
+BRANCH_SCALES = {2: (0.2, 0.4), 4: (0.8,)}
+"""The radii of the neighbourhoods that are measured down to each depth below the top."""
+
+
+class Need(Enum):
+    POINTS = ""
+    INTENSITY = "intensity"
+    WIDTH = "echo width"
+    CROSS_SECTION = "cross_section"
+    REFLECTANCE = "cal_reflectance"
+    WAVEFORMS = "waveforms"
+    WAVELENGTHS = "several wavelengths"
 
 
 @dataclass(frozen=True)
 class Feature:
+    """In the catalogue, name and meaning hold placeholders. The first of `sources` defines the feature."""
+
     name: str
     unit: str
     meaning: str
+    sources: tuple[FeatureGroup, ...]
+    needs: Need = Need.POINTS
+    predictor: bool = True
+    """False for what describes the survey or checks the method, and should not tell species apart."""
 
     @property
     def label(self) -> str:
         return f"{self.meaning} ({self.unit})" if self.unit else self.meaning
 
 
-FEATURES = (
-    Feature("height", "m", "Tree height"),
-    Feature("crown_base", "m", "Crown base height"),
-    Feature("parab_a", "1/m", "Paraboloid curvature, east to west"),
-    Feature("parab_b", "1/m", "Paraboloid curvature, north to south"),
-    *(Feature(f"radius_{layer}", "m", f"Mean radius in layer {layer}") for layer in LAYERS),
-    *(Feature(f"h_p{percent}", "m", f"Height percentile {percent}") for percent in PERCENTILES),
-    *(Feature(f"density_{layer}", "", f"Share of points in layer {layer}") for layer in LAYERS),
-    *(Feature(f"int_{layer}", "", f"Mean intensity in layer {layer}") for layer in LAYERS),
-    Feature("int_mean", "", "Mean intensity"),
+@dataclass(frozen=True)
+class Band:
+    """One wavelength. `label` is it in nm, or else names its sensor or scanner channel."""
+
+    label: str
+    has: frozenset[Need]
+
+
+def centimetres(radius: float) -> int:
+    return round(100 * radius)
+
+
+def band_suffix(bands: Sequence[Band], index: int) -> str:
+    """The first wavelength has none, so that adding another renames nothing."""
+    return f"_{bands[index].label}" if index else ""
+
+
+def base_suffix(settings: FeatureSettings) -> str:
+    return "_cb" if settings.crown_base == CrownBase.ESTIMATED else ""
+
+
+_REITBERGER, _HOLLAUS, _LITKEY, _AMIRI, _KORPELA, _FURTHER = ((group,) for group in FeatureGroup)
+_WORDS = {
+    "linearity": "linearity, 0 to 1",
+    "planarity": "planarity, 0 to 1",
+    "sphericity": "sphericity, 0 to 1",
+    "omnivariance": "omnivariance, 0 to 1/3",
+    "anisotropy": "anisotropy, 0 to 1",
+    "eigenentropy": "eigenentropy, 0 to ln 3",
+    "eigensum": "sum of eigenvalues, 0 to 0.75 r²",
+    "curvature": "change of curvature, 0 to 1/3",
+}
+_BRANCH_MEASURES = {
+    "rise": "Outward rise of the points",
+    "upright": "Vertical share of the variance",
+    "linear": "Mean linearity",
+    "scatter": "Mean sphericity",
+    "spread": "Variance over the squared radius",
+}
+PULSE_ATTRIBUTES = {
+    "eCROWN": ("counts ns", "energy from the crown", True),
+    "eNEAS": ("counts ns", "energy of the first sequence", True),
+    "eUNDER": ("counts ns", "energy from the understory", True),
+    "eGND": ("counts ns", "energy from the ground", True),
+    "nCROWN": ("", "number of peaks in the crown", True),
+    "nNEAS": ("", "number of peaks in the first sequence", True),
+    "pA": ("counts", "peak amplitude of the first sequence", True),
+    "FWHM": ("ns", "width of the echo at that peak", True),
+    "lNEAS": ("ns", "length of the first sequence", True),
+    "pDist": ("m", "distance between peaks in the crown", True),
+    "MinRelDist": ("", "least relative distance of the pulse from the trunk", False),
+    "pADist": ("m", "distance of the peak from the trunk", False),
+    "pARelDist": ("", "relative distance of the peak from the trunk", False),
+    "EQ50": ("", "relative place of the first sequence's median energy", True),
+    "SZA": ("°", "scan zenith angle", False),
+}
+
+CATALOGUE = (
+    Feature("height", "m", "Tree height", tuple(FeatureGroup)),
+    Feature("crown_base", "m", "Crown base height", _REITBERGER),
+    Feature("parab_a", "1/m", "Paraboloid curvature, east to west", _REITBERGER + _AMIRI),
+    Feature("parab_b", "1/m", "Paraboloid curvature, north to south", _REITBERGER + _AMIRI),
+    Feature("radius_{tenth}", "m", "Mean radius in layer {tenth}", _REITBERGER),
+    Feature("h_p{percent}", "m", "Height percentile {percent}", _REITBERGER + _AMIRI),
+    Feature("density_{tenth}", "", "Share of points in layer {tenth}", _REITBERGER + _LITKEY + _AMIRI),
+    Feature("int_{tenth}{band}", "", "Mean intensity in layer {tenth}", _REITBERGER, Need.INTENSITY),
+    Feature("int_mean{band}", "", "Mean intensity", _REITBERGER, Need.INTENSITY),
+    Feature("radius_{layer}", "m", "Mean radius in layer {layer}", _REITBERGER),
+    Feature("density_{layer}", "", "Share of points in layer {layer}", _REITBERGER),
+    Feature("int_{layer}{band}", "", "Mean intensity in layer {layer}", _REITBERGER, Need.INTENSITY),
+    Feature("d50", "", "Share of points above half the height", _HOLLAUS),
+    Feature("echo_ratio", "", "Mean slope-adaptive echo ratio", _HOLLAUS),
+    Feature("ew_mean{band}", "ns", "Mean echo width in the upper half", _HOLLAUS, Need.WIDTH),
+    Feature("ew_sd{band}", "ns", "Standard deviation of echo width in the upper half", _HOLLAUS, Need.WIDTH),
+    Feature("bcs_mean{band}", "m²", "Mean cross-section in the upper half", _HOLLAUS, Need.CROSS_SECTION),
+    Feature("top_parab", "1/m", "Curvature of the parabola around the top 2 m", _LITKEY),
+    Feature("cell_{tenth}_{ring}", "", "Share of points in layer {tenth} and ring {ring}", _LITKEY),
+    Feature("multipeak{base}_{wavelength}", "", "Share of multi-peaked waveforms", _LITKEY, Need.WAVEFORMS),
+    Feature("trunk{base}_{wavelength}", "", "Share of waveforms with a trunk echo", _LITKEY, Need.WAVEFORMS),
+    Feature("single_share", "", "Share of single returns", _AMIRI),
+    Feature("first_share", "", "Share of first returns of several", _AMIRI),
+    Feature("middle_share", "", "Share of middle returns", _AMIRI),
+    Feature("hull_area", "m²", "Area of the crown's convex hull", _AMIRI),
+    Feature("circle_radius", "m", "Radius of the smallest enclosing circle", _AMIRI),
+    Feature("int_single{band}", "", "Mean intensity of single returns", _AMIRI, Need.INTENSITY),
+    Feature("int_first{band}", "", "Mean intensity of first returns of several", _AMIRI, Need.INTENSITY),
+    Feature("int_hist_{bin}{band}", "", "Share in bin {bin} of intensity over the tree's mean", _AMIRI, Need.INTENSITY),
+    Feature("refl_hist_{bin}{band}", "", "Share in bin {bin} of reflectance", _AMIRI, Need.REFLECTANCE),
+    Feature("ew_hist_{bin}{band}", "", "Share in bin {bin} of echo width", _AMIRI, Need.WIDTH),
+    Feature("cov_{pair}", "", "Covariance of intensity, {pair}", _AMIRI, Need.WAVELENGTHS),
+    *(
+        Feature(
+            f"bow_{word}_r{{radius}}_{{part}}", "", f"Share in bin {{part}} of {text}, within {{radius}} cm", _AMIRI
+        )
+        for word, text in _WORDS.items()
+    ),
+    Feature("env_a{base}", "m", "Crown envelope: radius at the top", _KORPELA),
+    Feature("env_b{base}", "", "Crown envelope: exponent", _KORPELA),
+    Feature("env_c{base}", "", "Crown envelope: width over tree height", _KORPELA),
+    *(
+        Feature(f"{prefix}_{name}{{base}}_{{wavelength}}", unit, f"{word} {text}", _KORPELA, Need.WAVEFORMS, predictor)
+        for name, (unit, text, predictor) in PULSE_ATTRIBUTES.items()
+        for prefix, word in (("m", "Mean"), ("s", "Standard deviation of"))
+    ),
+    Feature("pulses{base}_{wavelength}", "", "Pulses with a peak in the crown", _KORPELA, Need.WAVEFORMS, False),
+    Feature("crown_ratio", "", "Crown length over tree height, from where the points thin out", _FURTHER),
+    Feature("rel_p{quantile}", "", "Percentile {quantile} of height over tree height", _FURTHER),
+    Feature("rel_sd", "", "Standard deviation of height over tree height", _FURTHER),
+    Feature("rel_skew", "", "Skewness of height", _FURTHER),
+    Feature("rel_width", "", "Percentile 95 of radius, over tree height", _FURTHER),
+    Feature("rel_top_width", "", "Mean radius in the top quarter, over tree height", _FURTHER),
+    Feature(
+        "top_depth_p{quantile}", "m", "Percentile {quantile} of depth, to 4 m under and 1 m beside the top", _FURTHER
+    ),
+    Feature("top_share_{depth}", "", "Share of points in the top {depth} m", _FURTHER),
+    Feature("top_spread_{depth}", "m", "Horizontal standard deviation in the top {depth} m", _FURTHER),
+    Feature("top_lean_{depth}", "m", "Distance of the top from the centre of the top {depth} m", _FURTHER),
+    Feature("top_slope_{depth}", "", "Growth of radius with depth in the top {depth} m", _FURTHER),
+    Feature("int_p{quantile}{band}", "", "Intensity percentile {quantile}", _FURTHER, Need.INTENSITY),
+    Feature(
+        "int_top_{depth}{band}", "", "Mean intensity of first returns in the top {depth} m", _FURTHER, Need.INTENSITY
+    ),
+    Feature("int_cv{band}", "", "Standard deviation of intensity over its mean", _FURTHER, Need.INTENSITY),
+    Feature(
+        "int_top_cv{band}", "", "Relative standard deviation of intensity in the top 4 m", _FURTHER, Need.INTENSITY
+    ),
+    Feature("int_top_ratio{band}", "", "Intensity in the top 2 m over the tree's mean", _FURTHER, Need.INTENSITY),
+    Feature(
+        "int_later_ratio{band}", "", "Intensity of later returns over that of first ones", _FURTHER, Need.INTENSITY
+    ),
+    *(
+        Feature(
+            f"branch_{name}_r{centimetres(radius)}", "", f"{text} within {radius} m, in the top {depth} m", _FURTHER
+        )
+        for depth, radii in BRANCH_SCALES.items()
+        for radius in radii
+        for name, text in _BRANCH_MEASURES.items()
+    ),
 )
+
+_LABEL = r"\d{3,4}(?:s\d)?|ch\d|s\d"
+_PATTERNS = {
+    "tenth": "10|[1-9]",
+    "bin": "10|[1-9]",
+    "ring": "[1-5]",
+    "percent": "[1-9]0|100",
+    "quantile": "|".join(map(str, QUANTILES)),
+    "depth": "|".join(map(str, TOP_DEPTHS)),
+    "layer": r"\d+of\d+",
+    "part": r"\d+of\d+",
+    "radius": r"\d+",
+    "base": "(?:_cb)?",
+    "band": f"(?:_(?:{_LABEL}))?",
+    "wavelength": _LABEL,
+    "pair": f"(?:{_LABEL})_(?:{_LABEL})",
+}
+_PLACEHOLDER = re.compile(r"\{(\w+)\}")
+
+
+def plan_features(settings: FeatureSettings, bands: Sequence[Band]) -> tuple[Feature, ...]:
+    """The chosen features that these wavelengths support, in the order of their columns."""
+    chosen = set(settings.groups or FeatureGroup)
+    return tuple(
+        _filled(family, values)
+        for family in CATALOGUE
+        if chosen.intersection(family.sources)
+        for values in _variants(family, settings, bands)
+    )
+
+
+@lru_cache(maxsize=20_000)
+def describe(name: str) -> Feature | None:
+    """The feature that a column of any run holds, whatever its letter case; None if it is no feature."""
+    for family, pattern in _name_patterns():
+        if found := pattern.fullmatch(name):
+            return _filled(family, found.groupdict())
+    return None
+
+
+def _variants(family: Feature, settings: FeatureSettings, bands: Sequence[Band]) -> Iterator[dict[str, str]]:
+    fit = [index for index, band in enumerate(bands) if family.needs in band.has]
+    lit = [band.label for band in bands if Need.INTENSITY in band.has]
+    choices: dict[str, Sequence[object]] = {
+        "band": [band_suffix(bands, index) for index in fit],
+        "wavelength": [bands[index].label for index in fit],
+        "pair": ["_".join(pair) for pair in combinations_with_replacement(lit, 2) if len(lit) > 1],
+        "base": [base_suffix(settings)],
+        "tenth": range(1, 11),
+        "bin": range(1, 11),
+        "ring": range(1, RINGS + 1),
+        "percent": PERCENTILES,
+        "quantile": QUANTILES,
+        "depth": TOP_DEPTHS,
+        "layer": _parts_of([] if settings.layers == 10 else [settings.layers]),
+        "radius": list(dict.fromkeys(map(centimetres, settings.radii))),
+        "part": _parts_of(settings.bin_counts),
+    }
+    keys = [key for key in choices if f"{{{key}}}" in family.name]
+    for values in product(*(choices[key] for key in keys)):
+        yield dict(zip(keys, map(str, values)))
+
+
+def _parts_of(counts: Sequence[int]) -> list[str]:
+    return [f"{part}of{count}" for count in dict.fromkeys(counts) for part in range(1, count + 1)]
+
+
+def _filled(family: Feature, values: dict[str, str]) -> Feature:
+    words = {key: value.replace("of", " of ") for key, value in values.items()}
+    words["pair"] = " with ".join(map(_in_words, values.get("pair", "").split("_")))
+    remarks = [
+        "down to the estimated crown base" if values.get("base") else "",
+        _in_words(values.get("wavelength") or values.get("band", "").lstrip("_")),
+    ]
+    meaning = ", ".join(filter(None, [family.meaning.format(**words), *remarks]))
+    return replace(family, name=family.name.format(**values), meaning=meaning)
+
+
+def _in_words(label: str) -> str:
+    found = re.fullmatch(r"(\d*)(?:(s|ch)(\d))?", label.lower())
+    wavelength, kind, number = found.groups() if found else ("", "", "")
+    owner = f"{'sensor' if kind == 's' else 'channel'} {number}" if kind else ""
+    return " of ".join(filter(None, [f"{wavelength} nm" if wavelength else "", owner]))
+
+
+@lru_cache(maxsize=1)
+def _name_patterns() -> list[tuple[Feature, re.Pattern[str]]]:
+    def group(placeholder: re.Match[str]) -> str:
+        return f"(?P<{placeholder[1]}>{_PATTERNS[placeholder[1]]})"
+
+    return [(family, re.compile(_PLACEHOLDER.sub(group, family.name), re.IGNORECASE)) for family in CATALOGUE]

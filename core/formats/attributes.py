@@ -18,3 +18,10 @@ ATTRIBUTES = {
     "HeightAboveGround": ("f4", "Height above the ground, m"),
     "tree_id": ("u4", "Tree number, 0 for none"),
 }
+
+TREE_ID_NAMES = ("tree_id", "crown_id", "segment_id", "ClusterID")
+"""What programs call the number of a tree. By `plain_name`, the first is also lidR's treeID."""
+
+
+def plain_name(name: str) -> str:
+    return name.lower().replace(" ", "").replace("_", "")

@@ -11,6 +11,7 @@ import numpy as np
 from laspy import ScaleAwarePointRecord as Points
 
 from ..errors import DamagedFileError, FileError
+from .attributes import plain_name
 from .crs import Crs, require_planar
 from .las_layout import read_las_layout
 
@@ -63,7 +64,15 @@ class Cloud:
 
     def find_name(self, wanted: str) -> str | None:
         """This file's spelling of an attribute, whatever its letter case, spaces and underscores."""
-        return next((name for name in sorted(self.names) if _plain(name) == _plain(wanted)), None)
+        if wanted in self.names:
+            return wanted
+        return next((name for name in sorted(self.names) if plain_name(name) == plain_name(wanted)), None)
+
+    def no_data(self, name: str) -> list[float]:
+        """The value that stands for none in an extra attribute, if the file declares one."""
+        described = (item for record in self.header.vlrs.get("ExtraBytesVlr") for item in record.extra_bytes_structs)
+        declared = (item.no_data for item in described if item.format_name() == name and item.data_type)
+        return [float(values[0]) for values in declared if values is not None]
 
     @contextmanager
     def _reader(self) -> Iterator[laspy.LasReader]:
@@ -77,7 +86,3 @@ class Cloud:
             if self.path.suffix.lower() == ".laz" and not laspy.LazBackend.detect_available():
                 raise FileError(self.path, "is compressed", "install the Python package lazrs") from None
             raise DamagedFileError(self.path, f"is cut off or damaged ({error})") from None
-
-
-def _plain(name: str) -> str:
-    return name.lower().replace(" ", "").replace("_", "")

@@ -32,10 +32,14 @@ def check_cloud_output(path: Path, inputs: Iterable[Path] = ()) -> None:
     check_output(path, inputs)
 
 
-def new_header(point_format: int, crs: Crs, centre: np.ndarray, attributes: Sequence[str] = ()) -> laspy.LasHeader:
-    """A LAS 1.4 header for points around `centre`, in metres."""
+def new_header(
+    point_format: int, crs: Crs, centre: np.ndarray, wavelength: int, attributes: Sequence[str] = ()
+) -> laspy.LasHeader:
+    """A LAS 1.4 header for points around `centre`, in metres. `wavelength` is in nm, and 0 if it is unknown."""
     header = laspy.LasHeader(version="1.4", point_format=point_format)
     header.generating_software = SOFTWARE
+    if wavelength:
+        header.system_identifier = f"Scanner at {wavelength} nm"
     header.scales = np.full(3, _RESOLUTION)
     header.offsets = np.round(centre / crs.to_metres, -3)
     _add_attributes(header, attributes)

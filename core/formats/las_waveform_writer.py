@@ -22,13 +22,13 @@ _RECORD_HEADER = struct.Struct("<H16sHQ32s")
 
 @contextmanager
 def write_waveforms(
-    path: Path, crs: Crs, centre: np.ndarray, length: int
+    path: Path, crs: Crs, centre: np.ndarray, wavelength: int, length: int
 ) -> Iterator[Callable[[Pulses, np.ndarray, np.ndarray, np.ndarray], None]]:
     """Gives `write(pulses, samples, time, intensity)`.
 
     Each pulse has one row of `length` samples from its origin, and `scanner_returns` points at `time` ns after it.
     """
-    header = new_header(9, crs, centre)
+    header = new_header(9, crs, centre, wavelength)
     header.global_encoding.waveform_data_packets_external = True
     header.vlrs.append(
         laspy.VLR("LASF_Spec", 100, "Waveform packet descriptor", struct.pack("<BBIIdd", 8, 0, length, 1000, 1, 0))

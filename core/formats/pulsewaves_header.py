@@ -21,7 +21,7 @@ OUTGOING, RETURNING = 1, 2
 _HEADER_SIZE = 352
 _RECORD = struct.Struct("<16sI4xq64x")
 _SPECIFICATION_USER, _PROJECTION_USER = "PulseWaves_Spec", "PulseWaves_Proj"
-_COMPRESSION_RECORD, _FIRST_DESCRIPTOR, _END_OF_RECORDS = 5, 200_000, 0xFFFFFFFF
+_COMPRESSION_RECORD, _FIRST_SCANNER, _FIRST_DESCRIPTOR, _END_OF_RECORDS = 5, 100_000, 200_000, 0xFFFFFFFF
 _NO_FIXED_SCANNER = 0x8FFFFFFF - 2**32
 
 
@@ -73,6 +73,8 @@ class PulseHeader:
     offsets: np.ndarray
     descriptors: dict[int, PulseDescriptor]
     crs: Crs
+    wavelength: int
+    """In nm; 0 unless all scanners state the same."""
 
 
 def refuse_compressed(path: Path) -> FileError:
@@ -122,7 +124,17 @@ def read_pulse_header(path: Path) -> PulseHeader:
         offsets=np.array(scaling[3:]),
         descriptors=descriptors,
         crs=crs_from_records({key: payload for (user, key), payload in records.items() if user == _PROJECTION_USER}),
+        wavelength=_wavelength(records),
     )
+
+
+def _wavelength(records: dict[tuple[str, int], bytes]) -> int:
+    stated = {
+        struct.unpack_from("<f", payload, 136)[0]
+        for (user, record_id), payload in records.items()
+        if user == _SPECIFICATION_USER and 0 <= record_id - _FIRST_SCANNER < 256 and len(payload) >= 140
+    }
+    return round(min(stated)) if len(stated) == 1 and 200 <= min(stated) < 9999 else 0
 
 
 def _leading_records(

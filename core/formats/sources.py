@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from pathlib import Path
 
 from ..errors import FileError
@@ -14,6 +15,8 @@ from .las_waveforms import PACKET_FORMATS, LasWaveforms
 from .pulsewaves import PulseWaves
 from .pulsewaves_header import SIGNATURE, read_pulse_header
 from .waveforms import WaveformFile
+
+_LEICA_WAVELENGTH = 1064
 
 
 def has_waveforms(path: Path) -> bool:
@@ -32,6 +35,16 @@ def has_waveforms(path: Path) -> bool:
 
 def stated_crs(path: Path) -> Crs:
     return read_pulse_header(path).crs if _is_pulsewaves(path) else read_las_layout(path).crs
+
+
+def stated_wavelength(path: Path) -> int:
+    """In nm, or 0. LAS has no field for it, so it is read from the name of the system."""
+    if _is_pulsewaves(path):
+        return read_pulse_header(path).wavelength
+    system = read_start(path, 58)[26:].split(b"\0")[0].decode("latin-1")
+    if stated := re.search(r"\b(\d{3,4}) ?nm\b", system):
+        return int(stated[1])
+    return _LEICA_WAVELENGTH if re.match(r"ALS(XX|\d0)", system) else 0
 
 
 def open_waveforms(path: Path, crs: Crs | None = None) -> WaveformFile:

@@ -101,7 +101,7 @@ def simulate_forest(
 
     jobs = [(line, scan_lines) for line in lines for scan_lines in _slabs(line)]
     recorded = 0
-    with write_waveforms(output, crs, ORIGIN, length) as write:
+    with write_waveforms(output, crs, ORIGIN, flight.wavelength, length) as write:
         for done, (pulses, recording) in enumerate(map_in_order(scan, jobs), 1):
             triggered = pulses.scanner_returns > 0
             write(take_rows(pulses, triggered), recording.samples[triggered], recording.sample, recording.amplitude)

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from ..errors import FileError
+from ..features.settings import FeatureGroup, FeatureSettings
 from ..formats.cloud_writer import check_cloud_output
 from ..formats.crs import Crs
 from ..formats.sources import has_waveforms
@@ -19,6 +20,8 @@ from .calibrate import CalibrationSummary, calibrate_intensity
 from .decompose import DecompositionSummary, decompose_waveforms
 from .features import FeatureSummary, compute_features
 from .segment import Segmentation, segment_crowns
+
+_CLUSTERED_BY = FeatureSettings(groups=(FeatureGroup.REITBERGER2006,))
 
 
 @dataclass(frozen=True)
@@ -73,7 +76,7 @@ def map_species(
                 if error.path == calibrated and calibrated.exists()
                 else error
             ) from None
-        features = compute_features(segmented, crs=crs, monitor=rest.part(0.75, 0.98))
+        features = compute_features(segmented, _CLUSTERED_BY, crs=crs, monitor=rest.part(0.75, 0.98))
     species = cluster_species(features.table.columns | {"points": features.table.point_count}, Notes(monitor))
     monitor.advance(1)
     return SpeciesMap(decomposition, calibration, segmentation, features, species)

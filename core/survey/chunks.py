@@ -24,7 +24,7 @@ def read_chunks(cloud: Cloud, monitor: Monitor) -> Iterator[Points]:
 
 def read_columns(cloud: Cloud, names: Iterable[str], monitor: Monitor) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     """All coordinates in metres, and those of the named attributes that the cloud has."""
-    present = [name for name in names if name in cloud.names]
+    present = [name for name in dict.fromkeys(names) if name in cloud.names]
     # Arrays grow with what is really read, since a damaged header can claim any count.
     coordinates, parts = [], []
     for points in read_chunks(cloud, monitor):

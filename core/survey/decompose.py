@@ -12,7 +12,7 @@ import numpy as np
 from ..errors import DamagedFileError, FileError
 from ..formats.cloud_writer import SCAN_ANGLE_STEP, check_cloud_output, new_header, new_points, write_cloud
 from ..formats.crs import Crs, require_planar
-from ..formats.sources import open_waveforms
+from ..formats.sources import open_waveforms, stated_wavelength
 from ..formats.waveforms import Pulses, WaveformBatch, WaveformFile
 from ..monitor import LOG_ONLY, Monitor
 from ..notes import Notes, note_missing_crs
@@ -61,7 +61,7 @@ def decompose_waveforms(
     output, notes = Path(output), Notes(monitor)
     waveforms = open_waveforms(Path(source), crs)
     check_cloud_output(output, (waveforms.path, waveforms.samples_path))
-    sample = waveforms.sample(_SAMPLES_TO_LEARN_FROM, monitor.part(0, 0.05))
+    sample = sample_waveforms(waveforms, monitor.part(0, 0.05))
     header = _echo_header(waveforms, sample)
     note_missing_crs(notes, waveforms.crs)
     scanner = learn_scanner(sample)
@@ -90,22 +90,31 @@ def decompose_waveforms(
     return summary
 
 
-def _echo_header(waveforms: WaveformFile, sample: WaveformBatch) -> laspy.LasHeader:
-    pulses = sample.pulses
-    if not len(pulses) or not sample.returning:
+def sample_waveforms(waveforms: WaveformFile, monitor: Monitor) -> WaveformBatch:
+    """Enough pulses to learn the scanner from, once they have shown that the file is usable."""
+    sample = waveforms.sample(_SAMPLES_TO_LEARN_FROM, monitor)
+    if not len(sample.pulses) or not sample.returning:
         problem = "has no usable returning waveforms" + "".join(
             f" (it has {what})" for what in list(sample.skipped)[:1]
         )
         raise FileError(waveforms.path, problem, "export it again with its waveforms")
-    first = sample.returning[0]
-    xyz = pulses.origin[first.pulse] + first.start[:, None] * pulses.direction[first.pulse]
-    require_planar(waveforms.path, waveforms.crs, xyz / waveforms.crs.to_metres, pulses.direction)
+    xyz = _first_samples(sample) / waveforms.crs.to_metres
+    require_planar(waveforms.path, waveforms.crs, xyz, sample.pulses.direction)
+    return sample
+
+
+def _first_samples(batch: WaveformBatch) -> np.ndarray:
+    first, pulses = batch.returning[0], batch.pulses
+    return pulses.origin[first.pulse] + first.start[:, None] * pulses.direction[first.pulse]
+
+
+def _echo_header(waveforms: WaveformFile, sample: WaveformBatch) -> laspy.LasHeader:
+    pulses, centre = sample.pulses, np.median(_first_samples(sample), axis=0)
     lacking = {"echo_range"} if np.isnan(pulses.origin_range).all() else set()
     if not sample.outgoing:
         lacking |= {"outgoing_energy", "outgoing_width"}
-    header = new_header(
-        6, waveforms.crs, np.median(xyz, axis=0), [name for name in _ECHO_FIELDS if name not in lacking]
-    )
+    attributes = [name for name in _ECHO_FIELDS if name not in lacking]
+    header = new_header(6, waveforms.crs, centre, stated_wavelength(waveforms.path), attributes)
     header.global_encoding.gps_time_type = laspy.header.GpsTimeType(waveforms.standard_gps_time)
     return header
 

@@ -1,72 +1,197 @@
-"""A segmented cloud to a table of features, a block of trees at a time."""
+"""Clouds and waveforms to a table of features, a block of trees at a time."""
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
-from ..arrays import join_rows, run_starts
-from ..errors import FileError
-from ..features.catalogue import FEATURES
-from ..features.reitberger import CrownPoints, FeatureTable, compute_reitberger
+from ..arrays import join_rows, run_starts, take_rows
+from ..errors import FwSpeciesError
+from ..features.catalogue import Feature, Need, base_suffix, plan_features
+from ..features.crown_points import Columns, arrange
+from ..features.envelope import Envelopes
+from ..features.measure import measure_trees
+from ..features.pulse_attributes import CrownTracer
+from ..features.settings import FeatureGroup, FeatureSettings
+from ..features.table import FeatureTable
 from ..formats.crs import Crs
-from ..formats.sources import open_cloud
 from ..monitor import LOG_ONLY, Monitor
 from ..notes import Notes
-from .chunks import read_columns
+from ..terrain.heights import TerrainModel
+from .further_clouds import CloudJoiner, JoinedPoints
+from .sensors import Bands, OpenSensor, Sensor, find_bands
 from .threads import map_in_order
+from .tree_clouds import CrownPolygons, TreeCloud, id_attribute, load_trees
+from .waveform_features import ground_of, measure_waveforms
 
-_STRENGTHS = ("cal_intensity", "echo_energy", "intensity")
-_POINTS_AT_ONCE = 200_000
+_POINTS_AT_ONCE, _TREES_AT_ONCE = 60_000, 1000
 
 
 @dataclass(frozen=True)
 class FeatureSummary:
+    """`polygon` is each tree's place among the crown polygons, or -1. They defined the trees if `by_polygons`."""
+
     table: FeatureTable
     crs: Crs
     notes: Notes
+    polygon: np.ndarray
+    by_polygons: bool
 
 
-def compute_features(source: Path | str, *, crs: Crs | None = None, monitor: Monitor = LOG_ONLY) -> FeatureSummary:
-    """The features of each tree in a cloud that has `tree_id` and `HeightAboveGround`."""
-    cloud, notes = open_cloud(Path(source), crs), Notes(monitor)
-    if missing := [name for name in ("tree_id", "HeightAboveGround") if name not in cloud.names]:
-        raise FileError(cloud.path, f"has no {' and no '.join(missing)}", "run Segment crowns on it first")
-    strength = next(name for name in _STRENGTHS if name in cloud.names)
-    xyz, columns = read_columns(cloud, ("tree_id", "HeightAboveGround", "cal_flags", strength), monitor.part(0, 0.3))
-    tree_id, height, intensity = columns["tree_id"], columns["HeightAboveGround"], columns[strength].astype(np.float32)
-    if not intensity.any():
-        intensity[:] = np.nan
-        notes.warn("The cloud holds no intensities, so the intensity features are empty.")
-    elif strength != "cal_intensity":
-        notes.warn(
-            f"Intensity features use the uncalibrated {strength}. "
-            "Run Calibrate intensity first to make them comparable."
+def compute_features(
+    source: Path | str,
+    settings: FeatureSettings = FeatureSettings(),
+    *,
+    waveforms: Path | str | None = None,
+    further_sensors: Sequence[Sensor] = (),
+    crowns: CrownPolygons | None = None,
+    terrain_model: TerrainModel | None = None,
+    check_names: Callable[[Sequence[str]], None] = lambda _: None,
+    crs: Crs | None = None,
+    monitor: Monitor = LOG_ONLY,
+) -> FeatureSummary:
+    """The features of each tree in a cloud, a folder of clouds or a .vpc.
+
+    `check_names` may refuse the columns before any is computed; it is asked again if scanner channels add more.
+    """
+    _check_settings(settings)
+    notes, sensors = Notes(monitor), [OpenSensor(one) for one in (Sensor(source, waveforms, crs), *further_sensors)]
+    first, attribute = sensors[0], id_attribute(sensors[0], settings, crowns)
+    before_channels = find_bands(sensors, [], settings.wavelengths if further_sensors else settings.wavelengths[:1])
+    check_names([feature.name for feature in plan_features(settings, before_channels.all)])
+    traced = any(sensor.waveforms for sensor in sensors)
+    on_points = monitor.part(0, 0.6 if traced else 1)
+
+    trees = load_trees(first, attribute, settings, crowns, terrain_model, notes, on_points.part(0, 0.2))
+    first.note_intensity(trees.points, notes)
+    bands = find_bands(sensors, np.flatnonzero(np.bincount(trees.points.band)).tolist(), settings.wavelengths)
+    features = plan_features(settings, bands.all)
+    check_names(names := tuple(feature.name for feature in features))
+    _note_plan(settings, bands, features, sensors, notes)
+    trees = replace(trees, points=bands.applied_to(trees.points, 0))
+    joined = _join(trees, sensors, bands, settings, notes, on_points.part(0.2, 0.3))
+    table, envelopes = _measure(trees, list(joined.values()), bands, features, settings, on_points.part(0.3, 1))
+    if any(feature.needs == Need.WAVEFORMS for feature in features) and np.isfinite(envelopes.c).any():
+        tracer = CrownTracer(table.top, envelopes, ground_of(trees.points.xyz, trees.points.height))
+        found = _trace(tracer, sensors, bands, joined, settings, notes, monitor.part(0.6, 1))
+        for name in found.keys() & set(names):
+            table.values[:, names.index(name)] = found[name]
+    notes.say(f"Computed {len(names):,} features for {len(table.tree_id):,} trees.")
+    return FeatureSummary(table, first.clouds[0].crs, notes, trees.polygon, trees.by_polygons)
+
+
+def _join(
+    trees: TreeCloud,
+    sensors: Sequence[OpenSensor],
+    bands: Bands,
+    settings: FeatureSettings,
+    notes: Notes,
+    monitor: Monitor,
+) -> dict[int, JoinedPoints]:
+    """By the number of each further sensor that has a cloud."""
+    joiner, joined = CloudJoiner(trees, notes), {}
+    for index, sensor in enumerate(sensors):
+        if index and sensor.clouds:
+            part = joiner.join(sensor, settings.estimate_shift, monitor.step(index - 1, len(sensors) - 1))
+            joined[index] = replace(part, points=bands.applied_to(part.points, index))
+        elif index and settings.estimate_shift:
+            notes.warn(f"{sensor.path.name} is not shifted, since that needs its cloud.")
+    return joined
+
+
+def _trace(
+    tracer: CrownTracer,
+    sensors: Sequence[OpenSensor],
+    bands: Bands,
+    joined: dict[int, JoinedPoints],
+    settings: FeatureSettings,
+    notes: Notes,
+    monitor: Monitor,
+) -> Columns:
+    recorded = [(index, sensor.waveforms) for index, sensor in enumerate(sensors) if sensor.waveforms]
+    columns: Columns = {}
+    for done, (index, file) in enumerate(recorded):
+        shift, part = joined[index].shift if index in joined else np.zeros(3), monitor.step(done, len(recorded))
+        by_band = measure_waveforms(file, tracer, bands.of_channel[index], sensors[index].gains, shift, notes, part)
+        for band, found in by_band.items():
+            columns |= {f"{name}{base_suffix(settings)}_{bands.all[band].label}": found[name] for name in found}
+    return columns
+
+
+def _measure(
+    trees: TreeCloud,
+    joined: Sequence[JoinedPoints],
+    bands: Bands,
+    features: Sequence[Feature],
+    settings: FeatureSettings,
+    monitor: Monitor,
+) -> tuple[FeatureTable, Envelopes]:
+    """Waveform features stay NaN."""
+    size, groups = len(trees.tree_id), {feature.sources[0] for feature in features if feature.name != "height"}
+    counts, names = np.bincount(trees.tree, minlength=size), tuple(feature.name for feature in features)
+    table = FeatureTable(trees.tree_id, np.full((size, 3), np.nan), counts, names, np.full((size, len(names)), np.nan))
+    envelopes = Envelopes(*np.full((5, size), np.nan))
+    filled = np.flatnonzero(counts)
+    starts = run_starts(np.cumsum(counts[filled]) // _POINTS_AT_ONCE, np.arange(len(filled)) // _TREES_AT_ONCE)
+    blocks = np.split(filled, np.flatnonzero(starts))[1:]
+
+    def work(block: np.ndarray) -> None:
+        def rows_in(tree: np.ndarray) -> slice:
+            return slice(*np.searchsorted(tree, [block[0], block[-1] + 1]))
+
+        own = rows_in(trees.tree)
+        tree = np.concatenate([trees.tree[own], *(part.tree[rows_in(part.tree)] for part in joined)])
+        parts = [
+            take_rows(trees.points, trees.row[own]),
+            *(take_rows(part.points, rows_in(part.tree)) for part in joined),
+        ]
+        points, table.top[block] = arrange(np.searchsorted(block, tree), join_rows(parts), len(block))
+        columns, fitted = measure_trees(points, groups, bands.all, settings, monitor.check)
+        for place, feature in enumerate(features):
+            if feature.needs != Need.WAVEFORMS:
+                table.values[block, place] = columns[feature.name]
+        for name, values in vars(fitted).items():
+            getattr(envelopes, name)[block] = values
+
+    for done, _ in enumerate(map_in_order(work, blocks), 1):
+        monitor.advance(done / len(blocks))
+    return table, envelopes
+
+
+def _check_settings(settings: FeatureSettings) -> None:
+    limits = {
+        "number of layers": ([settings.layers], 1, 100),
+        "radius": (settings.radii, 0.05, 10),
+        "number of bins": (settings.bin_counts, 2, 100),
+    }
+    for name, (values, low, high) in limits.items():
+        if odd := [value for value in values if not low <= value <= high]:
+            raise FwSpeciesError(f"{odd[0]:g} cannot be used as a {name}; choose one from {low:g} to {high:g}.")
+    if any(abs(100 * radius - round(100 * radius)) > 1e-6 for radius in settings.radii):
+        raise FwSpeciesError("A radius is part of a feature's name in centimetres; give it with at most two decimals.")
+
+
+def _note_plan(
+    settings: FeatureSettings, bands: Bands, features: Sequence[Feature], sensors: Sequence[OpenSensor], notes: Notes
+) -> None:
+    labels, held = [band.label for band in bands.all], frozenset().union(*(band.has for band in bands.all))
+    traced = any(feature.needs == Need.WAVEFORMS for feature in features)
+    if FeatureGroup.KORPELA2023 in settings.groups and not traced:
+        notes.warn("No waveforms are given, so of Korpela's features only the crown envelope is computed.")
+    if Need.WAVEFORMS in held and not traced:
+        notes.warn("The waveforms are not used, since none of the chosen groups needs them.")
+    if lacking := [need.value for need in (Need.WIDTH, Need.CROSS_SECTION, Need.REFLECTANCE) if need not in held]:
+        notes.say(f"{sensors[0].path.name} has no {' or '.join(lacking)}; features that need them are left out.")
+    if len(labels) > 1:
+        notes.say(f"The wavelengths are {', '.join(labels)}. Point features without such an ending are of the first.")
+    if labels[0].startswith("ch"):
+        notes.say(
+            "Each scanner channel is taken for a wavelength. Give the wavelengths to name them, or one to join them."
         )
-    if unplaced := np.count_nonzero((tree_id > 0) & ~np.isfinite(height)):
-        notes.warn(f"Skipped {unplaced:,} points without a height.")
-    rows = np.flatnonzero((tree_id > 0) & np.isfinite(height))
-    rows = rows[np.argsort(tree_id[rows], kind="stable")]
-    starts = np.flatnonzero(run_starts(tree_id[rows]))
-    blocks = np.split(rows, starts[run_starts(starts // _POINTS_AT_ONCE)])[1:]
-
-    def work(block: np.ndarray) -> FeatureTable:
-        first = run_starts(tree_id[block])
-        tree, values = np.cumsum(first) - 1, intensity[block]
-        if "cal_flags" in columns:
-            # Partly calibrated points count only in a tree that has no others.
-            sound = columns["cal_flags"][block] == 0
-            values = np.where(sound | (np.bincount(tree, sound) == 0)[tree], values, np.nan)
-        points = CrownPoints(tree, xyz[block], height[block].astype(float), values)
-        return compute_reitberger(points, tree_id[block[first]].astype(np.int64), monitor.check)
-
-    names = tuple(feature.name for feature in FEATURES)
-    parts = [FeatureTable(np.empty(0, np.int64), np.empty((0, 3)), np.empty(0, int), names, np.empty((0, len(names))))]
-    for done, part in enumerate(map_in_order(work, blocks), 1):
-        parts.append(replace(part, names=names, values=np.column_stack([part.columns[name] for name in names])))
-        monitor.advance(0.3 + 0.7 * done / len(blocks))
-    table = join_rows(parts)
-    notes.say(f"Computed {len(names)} features for {len(table.tree_id):,} trees.")
-    return FeatureSummary(table, cloud.crs, notes)
+    elif traced and any(label.startswith("s") for label in labels):
+        notes.warn(
+            "A file does not state its wavelength, so its features end in its sensor's number. Give the wavelengths."
+        )

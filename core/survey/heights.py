@@ -100,7 +100,7 @@ def load_with_heights(
         cloud, ("classification", "withheld", "HeightAboveGround", *wanted), monitor.part(0, 0.35)
     )
     classes = columns["classification"]
-    marked_noise = (classes == LOW_NOISE) | (classes == HIGH_NOISE) | (columns["withheld"] > 0)
+    marked_noise = is_marked_noise(columns)
     is_ground = (classes == GROUND) & ~marked_noise
     tiling = Tiling(xyz[:, 0], xyz[:, 1])
     known, known_source = None, GroundSource.ATTRIBUTE
@@ -159,6 +159,11 @@ def load_with_heights(
             "they stay in the cloud."
         )
     return NormalisedCloud(xyz, columns, height, noise, tiling, tuple(terrain))
+
+
+def is_marked_noise(columns: Mapping[str, np.ndarray]) -> np.ndarray:
+    classes = columns["classification"]
+    return (classes == LOW_NOISE) | (classes == HIGH_NOISE) | (columns["withheld"] > 0)
 
 
 def write_with(cloud: Cloud, output: Path, values: Mapping[str, np.ndarray], monitor: Monitor) -> None:

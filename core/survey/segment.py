@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from ..arrays import join_rows, take_rows
+from ..crowns.buildings import find_buildings
 from ..crowns.canopy import TreePoints, cell_for, point_spacing
 from ..crowns.outlines import Outlines, ring_areas
 from ..crowns.segment import Segments, label_points, segment_tile
@@ -72,6 +73,8 @@ def segment_crowns(
     loaded = load_with_heights(cloud, wanted, terrain_model, notes, monitor.part(0, 0.3))
     usable = _may_be_tree(cloud, loaded, notes)
     spacing = _spacing(loaded, usable)
+    if settings.exclude_buildings:
+        usable &= ~_roofs(loaded, usable, settings, notes, monitor.part(0.3, 0.4))
     cell = settings.cell_size or cell_for(spacing)
     notes.say(f"Points lie about {spacing:.2f} m apart; the canopy model has {cell:g} m cells.")
     if spacing > _SPARSE:
@@ -84,7 +87,7 @@ def segment_crowns(
         ) else None
 
     tree_id, tops, rings, rasters, known = np.zeros(cloud.count, np.uint32), [], [], [], 0
-    for tile, segments in loaded.tiling.map(work, monitor.part(0.3, 0.85)):
+    for tile, segments in loaded.tiling.map(work, monitor.part(0.4, 0.85)):
         if segments:
             top = tile.rows[segments.top]
             owned = tile.holds(loaded.xyz[top, 0], loaded.xyz[top, 1]) & (np.arange(len(top)) > 0)
@@ -151,6 +154,24 @@ def _may_be_tree(cloud: Cloud, loaded: NormalisedCloud, notes: Notes) -> np.ndar
     if not usable.any():
         raise FileError(cloud.path, "has only noise and building points", "check its classes and the terrain model")
     return usable
+
+
+def _roofs(
+    loaded: NormalisedCloud, usable: np.ndarray, settings: SegmentationSettings, notes: Notes, monitor: Monitor
+) -> np.ndarray:
+    def work(tile: Tile) -> np.ndarray:
+        rows = tile.rows[usable[tile.rows]]
+        if not len(rows):
+            return rows
+        points = _tree_points(loaded, rows)
+        found = find_buildings(points, settings.min_height, settings.building_echo_ratio, monitor.check)
+        return rows[found & tile.holds(points.x, points.y)]
+
+    roofs = np.zeros(len(usable), bool)
+    for rows in loaded.tiling.map(work, monitor):
+        roofs[rows] = True
+    notes.say(f"{roofs.sum():,} points lie on or under roofs by their echo ratio, and belong to no tree.")
+    return roofs
 
 
 def _spacing(loaded: NormalisedCloud, usable: np.ndarray) -> float:

@@ -45,13 +45,13 @@ def decompose_batch(
     batch: WaveformBatch, scanner: Scanner, settings: DecompositionSettings, check: Callable[[], None] = lambda: None
 ) -> Echoes:
     pulses, skipped = batch.pulses, Counter(batch.skipped)
-    groups = _without_copies(batch.returning)
+    groups = without_copies(batch.returning)
     skipped["second recordings of the same echoes"] = sum(len(s.pulse) for s in batch.returning) - sum(
         len(s.pulse) for s in groups
     )
     parts = [no_returns()]
     for segments in groups:
-        receiver = _receiver_of(segments, scanner.returning)
+        receiver = receiver_of(segments, scanner.returning)
         if settings.method == DecompositionMethod.REITBERGER_2006:
             parts.append(decompose_reitberger(segments, receiver.clip_level, settings, check))
         else:
@@ -81,7 +81,7 @@ def decompose_batch(
     )
 
 
-def _receiver_of(segments: Segments, known: dict[ChannelKey, Receiver]) -> Receiver:
+def receiver_of(segments: Segments, known: dict[ChannelKey, Receiver]) -> Receiver:
     # A channel so rare that the sample missed it is learned from what is at hand.
     return known.get(channel_of(segments)) or learn_receiver(segments)
 
@@ -89,7 +89,7 @@ def _receiver_of(segments: Segments, known: dict[ChannelKey, Receiver]) -> Recei
 def _measure_outgoing(batch: WaveformBatch, scanner: Scanner) -> tuple[np.ndarray, np.ndarray]:
     energy, width = np.full((2, len(batch.pulses)), np.nan, np.float32)
     for segments in batch.outgoing:
-        receiver = _receiver_of(segments, scanner.outgoing)
+        receiver = receiver_of(segments, scanner.outgoing)
         peaks = fit_highest_peaks(
             above_floor(segments, receiver.floor), segments.length, receiver.sigma, receiver.noise
         )
@@ -100,7 +100,7 @@ def _measure_outgoing(batch: WaveformBatch, scanner: Scanner) -> tuple[np.ndarra
     return energy, width
 
 
-def _without_copies(groups: tuple[Segments, ...]) -> list[Segments]:
+def without_copies(groups: tuple[Segments, ...]) -> list[Segments]:
     """Where two channels recorded the same stretch of a pulse, only the more sensitive recording."""
     if not groups:
         return []

@@ -45,7 +45,7 @@ def test_shipped_model_opens_in_the_modeler(plugin, monkeypatch):
     for step in dialog.model().childAlgorithms().values():
         for name, (source,) in step.parameterSources().items():
             if (default := step.algorithm().parameterDefinition(name).defaultValue()) is not None:
-                assert source.staticValue() == pytest.approx(default)
+                assert source.staticValue() == (default if isinstance(default, str) else pytest.approx(default))
     dialog.deleteLater()
 
 

@@ -200,3 +200,20 @@ def test_chablais_gives_the_same_trees_however_it_comes(segment, tmp_path, varia
     trees = segment(tmp_path / "variant.las").trees
     assert len(trees.height) == pytest.approx(len(clean.height), rel=0.07)
     assert trees.height.max() == pytest.approx(clean.height.max(), abs=0.5)
+
+
+@pytest.mark.parametrize("pitch", [0, 0.6, 1.4])
+def test_unclassified_roof_is_left_out_on_request_and_the_tree_over_it_stays(tmp_path, pitch):
+    xyz = cone_forest(TOPS)[0]
+    x, y = xyz[:, 0] - EAST, xyz[:, 1] - NORTH
+    roof = np.where((abs(x - 7) < 4.5) & (abs(y - 17) < 7), 104 + pitch * (4.5 - abs(x - 7)), 0)
+    source = write_cloud(tmp_path / "a.las", np.c_[xyz[:, :2], np.maximum(xyz[:, 2], roof)])
+    assert len(segment_crowns(source, tmp_path / "out.las").trees.height) > len(TOPS)
+    found = tops_of(segment_crowns(source, tmp_path / "out.las", SegmentationSettings(exclude_buildings=True)))
+    assert len(found) == len(TOPS) and matched(found, TOPS).all()
+    assert not laspy.read(tmp_path / "out.las").tree_id[roof > xyz[:, 2]].any()
+
+
+def test_a_real_forest_has_no_roofs(tmp_path, monitor):
+    segment_crowns(real(CHABLAIS), tmp_path / "out.las", SegmentationSettings(exclude_buildings=True), monitor=monitor)
+    assert "\n0 points lie on or under roofs" in monitor.log

@@ -1,0 +1,65 @@
+"""Crown polygons that are handed to Compute features, and their own fields."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterator
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from qgis.core import QgsFeatureSource, QgsField, QgsGeometry
+
+from ...core.errors import FileError
+from ...core.features.catalogue import describe
+from ...core.formats.attributes import TREE_ID_NAMES, plain_name
+from ...core.formats.crs import Crs
+from .layers import all_features, as_number
+from .polygons import ring_reader
+from .run import Run
+
+if TYPE_CHECKING:
+    from ...core.survey.tree_clouds import CrownPolygons
+
+_OWN_FIELDS = ("tree_id", "height", "points")
+
+
+class CrownLayer:
+    def __init__(self, run: Run, source: QgsFeatureSource, id_field: str) -> None:
+        self._run, self.source = run, source
+        names = source.fields().names()
+        candidates = (name for wanted in TREE_ID_NAMES for name in names if plain_name(name) == plain_name(wanted))
+        self._id = source.fields().lookupField(id_field or next(candidates, ""))
+        if id_field and self._id < 0:
+            raise FileError(source.sourceName(), f"has no field {id_field}", "choose the one that numbers the crowns")
+        self._features = list(all_features(source, run.monitor.part(0, 0.02)))
+
+    def polygons(self, crs: Crs) -> CrownPolygons:
+        from ...core.survey.tree_clouds import CrownPolygons
+
+        rings_of, rings = ring_reader(self._run, self.source, crs), []
+        for crown in self._features:
+            self._run.monitor.check()
+            rings.append(rings_of(crown.geometry()))
+        ids = [as_number(crown[self._id]) if self._id >= 0 else np.nan for crown in self._features]
+        return CrownPolygons(self.source.sourceName(), tuple(rings), np.array(ids, float))
+
+    def kept_fields(self, taken: Collection[str], by_polygons: bool) -> dict[int, QgsField]:
+        """By their place. One that could pass for ours gets a prefix, unless it only repeats ours."""
+        kept, used = {}, {name.lower() for name in (*taken, *_OWN_FIELDS)}
+        ours = not by_polygons and {"layer", *_OWN_FIELDS} <= set(self.source.fields().names())
+        for index, field in enumerate(map(QgsField, self.source.fields())):
+            if field.name().lower() == "fid" or (ours and field.name() in _OWN_FIELDS):
+                continue
+            while field.name().lower() in used or describe(field.name()):
+                field.setName(f"input_{field.name()}")
+            used.add(field.name().lower())
+            kept[index] = field
+        return kept
+
+    def rows(self, polygon: np.ndarray, kept: Collection[int]) -> Iterator[tuple[QgsGeometry, list[Any]]]:
+        """For these places among the crowns; an empty row for -1."""
+        for place in polygon.tolist():
+            if place < 0:
+                yield QgsGeometry(), [None] * len(kept)
+            else:
+                values = self._features[place].attributes()
+                yield self._features[place].geometry(), [values[index] for index in kept]

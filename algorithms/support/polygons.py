@@ -1,0 +1,43 @@
+"""Polygon layers as rings in the cloud's CRS."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+from qgis.core import QgsCoordinateTransform, QgsCsException, QgsFeatureSource, QgsGeometry
+
+from ...core.errors import FileError
+from ...core.formats.crs import Crs
+from ...core.polygons import Rings
+from .crs import layer_crs
+from .run import Run
+
+
+def ring_reader(run: Run, source: QgsFeatureSource, crs: Crs) -> Callable[[QgsGeometry], Rings]:
+    """Gives the rings of this layer's shapes in metres; none for an empty one."""
+    transform = QgsCoordinateTransform(source.sourceCrs(), layer_crs(crs), run.context.transformContext())
+
+    def rings_of(shape: QgsGeometry) -> Rings:
+        shape = QgsGeometry(shape)
+        if shape.isEmpty():
+            return ()
+        try:
+            shape.transform(transform)
+        except QgsCsException:
+            problem = "cannot be projected into the cloud's CRS"
+            raise FileError(source.sourceName(), problem, "check the CRS of both") from None
+        shape.convertToStraightSegment()
+        shape.convertToMultiType()
+        try:
+            polygons = shape.asMultiPolygon()
+        except TypeError:
+            raise FileError(source.sourceName(), "holds other shapes than polygons", "choose a polygon layer") from None
+        return tuple(
+            np.array([(point.x(), point.y()) for point in ring]) * crs.horizontal_unit
+            for polygon in polygons
+            for ring in polygon
+            if len(ring) > 3
+        )
+
+    return rings_of

@@ -1,0 +1,66 @@
+"""Measures a block of trees: all the features that their points give."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection, Sequence
+from itertools import combinations_with_replacement
+
+from . import amiri, hollaus, litkey, reitberger
+from .bag_of_words import bag_of_words
+from .branches import branch_features
+from .brightness import brightness_features
+from .catalogue import Band, Need, band_suffix, base_suffix
+from .crown_points import Columns, CrownPoints
+from .envelope import PAPER_CROWN_RATIO, Envelopes, fit_envelopes
+from .footprint import footprint_features
+from .form import crown_ratios, form_features
+from .settings import CrownBase, FeatureGroup, FeatureSettings
+
+
+def measure_trees(
+    points: CrownPoints,
+    groups: Collection[FeatureGroup],
+    bands: Sequence[Band],
+    settings: FeatureSettings,
+    check: Callable[[], None],
+) -> tuple[Columns, Envelopes]:
+    """At least the columns that these groups define. Shape comes from the first sensor's points alone."""
+    crowns = points.only(~points.points.joined)
+    crown_ratio = crown_ratios(crowns) if settings.crown_base == CrownBase.ESTIMATED else PAPER_CROWN_RATIO
+    envelopes = fit_envelopes(crowns, crown_ratio * crowns.tree_height)
+    columns = {"height": crowns.tree_height} | {
+        f"env_{name}{base_suffix(settings)}": getattr(envelopes, name) for name in "abc"
+    }
+    by_shape: dict[FeatureGroup, Callable[[], Columns]] = {
+        FeatureGroup.REITBERGER2006: lambda: reitberger.shape_features(crowns, settings.layers, check),
+        FeatureGroup.HOLLAUS2009: lambda: hollaus.shape_features(crowns),
+        FeatureGroup.LITKEY2007: lambda: litkey.shape_features(crowns),
+        FeatureGroup.AMIRI2019: lambda: (
+            amiri.shape_features(crowns)
+            | footprint_features(crowns, check)
+            | bag_of_words(crowns, settings.radii, settings.bin_counts, check)
+        ),
+        FeatureGroup.FURTHER: lambda: form_features(crowns) | branch_features(crowns, check),
+    }
+    by_band: dict[FeatureGroup, Callable[[CrownPoints], Columns]] = {
+        FeatureGroup.REITBERGER2006: lambda lit: reitberger.band_features(lit, settings.layers),
+        FeatureGroup.HOLLAUS2009: hollaus.band_features,
+        FeatureGroup.AMIRI2019: amiri.band_features,
+        FeatureGroup.FURTHER: brightness_features,
+    }
+    for group in by_shape.keys() & groups:
+        check()
+        columns |= by_shape[group]()
+    lit = {
+        index: points.only(points.points.band == index)
+        for index, band in enumerate(bands)
+        if Need.INTENSITY in band.has
+    }
+    for index, own in lit.items():
+        for group in by_band.keys() & groups:
+            check()
+            columns |= {name + band_suffix(bands, index): values for name, values in by_band[group](own).items()}
+    if FeatureGroup.AMIRI2019 in groups and len(lit) > 1:
+        for first, second in combinations_with_replacement(lit, 2):
+            columns[f"cov_{bands[first].label}_{bands[second].label}"] = amiri.covariance(lit[first], lit[second])
+    return columns, envelopes

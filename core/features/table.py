@@ -1,0 +1,22 @@
+"""The features of many trees."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class FeatureTable:
+    """One row per tree. A feature that cannot be computed for a tree is NaN, as is the top of one without points."""
+
+    tree_id: np.ndarray
+    top: np.ndarray
+    point_count: np.ndarray
+    names: tuple[str, ...]
+    values: np.ndarray
+
+    @property
+    def columns(self) -> dict[str, np.ndarray]:
+        return dict(zip(self.names, self.values.T))

@@ -1,0 +1,52 @@
+"""Points in polygons."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from .arrays import ranks_within
+
+Rings = tuple[np.ndarray, ...]
+"""Closed rings of (x, y); a ring inside another is a hole."""
+
+_PAIRS_AT_ONCE = 500_000
+_STRIP = 2.0
+
+
+def inside_rings(rings: Rings, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """A point on the edge between two polygons lies in exactly one."""
+    x0, y0, x1, y1 = np.concatenate([np.c_[ring[:-1], ring[1:]] for ring in rings]).T[:, :, None]
+    slope = (x1 - x0) / np.where(y0 == y1, 1, y1 - y0)
+    inside, size = np.empty(len(x), bool), max(_PAIRS_AT_ONCE // max(len(slope), 1), 1)
+    for first in range(0, len(x), size):
+        part = slice(first, first + size)
+        crossed = ((y0 > y[part]) != (y1 > y[part])) & (x[part] < x0 + (y[part] - y0) * slope)
+        inside[part] = np.logical_xor.reduce(crossed, axis=0)
+    return inside
+
+
+def points_in_polygons(
+    polygons: Sequence[Rings], x: np.ndarray, y: np.ndarray, check: Callable[[], None]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Pairs of a polygon and a point in it, polygon by polygon. Where polygons overlap, a point is in each."""
+    found = [np.empty(0, int)] * len(polygons)
+    if not len(x) or not polygons:
+        return np.empty(0, int), np.empty(0, int)
+    low, high = np.array([x.min(), y.min()]), np.array([x.max(), y.max()])
+    length = high[1] - low[1] + 1
+    keys = np.floor((x - low[0]) / _STRIP) * length + (y - low[1])
+    order = np.argsort(keys)
+    keys = keys[order]
+    for polygon, rings in enumerate(polygons):
+        check()
+        if not rings:
+            continue
+        corners = np.clip(np.concatenate(rings), low, high) - low
+        (west, south), (east, north) = corners.min(axis=0), corners.max(axis=0)
+        strips = np.arange(west // _STRIP, east // _STRIP + 1) * length
+        first, end = np.searchsorted(keys, strips + south - 0.01), np.searchsorted(keys, strips + north + 0.01)
+        rows = order[np.repeat(first, end - first) + ranks_within(end - first)]
+        found[polygon] = rows[inside_rings(rings, x[rows], y[rows])]
+    return np.repeat(np.arange(len(polygons)), [len(rows) for rows in found]), np.concatenate(found)
