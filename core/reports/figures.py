@@ -42,7 +42,12 @@ def draw_clusters(figure: Figure, species: Species) -> None:
         groups = [values[known & (names == name)] for name in species.classes]
         limits = tuple(np.quantile(values[known], [0.01, 0.99]))
         axes.hist(
-            groups, 25, limits, stacked=True, color=[_COLOURS[name] for name in species.classes], label=species.classes
+            groups,
+            25,
+            range=limits,
+            stacked=True,
+            color=[_COLOURS[name] for name in species.classes],
+            label=species.classes,
         )
         axes.set_xlabel(f"{trait} (logarithm)")
     figure.axes[0].set_ylabel("Trees")
