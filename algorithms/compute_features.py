@@ -71,14 +71,20 @@ class ComputeFeatures(Algorithm):
 
     def initAlgorithm(self, configuration: object = None) -> None:
         usual = FeatureSettings()
-        self.add_input("Segmented cloud", _CLOUD_SETS, "One file, a .vpc, or a folder of files with one numbering.")
+        self.add_input(
+            "Segmented cloud",
+            _CLOUD_SETS,
+            "One file, a .vpc, or the typed path of a folder whose files share one numbering.",
+        )
         self.add(QgsProcessingParameterFile("WAVEFORMS", "Waveforms", optional=True, fileFilter=WAVEFORM_FILES))
         self.add(
             QgsProcessingParameterFeatureSource("CROWNS", "Crowns", [compat.POLYGONS], optional=True),
             "Those of Segment crowns, or another program's. Their fields are kept.",
         )
         self.add(
-            QgsProcessingParameterEnum("GROUPS", "Feature groups", GROUP_TITLES, allowMultiple=True, optional=True),
+            QgsProcessingParameterEnum(
+                "GROUPS", "Only these feature groups", GROUP_TITLES, allowMultiple=True, optional=True
+            ),
             "By default all that the input supports.",
         )
         self.add(

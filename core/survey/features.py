@@ -10,7 +10,7 @@ import numpy as np
 
 from ..arrays import join_rows, run_starts, take_rows
 from ..errors import FwSpeciesError
-from ..features.catalogue import Feature, Need, base_suffix, plan_features
+from ..features.catalogue import Band, Feature, Need, base_suffix, plan_features
 from ..features.crown_points import Columns, arrange
 from ..features.envelope import Envelopes
 from ..features.measure import measure_trees
@@ -183,8 +183,11 @@ def _note_plan(
         notes.warn("No waveforms are given, so of Korpela's features only the crown envelope is computed.")
     if Need.WAVEFORMS in held and not traced:
         notes.warn("The waveforms are not used, since none of the chosen groups needs them.")
-    if lacking := [need.value for need in (Need.WIDTH, Need.CROSS_SECTION, Need.REFLECTANCE) if need not in held]:
-        notes.say(f"{sensors[0].path.name} has no {' or '.join(lacking)}; features that need them are left out.")
+    wanted = {feature.needs for feature in plan_features(settings, [Band("s1", frozenset(Need))])}
+    if lacking := [need.value for need in Need if need in wanted - held - {Need.POINTS}]:
+        notes.say(
+            f"{sensors[0].path.name} comes with no {' and no '.join(lacking)}; features that need them are left out."
+        )
     if len(labels) > 1:
         notes.say(f"The wavelengths are {', '.join(labels)}. Point features without such an ending are of the first.")
     if labels[0].startswith("ch"):
