@@ -11,9 +11,13 @@ from .support import compat
 from .support.algorithm import STEPS, Algorithm
 from .support.layers import all_features, as_number, fields_for, rows_of, write_rows
 from .support.run import Run
+from .support.table_limits import check_fields_fit
 from .support.tree_columns import species_columns
 
-_USABLE_TABLE = "choose the output of Compute features, and save a CSV as UTF-8 with the field names in its first line"
+_USABLE_TABLE = (
+    "choose a table from Compute features with the Reitberger group, "
+    "and save a CSV as UTF-8 with the field names in its first line"
+)
 
 
 class ClassifySpecies(Algorithm):
@@ -26,7 +30,7 @@ class ClassifySpecies(Algorithm):
     means that the stand may be of one kind. The probability tells how clearly a tree belongs to its cluster, not how
     often the name is right.
 
-    The input is any layer or table from Compute features. All its fields are kept.
+    The input is any layer or table from Compute features that has the Reitberger group. All its fields are kept.
     """
 
     TITLE, GROUP = "5 Classify species", STEPS
@@ -67,6 +71,7 @@ class ClassifySpecies(Algorithm):
             fields.append(field)
         trees = zip(all_features(source, run.monitor.part(0.5, 0.95)), rows_of(added))
         rows = ((tree.geometry(), [*map(tree.attributes().__getitem__, kept), *more]) for tree, more in trees)
+        check_fields_fit(run, "OUTPUT", len(fields))
         write_rows(run, "OUTPUT", source.wkbType(), source.sourceCrs(), fields, rows)
         if report := run.output_path("REPORT"):
             from ..core.reports.page import write_page

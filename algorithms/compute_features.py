@@ -35,7 +35,7 @@ from .support.crs import layer_crs, shared_crs
 from .support.layers import fields_for, point_geometries, rows_of, write_layer, write_rows
 from .support.rasters import terrain_model
 from .support.run import Run
-from .support.table_limits import check_fields_fit
+from .support.table_limits import check_fields_fit, check_names_fit
 from .support.tree_columns import feature_columns
 
 if TYPE_CHECKING:
@@ -120,7 +120,8 @@ class ComputeFeatures(Algorithm):
             "By default one with such a name, or else the crowns' order.",
             advanced=True,
         )
-        self.add_number("MIN_HEIGHT", "Lowest point in another program's trees (m)", usual.min_height, (0, 100))
+        hint = "By default 2 m for another program's trees, and no limit for tree_id."
+        self.add_number("MIN_HEIGHT", "Lowest tree point (m)", None, (0, 100), hint)
         self.add_terrain_model("For a cloud without HeightAboveGround; else the ground is found.", advanced=True)
         hint = "Another number than 10 adds Reitberger's layer features for that many."
         self.add_number("LAYERS", "Height layers", usual.layers, (1, 100), hint)
@@ -151,7 +152,8 @@ class ComputeFeatures(Algorithm):
 
         def check_names(names: Sequence[str]) -> None:
             kept = crowns.kept_fields(names, by_polygons=False).values() if crowns else ()
-            check_fields_fit(run, "OUTPUT", ["tree_id", "points", *names, *(field.name() for field in kept)])
+            check_fields_fit(run, "OUTPUT", len(names) + len(kept) + 2)
+            check_names_fit(run, "OUTPUT", names)
 
         result = compute_features(
             source,
@@ -180,7 +182,7 @@ def _settings(run: Run) -> FeatureSettings:
         estimate_shift=run.value("Boolean", "ESTIMATE_SHIFT"),
         tree_source=TreeSource(run.value("Enum", "TREES_FROM")),
         tree_attribute=run.value("String", "TREE_ATTRIBUTE").strip(),
-        min_height=run.number("MIN_HEIGHT"),
+        min_height=run.number("MIN_HEIGHT") if run.is_set("MIN_HEIGHT") else None,
     )
 
 
@@ -220,4 +222,4 @@ def _write(run: Run, result: FeatureSummary, crowns: CrownLayer | None) -> None:
     for field in kept.values():
         fields.append(field)
     rows = ((shape, [*ours, *own]) for ours, (shape, own) in zip(rows_of(columns), crowns.rows(result.polygon, kept)))
-    write_rows(run, "OUTPUT", crowns.source.wkbType(), crowns.source.sourceCrs(), fields, rows)
+    write_rows(run, "OUTPUT", crowns.shape_type, crowns.source.sourceCrs(), fields, rows)

@@ -39,7 +39,7 @@ predictor of species. `tree_id` and `points` are no features. [Methods](methods.
 or parted at {", ".join(map(str, WIDTH_EDGES))} ns; the outer bins are open |
 | `{{radius}}`, `{{part}}` | one of `RADII` in cm; one of `BIN_COUNTS` equal bins, such as `2of5` |
 | `{{wavelength}}` | such as `1064`; if it is unknown, the sensor `s2` or the scanner channel `ch2` |
-| `{{band}}` | nothing for the first wavelength, and such as `_1064` for the others |
+| `{{band}}` | nothing for all points of the first sensor; such as `_1064` for another, or for a channel |
 | `{{pair}}` | two wavelengths, such as `1550_1064`; the same one twice for its variance |
 | `{{base}}` | nothing for a crown of 40 % of the height, and `_cb` for one down to the estimated base |"""
 

@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterator
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from qgis.core import QgsFeatureSource, QgsField, QgsGeometry
+from qgis.core import QgsFeatureSource, QgsField, QgsGeometry, QgsWkbTypes
 
 from ...core.errors import FileError
 from ...core.features.catalogue import describe
@@ -20,6 +20,8 @@ if TYPE_CHECKING:
     from ...core.survey.tree_clouds import CrownPolygons
 
 _OWN_FIELDS = ("tree_id", "height", "points")
+# What GeoPackage and its kin call their own columns.
+_RESERVED = ("fid", "ogc_fid", "geom", "geometry")
 
 
 class CrownLayer:
@@ -31,6 +33,9 @@ class CrownLayer:
         if id_field and self._id < 0:
             raise FileError(source.sourceName(), f"has no field {id_field}", "choose the one that numbers the crowns")
         self._features = list(all_features(source, run.monitor.part(0, 0.02)))
+        # GeoJSON and shapefiles mix single and multipart shapes, which stricter formats do not.
+        self._multipart = any(crown.geometry().isMultipart() for crown in self._features)
+        self.shape_type = QgsWkbTypes.multiType(source.wkbType()) if self._multipart else source.wkbType()
 
     def polygons(self, crs: Crs) -> CrownPolygons:
         from ...core.survey.tree_clouds import CrownPolygons
@@ -44,10 +49,10 @@ class CrownLayer:
 
     def kept_fields(self, taken: Collection[str], by_polygons: bool) -> dict[int, QgsField]:
         """By their place. One that could pass for ours gets a prefix, unless it only repeats ours."""
-        kept, used = {}, {name.lower() for name in (*taken, *_OWN_FIELDS)}
+        kept, used = {}, {name.lower() for name in (*taken, *_OWN_FIELDS, *_RESERVED)}
         ours = not by_polygons and {"layer", *_OWN_FIELDS} <= set(self.source.fields().names())
         for index, field in enumerate(map(QgsField, self.source.fields())):
-            if field.name().lower() == "fid" or (ours and field.name() in _OWN_FIELDS):
+            if ours and field.name() in ("fid", *_OWN_FIELDS):
                 continue
             while field.name().lower() in used or describe(field.name()):
                 field.setName(f"input_{field.name()}")
@@ -61,5 +66,7 @@ class CrownLayer:
             if place < 0:
                 yield QgsGeometry(), [None] * len(kept)
             else:
-                values = self._features[place].attributes()
-                yield self._features[place].geometry(), [values[index] for index in kept]
+                shape, values = self._features[place].geometry(), self._features[place].attributes()
+                if self._multipart:
+                    shape.convertToMultiType()
+                yield shape, [values[index] for index in kept]

@@ -68,6 +68,9 @@ def write_rows(
     try:
         while batch := [_feature(fields, *row) for row in islice(rows, _rows_at_once(len(fields)))]:
             run.monitor.check()
+            if destination.lower().endswith(".fgb") and any(row.geometry().isEmpty() for row in batch):
+                problem = "would lose the trees that have no shape, since FlatGeobuf holds none"
+                raise FileError(destination, problem, "choose another format, or give every tree a shape")
             if not sink.addFeatures(batch):
                 raise FileError(
                     destination,

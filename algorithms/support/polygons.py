@@ -28,6 +28,10 @@ def ring_reader(run: Run, source: QgsFeatureSource, crs: Crs) -> Callable[[QgsGe
             problem = "cannot be projected into the cloud's CRS"
             raise FileError(source.sourceName(), problem, "check the CRS of both") from None
         shape.convertToStraightSegment()
+        if shape.constGet().partCount() > 1 and not shape.isGeosValid():
+            # Where parts overlap, their rings would make a hole.
+            whole = QgsGeometry.unaryUnion([part.buffer(0, 1) for part in shape.asGeometryCollection()])
+            shape = shape if whole.isEmpty() else whole
         shape.convertToMultiType()
         try:
             polygons = shape.asMultiPolygon()

@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import ndimage
 
-from ..terrain.grid import grid_around, spread
+from ..terrain.grid import Grid, grid_around, spread
 from .canopy import TreePoints
 from .echo_ratio import echo_ratios
 
@@ -16,6 +16,7 @@ _CELL = 1.0
 _SMALLEST_PLANE = 12
 # Along a roof's edge the cylinder takes in wall and ground, so the ratio is low there. In cells.
 _EDGE = 2
+_FACADE_DEPTH, _SHORTEST_FACADE = 6, 10
 # Ridges and chimneys rise this far above the roof nearby, in metres. Anything higher is a branch.
 _ABOVE_ROOF = 1.5
 _STEEPEST = np.tan(np.radians(62))
@@ -45,5 +46,17 @@ def find_buildings(points: TreePoints, min_height: float, least_ratio: float, ch
     is_plane &= (np.bincount(plane) * _CELL**2 >= _SMALLEST_PLANE)[plane]
     is_roof = (np.bincount(surface, is_plane) > 0)[surface]
     level = np.where(is_roof, points.z[highest], -np.inf).reshape(grid.shape)
-    level = spread(level, np.ones((2 * _EDGE + 1,) * 2, bool)).ravel()
-    return (points.z <= level[cell] + _ABOVE_ROOF) & (points.height >= min_height)
+    elevated = points.height >= min_height
+    building, beside = (
+        elevated & (points.z <= spread(level, np.ones((2 * reach + 1,) * 2, bool)).ravel()[cell] + _ABOVE_ROOF)
+        for reach in (_EDGE, _FACADE_DEPTH)
+    )
+    return building | (elevated & _facades(grid, cell[elevated & ~building], cell[elevated & ~beside])[cell])
+
+
+def _facades(grid: Grid, left_over: np.ndarray, clear_of_roofs: np.ndarray) -> np.ndarray:
+    """The cells of balconies and sunshades: long strips that nowhere leave a roof's side, as a tree would."""
+    strip, count = ndimage.label(grid.sums(left_over) > 0, np.ones((3, 3)))
+    lengths = [0] + [max(side.stop - side.start for side in box) for box in ndimage.find_objects(strip)]
+    leaves = np.bincount(strip.ravel()[clear_of_roofs], minlength=count + 1) > 0
+    return (~leaves & (np.array(lengths) >= _SHORTEST_FACADE))[strip.ravel()]

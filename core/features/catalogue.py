@@ -50,9 +50,14 @@ class Feature:
 
 @dataclass(frozen=True)
 class Band:
-    """One wavelength. `label` is it in nm, or else names its sensor or scanner channel."""
+    """The points and pulses of some `sources`, whose point features end in `suffix`.
+
+    `label` is their wavelength in nm, or else names their sensor or scanner channel. It is empty for a mix.
+    """
 
     label: str
+    suffix: str
+    sources: tuple[int, ...]
     has: frozenset[Need]
 
 
@@ -60,9 +65,10 @@ def centimetres(radius: float) -> int:
     return round(100 * radius)
 
 
-def band_suffix(bands: Sequence[Band], index: int) -> str:
-    """The first wavelength has none, so that adding another renames nothing."""
-    return f"_{bands[index].label}" if index else ""
+def compared_bands(bands: Sequence[Band]) -> list[tuple[Band, Band]]:
+    """The pairs whose intensities have a covariance."""
+    lit = [band for band in bands if band.label and Need.INTENSITY in band.has]
+    return list(combinations_with_replacement(lit, 2)) if len(lit) > 1 else []
 
 
 def base_suffix(settings: FeatureSettings) -> str:
@@ -228,12 +234,11 @@ def describe(name: str) -> Feature | None:
 
 
 def _variants(family: Feature, settings: FeatureSettings, bands: Sequence[Band]) -> Iterator[dict[str, str]]:
-    fit = [index for index, band in enumerate(bands) if family.needs in band.has]
-    lit = [band.label for band in bands if Need.INTENSITY in band.has]
+    fit = [band for band in bands if family.needs in band.has]
     choices: dict[str, Sequence[object]] = {
-        "band": [band_suffix(bands, index) for index in fit],
-        "wavelength": [bands[index].label for index in fit],
-        "pair": ["_".join(pair) for pair in combinations_with_replacement(lit, 2) if len(lit) > 1],
+        "band": [band.suffix for band in fit],
+        "wavelength": [band.label for band in fit],
+        "pair": [f"{first.label}_{second.label}" for first, second in compared_bands(bands)],
         "base": [base_suffix(settings)],
         "tenth": range(1, 11),
         "bin": range(1, 11),

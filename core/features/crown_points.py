@@ -17,13 +17,13 @@ Columns = dict[str, np.ndarray]
 class Returns:
     """One row per point, with NaN for what is unknown.
 
-    `band` numbers the wavelengths, `joined` marks the points of a further sensor, and `flagged` those that are only
-    partly calibrated.
+    `source` numbers the scanner channels of all sensors, `joined` marks the points of a further sensor, and `flagged`
+    those that are only partly calibrated.
     """
 
     xyz: np.ndarray
     height: np.ndarray
-    band: np.ndarray
+    source: np.ndarray
     joined: np.ndarray
     return_number: np.ndarray
     return_count: np.ndarray
@@ -121,7 +121,7 @@ def arrange(tree: np.ndarray, points: Returns, size: int) -> tuple[CrownPoints, 
     # Rounding removes the last digits, which depend on where the tree stands.
     from_top = np.round(points.xyz - points.xyz[top][tree], 5)
     # Partly calibrated points count only in a tree that has no others.
-    slot = points.band.astype(int) * size + tree
+    slot = points.source.astype(int) * size + tree
     usable = ~points.flagged | (np.bincount(slot, ~points.flagged) == 0)[slot]
     height, intensity = points.height.astype(float), np.where(usable, points.intensity.astype(float), np.nan)
     arranged = replace(points, xyz=from_top, height=height, intensity=intensity)

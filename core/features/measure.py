@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Collection, Sequence
-from itertools import combinations_with_replacement
+
+import numpy as np
 
 from . import amiri, hollaus, litkey, reitberger
 from .bag_of_words import bag_of_words
 from .branches import branch_features
 from .brightness import brightness_features
-from .catalogue import Band, Need, band_suffix, base_suffix
+from .catalogue import Band, Need, base_suffix, compared_bands
 from .crown_points import Columns, CrownPoints
 from .envelope import PAPER_CROWN_RATIO, Envelopes, fit_envelopes
 from .footprint import footprint_features
@@ -52,15 +53,12 @@ def measure_trees(
         check()
         columns |= by_shape[group]()
     lit = {
-        index: points.only(points.points.band == index)
-        for index, band in enumerate(bands)
-        if Need.INTENSITY in band.has
+        band: points.only(np.isin(points.points.source, band.sources)) for band in bands if Need.INTENSITY in band.has
     }
-    for index, own in lit.items():
+    for band, own in lit.items():
         for group in by_band.keys() & groups:
             check()
-            columns |= {name + band_suffix(bands, index): values for name, values in by_band[group](own).items()}
-    if FeatureGroup.AMIRI2019 in groups and len(lit) > 1:
-        for first, second in combinations_with_replacement(lit, 2):
-            columns[f"cov_{bands[first].label}_{bands[second].label}"] = amiri.covariance(lit[first], lit[second])
+            columns |= {name + band.suffix: values for name, values in by_band[group](own).items()}
+    for first, second in compared_bands(bands) if FeatureGroup.AMIRI2019 in groups else ():
+        columns[f"cov_{first.label}_{second.label}"] = amiri.covariance(lit[first], lit[second])
     return columns, envelopes

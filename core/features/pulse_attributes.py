@@ -34,8 +34,9 @@ class CrownTracer:
 
     def __init__(self, top: np.ndarray, envelopes: Envelopes, ground: Callable[[np.ndarray], np.ndarray]) -> None:
         self._top, self._envelopes, self._ground = top, envelopes, ground
-        self.tree_count, reach = len(top), envelopes.radius(envelopes.length) + _BESIDE
-        fitted = np.flatnonzero(np.isfinite(reach))
+        reach = envelopes.radius(envelopes.length) + _BESIDE
+        self.fitted = np.isfinite(reach)
+        fitted = np.flatnonzero(self.fitted)
         low, high = (
             np.floor((top[fitted, :2] + side * reach[fitted, None]) / _CELL).astype(np.int64) for side in (-1, 1)
         )
@@ -45,8 +46,13 @@ class CrownTracer:
         order = np.argsort(cells, kind="stable")
         self._cells, self._cell_trees = cells[order], fitted[owner[order]]
 
-    def trace(self, pulses: Pulses, signal: RawSignal, window: float) -> tuple[np.ndarray, np.ndarray, Columns]:
-        """The pulse, tree and attributes of each passage that has a peak inside the envelope."""
+    def trace(
+        self, pulses: Pulses, signal: RawSignal, window: float, listened_until: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, Columns]:
+        """The pulse, tree and attributes of each passage that has a peak inside the envelope.
+
+        Beyond its time `listened_until`, a pulse says nothing of the understory or the ground.
+        """
         peak, tree = self._first_peaks_inside(pulses, signal)
         pulse, time, sequence = signal.peak_pulse[peak], signal.peak_time[peak], signal.peak_sequence[peak]
         direction = pulses.direction[pulse]
@@ -78,6 +84,8 @@ class CrownTracer:
             "multipeak": end - first >= _FEWEST_PEAKS_OF_MANY,
             "trunk": _hits_trunk(signal, peak, signal.peaks_before(pulse, ground_start), origin, direction),
         }
+        attributes["eUNDER"][listened_until[pulse] < ground_start] = np.nan
+        attributes["eGND"][listened_until[pulse] < at_ground] = np.nan
         return pulse, tree, attributes
 
     def _first_peaks_inside(self, pulses: Pulses, signal: RawSignal) -> tuple[np.ndarray, np.ndarray]:
@@ -91,7 +99,7 @@ class CrownTracer:
         tree = self._cell_trees[low[peak] + ranks_within(counts)]
         inside = self._inside(tree, *(xyz[peak, axis] - self._top[tree, axis] for axis in range(3)))[0]
         peak, tree = peak[inside], tree[inside]
-        first = np.unique(signal.peak_pulse[peak] * self.tree_count + tree, return_index=True)[1]
+        first = np.unique(signal.peak_pulse[peak] * len(self._top) + tree, return_index=True)[1]
         return peak[first], tree[first]
 
     def _inside(self, tree: np.ndarray, x: np.ndarray, y: np.ndarray, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -48,5 +48,5 @@ class FeatureSettings:
     tree_source: TreeSource = TreeSource.AUTOMATIC
     tree_attribute: str = ""
     """Empty for tree_id, or a name like it such as lidR's treeID."""
-    min_height: float = 2.0
-    """In metres. Lower points are left out of trees that another program has segmented."""
+    min_height: float | None = None
+    """In metres; lower points are left out. None is no limit for `tree_id`, and else that of the segmentation."""

@@ -21,8 +21,9 @@ from ..formats.crs import Crs
 from ..monitor import LOG_ONLY, Monitor
 from ..notes import Notes
 from ..terrain.heights import TerrainModel
+from .bands import find_bands
 from .further_clouds import CloudJoiner, JoinedPoints
-from .sensors import Bands, OpenSensor, Sensor, find_bands
+from .sensors import CHANNELS, OpenSensor, Sensor
 from .threads import map_in_order
 from .tree_clouds import CrownPolygons, TreeCloud, id_attribute, load_trees
 from .waveform_features import ground_of, measure_waveforms
@@ -58,23 +59,26 @@ def compute_features(
     `check_names` may refuse the columns before any is computed; it is asked again if scanner channels add more.
     """
     _check_settings(settings)
-    notes, sensors = Notes(monitor), [OpenSensor(one) for one in (Sensor(source, waveforms, crs), *further_sensors)]
+    notes, given = Notes(monitor), (Sensor(source, waveforms, crs), *further_sensors)
+    sensors = [OpenSensor(sensor, number, notes) for number, sensor in enumerate(given)]
     first, attribute = sensors[0], id_attribute(sensors[0], settings, crowns)
-    before_channels = find_bands(sensors, [], settings.wavelengths if further_sensors else settings.wavelengths[:1])
-    check_names([feature.name for feature in plan_features(settings, before_channels.all)])
+    check_names([feature.name for feature in plan_features(settings, find_bands(sensors, [], settings.wavelengths))])
     traced = any(sensor.waveforms for sensor in sensors)
     on_points = monitor.part(0, 0.6 if traced else 1)
 
     trees = load_trees(first, attribute, settings, crowns, terrain_model, notes, on_points.part(0, 0.2))
     first.note_intensity(trees.points, notes)
-    bands = find_bands(sensors, np.flatnonzero(np.bincount(trees.points.band)).tolist(), settings.wavelengths)
-    features = plan_features(settings, bands.all)
+    channels = np.flatnonzero(np.bincount(trees.points.source)).tolist()
+    bands = find_bands(sensors, channels, settings.wavelengths)
+    features = plan_features(settings, bands)
     check_names(names := tuple(feature.name for feature in features))
-    _note_plan(settings, bands, features, sensors, notes)
-    trees = replace(trees, points=bands.applied_to(trees.points, 0))
-    joined = _join(trees, sensors, bands, settings, notes, on_points.part(0.2, 0.3))
+    _note_plan(settings, bands, features, first.path, channels, notes)
+    joined = _join(trees, sensors, settings, notes, on_points.part(0.2, 0.3))
     table, envelopes = _measure(trees, list(joined.values()), bands, features, settings, on_points.part(0.3, 1))
-    if any(feature.needs == Need.WAVEFORMS for feature in features) and np.isfinite(envelopes.c).any():
+    needs_pulses, unfitted = any(feature.needs == Need.WAVEFORMS for feature in features), np.isnan(envelopes.c).sum()
+    if needs_pulses and unfitted:
+        notes.say(f"{unfitted:,} trees have too few points for a crown envelope, so their waveform features are empty.")
+    if needs_pulses and unfitted < len(table.tree_id):
         tracer = CrownTracer(table.top, envelopes, ground_of(trees.points.xyz, trees.points.height))
         found = _trace(tracer, sensors, bands, joined, settings, notes, monitor.part(0.6, 1))
         for name in found.keys() & set(names):
@@ -86,7 +90,6 @@ def compute_features(
 def _join(
     trees: TreeCloud,
     sensors: Sequence[OpenSensor],
-    bands: Bands,
     settings: FeatureSettings,
     notes: Notes,
     monitor: Monitor,
@@ -95,8 +98,7 @@ def _join(
     joiner, joined = CloudJoiner(trees, notes), {}
     for index, sensor in enumerate(sensors):
         if index and sensor.clouds:
-            part = joiner.join(sensor, settings.estimate_shift, monitor.step(index - 1, len(sensors) - 1))
-            joined[index] = replace(part, points=bands.applied_to(part.points, index))
+            joined[index] = joiner.join(sensor, settings.estimate_shift, monitor.step(index - 1, len(sensors) - 1))
         elif index and settings.estimate_shift:
             notes.warn(f"{sensor.path.name} is not shifted, since that needs its cloud.")
     return joined
@@ -105,7 +107,7 @@ def _join(
 def _trace(
     tracer: CrownTracer,
     sensors: Sequence[OpenSensor],
-    bands: Bands,
+    bands: Sequence[Band],
     joined: dict[int, JoinedPoints],
     settings: FeatureSettings,
     notes: Notes,
@@ -115,16 +117,18 @@ def _trace(
     columns: Columns = {}
     for done, (index, file) in enumerate(recorded):
         shift, part = joined[index].shift if index in joined else np.zeros(3), monitor.step(done, len(recorded))
-        by_band = measure_waveforms(file, tracer, bands.of_channel[index], sensors[index].gains, shift, notes, part)
-        for band, found in by_band.items():
-            columns |= {f"{name}{base_suffix(settings)}_{bands.all[band].label}": found[name] for name in found}
+        sensor = sensors[index]
+        own = [band for band in bands if band.label and band.sources[0] in sensor.sources]
+        channels = [[source % CHANNELS for source in band.sources] for band in own]
+        for band, found in zip(own, measure_waveforms(file, tracer, channels, sensor.gains, shift, notes, part)):
+            columns |= {f"{name}{base_suffix(settings)}_{band.label}": found[name] for name in found}
     return columns
 
 
 def _measure(
     trees: TreeCloud,
     joined: Sequence[JoinedPoints],
-    bands: Bands,
+    bands: Sequence[Band],
     features: Sequence[Feature],
     settings: FeatureSettings,
     monitor: Monitor,
@@ -149,7 +153,7 @@ def _measure(
             *(take_rows(part.points, rows_in(part.tree)) for part in joined),
         ]
         points, table.top[block] = arrange(np.searchsorted(block, tree), join_rows(parts), len(block))
-        columns, fitted = measure_trees(points, groups, bands.all, settings, monitor.check)
+        columns, fitted = measure_trees(points, groups, bands, settings, monitor.check)
         for place, feature in enumerate(features):
             if feature.needs != Need.WAVEFORMS:
                 table.values[block, place] = columns[feature.name]
@@ -175,26 +179,30 @@ def _check_settings(settings: FeatureSettings) -> None:
 
 
 def _note_plan(
-    settings: FeatureSettings, bands: Bands, features: Sequence[Feature], sensors: Sequence[OpenSensor], notes: Notes
+    settings: FeatureSettings,
+    bands: Sequence[Band],
+    features: Sequence[Feature],
+    path: Path,
+    channels: Sequence[int],
+    notes: Notes,
 ) -> None:
-    labels, held = [band.label for band in bands.all], frozenset().union(*(band.has for band in bands.all))
+    labels, held = [band.label for band in bands if band.label], frozenset().union(*(band.has for band in bands))
     traced = any(feature.needs == Need.WAVEFORMS for feature in features)
     if FeatureGroup.KORPELA2023 in settings.groups and not traced:
         notes.warn("No waveforms are given, so of Korpela's features only the crown envelope is computed.")
     if Need.WAVEFORMS in held and not traced:
         notes.warn("The waveforms are not used, since none of the chosen groups needs them.")
-    wanted = {feature.needs for feature in plan_features(settings, [Band("s1", frozenset(Need))])}
+    wanted = {feature.needs for feature in plan_features(settings, [replace(bands[-1], has=frozenset(Need))])}
     if lacking := [need.value for need in Need if need in wanted - held - {Need.POINTS}]:
-        notes.say(
-            f"{sensors[0].path.name} comes with no {' and no '.join(lacking)}; features that need them are left out."
-        )
+        notes.say(f"{path.name} comes with no {' and no '.join(lacking)}; features that need them are left out.")
     if len(labels) > 1:
-        notes.say(f"The wavelengths are {', '.join(labels)}. Point features without such an ending are of the first.")
+        notes.say(f"The wavelengths are {', '.join(labels)}. Point features without such an ending are of {path.name}.")
+    for band in bands:
+        if band.sources[0] < CHANNELS and not set(band.sources) & set(channels):
+            notes.warn(
+                f"{path.name} has no scanner channel {band.sources[0]}, so the features of {band.label} are empty."
+            )
     if labels[0].startswith("ch"):
-        notes.say(
-            "Each scanner channel is taken for a wavelength. Give the wavelengths to name them, or one to join them."
-        )
+        notes.say("Each scanner channel is taken for a wavelength; give the wavelengths to name or join them.")
     elif traced and any(label.startswith("s") for label in labels):
-        notes.warn(
-            "A file does not state its wavelength, so its features end in its sensor's number. Give the wavelengths."
-        )
+        notes.warn("A file states no wavelength, so its features end in its sensor's number. Give the wavelengths.")

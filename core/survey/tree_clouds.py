@@ -1,4 +1,4 @@
-"""Reads the first sensor's clouds, and finds which points make up each tree."""
+"""Finds which points of the first sensor make up each tree: by an attribute, or by crown polygons."""
 
 from __future__ import annotations
 
@@ -7,23 +7,19 @@ from pathlib import Path
 
 import numpy as np
 
-from ..arrays import join_rows, run_starts
+from ..arrays import group_argmax, run_starts
 from ..errors import FileError
 from ..features.crown_points import Returns
 from ..features.settings import FeatureSettings, TreeSource
 from ..formats.attributes import TREE_ID_NAMES
-from ..formats.cloud import Cloud
 from ..monitor import Monitor
 from ..notes import Notes
 from ..polygons import Rings, points_in_polygons
 from ..terrain.grid import highest_in_groups
 from ..terrain.heights import TerrainModel
-from .chunks import read_columns
-from .heights import BUILDING, GROUND, is_marked_noise, load_with_heights
 from .sensors import OpenSensor
+from .tree_points import Marks, read_tree_points
 
-# lidR writes the largest signed integer, or the smallest positive double, for a point without a tree.
-_NO_TREE, _LEAST_ID = (2**31 - 1, 2**32 - 1), 1e-300
 _WIDEST_TREE = 80.0
 _GAP_IN_A_TREE = 5.0
 
@@ -50,15 +46,6 @@ class TreeCloud:
     tree_id: np.ndarray
     polygon: np.ndarray
     by_polygons: bool
-
-
-@dataclass(frozen=True)
-class _Marks:
-    """`plausible` is False for what the classes or the height rule out as part of a tree."""
-
-    id: np.ndarray
-    file: np.ndarray
-    plausible: np.ndarray
 
 
 def id_attribute(sensor: OpenSensor, settings: FeatureSettings, crowns: CrownPolygons | None) -> str:
@@ -91,12 +78,7 @@ def load_trees(
     notes: Notes,
     monitor: Monitor,
 ) -> TreeCloud:
-    parts = [
-        _read(sensor, file, attribute, settings.min_height, model, notes, part)
-        for file, (_, part) in enumerate(sensor.each_cloud(monitor.part(0, 0.8)))
-    ]
-    points, marks = parts[0] if len(parts) == 1 else (join_rows(part) for part in zip(*parts))
-    del parts
+    points, marks = read_tree_points(sensor, attribute, settings.min_height, model, notes, monitor)
     if attribute:
         trees = _by_attribute(sensor, attribute, points, marks, notes)
         if not crowns:
@@ -112,43 +94,7 @@ def load_trees(
     return _by_polygons(sensor.path, points, marks, crowns, notes, monitor)
 
 
-def _read(
-    sensor: OpenSensor,
-    file: int,
-    attribute: str,
-    min_height: float,
-    model: TerrainModel | None,
-    notes: Notes,
-    monitor: Monitor,
-) -> tuple[Returns, _Marks]:
-    cloud = sensor.clouds[file]
-    id_name, height_name = cloud.find_name(attribute) or "", cloud.find_name("HeightAboveGround")
-    wanted = (*sensor.attributes(cloud), id_name)
-    if height_name and not model:
-        xyz, columns = read_columns(cloud, (*wanted, height_name), monitor)
-        height, noise = columns[height_name].astype(np.float32), is_marked_noise(columns)
-    else:
-        loaded = load_with_heights(cloud, wanted, model, notes, monitor)
-        xyz, columns, height, noise = loaded.xyz, dict(loaded.columns), loaded.height, loaded.noise
-    classes = columns["classification"]
-    plausible = ~noise & (classes != GROUND) & (classes != BUILDING) & (height >= min_height) & np.isfinite(height)
-    ids = _valid_ids(cloud, id_name, columns[id_name]) if id_name else np.zeros(len(xyz))
-    # Our own segmentation has already left out what is no tree, by the user's own settings.
-    ids *= np.isfinite(height) if id_name == "tree_id" and height_name else plausible
-    if id_name and (unplaced := np.count_nonzero((columns[id_name] > 0) & ~np.isfinite(height))):
-        notes.warn(f"Skipped {unplaced:,} points of {cloud.path.name} without a height.")
-    marks = _Marks(ids, np.full(len(xyz), file, np.min_scalar_type(len(sensor.clouds))), plausible)
-    return replace(sensor.returns_of(cloud, xyz, columns), height=height), marks
-
-
-def _valid_ids(cloud: Cloud, name: str, stored: np.ndarray) -> np.ndarray:
-    if stored.ndim > 1:
-        raise FileError(cloud.path, f"has several values in {name}", "name the attribute that numbers its trees")
-    ids = stored.astype(float)
-    return np.where((ids > _LEAST_ID) & (ids < 1e300) & ~np.isin(ids, (*_NO_TREE, *cloud.no_data(name))), ids, 0)
-
-
-def _by_attribute(sensor: OpenSensor, attribute: str, points: Returns, marks: _Marks, notes: Notes) -> TreeCloud:
+def _by_attribute(sensor: OpenSensor, attribute: str, points: Returns, marks: Marks, notes: Notes) -> TreeCloud:
     row = np.flatnonzero(marks.id)
     row = row[np.argsort(marks.id[row], kind="stable")]
     first = run_starts(marks.id[row])
@@ -156,6 +102,7 @@ def _by_attribute(sensor: OpenSensor, attribute: str, points: Returns, marks: _M
     if np.any(ids % 1) or np.any(ids > 2**53):
         notes.warn(f"{attribute} does not hold whole numbers, so tree_id numbers its values from the lowest up.")
         ids = np.arange(len(ids)) + 1
+    notes.say(f"{attribute} numbers {len(ids):,} trees; {len(marks.id) - len(row):,} points belong to none.")
     if len(row):
         _check_extents(sensor, attribute, points.xyz[row, :2], first, marks.file[row], notes)
     return TreeCloud(points, row, tree, ids.astype(np.int64), np.full(len(ids), -1), by_polygons=False)
@@ -179,25 +126,24 @@ def _check_extents(
 
 def _polygons_by_id(trees: TreeCloud, crowns: CrownPolygons, notes: Notes) -> np.ndarray | None:
     """Each tree's polygon; None unless the polygons with the trees' ids lie over those trees."""
-    place = {value: index for index, value in enumerate(crowns.ids.tolist())}
-    polygon = np.array([place.get(value, -1) for value in trees.tree_id.tolist()], int)
-    if not len(polygon) and not crowns.rings:
-        return polygon
-    xyz = trees.points.xyz
-    tops = xyz[trees.row[highest_in_groups(trees.tree, xyz[trees.row, 2], len(polygon))], :2]
-    boxes = np.array([_box(rings) for rings in crowns.rings]).reshape(-1, 2, 2)
-    shaped = polygon >= 0
-    over = ((boxes[polygon[shaped], 0] <= tops[shaped] + 1) & (tops[shaped] <= boxes[polygon[shaped], 1] + 1)).all(
-        axis=1
-    )
-    centres = boxes.mean(axis=1)
+    size, xyz = len(trees.tree_id), trees.points.xyz
+    if not size:
+        return None if crowns.rings else np.empty(0, int)
+    tops = xyz[trees.row[highest_in_groups(trees.tree, xyz[trees.row, 2], size)], :2]
+    low, high = np.array([_box(rings) for rings in crowns.rings]).reshape(-1, 2, 2).transpose(1, 0, 2)
+    tree = np.minimum(np.searchsorted(trees.tree_id, crowns.ids), size - 1)
+    over = (trees.tree_id[tree] == crowns.ids) & ((low <= tops[tree] + 0.5) & (tops[tree] <= high + 0.5)).all(axis=1)
+    centres = (low + high) / 2
     within = ((centres >= xyz[:, :2].min(axis=0)) & (centres <= xyz[:, :2].max(axis=0))).all(axis=1)
     if over.sum() < max(0.8 * within.sum(), 1):
         return None
-    if missing := np.count_nonzero(~shaped):
+    rows, polygon = np.flatnonzero(over), np.full(size, -1)
+    largest = rows[group_argmax(tree[rows], (high - low)[rows].prod(axis=1))]
+    polygon[tree[largest]] = largest
+    if missing := size - len(largest):
         notes.warn(f"{missing:,} trees have no crown in {crowns.name} and are written without a shape.")
-    if unused := len(crowns.rings) - np.count_nonzero(shaped):
-        notes.warn(f"Skipped {unused:,} crowns that have no points in the cloud.")
+    if unused := len(crowns.rings) - len(largest):
+        notes.warn(f"Skipped {unused:,} crowns that repeat an id, or do not lie over the tree with their id.")
     return polygon
 
 
@@ -207,7 +153,7 @@ def _box(rings: Rings) -> np.ndarray:
 
 
 def _by_polygons(
-    path: Path, points: Returns, marks: _Marks, crowns: CrownPolygons, notes: Notes, monitor: Monitor
+    path: Path, points: Returns, marks: Marks, crowns: CrownPolygons, notes: Notes, monitor: Monitor
 ) -> TreeCloud:
     rows, count = np.flatnonzero(marks.plausible), len(crowns.rings)
     tree, inside = points_in_polygons(crowns.rings, points.xyz[rows, 0], points.xyz[rows, 1], monitor.check)

@@ -1,3 +1,5 @@
+import json
+
 import numpy as np
 import pytest
 from builders import EAST, NORTH, cone_forest, real, write_cloud
@@ -78,7 +80,7 @@ def test_foreign_crowns_in_another_crs_keep_their_shape_and_fields(run, raw):
         ("a.shp", {}, "holds 255; save it as GeoPackage"),
         ("a.shp", {"GROUPS": [5]}, "would cut field names"),
         ("a.csv", {"RADII": "wide"}, "RADII cannot be read"),
-        ("a.csv", {"FULL_GRID": True}, "holds 10,000"),
+        ("a.csv", {"FULL_GRID": True}, "holds 2,000"),
         ("a.csv", {"TREES_FROM": 2}, "none are given"),
         ("a.csv", {"WAVEFORMS": "absent.las"}, "absent.las does not exist"),
     ],
@@ -89,6 +91,26 @@ def test_refusals_come_before_the_work(measure, tmp_path, feedback, name, option
     with pytest.raises(QgsProcessingException, match=cause):
         measure(OUTPUT=tmp_path / name, **options)
     assert set(tmp_path.iterdir()) == before and feedback.progress() < 3
+
+
+def test_odd_crown_layers_lose_no_row_and_no_field(run, raw, tmp_path):
+    def square(x, y):
+        return [[[EAST + x + dx, NORTH + y + dy] for dx, dy in ((-4, -4), (4, -4), (4, 4), (-4, 4), (-4, -4))]]
+
+    def measure(shapes, name):
+        rows = [{"type": "Feature", "geometry": shape, "properties": {"FID": 7, "geom": "a"}} for shape in shapes]
+        crs = {"type": "name", "properties": {"name": "EPSG:32633"}}
+        (tmp_path / f"{name}.json").write_text(json.dumps({"type": "FeatureCollection", "crs": crs, "features": rows}))
+        result = run("computefeatures", INPUT=raw, CROWNS=tmp_path / f"{name}.json", OUTPUT=tmp_path / name)
+        return list(QgsVectorLayer(result["OUTPUT"]).getFeatures())
+
+    overlapping = {"type": "MultiPolygon", "coordinates": [square(28, 13), square(30, 13)]}
+    shapes = [{"type": "Polygon", "coordinates": square(8, 8)}, overlapping]
+    assert sorted(tree["height"] for tree in measure(shapes, "a.fgb")) == pytest.approx([20, 26], abs=0.8)
+    assert [(tree["input_FID"], tree["input_geom"]) for tree in measure([*shapes, None], "b.gpkg")] == [(7, "a")] * 3
+    with pytest.raises(QgsProcessingException, match="would lose the trees that have no shape"):
+        measure([*shapes, None], "c.fgb")
+    assert not (tmp_path / "c.fgb").exists()
 
 
 def test_a_second_cloud_in_another_crs_is_refused(measure, tmp_path):
@@ -119,6 +141,8 @@ def test_two_sensors_with_waveforms_name_their_own_wavelengths(run, tmp_path):
     run("segmentcrowns", INPUT=tmp_path / "e1550.las", OUTPUT=tmp_path / "trees.las")
     files = {"INPUT": "trees.las", "WAVEFORMS": "w1550.las", "INPUT_2": "e1064.las", "WAVEFORMS_2": "w1064.las"}
     files = {name: tmp_path / file for name, file in files.items()}
+    with pytest.raises(QgsProcessingException, match=r"w1064\.las is of 1064 nm, but trees\.las of 1550 nm"):
+        run("computefeatures", INPUT=files["INPUT"], WAVEFORMS=files["WAVEFORMS_2"], OUTPUT="memory:")
     layer = run("computefeatures", **files, ESTIMATE_SHIFT=True, OUTPUT="memory:")["OUTPUT"]
     trees = [tree for tree in layer.getFeatures() if tree["points"] > 100]
     for first, second in (("m_nCROWN_1550", "m_nCROWN_1064"), ("ew_mean", "ew_mean_1064")):

@@ -5,7 +5,7 @@ import json
 import laspy
 import numpy as np
 import pytest
-from builders import CHABLAIS, EAST, NORTH, cone_forest, real, write_cloud, write_trees
+from builders import CHABLAIS, EAST, NORTH, UTM_33, cone_forest, real, write_cloud, write_trees
 
 from fw_species.core.errors import CancelledError, FileError
 from fw_species.core.features.settings import FeatureGroup, FeatureSettings, TreeSource
@@ -42,11 +42,13 @@ def boxes(*centres, ids=None, half=6):
     return CrownPolygons("boxes", tuple((square + centre[:2],) for centre in centres), ids)
 
 
-def test_tiles_that_cut_through_trees_give_the_same_table(tmp_path, stand, whole):
+@pytest.mark.parametrize("overlap", [0, 5])
+def test_tiles_that_cut_through_trees_give_the_same_table(tmp_path, stand, whole, overlap):
     xyz, tree = stand
     (tmp_path / "tiles").mkdir()
-    for name, rows in (("a.las", xyz[:, 0] < 11), ("b.LAZ", xyz[:, 0] >= 11)):
+    for name, rows in (("a.las", xyz[:, 0] < 11), ("b.LAZ", xyz[:, 0] >= 11 - overlap)):
         write_trees(tmp_path / "tiles" / name, xyz[rows], tree[rows])
+    laspy.create().write(tmp_path / "tiles" / "empty.las")
     items = [{"assets": {"data": {"href": f"./tiles/{name}"}}} for name in ("a.las", "b.LAZ")]
     (tmp_path / "tiles.vpc").write_text(json.dumps({"type": "FeatureCollection", "features": items}))
     assert same(compute_features(tmp_path / "tiles").table, whole)
@@ -82,6 +84,31 @@ def test_lidr_cloud_is_normalised_and_numbers_its_trees_in_its_own_way(tmp_path,
     assert table.tree_id.tolist() == [1, 2, 3] and same(table, write_trees(whole, xyz, tree))
 
 
+def test_ground_and_noise_with_a_tree_id_are_left_out(tmp_path, stand, whole, monitor):
+    xyz, tree = np.r_[stand[0], [[10, 10, 80]]], np.r_[stand[1], 0]
+    classes = np.r_[np.where(stand[1], 5, 2), 18]
+    source = write_trees(tmp_path / "a.las", xyz, np.maximum(tree, 1), classification=classes)
+    assert same(compute_features(source, monitor=monitor).table, whole) and "ground, building, noise" in monitor.log
+    assert compute_features(source, FeatureSettings(min_height=17)).table.tree_id.tolist() == [1, 2]
+
+
+def test_normalised_trees_without_any_ground_keep_their_height(tmp_path, stand, whole):
+    xyz, tree = (values[stand[1] > 0] for values in stand)
+    source = write_trees(tmp_path / "a.las", xyz, 0, 0, tree_id=None, HeightAboveGround=None, treeID=np.int32(tree))
+    assert same(compute_features(source).table, whole)
+
+
+@pytest.mark.parametrize("stored_unit", [1, 0.3048])
+def test_heights_of_a_cloud_in_feet_may_be_in_either_unit(tmp_path, stand, stored_unit):
+    xyz, tree = stand[0] + np.random.default_rng(0).uniform(-3, 0, (len(stand[1]), 1)) * [0, 0, 1], stand[1]
+    extra = {"tree_id": np.uint32(tree), "HeightAboveGround": np.float32(xyz[:, 2] / stored_unit)}
+    wkt = UTM_33.replace('"metre",1', '"foot",0.3048')
+    source = write_cloud(tmp_path / "a.las", (xyz + ORIGIN + [0, 0, 300]) / 0.3048, wkt=wkt, extra=extra)
+    assert compute_features(source).table.columns["height"] == pytest.approx(
+        [xyz[tree == n, 2].max() for n in (1, 2, 3)]
+    )
+
+
 def test_named_attribute_with_fractions_is_renumbered(tmp_path, stand, whole, monitor):
     source = write_trees(tmp_path / "a.las", *stand, mine=stand[1] / 7)
     table = compute_features(source, FeatureSettings(tree_attribute="MINE"), monitor=monitor).table
@@ -110,6 +137,13 @@ def test_polygons_are_joined_by_id_only_if_they_lie_over_those_trees(whole, moni
         compute_features(whole, FeatureSettings(tree_source=TreeSource.ATTRIBUTE), crowns=shuffled)
     forced = FeatureSettings(tree_source=TreeSource.POLYGONS)
     assert compute_features(whole, forced, crowns=boxes(*TOPS, ids=[1, 2, 3])).by_polygons
+
+
+def test_a_misplaced_or_repeated_crown_is_not_joined(whole, monitor):
+    crowns = boxes(*TOPS[:2] * 3, TOPS[0], ids=[1, 2] * 3 + [3], half=2)
+    crowns = CrownPolygons("a", (*crowns.rings[:2], *boxes(TOPS[0]).rings, *crowns.rings[3:]), crowns.ids)
+    assert compute_features(whole, crowns=crowns, monitor=monitor).polygon.tolist() == [2, 1, -1]
+    assert "Skipped 5 crowns" in monitor.log
 
 
 def test_a_hole_in_a_polygon_holds_no_points(whole):
@@ -148,11 +182,20 @@ def test_scanner_channels_are_wavelengths(tmp_path, stand):
         columns = compute_features(source, FeatureSettings(wavelengths=wavelengths)).table.columns
         return {name: round(values[0]) for name, values in columns.items() if name.startswith("int_mean")}
 
-    assert means() == {"int_mean": 10, "int_mean_ch2": 20, "int_mean_ch3": 30}
-    assert means(1550, 1064, 532) == {"int_mean": 10, "int_mean_1064": 20, "int_mean_532": 30}
-    assert means(1064, 1064, 532) == {"int_mean": 15, "int_mean_532": 30} and means(1064) == {"int_mean": 20}
+    assert means() == {"int_mean": 20, "int_mean_ch1": 10, "int_mean_ch2": 20, "int_mean_ch3": 30}
+    assert means(1550, 1064, 532) == {"int_mean": 20, "int_mean_1550": 10, "int_mean_1064": 20, "int_mean_532": 30}
+    assert means(1064, 1064, 532) == {"int_mean": 20, "int_mean_1064": 15, "int_mean_532": 30}
+    assert means(1064) == {"int_mean": 20}
     with pytest.raises(FileError, match="has 3 scanner channels, but 2 wavelengths"):
         means(1064, 532)
+
+
+def test_a_tile_that_lacks_a_channel_has_the_same_columns(tmp_path, stand, whole, monitor):
+    source = write_trees(tmp_path / "a.las", *stand, scanner_channel=1, intensity=400)
+    settings = FeatureSettings(wavelengths=(1550, 1064, 532))
+    got = compute_features(source, settings, further_sensors=[Sensor(whole)], monitor=monitor).table.columns
+    means = [got[f"int_mean{ending}"][0] for ending in ("", "_1550", "_1064", "_532")]
+    assert means == pytest.approx([400, np.nan, 400, 50], nan_ok=True) and "no scanner channel 0" in monitor.log
 
 
 def test_shifted_cloud_is_brought_back_only_on_request(tmp_path, whole, monitor):

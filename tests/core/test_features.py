@@ -268,7 +268,7 @@ def test_a_group_alone_gives_the_same_values(one, group):
 
 
 def test_every_name_leads_back_to_its_own_description():
-    bands = [Band(label, frozenset(Need)) for label in ("1550", "532", "s3", "ch2", "1550s2")]
+    bands = [Band(label, f"_{label}", (), frozenset(Need)) for label in ("1550", "532", "s3", "ch2", "1550s2")]
     settings = FeatureSettings(layers=7, radii=PAPER_RADII, bin_counts=PAPER_BIN_COUNTS, crown_base=CrownBase.ESTIMATED)
     planned = plan_features(settings, bands)
     assert len({item.name.lower() for item in planned}) == len({item.label for item in planned}) == len(planned)

@@ -92,11 +92,26 @@ def test_amplitudes_get_the_clouds_calibration_or_else_the_range(tmp_path):
     distance = 3000 * STEP + 6
     got = first_tree(compute_features(cylinders(tmp_path / "a.las"), SETTINGS, waveforms=source).table)
     assert got["m_pA"] == pytest.approx(100 * (distance / 1000) ** 2 * np.exp(0.0001956 * (distance - 1000)), rel=0.01)
-    time = np.linspace(1, 2000, 1202)
+    time = np.linspace(400, 1601, 1202)
     gains = {"gps_time": time, "echo_energy": np.float32(500), "cal_intensity": np.float32(time / 2)}
     got = first_tree(compute_features(cylinders(tmp_path / "a.las", **gains), SETTINGS, waveforms=source).table)
     # The pulses around the trunk are those around second 1,021.
     assert (got["m_pA"], got["m_FWHM"]) == pytest.approx((102.1, 4.55), rel=0.01)
+
+
+def test_echoes_of_other_gps_times_calibrate_nothing(tmp_path, monitor):
+    waves = write_waveform_las(tmp_path / "w.las", waves_with([19], [100]))
+    gains = {"gps_time": 1e6 + np.arange(1202), "echo_energy": np.float32(500), "cal_intensity": np.float32(1)}
+    got = first_tree(
+        compute_features(cylinders(tmp_path / "a.las", **gains), SETTINGS, waveforms=waves, monitor=monitor).table
+    )
+    assert np.isnan(got["m_pA"]) and got["m_nCROWN"] == 1 and "without calibrated echoes" in monitor.log
+
+
+def test_a_recording_that_ends_above_the_ground_says_nothing_of_it(tmp_path):
+    waves = write_waveform_las(tmp_path / "w.las", waves_with([19, 0], [100, 80])[:, :120].copy())
+    got = first_tree(compute_features(cylinders(tmp_path / "a.las"), SETTINGS, waveforms=waves).table)
+    assert np.isnan([got["m_eGND"], got["m_eUNDER"]]).all() and got["m_eCROWN"] == pytest.approx(100 * AREA, rel=0.02)
 
 
 def test_second_sensor_may_have_waveforms_alone(tmp_path):
