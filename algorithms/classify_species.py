@@ -2,84 +2,142 @@
 
 from __future__ import annotations
 
-import numpy as np
-from qgis.core import QgsFields, QgsProcessingOutputBoolean, QgsProcessingParameterFeatureSource
+from itertools import takewhile
+from typing import TYPE_CHECKING
 
-from ..core.errors import FileError
+import numpy as np
+from qgis.core import QgsProcessingOutputBoolean
+
+from ..core.errors import FileError, FwSpeciesError
+from ..core.features.catalogue import describe
 from ..core.notes import Notes
+from ..core.species.settings import FuzzyRules
 from .support import compat
 from .support.algorithm import STEPS, Algorithm
-from .support.layers import all_features, as_number, fields_for, rows_of, write_rows
+from .support.feature_choice import add_features, chosen_features, feature_places, read_features
 from .support.run import Run
-from .support.table_limits import check_fields_fit
+from .support.table_outputs import own_fields, write_extended
+from .support.tables import Table, open_table
 from .support.tree_columns import species_columns
 
-_USABLE_TABLE = (
-    "choose a table from Compute features with the Reitberger group, "
-    "and save a CSV as UTF-8 with the field names in its first line"
-)
+if TYPE_CHECKING:
+    from ..core.species.estimates import Species
+
+METHODS = ("The model if one is given, else clustering", "Clustering (Reitberger 2006)", "Fuzzy rules (Hollaus 2009)")
+_BEST, _FUZZY = 0, 2
 
 
 class ClassifySpecies(Algorithm):
-    """Estimates for each tree whether it is a conifer or a broadleaf, without field data.
+    """Gives each tree a species and its probability, by a trained model or without field data.
 
-    Trees are clustered into two groups by the width of their top, the bluntness of their crown and their mean
-    intensity (Reitberger et al. 2006). The group with the narrower tops is called conifer.
+    With a model from Train classifier, trees unlike any in the training are marked as unusual, and the run warns if the
+    whole survey differs from the model's.
 
-    The labels are estimates. Two groups are always made, so heed the warning that the data do not support them: it
-    means that the stand may be of one kind. The probability tells how clearly a tree belongs to its cluster, not how
-    often the name is right.
+    Without one, trees are clustered by the width of their top, the bluntness of their crown and their mean intensity.
+    Two groups are called conifer and broadleaf; more are numbered. The fuzzy rules instead tell beech, spruce and larch
+    apart in calibrated leaf-off data. Such labels are estimates, so heed the warning that the data do not support them.
 
-    The input is any layer or table from Compute features that has the Reitberger group. All its fields are kept.
+    The input is a layer or table from Compute features. Its fields are kept; known species move to ref_species.
     """
 
-    TITLE, GROUP = "5 Classify species", STEPS
+    TITLE, GROUP = "7 Classify species", STEPS
 
     def initAlgorithm(self, configuration: object = None) -> None:
-        self.add(QgsProcessingParameterFeatureSource("INPUT", "Tree features", [compat.ANY_TABLE]))
-        self.add_choice("METHOD", "Method", ("Best available", "Unsupervised: conifer or broadleaf"), 0)
+        rules = FuzzyRules()
+        self.add_table("INPUT", "Tree features")
+        self.add_model_input("From Train classifier.")
+        self.add_choice("METHOD", "Method", METHODS, _BEST)
+        self.add_number("CLUSTERS", "Clustering: number of groups", 2, (2, 50))
+        add_features(self, "For clustering only, in place of the crown's shape and intensity.", advanced=True)
+        for name, label, default in (
+            ("BEECH_CROSS_SECTION", "beech up to this cross-section (m²)", rules.cross_section[0]),
+            ("CONIFER_CROSS_SECTION", "conifer from this cross-section (m²)", rules.cross_section[1]),
+            ("BEECH_D50", "beech up to this d50", rules.d50[0]),
+            ("CONIFER_D50", "conifer from this d50", rules.d50[1]),
+            ("LARCH_WIDTH_SD", "larch above this deviation of echo width (ns)", rules.width_deviation),
+        ):
+            self.add_number(name, f"Fuzzy rules: {label}", default, (0, 100))
         self.add_layer_output("OUTPUT", "Trees", compat.ANY_TABLE)
         self.add_report()
-        self.add_counts(TREE_COUNT="Trees", UNCLASSIFIED_COUNT="Trees without a species")
-        self.addOutput(QgsProcessingOutputBoolean("GROUPS_SUPPORTED", "Whether the data support the groups"))
+        self.add_counts(
+            TREE_COUNT="Trees", UNCLASSIFIED_COUNT="Trees without a species", UNUSUAL_COUNT="Trees marked as unusual"
+        )
+        self.addOutput(QgsProcessingOutputBoolean("SUPPORTED", "Whether the data suit the method or model"))
 
     def execute(self, run: Run) -> None:
-        from ..core.species.clustering import NEEDED_FEATURES, USED_COLUMNS, cluster_species
-
-        source = run.value("Source", "INPUT")
-        if source is None:
-            raise FileError(run.input_path(), "is not a table that QGIS can open", _USABLE_TABLE)
-        position = {field.name().strip().lower(): index for index, field in enumerate(source.fields())}
-        if missing := [name for name in NEEDED_FEATURES if name not in position]:
-            raise FileError(source.sourceName(), f"lacks the features {', '.join(missing)}", _USABLE_TABLE)
-        used = [name for name in USED_COLUMNS if name in position]
-        values = np.array(
-            [
-                [as_number(tree[position[name]]) for name in used]
-                for tree in all_features(source, run.monitor.part(0, 0.4))
-            ]
-        )
-        species = cluster_species(dict(zip(used, values.reshape(-1, len(used)).T)), Notes(run.monitor))
-
-        added, fields = species_columns(species), QgsFields()
-        kept = [index for index, field in enumerate(source.fields()) if field.name().lower() not in added]
-        if len(kept) < len(source.fields()):
-            run.monitor.warn(
-                f"The input's own {', '.join(name for name in added if name in position)} are replaced in the output."
+        table, method = open_table(run, "INPUT"), run.value("Enum", "METHOD")
+        if run.is_set("MODEL") and method != _BEST:
+            raise FwSpeciesError(f"{METHODS[method]} would not use the model; remove it, or choose the first method.")
+        try:
+            species = (_by_model if run.is_set("MODEL") else _by_rules if method == _FUZZY else _by_clusters)(
+                run, table
             )
-        for field in (*(source.fields().at(index) for index in kept), *fields_for(added)):
-            fields.append(field)
-        trees = zip(all_features(source, run.monitor.part(0.5, 0.95)), rows_of(added))
-        rows = ((tree.geometry(), [*map(tree.attributes().__getitem__, kept), *more]) for tree, more in trees)
-        check_fields_fit(run, "OUTPUT", len(fields))
-        write_rows(run, "OUTPUT", source.wkbType(), source.sourceCrs(), fields, rows)
+        except FwSpeciesError as error:
+            raise table.blamed_for(error) from None
+        added, earlier = species_columns(species), _earlier_result(table)
+        kept = own_fields(table, added, earlier)
+        if earlier:
+            run.monitor.info("The input's earlier species and probabilities are replaced in the output.")
+        elif (label := table.find("species")) is not None and table.names[label].lower() == "species":
+            if table.find("ref_species") is None:
+                kept[label].setName("ref_species")
+            run.monitor.info(f"The input's own species are kept in {kept[label].name()}.")
+        write_extended(run, table, kept, added)
         if report := run.output_path("REPORT"):
             from ..core.reports.page import write_page
             from ..core.reports.sections import species_section
 
-            write_page(report, "Tree species", source.sourceName(), [species_section(species)])
+            write_page(report, "Tree species", table.title, [species_section(species)])
         run.results.update(
-            TREE_COUNT=len(values),
+            TREE_COUNT=len(species.probabilities),
             UNCLASSIFIED_COUNT=int(np.sum(species.names == "")),
-            GROUPS_SUPPORTED=species.two_groups,
+            UNUSUAL_COUNT=int(species.unusual.sum()),
+            SUPPORTED=species.supported,
         )
+
+
+def _by_model(run: Run, table: Table) -> Species:
+    from ..core.species.model import apply_model
+    from ..core.species.model_file import load_model
+
+    model = load_model(run.input_path("MODEL"))
+    model.check_features(feature_places(table, model.features), table.name)
+    features = read_features(table, [*model.features, "height"], run.monitor.part(0, 0.4))
+    return apply_model(model, features, run.monitor.part(0.4, 0.7))
+
+
+def _by_rules(run: Run, table: Table) -> Species:
+    from ..core.species.fuzzy import FEATURES, apply_fuzzy_rules
+
+    features = read_features(table, FEATURES, run.monitor.part(0, 0.5))
+    waves = {name.rpartition("_")[2] for name in table.names if name.startswith("pulses_") and describe(name)}
+    if waves and all(wave.isdigit() and abs(int(wave) - 1550) > 100 for wave in waves):
+        run.monitor.warn(f"The features are of {' and '.join(sorted(waves))} nm, which the paper's rules are not for.")
+    rules = FuzzyRules(
+        (run.number("BEECH_CROSS_SECTION"), run.number("CONIFER_CROSS_SECTION")),
+        (run.number("BEECH_D50"), run.number("CONIFER_D50")),
+        run.number("LARCH_WIDTH_SD"),
+    )
+    return apply_fuzzy_rules(features, Notes(run.monitor), rules)
+
+
+def _by_clusters(run: Run, table: Table) -> Species:
+    from ..core.species.clustering import NEEDED_FEATURES, USED_COLUMNS, cluster_by_features, cluster_species
+
+    chosen = chosen_features(run, table)
+    features = read_features(table, chosen or USED_COLUMNS, run.monitor.part(0, 0.5))
+    if not chosen and (missing := [name for name in NEEDED_FEATURES if name not in features]):
+        remedy = "choose a table from Compute features with the Reitberger group, or the features to cluster by"
+        raise FileError(table.name, f"lacks the features {', '.join(missing)}", remedy)
+    cluster = cluster_by_features if chosen else cluster_species
+    return cluster(features, Notes(run.monitor), run.value("Int", "CLUSTERS"))
+
+
+def _earlier_result(table: Table) -> range:
+    """The places of the fields that an earlier classification wrote."""
+    names = [name.lower() for name in table.names]
+    first = names.index("species") if "species" in names else len(names)
+    if names[first + 1 : first + 2] != ["probability"]:
+        return range(0)
+    more = takewhile(lambda name: name.startswith("p_") or name in ("unusual", "novelty"), names[first + 2 :])
+    return range(first, first + 2 + len(list(more)))

@@ -2,28 +2,41 @@
 
 from __future__ import annotations
 
+from typing import TYPE_CHECKING
+
+import numpy as np
 from qgis.core import QgsProcessingOutputBoolean
 
+from ..core.errors import FwSpeciesError
+from ..core.reference.settings import MatchSettings
 from .support import compat
 from .support.algorithm import WAVEFORM_FILES, WHOLE_CHAIN, Algorithm
 from .support.calibration_inputs import projected_trajectory
 from .support.crs import input_crs, layer_crs
+from .support.field_reference import add_reference, read_reference
 from .support.layers import write_layer
 from .support.rasters import raster_destination, terrain_model, write_raster
 from .support.run import Run
-from .support.tree_columns import crown_geometries, feature_columns, species_columns, tree_columns
+from .support.table_limits import check_fields_fit
+from .support.training_options import add_accuracy, add_classifier, add_model_output, note_accuracy, training_settings
+from .support.tree_columns import crown_geometries, species_columns, tree_columns
+
+if TYPE_CHECKING:
+    from ..core.survey.chain import SpeciesMap
 
 
 class MapSpecies(Algorithm):
     """Makes a map of single trees with their species, from waveforms or an ordinary point cloud.
 
-    It decomposes the waveforms, calibrates intensity, segments crowns, computes features and estimates conifer or
-    broadleaf, each with its default settings. An ordinary cloud starts at calibration.
+    It decomposes the waveforms, calibrates intensity, segments crowns, computes features and classifies, each with its
+    default settings. An ordinary cloud starts at calibration. The result has one crown polygon for each tree, with its
+    height, canopy layer, species and features.
 
-    The result has one crown polygon for each tree, with its height, canopy layer, species and features. The species
-    are estimates from clustering; read the report's warnings before you rely on them.
+    With a field reference, it learns the species from the stems, and reports the accuracy on plots held out. With a
+    model, it applies that, and a reference then tests it. With neither, clustering estimates conifer or broadleaf.
+    Read the report's warnings before you rely on the map.
 
-    To change a step, run the steps one by one, or choose Plugins, FW Species, Open the Chain in the Graphical Modeler.
+    To change a step, run the steps one by one, or open the chain in the graphical modeler from Plugins, FW Species.
     """
 
     TITLE, GROUP = "Map species", WHOLE_CHAIN
@@ -31,36 +44,70 @@ class MapSpecies(Algorithm):
     def initAlgorithm(self, configuration: object = None) -> None:
         self.add_input("Waveforms or point cloud", WAVEFORM_FILES)
         self.add_crs()
-        self.add_terrain_model()
+        add_reference(self, "Field reference", optional=True)
+        self.add_model_input("From an earlier run on a survey like this one.")
+        add_classifier(self, advanced=True)
+        self.add_terrain_model(advanced=True)
         self.add_trajectory(advanced=True)
         self.add_layer_output("OUTPUT", "Trees", compat.POLYGONS)
         self.add_report()
+        add_model_output(self, "OUTPUT_MODEL", optional=True)
         self.add_raster_output("CHM", "Canopy height model", by_default=False)
         self.add_cloud_output("Segmented cloud", "CLOUD")
-        self.add_counts(TREE_COUNT="Trees")
-        self.addOutput(QgsProcessingOutputBoolean("GROUPS_SUPPORTED", "Whether the data support the groups"))
+        self.add_counts(TREE_COUNT="Trees", MATCHED_COUNT="Trees that found a stem of the reference")
+        add_accuracy(self)
+        self.addOutput(QgsProcessingOutputBoolean("SUPPORTED", "Whether the data suit the method or model"))
 
     def execute(self, run: Run) -> None:
         from ..core.reports.page import write_page
         from ..core.reports.sections import chain_sections
+        from ..core.species.model_file import load_model, save_model
         from ..core.survey.chain import map_species
 
-        source, canopy_path = run.input_path(), raster_destination(run, "CHM")
+        if run.is_set("OUTPUT_MODEL") and (run.is_set("MODEL") or not run.is_set("REFERENCE")):
+            raise FwSpeciesError("A model is trained only from a field reference without a model; skip that output.")
+        if run.is_set("SPECIES_FIELD") and not run.is_set("REFERENCE"):
+            raise FwSpeciesError("A species field is chosen, but no field reference; give the table that holds it.")
+        source, canopy_path, report = run.input_path(), raster_destination(run, "CHM"), run.output_path("REPORT")
         crs = input_crs(run, source)
         result = map_species(
             source,
             run.output_path("CLOUD"),
+            reference=read_reference(run, crs, needs_species=True).records if run.is_set("REFERENCE") else None,
+            model=load_model(run.input_path("MODEL")) if run.is_set("MODEL") else None,
+            match_settings=MatchSettings(max_shift=run.number("MAX_SHIFT")),
+            training_settings=training_settings(run),
+            explain=report is not None,
             trajectory=projected_trajectory(run, crs),
             terrain_model=terrain_model(run, crs),
             crs=crs,
             monitor=run.monitor.part(0, 0.9),
         )
-        trees = tree_columns(result.segmentation) | species_columns(result.species)
-        columns = trees | {
-            name: values for name, values in feature_columns(result.features.table).items() if name not in trees
-        }
+        columns = _columns(run, result)
         write_layer(run, "OUTPUT", compat.POLYGON, layer_crs(crs), crown_geometries(result.segmentation), columns)
         write_raster(canopy_path, result.segmentation.canopy_height, crs)
-        if report := run.output_path("REPORT"):
+        if result.training and (model_path := run.output_path("OUTPUT_MODEL")):
+            save_model(result.training.model, model_path)
+        if report:
             write_page(report, "Tree species map", source.name, chain_sections(result))
-        run.results.update(TREE_COUNT=len(trees["tree_id"]), GROUPS_SUPPORTED=result.species.two_groups)
+        if result.matching and result.accuracy:
+            note_accuracy(run, result.accuracy)
+            run.results["MATCHED_COUNT"] = int(np.sum(result.matching.stem_tree >= 0))
+        run.results.update(TREE_COUNT=len(columns["tree_id"]), SUPPORTED=result.species.supported)
+
+
+def _columns(run: Run, result: SpeciesMap) -> dict[str, np.ndarray]:
+    columns = tree_columns(result.segmentation) | species_columns(result.species)
+    if result.matching:
+        columns["ref_species"] = result.matching.for_trees(result.matching.reference.species)
+    if result.training:
+        columns["held_out"] = np.zeros(len(columns["tree_id"]), result.training.held_out_names.dtype)
+        columns["held_out"][result.training.examples.rows] = result.training.held_out_names
+        run.monitor.info("The model knows its training trees; held_out has their species by models that did not.")
+    features = {name: values for name, values in result.features.table.columns.items() if name not in columns}
+    try:
+        check_fields_fit(run, "OUTPUT", len(columns) + len(features))
+    except FwSpeciesError:
+        run.monitor.warn(f"The {len(features):,} features do not fit this format and are left out; use GeoPackage.")
+        return columns
+    return columns | features

@@ -52,7 +52,7 @@ def labels(name: str, source: Path, stems: np.ndarray, conifer: np.ndarray) -> N
     majority = max(true.mean(), 1 - true.mean())
     print(
         f"{name}: {np.mean(true == estimated):.0%} of {len(true)} right, "
-        f"majority {majority:.0%}, two groups: {result.species.two_groups}"
+        f"majority {majority:.0%}, two groups: {result.species.supported}"
     )
 
 

@@ -1,4 +1,4 @@
-"""Points in polygons."""
+"""Points in polygons, and their areas."""
 
 from __future__ import annotations
 
@@ -50,3 +50,13 @@ def points_in_polygons(
         rows = order[np.repeat(first, end - first) + ranks_within(end - first)]
         found[polygon] = rows[inside_rings(rings, x[rows], y[rows])]
     return np.repeat(np.arange(len(polygons)), [len(rows) for rows in found]), np.concatenate(found)
+
+
+def polygon_area(rings: Rings) -> float:
+    total = 0.0
+    for number, ring in enumerate(rings):
+        x, y = (ring - ring[0]).T
+        others = rings[:number] + rings[number + 1 :]
+        is_hole = bool(others) and inside_rings(others, *ring.T).mean() > 0.5
+        total += abs((x[:-1] * y[1:] - x[1:] * y[:-1]).sum()) / (-2 if is_hole else 2)
+    return total

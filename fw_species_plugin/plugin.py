@@ -9,7 +9,7 @@ from qgis.core import QgsApplication, QgsProcessingModelAlgorithm
 
 from .provider import FwSpeciesProvider
 
-CHAIN_MODEL = Path(__file__).parent / "models" / "waveforms_to_species.model3"
+MODELS = Path(__file__).parent / "models"
 _MENU = "FW Species"
 
 
@@ -17,7 +17,7 @@ class FwSpeciesPlugin:
     def __init__(self, iface: Any) -> None:
         self._iface = iface
         self._provider: FwSpeciesProvider | None = None
-        self._action: Any = None
+        self._actions: list[Any] = []
         self._modeler: Any = None
 
     def initProcessing(self) -> None:
@@ -29,22 +29,24 @@ class FwSpeciesPlugin:
         from qgis.PyQt.QtWidgets import QAction
 
         self.initProcessing()
-        self._action = QAction("Open the Chain in the Graphical Modeler", self._iface.mainWindow())
-        self._action.triggered.connect(self.open_chain)
-        self._iface.addPluginToMenu(_MENU, self._action)
+        for path in sorted(MODELS.glob("*.model3")):
+            title = path.stem.replace("_", " ").title().replace(" To ", " to ")
+            self._actions.append(QAction(f"Open {title} in the Graphical Modeler", self._iface.mainWindow()))
+            self._actions[-1].triggered.connect(lambda _=False, path=path: self.open_model(path))
+            self._iface.addPluginToMenu(_MENU, self._actions[-1])
 
     def unload(self) -> None:
-        if self._action:
-            self._iface.removePluginMenu(_MENU, self._action)
+        for action in self._actions:
+            self._iface.removePluginMenu(_MENU, action)
         if self._provider:
             QgsApplication.processingRegistry().removeProvider(self._provider)
-        self._provider = self._action = None
+        self._provider, self._actions = None, []
 
-    def open_chain(self) -> Any:
+    def open_model(self, path: Path) -> Any:
         from processing.modeler.ModelerDialog import ModelerDialog
 
         model = QgsProcessingModelAlgorithm()
-        model.fromFile(str(CHAIN_MODEL))
+        model.fromFile(str(path))
         self._modeler = ModelerDialog.create(model)
         self._modeler.show()
         return self._modeler

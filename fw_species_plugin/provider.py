@@ -7,16 +7,20 @@ from pathlib import Path
 from qgis.core import QgsProcessingProvider
 from qgis.PyQt.QtGui import QIcon
 
+from ..algorithms.assess_accuracy import AssessAccuracy
 from ..algorithms.calibrate_intensity import CalibrateIntensity
 from ..algorithms.classify_species import ClassifySpecies
 from ..algorithms.compute_features import ComputeFeatures
 from ..algorithms.decompose_waveforms import DecomposeWaveforms
 from ..algorithms.detect_stems import DetectStems
 from ..algorithms.map_species import MapSpecies
+from ..algorithms.match_reference import MatchReference
 from ..algorithms.normalize_heights import NormalizeHeights
 from ..algorithms.segment_crowns import SegmentCrowns
 from ..algorithms.simulate_forest import SimulateForest
+from ..algorithms.summarize_stands import SummarizeStands
 from ..algorithms.support.dependencies import installation_advice
+from ..algorithms.train_classifier import TrainClassifier
 
 ALGORITHMS = (
     MapSpecies,
@@ -24,7 +28,11 @@ ALGORITHMS = (
     CalibrateIntensity,
     SegmentCrowns,
     ComputeFeatures,
+    MatchReference,
+    TrainClassifier,
     ClassifySpecies,
+    AssessAccuracy,
+    SummarizeStands,
     NormalizeHeights,
     DetectStems,
     SimulateForest,

@@ -1,8 +1,9 @@
-"""Writes the shipped .model3. Run it with the oldest supported QGIS, so that every version can open the file."""
+"""Writes the shipped models. Run it with the oldest supported QGIS, so that every version can open them."""
 
 from __future__ import annotations
 
 import os
+from typing import Any
 
 from qgis.core import (
     QgsApplication,
@@ -11,66 +12,97 @@ from qgis.core import (
     QgsProcessingModelOutput,
     QgsProcessingModelParameter,
     QgsProcessingParameterCrs,
+    QgsProcessingParameterFeatureSource,
+    QgsProcessingParameterField,
     QgsProcessingParameterFile,
 )
 from qgis.core import QgsProcessingModelChildParameterSource as Source
 from qgis.PyQt.QtCore import QPointF
 
-from fw_species.algorithms.support.algorithm import WAVEFORM_FILES
-from fw_species.fw_species_plugin.plugin import CHAIN_MODEL, FwSpeciesPlugin
-
-STEPS = {
-    "decomposewaveforms": "Decompose waveforms",
-    "calibrateintensity": "Calibrate intensity",
-    "segmentcrowns": "Segment crowns",
-    "computefeatures": "Compute features",
-    "classifyspecies": "Classify species",
-}
-RESULTS = {"Trees": "OUTPUT", "Report": "REPORT"}
-HELP = (
-    "From waveforms to trees with a conifer or broadleaf estimate. For an ordinary point cloud, remove the first step."
-)
+from fw_species.algorithms.support.algorithm import CLOUD_FILES, WAVEFORM_FILES
+from fw_species.algorithms.support.compat import ANY_TABLE
+from fw_species.fw_species_plugin.plugin import MODELS, FwSpeciesPlugin
 
 
-def build() -> QgsProcessingModelAlgorithm:
-    model = QgsProcessingModelAlgorithm("Waveforms to species", "FW Species")
-    model.setHelpContent({"ALG_DESC": HELP})
-    inputs = (
+def waveforms_to_species() -> QgsProcessingModelAlgorithm:
+    model = _model(
+        "Waveforms to species",
+        "From waveforms to trees with a conifer or broadleaf estimate. "
+        "For an ordinary point cloud, remove the first step.",
         QgsProcessingParameterFile("INPUT", "Waveforms", fileFilter=WAVEFORM_FILES),
         QgsProcessingParameterCrs("CRS", "CRS, if the file lacks one", optional=True),
     )
-    for column, definition in enumerate(inputs):
-        box = QgsProcessingModelParameter(definition.name())
-        box.setPosition(QPointF(140 + 260 * column, 50))
-        model.addModelParameter(definition, box)
-    source = Source.fromModelParameter("INPUT")
-    for row, (name, title) in enumerate(STEPS.items()):
-        step = QgsProcessingModelChildAlgorithm(f"fwspecies:{name}")
-        step.setChildId(name)
-        step.setDescription(title)
-        step.setPosition(QPointF(270, 150 + 90 * row))
-        # The modeler calls a step invalid unless its defaults are spelled out.
-        for parameter in step.algorithm().parameterDefinitions():
-            if parameter.defaultValue() is not None:
-                step.addParameterSources(parameter.name(), [Source.fromStaticValue(parameter.defaultValue())])
-        step.addParameterSources("INPUT", [source])
-        if name == "decomposewaveforms":
-            step.addParameterSources("CRS", [Source.fromModelParameter("CRS")])
-        elif name == "computefeatures":
-            step.addParameterSources("CROWNS", [Source.fromChildOutput("segmentcrowns", "CROWNS")])
-        elif name == "classifyspecies":
-            step.setModelOutputs({label: _output(name, label, 600 + 50 * index) for index, label in enumerate(RESULTS)})
-        model.addChildAlgorithm(step)
-        source = Source.fromChildOutput(name, "OUTPUT")
+    _add(model, "decomposewaveforms", INPUT="INPUT", CRS="CRS")
+    _add(model, "calibrateintensity", INPUT="decomposewaveforms:OUTPUT")
+    _add(model, "segmentcrowns", INPUT="calibrateintensity:OUTPUT")
+    _add(model, "computefeatures", INPUT="segmentcrowns:OUTPUT", CROWNS="segmentcrowns:CROWNS")
+    _add(model, "classifyspecies", {"Trees": "OUTPUT", "Report": "REPORT"}, INPUT="computefeatures:OUTPUT")
     return model
 
 
-def _output(step: str, label: str, y: int) -> QgsProcessingModelOutput:
-    output = QgsProcessingModelOutput(label, label)
-    output.setChildId(step)
-    output.setChildOutputName(RESULTS[label])
-    output.setPosition(QPointF(480, y))
-    return output
+def field_plots_to_species() -> QgsProcessingModelAlgorithm:
+    model = _model(
+        "Field plots to species",
+        "From a point cloud and field stems to a species map with its accuracy. "
+        "For waveforms, give the echoes of Decompose waveforms as the cloud, and the waveform file too.",
+        QgsProcessingParameterFile("INPUT", "Point cloud", fileFilter=CLOUD_FILES),
+        QgsProcessingParameterCrs("CRS", "CRS, if the file lacks one", optional=True),
+        QgsProcessingParameterFile("WAVEFORMS", "Waveforms", optional=True, fileFilter=WAVEFORM_FILES),
+        QgsProcessingParameterFeatureSource("REFERENCE", "Field reference", [ANY_TABLE]),
+        QgsProcessingParameterField("SPECIES_FIELD", "Species", None, "REFERENCE"),
+        QgsProcessingParameterField("GROUP_FIELD", "Plot", None, "REFERENCE", optional=True),
+    )
+    features, reference = (
+        "computefeatures:OUTPUT",
+        {name: name for name in ("REFERENCE", "SPECIES_FIELD", "GROUP_FIELD")},
+    )
+    _add(model, "calibrateintensity", INPUT="INPUT", CRS="CRS")
+    _add(model, "segmentcrowns", INPUT="calibrateintensity:OUTPUT")
+    _add(model, "computefeatures", INPUT="segmentcrowns:OUTPUT", CROWNS="segmentcrowns:CROWNS", WAVEFORMS="WAVEFORMS")
+    _add(model, "matchreference", {"Matching": "REPORT"}, INPUT=features, **reference)
+    _add(
+        model,
+        "trainclassifier",
+        {"Model": "MODEL", "Accuracy": "REPORT"},
+        INPUT="matchreference:OUTPUT",
+        SPECIES_FIELD="matchreference:LABEL_FIELD",
+        GROUP_FIELD="matchreference:PLOT_FIELD",
+    )
+    _add(model, "classifyspecies", {"Trees": "OUTPUT"}, INPUT=features, MODEL="trainclassifier:MODEL")
+    return model
+
+
+def _model(title: str, explanation: str, *inputs: Any) -> QgsProcessingModelAlgorithm:
+    model = QgsProcessingModelAlgorithm(title, "FW Species")
+    model.setHelpContent({"ALG_DESC": explanation})
+    for place, definition in enumerate(inputs):
+        box = QgsProcessingModelParameter(definition.name())
+        box.setPosition(QPointF(130, 50 + 90 * place))
+        model.addModelParameter(definition, box)
+    model.setParameterOrder([definition.name() for definition in inputs])
+    return model
+
+
+def _add(model: QgsProcessingModelAlgorithm, name: str, results: dict[str, str] | None = None, **links: str) -> None:
+    """A link is an input of the model, or step:output. `results` are the step's outputs that users get, by label."""
+    step, y = QgsProcessingModelChildAlgorithm(f"fwspecies:{name}"), 90 + 110 * len(model.childAlgorithms())
+    step.setChildId(name)
+    step.setDescription(step.algorithm().displayName().lstrip("0123456789 "))
+    step.setPosition(QPointF(470, y))
+    # The modeler calls a step invalid unless its defaults are spelled out.
+    for parameter in step.algorithm().parameterDefinitions():
+        if parameter.defaultValue() is not None:
+            step.addParameterSources(parameter.name(), [Source.fromStaticValue(parameter.defaultValue())])
+    for parameter, link in links.items():
+        source = Source.fromChildOutput(*link.split(":")) if ":" in link else Source.fromModelParameter(link)
+        step.addParameterSources(parameter, [source])
+    outputs = {label: QgsProcessingModelOutput(label, label) for label in results or {}}
+    for place, (label, output) in enumerate(outputs.items()):
+        output.setChildId(name)
+        output.setChildOutputName((results or {})[label])
+        output.setPosition(QPointF(760, y + 25 + 45 * place))
+    step.setModelOutputs(outputs)
+    model.addChildAlgorithm(step)
 
 
 if __name__ == "__main__":
@@ -79,6 +111,7 @@ if __name__ == "__main__":
     application.initQgis()
     plugin = FwSpeciesPlugin(None)
     plugin.initProcessing()
-    if not build().toFile(str(CHAIN_MODEL)):
-        raise SystemExit(f"Could not write {CHAIN_MODEL}")
+    for build in (waveforms_to_species, field_plots_to_species):
+        if not build().toFile(str(MODELS / f"{build.__name__}.model3")):
+            raise SystemExit(f"Could not write {build.__name__} in {MODELS}")
     application.exitQgis()

@@ -15,6 +15,8 @@ from qgis.core import (
     QgsProcessingParameterDefinition,
     QgsProcessingParameterEnum,
     QgsProcessingParameterFeatureSink,
+    QgsProcessingParameterFeatureSource,
+    QgsProcessingParameterField,
     QgsProcessingParameterFile,
     QgsProcessingParameterFileDestination,
     QgsProcessingParameterNumber,
@@ -24,6 +26,7 @@ from qgis.core import (
 from qgis.PyQt.QtGui import QIcon
 
 from ...core.errors import CancelledError, FwSpeciesError
+from ...core.formats.sheets import SPREADSHEETS, TEXT_TABLES
 from . import compat
 from .dependencies import installation_advice
 from .run import Run
@@ -32,6 +35,15 @@ WHOLE_CHAIN, STEPS, TOOLS = ("chain", "1 The whole chain"), ("steps", "2 Step by
 
 CLOUD_FILES = "Point clouds (*.laz *.las *.LAZ *.LAS);;All files (*)"
 WAVEFORM_FILES = "LiDAR files (*.las *.laz *.pls *.LAS *.LAZ *.PLS);;All files (*)"
+MODEL_FILES = "Species models (*.fwmodel);;All files (*)"
+
+
+class TableParameter(QgsProcessingParameterFeatureSource):
+    """Also takes a CSV or spreadsheet that QGIS cannot open, since we may."""
+
+    def checkValueIsAcceptable(self, value: Any, context: QgsProcessingContext | None = None) -> bool:
+        is_sheet = isinstance(value, str) and value.partition("|")[0].lower().endswith(TEXT_TABLES + SPREADSHEETS)
+        return is_sheet or super().checkValueIsAcceptable(value, context)
 
 
 class Algorithm(QgsProcessingAlgorithm):
@@ -94,6 +106,17 @@ class Algorithm(QgsProcessingAlgorithm):
     def add_input(self, label: str, files: str = CLOUD_FILES, hint: str = "") -> None:
         self.add(QgsProcessingParameterFile("INPUT", label, fileFilter=files), hint)
 
+    def add_table(self, name: str, label: str, hint: str = "", optional: bool = False) -> None:
+        self.add(TableParameter(name, label, [compat.ANY_TABLE], optional=optional), hint)
+
+    def add_field(
+        self, name: str, label: str, table: str, hint: str = "", advanced: bool = False, optional: bool = True
+    ) -> None:
+        self.add(QgsProcessingParameterField(name, label, None, table, optional=optional), hint, advanced)
+
+    def add_model_input(self, hint: str) -> None:
+        self.add(QgsProcessingParameterFile("MODEL", "Model", optional=True, fileFilter=MODEL_FILES), hint)
+
     def add_crs(self) -> None:
         self.add(
             QgsProcessingParameterCrs("CRS", "CRS, if the file lacks one", optional=True),
@@ -130,6 +153,10 @@ class Algorithm(QgsProcessingAlgorithm):
         """A whole number if the default is one, and optional if there is no default."""
         kind = compat.INTEGER if isinstance(default, int) else compat.DOUBLE
         self.add(QgsProcessingParameterNumber(name, label, kind, default, default is None, *limits), hint, advanced)
+
+    def add_count(self, name: str, label: str, most: int, hint: str) -> None:
+        """An optional whole number."""
+        self.add(QgsProcessingParameterNumber(name, label, compat.INTEGER, None, True, 1, most), hint, advanced=True)
 
     def add_choice(self, name: str, label: str, options: Sequence[str], default: int, advanced: bool = False) -> None:
         self.add(QgsProcessingParameterEnum(name, label, list(options), defaultValue=int(default)), advanced=advanced)

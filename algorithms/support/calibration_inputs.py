@@ -57,7 +57,7 @@ def reference_areas(run: Run, crs: Crs) -> list[ReferenceArea]:
         raise FileError(
             name, "has no field named reflectance", "choose the reflectance field, or give the reference reflectance"
         )
-    rings_of, areas, skipped = ring_reader(run, source, crs), [], 0
+    rings_of, areas, skipped = ring_reader(run, name, source.sourceCrs(), crs), [], 0
     for feature in source.getFeatures():
         reflectance = run.number("REFERENCE_REFLECTANCE") if index < 0 else _reflectance(feature[index])
         if 0 < reflectance <= _BRIGHTEST and (rings := rings_of(feature.geometry())):

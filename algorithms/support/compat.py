@@ -46,7 +46,7 @@ else:
     WKT1 = QgsCoordinateReferenceSystem.WktVariant.WKT1_GDAL
 
 _WKB = Qgis.WkbType if _VERSION >= 33000 else QgsWkbTypes.Type
-POINT, POLYGON = _WKB.Point, _WKB.Polygon
+POINT, POLYGON, NO_SHAPE = _WKB.Point, _WKB.Polygon, _WKB.NoGeometry
 
 
 def new_field(name: str, kind: type) -> QgsField:

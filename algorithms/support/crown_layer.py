@@ -15,13 +15,12 @@ from ...core.formats.crs import Crs
 from .layers import all_features, as_number
 from .polygons import ring_reader
 from .run import Run
+from .table_outputs import RESERVED
 
 if TYPE_CHECKING:
     from ...core.survey.tree_clouds import CrownPolygons
 
-_OWN_FIELDS = ("tree_id", "height", "points")
-# What GeoPackage and its kin call their own columns.
-_RESERVED = ("fid", "ogc_fid", "geom", "geometry")
+_OWN_FIELDS = ("tree_id", "height", "points", "top_x", "top_y")
 
 
 class CrownLayer:
@@ -40,7 +39,7 @@ class CrownLayer:
     def polygons(self, crs: Crs) -> CrownPolygons:
         from ...core.survey.tree_clouds import CrownPolygons
 
-        rings_of, rings = ring_reader(self._run, self.source, crs), []
+        rings_of, rings = ring_reader(self._run, self.source.sourceName(), self.source.sourceCrs(), crs), []
         for crown in self._features:
             self._run.monitor.check()
             rings.append(rings_of(crown.geometry()))
@@ -49,8 +48,8 @@ class CrownLayer:
 
     def kept_fields(self, taken: Collection[str], by_polygons: bool) -> dict[int, QgsField]:
         """By their place. One that could pass for ours gets a prefix, unless it only repeats ours."""
-        kept, used = {}, {name.lower() for name in (*taken, *_OWN_FIELDS, *_RESERVED)}
-        ours = not by_polygons and {"layer", *_OWN_FIELDS} <= set(self.source.fields().names())
+        kept, used = {}, {name.lower() for name in (*taken, *_OWN_FIELDS, *RESERVED)}
+        ours = not by_polygons and {"layer", *_OWN_FIELDS[:3]} <= set(self.source.fields().names())
         for index, field in enumerate(map(QgsField, self.source.fields())):
             if ours and field.name() in ("fid", *_OWN_FIELDS):
                 continue

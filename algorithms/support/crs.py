@@ -64,14 +64,14 @@ def chosen_crs(run: Run) -> Crs:
 def layer_crs(crs: Crs) -> QgsCoordinateReferenceSystem:
     """The horizontal part, by its code where it has one; invalid if the CRS is unknown."""
     reference = osr.SpatialReference()
-    with _QuietGdal():
+    with QuietGdal():
         if crs.wkt and reference.ImportFromWkt(crs.wkt) == 0:
             reference.StripVertical()
             return QgsCoordinateReferenceSystem.fromWkt(reference.ExportToWkt())
     return QgsCoordinateReferenceSystem()
 
 
-class _QuietGdal:
+class QuietGdal:
     """GDAL prints or raises on a malformed CRS, depending on what other plugins have set."""
 
     def __enter__(self) -> None:
@@ -105,7 +105,7 @@ def _wkt_of_keys(records: Mapping[int, bytes]) -> str:
     name, wkt = f"/vsimem/{uuid.uuid4().hex}.tif", ""
     gdal.FileFromMemBuffer(name, b"II*\0" + struct.pack("<IH", 8, len(tags)) + entries + bytes(4) + data)
     gdal.SetThreadLocalConfigOption("GTIFF_REPORT_COMPD_CS", "YES")
-    with _QuietGdal():
+    with QuietGdal():
         dataset = gdal.Open(name)
         wkt = dataset.GetProjection() if dataset else ""
     gdal.SetThreadLocalConfigOption("GTIFF_REPORT_COMPD_CS", None)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import struct
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import islice
@@ -23,6 +24,7 @@ from qgis.core import (
 from ...core.errors import FileError
 from ...core.features.catalogue import describe
 from ...core.formats.crs import Crs
+from ...core.formats.sheets import as_plain_text
 from ...core.formats.text_table import parse_number
 from ...core.monitor import Monitor
 from . import compat
@@ -65,6 +67,8 @@ def write_rows(
     sink, destination = run.algorithm.parameterAsSink(run.parameters, name, run.context, fields, shape, crs)
     if sink is None:
         return
+    if destination.lower().endswith((".csv", ".tsv", ".ods")):
+        rows = ((shape, [as_plain_text(v) if isinstance(v, str) else v for v in values]) for shape, values in rows)
     try:
         while batch := [_feature(fields, *row) for row in islice(rows, _rows_at_once(len(fields)))]:
             run.monitor.check()
@@ -106,7 +110,7 @@ def rows_of(columns: Mapping[str, np.ndarray]) -> Iterator[tuple[Any, ...]]:
 
 def point_geometries(xy: np.ndarray, crs: Crs) -> Iterator[QgsGeometry]:
     for x, y in (xy[:, :2] / crs.horizontal_unit).tolist():
-        yield QgsGeometry.fromPointXY(QgsPointXY(x, y))
+        yield QgsGeometry.fromPointXY(QgsPointXY(x, y)) if math.isfinite(x + y) else QgsGeometry()
 
 
 def polygon_geometries(rings: Iterable[np.ndarray], crs: Crs) -> Iterator[QgsGeometry]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 
 import numpy as np
-from qgis.core import QgsCoordinateTransform, QgsCsException, QgsFeatureSource, QgsGeometry
+from qgis.core import QgsCoordinateReferenceSystem, QgsCoordinateTransform, QgsCsException, QgsGeometry
 
 from ...core.errors import FileError
 from ...core.formats.crs import Crs
@@ -14,9 +14,9 @@ from .crs import layer_crs
 from .run import Run
 
 
-def ring_reader(run: Run, source: QgsFeatureSource, crs: Crs) -> Callable[[QgsGeometry], Rings]:
-    """Gives the rings of this layer's shapes in metres; none for an empty one."""
-    transform = QgsCoordinateTransform(source.sourceCrs(), layer_crs(crs), run.context.transformContext())
+def ring_reader(run: Run, name: str, own_crs: QgsCoordinateReferenceSystem, crs: Crs) -> Callable[[QgsGeometry], Rings]:
+    """Gives the rings of a layer's shapes in metres; none for an empty one."""
+    transform = QgsCoordinateTransform(own_crs, layer_crs(crs), run.context.transformContext())
 
     def rings_of(shape: QgsGeometry) -> Rings:
         shape = QgsGeometry(shape)
@@ -25,8 +25,8 @@ def ring_reader(run: Run, source: QgsFeatureSource, crs: Crs) -> Callable[[QgsGe
         try:
             shape.transform(transform)
         except QgsCsException:
-            problem = "cannot be projected into the cloud's CRS"
-            raise FileError(source.sourceName(), problem, "check the CRS of both") from None
+            problem = "cannot be projected into the CRS of the cloud or trees"
+            raise FileError(name, problem, "check the CRS of both") from None
         shape.convertToStraightSegment()
         if shape.constGet().partCount() > 1 and not shape.isGeosValid():
             # Where parts overlap, their rings would make a hole.
@@ -36,7 +36,7 @@ def ring_reader(run: Run, source: QgsFeatureSource, crs: Crs) -> Callable[[QgsGe
         try:
             polygons = shape.asMultiPolygon()
         except TypeError:
-            raise FileError(source.sourceName(), "holds other shapes than polygons", "choose a polygon layer") from None
+            raise FileError(name, "holds other shapes than polygons", "choose a polygon layer") from None
         return tuple(
             np.array([(point.x(), point.y()) for point in ring]) * crs.horizontal_unit
             for polygon in polygons

@@ -62,7 +62,7 @@ class Run:
     def __enter__(self) -> Run:
         definitions = self.algorithm.parameterDefinitions()
         kinds = ("file", "source", "raster")
-        inputs = [path for item in definitions if item.type() in kinds and (path := self._file_behind(item.name()))]
+        inputs = [path for item in definitions if item.type() in kinds and (path := self.file_behind(item.name()))]
         outputs = {item.name(): self.output_file(item.name()) for item in definitions if item.isDestination()}
         paths = [path.resolve() for path in outputs.values() if path]
         for path in filter(None, outputs.values()):
@@ -103,7 +103,7 @@ class Run:
         return float(self.value("Double", name))
 
     def input_path(self, name: str = "INPUT") -> Path:
-        return self._file_behind(name) or Path(self.value("File", name))
+        return self.file_behind(name) or Path(self.value("File", name))
 
     def output_path(self, name: str) -> Path | None:
         """None if the user skips this output."""
@@ -120,7 +120,7 @@ class Run:
 
     def output_file(self, name: str) -> Path | None:
         """With the extension that QGIS adds to a bare name; None unless it is a file that the user named."""
-        path = self._file_behind(name)
+        path = self.file_behind(name)
         if path and path.name and not path.suffix:
             return path.with_suffix(f".{self.algorithm.parameterDefinition(name).defaultFileExtension()}")
         return path
@@ -135,12 +135,17 @@ class Run:
             value = value.valueAsString(self.context.expressionContext())[0]
         return None if value is not None and hasattr(value, "isNull") and value.isNull() else value
 
-    def _file_behind(self, name: str) -> Path | None:
-        """None for temporary outputs, memory layers and database tables."""
+    def input_layer(self, name: str) -> QgsMapLayer | None:
+        """None unless a loaded layer is given."""
         value = self._raw(name)
         if isinstance(value, str) and self.context.project():
-            value = self.context.project().mapLayer(value) or value
-        text = value.source() if isinstance(value, QgsMapLayer) else str(value or "")
+            return self.context.project().mapLayer(value)
+        return value if isinstance(value, QgsMapLayer) else None
+
+    def file_behind(self, name: str) -> Path | None:
+        """None for temporary outputs, memory layers and database tables."""
+        layer = self.input_layer(name)
+        text = self.text(name) if layer is None else layer.source()
         if not text or text == "TEMPORARY_OUTPUT" or re.match(r"\w\w+[:?]", text):
             return None
         return Path(text.split("|")[0])

@@ -9,11 +9,13 @@ import numpy as np
 from qgis.core import QgsGeometry
 
 from ...core.arrays import run_starts
+from ...core.formats.crs import Crs
 from .layers import polygon_geometries
+from .table_outputs import class_fields
 
 if TYPE_CHECKING:
     from ...core.features.table import FeatureTable
-    from ...core.species.clustering import Species
+    from ...core.species.estimates import Species
     from ...core.survey.segment import Segmentation
 
 
@@ -30,13 +32,22 @@ def tree_columns(segmentation: Segmentation) -> dict[str, np.ndarray]:
         "layer": segmentation.layer,
         "crown_area": trees.crown_area.round(2),
         "points": trees.point_count,
+        **_top_columns(trees.top, segmentation.crs),
     }
 
 
-def feature_columns(table: FeatureTable) -> dict[str, np.ndarray]:
-    return {"tree_id": table.tree_id, "points": table.point_count, **table.columns}
+def feature_columns(table: FeatureTable, crs: Crs) -> dict[str, np.ndarray]:
+    return {"tree_id": table.tree_id, "points": table.point_count, **_top_columns(table.top, crs), **table.columns}
 
 
 def species_columns(species: Species) -> dict[str, np.ndarray]:
-    by_class = {f"p_{name}": column for name, column in zip(species.classes, species.probabilities.T)}
-    return {"species": species.names, "probability": species.probabilities.max(axis=1), **by_class}
+    columns = {"species": species.names, "probability": species.probabilities.max(axis=1)}
+    columns |= dict(zip(class_fields("p_", species.classes), species.probabilities.T))
+    if species.novelty is not None:
+        columns |= {"unusual": species.unusual.astype(int), "novelty": species.novelty.round(2)}
+    return columns
+
+
+def _top_columns(top: np.ndarray, crs: Crs) -> dict[str, np.ndarray]:
+    """A crown's outline does not show its top, and a CSV has no shapes at all."""
+    return dict(zip(("top_x", "top_y"), (top[:, :2] / crs.horizontal_unit).round(3).T))

@@ -29,13 +29,20 @@ class Trees:
 
 
 def canopy_layers(trees: Trees) -> np.ndarray:
-    """Each tree's layer by name, from its share of the top height: that of the 100 tallest trees per hectare nearby."""
     if not len(trees.height):
         return np.array([], str)
-    square = np.unique(np.floor(trees.top[:, :2] / _ONE_TREE_PER), axis=0, return_inverse=True)[1].ravel()
-    tallest = group_argmax(square, trees.height)
-    distance, near = cKDTree(trees.top[tallest, :2]).query(
-        trees.top[tallest, :2], _STAND_SQUARES, distance_upper_bound=_STAND_RADIUS
-    )
-    top_height = np.r_[trees.height[tallest], 0][near].sum(axis=1) / np.isfinite(distance).sum(axis=1)
-    return np.array(CANOPY_LAYERS)[np.digitize(trees.height / top_height[square], _LAYER_EDGES)]
+    return layer_names(trees.height / top_heights(trees.top[:, :2], trees.height))
+
+
+def layer_names(share_of_top_height: np.ndarray) -> np.ndarray:
+    """Empty for NaN."""
+    names = np.array(CANOPY_LAYERS)[np.digitize(share_of_top_height, _LAYER_EDGES)]
+    return np.where(np.isnan(share_of_top_height), "", names)
+
+
+def top_heights(xy: np.ndarray, height: np.ndarray) -> np.ndarray:
+    """At each tree, the mean height of the 100 tallest trees per hectare nearby."""
+    square = np.unique(np.floor(xy / _ONE_TREE_PER), axis=0, return_inverse=True)[1].ravel()
+    tallest = group_argmax(square, height)
+    distance, near = cKDTree(xy[tallest]).query(xy[tallest], _STAND_SQUARES, distance_upper_bound=_STAND_RADIUS)
+    return (np.r_[height[tallest], 0][near].sum(axis=1) / np.isfinite(distance).sum(axis=1))[square]

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import codecs
 import csv
 import math
 import re
@@ -14,9 +13,11 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import FileError
+from .text_encoding import decode_text
 
 _DELIMITERS = ("\t", ";", "|", ",", " ")
 _LINES_TO_SNIFF = 200
+_NO_VALUE = frozenset(("", "-", "\N{EN DASH}", "?", "na", "n/a", "n.a.", "#n/a", "#nv", "nan", "null"))
 _UNITS = frozenset(("s", "sec", "m", "ft", "deg", "rad", "seconds", "metres", "meters", "degrees"))
 _NOT_PART_OF_A_NUMBER = str.maketrans({"\u2212": "-", **dict.fromkeys(" \u00a0\u202f\u2009\u200b\ufeff'\u2019\"=")})
 
@@ -27,6 +28,11 @@ class NumberTable:
 
     names: tuple[str, ...]
     values: np.ndarray
+
+
+def is_blank(text: str) -> bool:
+    """Whether a cell is empty, or holds a usual sign for no value."""
+    return text.strip().lower() in _NO_VALUE
 
 
 def parse_number(text: str) -> float:
@@ -47,7 +53,7 @@ def parse_number(text: str) -> float:
 
 def read_number_table(path: Path, fewest_columns: int) -> NumberTable:
     """Lines above the header, comments and blank lines are passed over."""
-    lines = [line for line in _decode(path.read_bytes()).splitlines() if line.strip(" \t,;|\x1a\0")]
+    lines = [line for line in decode_text(path.read_bytes())[0].splitlines() if line.strip(" \t,;|\x1a\0")]
     middle = lines[len(lines) // 4 :][:_LINES_TO_SNIFF]
     try:
         delimiter = max(_DELIMITERS, key=lambda candidate: _numbers_per_row(middle, candidate) >= fewest_columns)
@@ -66,19 +72,6 @@ def read_number_table(path: Path, fewest_columns: int) -> NumberTable:
     values = np.array([[parse_number(cell) for cell in row[:width]] + [math.nan] * (width - len(row)) for row in body])
     filled = np.flatnonzero(np.isfinite(values).any(axis=0))[-1] + 1
     return NumberTable(_header(lines[:start], delimiter, filled), values)
-
-
-def _decode(data: bytes) -> str:
-    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return data.decode("utf-32", "replace")
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return data.decode("utf-16", "replace")
-    if b"\0" in data[:2]:
-        return data.decode("utf-16-be" if data[0] == 0 else "utf-16-le", "replace")
-    try:
-        return data.decode("utf-8-sig")
-    except UnicodeDecodeError:
-        return data.decode("cp1252", "replace")
 
 
 def _split(lines: list[str], delimiter: str) -> list[list[str]]:

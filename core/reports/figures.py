@@ -11,14 +11,17 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..arrays import run_starts
-from ..species.clustering import Species
-from ..survey.segment import Segmentation
+from ..species.estimates import Species
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-# Okabe and Ito's colours, which colour-blind readers can tell apart.
-_COLOURS = {"conifer": "#0072b2", "broadleaf": "#e69f00", "": "#999999"}
+    from ..survey.segment import Segmentation
+
+# The first seven are Okabe and Ito's, which colour-blind readers can tell apart.
+PALETTE = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#f0e442", "#332288", "#882255")
+_GREY = "#999999"
+_MOST_TRAITS = 4
 _WIDEST_MAP = 400.0
 
 
@@ -35,9 +38,22 @@ def embedded(description: str, size: tuple[float, float], draw: Callable[[Figure
     )
 
 
-def draw_clusters(figure: Figure, species: Species) -> None:
+def literal(text: str, most: int = 28) -> str:
+    """Matplotlib takes $ for a formula, and hides a legend's entry that starts with _."""
+    text = text if len(text) <= most else f"{text[: most - 1]}\N{HORIZONTAL ELLIPSIS}"
+    return " " * text.startswith("_") + text.replace("$", r"\$")
+
+
+def class_colours(species: Species) -> dict[str, str]:
+    """The most common classes get a colour each, in their own order. All others are grey."""
     names = species.names
-    for axes, (trait, values) in zip(figure.subplots(1, len(species.traits), squeeze=False)[0], species.traits.items()):
+    common = sorted(species.classes, key=lambda name: -np.count_nonzero(names == name))[: len(PALETTE)]
+    return dict(zip((name for name in species.classes if name in common), PALETTE))
+
+
+def draw_clusters(figure: Figure, species: Species) -> None:
+    names, colours, traits = species.names, class_colours(species), list(species.traits.items())[:_MOST_TRAITS]
+    for axes, (trait, values) in zip(figure.subplots(1, len(traits), squeeze=False)[0], traits):
         known = np.isfinite(values)
         groups = [values[known & (names == name)] for name in species.classes]
         limits = tuple(np.quantile(values[known], [0.01, 0.99]))
@@ -46,10 +62,10 @@ def draw_clusters(figure: Figure, species: Species) -> None:
             25,
             range=limits,
             stacked=True,
-            color=[_COLOURS[name] for name in species.classes],
+            color=[colours.get(name, _GREY) for name in species.classes],
             label=species.classes,
         )
-        axes.set_xlabel(f"{trait} (logarithm)")
+        axes.set_xlabel(literal(trait, 40))
     figure.axes[0].set_ylabel("Trees")
     figure.axes[-1].legend()
 
@@ -82,7 +98,8 @@ def draw_map(figure: Figure, segmentation: Segmentation, species: Species) -> No
         ((trees.top[:, :2] >= low) & (trees.top[:, :2] <= high)).all(axis=1) & (segmentation.layer != "lower")
     )
     rings = np.split(outlines.xy - low, np.flatnonzero(run_starts(outlines.tree))[1:])
-    colours = [_COLOURS[name] for name in species.names[shown]]
+    by_class = class_colours(species)
+    colours = [by_class.get(name, _GREY) for name in species.names[shown]]
     axes.add_collection(
         PolyCollection(
             [rings[tree] for tree in shown],
@@ -94,7 +111,9 @@ def draw_map(figure: Figure, segmentation: Segmentation, species: Species) -> No
     axes.set(
         xlim=(0, high[0] - low[0]), ylim=(0, high[1] - low[1]), xlabel="Metres east", ylabel="Metres north", aspect=1
     )
-    handles = [Patch(color=_COLOURS[name], label=f"{name} (estimate)") for name in species.classes]
-    axes.legend(handles=handles, loc="lower left", bbox_to_anchor=(0, 1), ncol=2, frameon=False)
+    remark = " (estimate)" if species.novelty is None else ""
+    handles = [Patch(color=colour, label=literal(name) + remark) for name, colour in by_class.items()]
+    handles += [Patch(color=_GREY, label="other or none")] * (_GREY in colours)
+    axes.legend(handles=handles, loc="lower left", bbox_to_anchor=(0, 1), ncol=4, frameon=False)
     if image:
         figure.colorbar(image, ax=axes, shrink=0.6, label="Canopy height (m)")

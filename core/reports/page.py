@@ -15,6 +15,7 @@ h2 { border-bottom: 1px solid #ccc; margin-top: 1.6em }
 table { border-collapse: collapse; margin: 1em 0 }
 th, td { padding: .2em .9em; text-align: right; border-bottom: 1px solid #ddd }
 th:first-child, td:first-child { text-align: left }
+div { overflow-x: auto }
 img { max-width: 100% }
 .warning { background: #fff4d6; border-left: 4px solid #e69f00; padding: .4em .8em }
 """
@@ -36,11 +37,15 @@ def section(heading: str, notes: Notes, *parts: str) -> str:
     return "\n".join([f"<h2>{escape(heading)}</h2>", *warnings, f"<ul>{facts}</ul>", *parts])
 
 
+def subsection(heading: str, explanation: str, *parts: str) -> str:
+    return "\n".join([f"<h3>{escape(heading)}</h3>", f"<p>{escape(explanation)}</p>", *parts])
+
+
 def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
     def line(tag: str, cells: Sequence[str]) -> str:
         return "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells) + "</tr>"
 
-    return "\n".join(["<table>", line("th", header), *(line("td", row) for row in rows), "</table>"])
+    return "\n".join(["<div><table>", line("th", header), *(line("td", row) for row in rows), "</table></div>"])
 
 
 def number(value: float, style: str) -> str:

@@ -6,12 +6,17 @@ from functools import partial
 
 import numpy as np
 
-from ..species.clustering import Species
+from ..monitor import LOG_ONLY
+from ..notes import Notes
+from ..species.estimates import Species
 from ..survey.calibrate import CalibrationSummary
 from ..survey.chain import SpeciesMap
 from ..survey.decompose import DecompositionSummary
+from .accuracy_section import accuracy_section
 from .figures import draw_clusters, draw_map, embedded
+from .matching_section import matching_section
 from .page import number, section, table
+from .training_sections import training_sections
 
 
 def decomposition_section(summary: DecompositionSummary) -> str:
@@ -34,24 +39,19 @@ def calibration_section(summary: CalibrationSummary) -> str:
 
 
 def species_section(species: Species) -> str:
-    names = species.names
+    names, heading = species.names, "Species estimates" if species.novelty is None else "Species"
     if not (names != "").any():
-        return section("Species estimates", species.notes)
+        return section(heading, species.notes)
     rows = []
     for index, name in enumerate(species.classes):
         chosen = species.probabilities[names == name, index]
-        rows.append(
-            [
-                name,
-                f"{len(chosen):,}",
-                f"{len(chosen) / len(names):.0%}",
-                number(chosen.mean() if len(chosen) else np.nan, ".2f"),
-            ]
-        )
-    figure = embedded("The two clusters along each trait", (9, 2.8), partial(draw_clusters, species=species))
-    return section(
-        "Species estimates", species.notes, table(["Estimate", "Trees", "Share", "Mean probability"], rows), figure
-    )
+        sure = number(chosen.mean() if len(chosen) else np.nan, ".2f")
+        unusual = [] if species.novelty is None else [f"{species.unusual[names == name].sum():,}"]
+        rows.append([name, f"{len(chosen):,}", f"{len(chosen) / len(names):.0%}", sure, *unusual])
+    header = ["Estimate" if species.novelty is None else "Species", "Trees", "Share", "Mean probability", "Unusual"]
+    draw = partial(draw_clusters, species=species)
+    figure = embedded("The clusters along each trait", (9, 2.8), draw) if species.traits else ""
+    return section(heading, species.notes, table(header[: len(rows[0])], rows), figure)
 
 
 def chain_sections(result: SpeciesMap) -> list[str]:
@@ -62,6 +62,9 @@ def chain_sections(result: SpeciesMap) -> list[str]:
         if has_trees
         else "",
         species_section(result.species),
+        *(training_sections(result.training) if result.training else ()),
+        accuracy_section(result.accuracy, Notes(LOG_ONLY)) if result.accuracy and not result.training else "",
+        matching_section(result.matching) if result.matching else "",
         decomposition_section(result.decomposition) if result.decomposition else "",
         calibration_section(result.calibration),
         section("Crowns", result.segmentation.notes),

@@ -1,100 +1,118 @@
-"""Conifer or broadleaf without training: EM clustering into two Gaussians (Reitberger et al. 2006, section 3.3)."""
+"""Groups of trees without training: EM clustering into Gaussians (Reitberger et al. 2006, section 3.3)."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
 
 import numpy as np
+from scipy import linalg
+from scipy.spatial.distance import pdist
 from scipy.special import softmax
 from sklearn.mixture import GaussianMixture
 
 from ..arrays import groups_of
 from ..errors import FwSpeciesError
 from ..notes import Notes
+from ..products import product
+from .estimates import Species
+from .examples import feature_matrix
+from .labels import listed
 
 CLASSES = ("conifer", "broadleaf")
 NEEDED_FEATURES = ("height", "radius_10")
 USED_COLUMNS = (*NEEDED_FEATURES, "parab_a", "parab_b", "int_mean", "points")
 
 _TOP_WIDTH = "Width of the top"
-_FEWEST_TREES, _MOST_TREES = 4, 20_000
+_FEWEST_IN_A_GROUP, _FEWEST_CLEAR, _MOST_TREES = 2, 20, 20_000
 _WELL_SAMPLED = 20
-# What it takes to believe in two groups. Separation is in standard deviations, and fragments of crowns hold few points.
-_FEWEST_TO_TELL, _LEAST_SEPARATION, _LEAST_SHARE, _LEAST_POINT_SHARE = 30, 2.0, 0.15, 0.1
+# What it takes to believe in a group: trees, standard deviations from the next, and a part of an equal share of the
+# trees and of their points, since fragments of crowns hold few.
+_FEWEST_TO_TELL, _LEAST_SEPARATION, _LEAST_TREES, _LEAST_POINTS = 15, 2.0, 0.3, 0.2
 # Widths of the top, as `_traits` measures them.
 _LEAST_WIDTH_RATIO, _NARROWEST_BROADLEAF, _WIDEST_CONIFER = 1.35, 0.037, 0.047
 
 
-@dataclass(frozen=True)
-class Species:
-    """`probabilities` has a column for each class, and is NaN for a tree that could not be classified."""
+def cluster_species(features: Mapping[str, np.ndarray], notes: Notes, groups: int = 2) -> Species:
+    """`features` are columns of `computefeatures`, with NaN for NULL.
 
-    classes: tuple[str, ...]
-    probabilities: np.ndarray
-    two_groups: bool
-    traits: Mapping[str, np.ndarray]
-    notes: Notes
-
-    @property
-    def names(self) -> np.ndarray:
-        """Empty for a tree that could not be classified."""
-        known = np.isfinite(self.probabilities[:, 0])
-        return np.where(known, np.array(self.classes)[np.nan_to_num(self.probabilities).argmax(axis=1)], "")
-
-
-def cluster_species(features: Mapping[str, np.ndarray], notes: Notes) -> Species:
-    """`features` are columns of `computefeatures`, with NaN for NULL."""
+    Two groups are called conifer and broadleaf. More are numbered, from the narrowest tops to the widest.
+    """
     if missing := [name for name in NEEDED_FEATURES if name not in features]:
         raise FwSpeciesError(f"The trees lack the features {', '.join(missing)}; run Compute features first.")
     traits = _traits(features)
     values = np.column_stack(list(traits.values()))
-    probabilities = np.full((len(values), len(CLASSES)), np.nan)
-    teachers = _clearest_trees(values, features)
-    if len(np.unique(values[teachers, 0])) < _FEWEST_TREES:
-        notes.warn(
-            f"Clustering needs at least {_FEWEST_TREES} different trees with features, so no species were estimated."
-        )
-        return Species(CLASSES, probabilities, False, traits, notes)
-    spread = np.maximum(values[teachers].std(axis=0), 1e-6)
+    teachers, classes = _clearest_trees(values, features), CLASSES if groups == 2 else _numbered(groups)
+    # Without its shape a tree gets no species.
+    values[np.isnan(values[:, 0])] = np.nan
+    probabilities, widths, doubts = _cluster(values, teachers, groups, notes)
+    if widths is None:
+        return Species(classes, probabilities, False, notes, traits)
+    size = np.nan_to_num(np.asarray(features.get("points", np.ones(len(values))), float))[teachers]
+    doubts["one group is very small"] |= (size @ probabilities[teachers]).min() < _LEAST_POINTS * size.sum() / groups
+    if groups == 2:
+        narrow, wide = np.exp(widths)
+        doubts["their crown shapes hardly differ"] = wide < _LEAST_WIDTH_RATIO * narrow
+        doubts["both groups have narrow tops"] = wide < _NARROWEST_BROADLEAF
+        doubts["both groups have wide tops"] = narrow > _WIDEST_CONIFER
+    first = f"the group with {'narrower' if groups == 2 else 'the narrowest'} tops is called {classes[0]}"
+    notes.say(f"Clustered by {', '.join(traits).lower().replace(' (log)', '')}; {first}.")
+    return _noted(Species(classes, probabilities, not any(doubts.values()), notes, traits), doubts)
+
+
+def cluster_by_features(features: Mapping[str, np.ndarray], notes: Notes, groups: int = 2) -> Species:
+    """By any columns as they are. The groups are numbered from the lowest mean of the first column up."""
+    values = feature_matrix(features, tuple(features), slice(None))
+    usual = 2 * np.isfinite(values).sum(axis=0) >= len(values)
+    if not usual.any():
+        raise FwSpeciesError("The chosen features hold no number for most trees; choose others.")
+    if not usual.all():
+        notes.warn(f"Mostly NULL, and left out: {listed(np.array(list(features))[~usual].tolist())}.")
+    values, traits = values[:, usual], dict(zip(np.array(list(features))[usual].tolist(), values.T[usual]))
+    teachers = _thinned(values, np.flatnonzero(np.isfinite(values).all(axis=1)))
+    probabilities, means, doubts = _cluster(values, teachers, groups, notes)
+    species = Species(_numbered(groups), probabilities, means is not None and not any(doubts.values()), notes, traits)
+    return species if means is None else _noted(species, doubts)
+
+
+def _cluster(
+    values: np.ndarray, teachers: np.ndarray, groups: int, notes: Notes
+) -> tuple[np.ndarray, np.ndarray | None, dict[str, bool]]:
+    """The probabilities, each group's ascending mean of the first column, and which doubts hold."""
+    if groups < 2:
+        raise FwSpeciesError("Clustering needs at least 2 groups; 2 are conifer and broadleaf.")
+    probabilities = np.full((len(values), groups), np.nan)
+    if len(np.unique(values[teachers], axis=0)) < (fewest := _FEWEST_IN_A_GROUP * groups):
+        notes.warn(f"Clustering needs at least {fewest} different trees with features, so no species were estimated.")
+        return probabilities, None, {}
+    centre, spread = values[teachers].mean(axis=0), np.maximum(values[teachers].std(axis=0), 1e-6)
     # Clipping keeps a few odd segments from claiming a cluster for themselves.
-    scaled = np.clip((values - values[teachers].mean(axis=0)) / spread, -3, 3)
-    one, two = (
-        GaussianMixture(groups, covariance_type="tied", reg_covar=0.02, n_init=5, max_iter=500, random_state=0).fit(
+    scaled = np.clip((values - centre) / spread, -3, 3)
+    fewer, mixture = (
+        GaussianMixture(count, covariance_type="tied", reg_covar=0.02, n_init=5, max_iter=500, random_state=0).fit(
             scaled[teachers]
         )
-        for groups in (1, 2)
+        for count in (groups - 1, groups)
     )
-    # Conifers have the narrower tops.
-    order = np.argsort(two.means_[:, 0])
-    means, weights = two.means_[order], two.weights_[order]
-    known = np.isfinite(scaled)
-    for pattern, rows in groups_of(known @ 2 ** np.arange(known.shape[1])):
-        # A missing trait is left out of that tree's Gaussians, but without its shape a tree gets no species.
-        if pattern % 2:
-            used = known[rows[0]]
-            offsets = scaled[rows][:, None, used] - means[:, used]
-            distance = np.einsum(
-                "nki,ij,nkj->nk", offsets, np.linalg.inv(two.covariances_[np.ix_(used, used)]), offsets
-            )
-            probabilities[rows] = softmax(np.log(weights) - distance / 2, axis=1)
-
-    apart = means[1] - means[0]
-    size = np.nan_to_num(np.asarray(features.get("points", np.ones(len(values))), float))[teachers]
-    point_shares = size @ probabilities[teachers] / max(size.sum(), 1)
-    narrow, wide = np.exp(values[teachers, 0].mean() + means[:, 0] * spread[0])
+    order = np.argsort(mixture.means_[:, 0])
+    means, weights, known = mixture.means_[order], mixture.weights_[order], np.isfinite(scaled)
+    for _, rows in groups_of(np.unique(np.packbits(known, axis=1), axis=0, return_inverse=True)[1].ravel()):
+        # A missing value is left out of that tree's Gaussians.
+        if (used := known[rows[0]]).any():
+            slopes = linalg.solve(mixture.covariances_[np.ix_(used, used)], means[:, used].T)
+            offsets = np.log(weights) - (means[:, used].T * slopes).sum(axis=0) / 2
+            probabilities[rows] = softmax(product(scaled[rows][:, used], slopes) + offsets, axis=1)
+    separation = pdist(means, "mahalanobis", VI=mixture.precisions_).min()
     doubts = {
-        "there are too few trees to tell": len(teachers) < _FEWEST_TO_TELL,
-        "one group describes the trees as well": two.bic(scaled[teachers]) >= one.bic(scaled[teachers]),
-        "the groups overlap heavily": apart @ two.precisions_ @ apart < _LEAST_SEPARATION**2,
-        "one group is very small": weights.min() < _LEAST_SHARE or point_shares.min() < _LEAST_POINT_SHARE,
-        "their crown shapes hardly differ": wide < _LEAST_WIDTH_RATIO * narrow,
-        "both groups have narrow tops": wide < _NARROWEST_BROADLEAF,
-        "both groups have wide tops": narrow > _WIDEST_CONIFER,
+        "there are too few trees to tell": len(teachers) < _FEWEST_TO_TELL * groups,
+        "one group fewer describes the trees as well": mixture.bic(scaled[teachers]) >= fewer.bic(scaled[teachers]),
+        "the groups overlap heavily": separation < _LEAST_SEPARATION,
+        "one group is very small": weights.min() < _LEAST_TREES / groups,
     }
-    species = Species(CLASSES, probabilities, not any(doubts.values()), traits, notes)
-    _note_result(species, [doubt for doubt, holds in doubts.items() if holds])
-    return species
+    return probabilities, centre[0] + means[:, 0] * spread[0], doubts
+
+
+def _numbered(groups: int) -> tuple[str, ...]:
+    return tuple(f"group {number}" for number in range(1, groups + 1))
 
 
 def _traits(features: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
@@ -112,7 +130,7 @@ def _traits(features: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
             "Mean intensity": np.log(column("int_mean")),
         }
     return {
-        name: np.where(np.isfinite(values), values, np.nan)
+        f"{name} (log)": np.where(np.isfinite(values), values, np.nan)
         for name, values in traits.items()
         if name == _TOP_WIDTH or 2 * np.isfinite(values).sum() > len(values)
     }
@@ -126,20 +144,21 @@ def _clearest_trees(values: np.ndarray, features: Mapping[str, np.ndarray]) -> n
         clear = height > 0.5 * np.quantile(height, 0.9)
         if "points" in features:
             clear &= np.asarray(features["points"])[rows] >= _WELL_SAMPLED
-        rows = rows[clear] if clear.sum() >= 5 * _FEWEST_TREES else rows
-    # Sorted, so that the result does not depend on the table's order.
+        rows = rows[clear] if clear.sum() >= _FEWEST_CLEAR else rows
+    return _thinned(values, rows)
+
+
+def _thinned(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Sorted, so that the result does not depend on the table's order."""
     return rows[np.argsort(values[rows, 0])][:: len(rows) // _MOST_TREES + 1]
 
 
-def _note_result(species: Species, doubts: list[str]) -> None:
-    names, notes = species.names, species.notes
-    counts = ", ".join(f"{np.count_nonzero(names == name):,} {name}" for name in species.classes)
-    notes.say(f"Clustered by {', '.join(species.traits).lower()}; the group with narrower tops is called conifer.")
-    notes.say(f"Estimated {counts}. These labels are estimates: no field data trained or checked them.")
-    if doubts:
-        notes.warn(
-            f"The data do not support two groups: {'; '.join(doubts)}. "
-            "The stand may be of one kind, so do not rely on the labels."
+def _noted(species: Species, doubts: dict[str, bool]) -> Species:
+    species.note_counts()
+    if not species.supported:
+        groups, fewer = ("two", "one kind") if len(species.classes) == 2 else (len(species.classes), "fewer kinds")
+        species.notes.warn(
+            f"The data do not support {groups} groups: {'; '.join(doubt for doubt in doubts if doubts[doubt])}. "
+            f"The stand may be of {fewer}, so do not rely on the labels."
         )
-    if unknown := np.count_nonzero(names == ""):
-        notes.warn(f"{unknown:,} trees lack the features and have no species.")
+    return species

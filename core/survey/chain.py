@@ -6,46 +6,76 @@ import tempfile
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
+
+from ..arrays import group_mean, run_starts
 from ..errors import FileError
 from ..features.settings import FeatureGroup, FeatureSettings
+from ..features.subsets import is_predictor, needs_waveforms, settings_for
 from ..formats.cloud_writer import check_cloud_output
 from ..formats.crs import Crs
 from ..formats.sources import has_waveforms
 from ..formats.trajectory import Trajectory
 from ..monitor import LOG_ONLY, Monitor
 from ..notes import Notes
-from ..species.clustering import Species, cluster_species
+from ..reference.matching import Matching, match_reference
+from ..reference.records import MappedTrees, Reference
+from ..reference.settings import MatchSettings
+from ..species.accuracy import Accuracy, assess_accuracy
+from ..species.clustering import cluster_species
+from ..species.estimates import Species
+from ..species.labels import clean_labels
+from ..species.model import Model, apply_model
+from ..species.settings import TrainingSettings
+from ..species.training import Training
 from ..terrain.heights import TerrainModel
 from .calibrate import CalibrationSummary, calibrate_intensity
 from .decompose import DecompositionSummary, decompose_waveforms
 from .features import FeatureSummary, compute_features
 from .segment import Segmentation, segment_crowns
+from .training import train_classifier
 
 _CLUSTERED_BY = FeatureSettings(groups=(FeatureGroup.REITBERGER2006,))
 
 
 @dataclass(frozen=True)
 class SpeciesMap:
-    """Trees, features and species have the same rows. `decomposition` is None for an ordinary cloud."""
+    """Trees, features and species have the same rows. `decomposition` is None for an ordinary cloud.
+
+    With a reference there is a `matching` and an `accuracy`, which is the `training`'s unless a model was given.
+    """
 
     decomposition: DecompositionSummary | None
     calibration: CalibrationSummary
     segmentation: Segmentation
     features: FeatureSummary
     species: Species
+    matching: Matching | None = None
+    training: Training | None = None
+    accuracy: Accuracy | None = None
 
 
 def map_species(
     source: Path | str,
     cloud_output: Path | str | None = None,
     *,
+    reference: Reference | None = None,
+    model: Model | None = None,
+    match_settings: MatchSettings = MatchSettings(),
+    training_settings: TrainingSettings = TrainingSettings(),
+    explain: bool = False,
     trajectory: Trajectory | None = None,
     terrain_model: TerrainModel | None = None,
     crs: Crs | None = None,
     monitor: Monitor = LOG_ONLY,
 ) -> SpeciesMap:
-    """Runs each stage with its default settings. The segmented cloud is kept only if `cloud_output` is given."""
-    source = Path(source)
+    """Runs each stage with its default settings. The segmented cloud is kept only if `cloud_output` is given.
+
+    Species come from the `model`, which a `reference` then tests; else from training on it; else from clustering.
+    """
+    source, whole = Path(source), monitor
+    measured = settings_for(model.features) if model else FeatureSettings() if reference else _CLUSTERED_BY
+    monitor = whole.part(0, 0.75 if reference and not model else 0.95)
     if cloud_output:
         check_cloud_output(Path(cloud_output), [source])
     with tempfile.TemporaryDirectory(prefix="fw_species_") as folder:
@@ -65,10 +95,10 @@ def map_species(
         rest = monitor.part(0.4 if decomposition else 0, 1)
         try:
             calibration = calibrate_intensity(
-                cloud, calibrated, trajectory=trajectory, crs=crs, monitor=rest.part(0, 0.2)
+                cloud, calibrated, trajectory=trajectory, crs=crs, monitor=rest.part(0, 0.15)
             )
             segmentation = segment_crowns(
-                calibrated, segmented, terrain_model=terrain_model, crs=crs, monitor=rest.part(0.2, 0.75)
+                calibrated, segmented, terrain_model=terrain_model, crs=crs, monitor=rest.part(0.15, 0.6)
             )
         except FileError as error:
             raise (
@@ -76,7 +106,55 @@ def map_species(
                 if error.path == calibrated and calibrated.exists()
                 else error
             ) from None
-        features = compute_features(segmented, _CLUSTERED_BY, crs=crs, monitor=rest.part(0.75, 0.98))
-    species = cluster_species(features.table.columns | {"points": features.table.point_count}, Notes(monitor))
-    monitor.advance(1)
-    return SpeciesMap(decomposition, calibration, segmentation, features, species)
+        traced = decomposition and (needs_waveforms(model.features) if model else reference)
+        features = compute_features(
+            segmented, measured, waveforms=source if traced else None, crs=crs, monitor=rest.part(0.6, 1)
+        )
+    columns, matching, training, accuracy = features.table.columns, None, None, None
+    if reference:
+        matching = match_reference(_mapped_trees(segmentation), reference, match_settings, whole.part(0, 0))
+    if model:
+        model.check_features(columns, source.name)
+    elif matching:
+        training = _train(matching, columns, training_settings, explain, whole.part(0.75, 0.95))
+        model, accuracy = training.model, training.accuracy
+    if model:
+        species = apply_model(model, columns, whole.part(0.95, 1), is_training_survey=training is not None)
+    else:
+        species = cluster_species(columns | {"points": features.table.point_count}, Notes(whole))
+    if matching and not training:
+        accuracy = _test(matching, species)
+    whole.advance(1)
+    return SpeciesMap(decomposition, calibration, segmentation, features, species, matching, training, accuracy)
+
+
+def _mapped_trees(segmentation: Segmentation) -> MappedTrees:
+    trees, outlines = segmentation.trees, segmentation.outlines
+    corner = np.cumsum(run_starts(outlines.tree)) - 1
+    centre = np.column_stack([group_mean(corner, axis, len(trees.top)) for axis in outlines.xy.T])
+    return MappedTrees(trees.top[:, :2], trees.height.astype(float), centre, trees.crown_area)
+
+
+def _train(
+    matching: Matching, columns: dict[str, np.ndarray], settings: TrainingSettings, explain: bool, monitor: Monitor
+) -> Training:
+    reference = matching.reference
+    return train_classifier(
+        {name: values for name, values in columns.items() if is_predictor(name)},
+        matching.for_trees(reference.species),
+        settings,
+        plots=None if reference.plot is None else matching.for_trees(reference.plot),
+        xy=matching.trees.top,
+        explain=explain,
+        monitor=monitor,
+    )
+
+
+def _test(matching: Matching, species: Species) -> Accuracy:
+    reference, mapped = matching.reference, species.names
+    true = matching.for_trees(clean_labels(reference.species, known=species.classes))
+    rows = (true != "") & (mapped != "")
+    plots = None if reference.plot is None else matching.for_trees(reference.plot)[rows]
+    accuracy = assess_accuracy(true[rows], mapped[rows], plots)
+    species.notes.say(f"Against the reference: {accuracy.summary} That is too high if the model was trained on it.")
+    return accuracy

@@ -79,7 +79,7 @@ def normalize_heights(
         high = HIGH_NOISE if cloud.layout.point_format >= 6 else LOW_NOISE
         found = np.select(
             [loaded.noise & (loaded.height > 0), loaded.noise, np.abs(loaded.height) < _ON_GROUND],
-            np.array([high, LOW_NOISE, GROUND], classes.dtype),
+            [classes.dtype.type(value) for value in (high, LOW_NOISE, GROUND)],
             classes,
         )
         values["classification"] = np.where(classes <= 1, found, classes)

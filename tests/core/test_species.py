@@ -36,18 +36,18 @@ def test_clusters_are_named_by_shape_whatever_their_size_and_brightness(monitor,
     species = cluster_species(table(conifer, brightness), Notes(monitor))
     assert np.mean((species.names == "conifer") == conifer) > 0.98
     assert species.probabilities.sum(axis=1) == pytest.approx(1)
-    assert species.two_groups and not monitor.warnings and "estimates" in monitor.log
+    assert species.supported and not monitor.warnings and "estimates" in monitor.log
 
 
 def test_one_population_gets_a_warning(monitor):
-    assert not cluster_species(table(np.ones(300, bool)), Notes(monitor)).two_groups
+    assert not cluster_species(table(np.ones(300, bool)), Notes(monitor)).supported
     assert "do not support two groups" in monitor.log
 
 
 def test_two_groups_of_one_shape_get_a_warning(monitor):
     features = table(np.ones(300, bool))
     features["int_mean"][::2] *= 4
-    assert not cluster_species(features, Notes(monitor)).two_groups and "shapes hardly differ" in monitor.log
+    assert not cluster_species(features, Notes(monitor)).supported and "shapes hardly differ" in monitor.log
 
 
 def test_missing_features_are_left_out_and_a_missing_shape_is_counted(monitor):
@@ -78,7 +78,7 @@ def test_chain_tells_simulated_spruce_from_beech_and_reports_it(simulated, monit
         np.c_[found.top[:, :2], found.height]
     )
     agrees = (result.species.names == "conifer") == (truth.trees.species[nearest] == "spruce")
-    assert agrees[distance < 2].mean() > 0.9 and result.species.two_groups
+    assert agrees[distance < 2].mean() > 0.9 and result.species.supported
     assert np.array_equal(result.features.table.tree_id, found.tree_id)
     assert {"echo_width", "cal_intensity", "tree_id"} <= set(
         laspy.read(tmp_path / "cloud.laz").point_format.dimension_names
@@ -92,7 +92,7 @@ def test_chain_tells_simulated_spruce_from_beech_and_reports_it(simulated, monit
 @pytest.mark.parametrize("name", ["spruce", "beech", "pine"])
 def test_a_pure_simulated_stand_gets_the_warning(tmp_path, name):
     simulate_forest(tmp_path / "waves.las", ForestSettings(seed=2, size=60, species=(name,)))
-    assert not map_species(tmp_path / "waves.las").species.two_groups
+    assert not map_species(tmp_path / "waves.las").species.supported
 
 
 @pytest.mark.parametrize("moment", [0.01, 0.3, 0.45, 0.6, 0.75])
@@ -105,9 +105,9 @@ def test_cancelling_stops_the_chain_and_leaves_no_cloud(simulated, monitor, tmp_
 
 def test_two_kinds_of_conifer_or_a_few_trees_get_the_warning(monitor):
     features = table(np.arange(200) % 2 == 0)
-    assert not cluster_species({name: values[:12] for name, values in features.items()}, Notes(monitor)).two_groups
+    assert not cluster_species({name: values[:12] for name, values in features.items()}, Notes(monitor)).supported
     features["radius_10"] /= 2
-    assert not cluster_species(features, Notes(monitor)).two_groups
+    assert not cluster_species(features, Notes(monitor)).supported
     assert "too few trees" in monitor.log and "both groups have narrow tops" in monitor.log
 
 

@@ -1,0 +1,73 @@
+"""The assessaccuracy algorithm."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..core.errors import FileError, FwSpeciesError
+from ..core.notes import Notes
+from ..core.species.accuracy import assess_accuracy
+from ..core.species.labels import clean_labels, listed
+from .support.algorithm import TOOLS, Algorithm
+from .support.run import Run
+from .support.tables import open_table
+from .support.training_options import add_accuracy, note_accuracy
+
+
+class AssessAccuracy(Algorithm):
+    """Compares two columns of labels: the true species and the mapped one.
+
+    The report has the confusion matrix, and the overall, per-class and class-averaged accuracy and kappa with their
+    95 % intervals. Letter case and stray spaces in names do not count.
+
+    The figures are honest only for trees that did not train the model. To test a map, run Match field reference on it
+    with other plots than the training's, and assess the result.
+    """
+
+    TITLE, GROUP = "Assess accuracy", TOOLS
+
+    def initAlgorithm(self, configuration: object = None) -> None:
+        self.add_table("INPUT", "Trees")
+        self.add_field("REFERENCE_FIELD", "True species", "INPUT", "By default ref_species.")
+        self.add_field("PREDICTED_FIELD", "Mapped species", "INPUT", "By default species.")
+        self.add_field(
+            "GROUP_FIELD", "Plot", "INPUT", "With five plots or more, the intervals allow for their differences."
+        )
+        self.add_field("COUNT_FIELD", "Trees in each row", "INPUT", "For a table of tallies.", advanced=True)
+        self.add_report()
+        add_accuracy(self)
+        self.add_counts(TREE_COUNT="Trees compared")
+
+    def execute(self, run: Run) -> None:
+        table, notes = open_table(run, "INPUT"), Notes(run.monitor)
+        fields = [
+            table.require(run.value("String", parameter) or usual)
+            for parameter, usual in (("REFERENCE_FIELD", "ref_species"), ("PREDICTED_FIELD", "species"))
+        ]
+        if fields[0] == fields[1]:
+            raise FileError(table.name, "is given one field for both the true and the mapped species", "choose two")
+        true, mapped = clean_labels(np.concatenate([table.texts(place) for place in fields]), notes.say).reshape(2, -1)
+        plot, tally = table.chosen(run, "GROUP_FIELD"), table.chosen(run, "COUNT_FIELD")
+        counts = np.ones(len(true)) if tally is None else np.nan_to_num(table.numbers([tally])[0])
+        if (counts != np.clip(counts.round(), 0, 1e9)).any():
+            raise FileError(table.name, "has counts that are not whole numbers of trees", "choose another count field")
+        rows = (true != "") & (mapped != "")
+        for lacking, kind in ((true == "", "true"), ((true != "") & (mapped == ""), "mapped")):
+            if lacking.any():
+                notes.warn(f"{counts[lacking].sum():,.0f} trees have no {kind} species, and are left out.")
+        plots = None if plot is None else clean_labels(table.texts(plot))[rows]
+        try:
+            accuracy = assess_accuracy(true[rows], mapped[rows], plots, counts[rows].astype(int))
+        except FwSpeciesError as error:
+            raise table.blamed_for(error) from None
+        notes.say(accuracy.summary)
+        if not set(true[rows]) & set(mapped[rows]):
+            notes.warn(f"The two fields share no name, so all trees count as wrong: {listed(accuracy.classes)}.")
+        if report := run.output_path("REPORT"):
+            from ..core.reports.accuracy_section import accuracy_section
+            from ..core.reports.page import write_page
+
+            subject = f"{table.title}: {table.names[fields[1]]} against {table.names[fields[0]]}"
+            write_page(report, "Accuracy of species", subject, [accuracy_section(accuracy, notes)])
+        note_accuracy(run, accuracy)
+        run.results["TREE_COUNT"] = int(accuracy.confusion.sum())

@@ -1,0 +1,166 @@
+"""The matchreference algorithm."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from qgis.core import QgsProcessingOutputString, QgsProcessingParameterBoolean
+
+from ..core.features.catalogue import describe
+from ..core.formats.crs import Crs
+from ..core.polygons import polygon_area
+from ..core.reference.records import MappedTrees
+from ..core.reference.settings import MatchRule, MatchSettings
+from ..core.species.labels import clean_labels
+from .support import compat
+from .support.algorithm import STEPS, Algorithm
+from .support.crs import layer_crs
+from .support.field_reference import FieldReference, add_reference, read_reference
+from .support.layers import fields_for, point_geometries, rows_of, write_layer
+from .support.polygons import ring_reader
+from .support.positions import require_positions
+from .support.run import Run
+from .support.table_outputs import RESERVED, joined_fields, own_fields, renamed_fields, write_like
+from .support.tables import Table, open_table
+
+if TYPE_CHECKING:
+    from ..core.reference.matching import Matching
+
+
+class MatchReference(Algorithm):
+    """Links stems measured in the field, or labelled polygons, to the mapped trees, one to one.
+
+    The result holds the trees that found a stem. Its species is in the field species, or in ref_species if the trees
+    already have one. The reference's other fields follow, with ref_ before a name that is taken.
+
+    A plot whose satellite position is a few metres off is moved, and the log says by how much. The report gives the
+    detection and false-tree rates by canopy layer and species. The false-tree rate is right only if every tree of a
+    plot was measured.
+
+    A table may have any usual delimiter, decimal mark and encoding, a title and blank rows. Next, run Train classifier
+    on the result, or Assess accuracy if the trees were classified.
+    """
+
+    TITLE, GROUP = "5 Match field reference", STEPS
+
+    def initAlgorithm(self, configuration: object = None) -> None:
+        usual = MatchSettings()
+        self.add_table("INPUT", "Trees", "Features, crowns or tops.")
+        add_reference(self, "Field reference", optional=False)
+        rules = ("3D distance that grows with height", "Amiri et al. 2019")
+        self.add_choice("METHOD", "Rule for stems", rules, usual.rule, advanced=True)
+        self.add_number("BASE_DISTANCE", "3D distance: at the ground (m)", usual.base_distance, (0, 20))
+        self.add_number("DISTANCE_PER_HEIGHT", "3D distance: per metre of height", usual.distance_per_height, (0, 1))
+        self.add(
+            QgsProcessingParameterBoolean("UPPER_LAYER_ONLY", "Label the upper canopy layer only", False),
+            "As Amiri et al. do.",
+            advanced=True,
+        )
+        self.add_layer_output("OUTPUT", "Labelled trees", compat.ANY_TABLE)
+        self.add_layer_output("UNMATCHED", "Unmatched stems and trees", compat.POINTS)
+        self.add_report()
+        self.add_counts(
+            MATCHED_COUNT="Labelled trees",
+            UNMATCHED_COUNT="Rows of the reference without a tree",
+            DETECTION_RATE="Share of the stems that were found",
+            FALSE_TREE_RATE="Share of the plots' trees without a stem",
+            SHIFT_X="Mean shift of the stems to the east (m)",
+            SHIFT_Y="Mean shift of the stems to the north (m)",
+        )
+        self.addOutput(QgsProcessingOutputString("LABEL_FIELD", "The result's field with the reference's species"))
+        self.addOutput(QgsProcessingOutputString("PLOT_FIELD", "The result's field with the reference's plots"))
+
+    def execute(self, run: Run) -> None:
+        from ..core.reference.matching import match_reference
+
+        table = open_table(run, "INPUT")
+        trees, crs = _mapped_trees(run, table)
+        reference = read_reference(run, crs, needs_species=False)
+        settings = MatchSettings(
+            MatchRule(run.value("Enum", "METHOD")),
+            run.number("BASE_DISTANCE"),
+            run.number("DISTANCE_PER_HEIGHT"),
+            run.number("MAX_SHIFT"),
+            run.value("Boolean", "UPPER_LAYER_ONLY"),
+        )
+        matching = match_reference(trees, reference.records, settings, run.monitor.part(0.2, 0.7))
+        _write_labelled(run, table, reference, matching)
+        if run.is_set("UNMATCHED"):
+            _write_unmatched(run, table, matching, crs)
+        if report := run.output_path("REPORT"):
+            from ..core.reports.matching_section import matching_section
+            from ..core.reports.page import write_page
+
+            write_page(report, "Field reference", reference.table.title, [matching_section(matching)])
+        shift = np.mean((matching.stem_xy - reference.records.xy)[matching.findable], axis=0).round(2).tolist()
+        run.results.update(
+            MATCHED_COUNT=int(np.sum(matching.stem_tree >= 0)),
+            UNMATCHED_COUNT=int(np.sum(matching.stem_tree < 0)),
+            DETECTION_RATE=matching.detection_rate,
+            FALSE_TREE_RATE=matching.false_rate,
+            SHIFT_X=shift[0],
+            SHIFT_Y=shift[1],
+        )
+
+
+def _mapped_trees(run: Run, table: Table) -> tuple[MappedTrees, Crs]:
+    positions, height = require_positions(table), table.find("height", "tree_height", "h", "z")
+    crs, unknown = positions.metric_crs(), np.full(len(positions.top), np.nan)
+    if height is None:
+        run.monitor.warn("The trees have no field height, so they are matched by position alone.")
+    area = unknown
+    if table.has_polygons:
+        rings_of = ring_reader(run, table.name, table.crs, crs)
+        area = np.array([polygon_area(rings_of(shape)) for shape, _ in table.rows(run.monitor.part(0, 0.2))])
+    top, centre = (positions.in_metres(run, xy, crs) for xy in (positions.top, positions.centre))
+    return MappedTrees(top, unknown if height is None else table.numbers([height])[0], centre, area), crs
+
+
+def _write_labelled(run: Run, table: Table, reference: FieldReference, matching: Matching) -> None:
+    trees, own = np.flatnonzero(matching.stem >= 0), own_fields(table)
+    stems, source = matching.stem[trees], reference.table
+    taken = {field.name().lower() for field in own.values()}
+    ours = {
+        "ref_row": reference.records.row[stems],
+        "ref_offset": np.linalg.norm(matching.stem_xy[stems] - matching.trees.top[trees], axis=1).round(2),
+    }
+    if reference.species is not None:
+        ours = {"species": reference.records.species[stems], **ours}
+    added = {}
+    for name, values in ours.items():
+        while name in taken:
+            name = f"ref_{name}"
+        added[name] = values
+    run.results["LABEL_FIELD"] = "" if reference.species is None else next(iter(added))
+    # A field measurement must never pass for a feature.
+    taken |= {*added, *RESERVED, *filter(describe, source.names), "probability", "top_x", "top_y"}
+    places = [at for at, name in enumerate(source.names) if at != reference.species or name.lower() != "species"]
+    joined, records = renamed_fields(source, places, taken, "ref_"), [values for _, values in source.rows()]
+    run.results["PLOT_FIELD"] = joined[reference.plot].name() if reference.plot in joined else ""
+    matched = (row for row, stem in zip(table.rows(run.monitor.part(0.7, 0.9)), matching.stem) if stem >= 0)
+    rows = (
+        (shape, [*values, *more, *(records[stem][place] for place in joined)])
+        for (shape, values), more, stem in zip(matched, rows_of(added), stems)
+    )
+    write_like(run, "OUTPUT", table, joined_fields(own.values(), fields_for(added), joined.values()), rows)
+
+
+def _write_unmatched(run: Run, table: Table, matching: Matching, crs: Crs) -> None:
+    stems, trees, numbers = matching.stem_tree < 0, matching.is_false, table.find("tree_id")
+    ids = np.full(len(trees), "") if numbers is None else clean_labels(table.texts(numbers))
+
+    def both(of_stems: np.ndarray | str, of_trees: np.ndarray | str) -> np.ndarray:
+        parts = (of_stems, stems), (of_trees, trees)
+        return np.concatenate([np.broadcast_to(values, kept.shape)[kept] for values, kept in parts])
+
+    columns = {
+        "kind": both("stem", "tree"),
+        "row_or_id": both(matching.reference.row.astype(str), ids),
+        "species": both(matching.reference.species, ""),
+        "height": both(matching.reference.height, matching.trees.height),
+        "layer": both(matching.stem_layer, matching.layer),
+        "reason": both(matching.stem_fault, "no stem"),
+    }
+    places = point_geometries(np.r_[matching.stem_xy[stems], matching.trees.top[trees]], crs)
+    write_layer(run, "UNMATCHED", compat.POINT, layer_crs(crs), places, columns)

@@ -1,0 +1,64 @@
+"""What a list of columns is made of, and the settings that compute it again."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+from .catalogue import Need, describe
+from .settings import CrownBase, FeatureGroup, FeatureSettings
+
+_WAVELENGTH = re.compile(r"\b(?:\d{3,4} nm(?: of sensor \d)?|sensor \d|channel \d)")
+_NOT_OF_ONE_CLOUD = (Need.WAVEFORMS, Need.WAVELENGTHS)
+
+
+def is_predictor(name: str) -> bool:
+    feature = describe(name)
+    return bool(feature and feature.predictor)
+
+
+def needs_waveforms(names: Sequence[str]) -> bool:
+    return any(feature and feature.needs == Need.WAVEFORMS for feature in map(describe, names))
+
+
+def feature_subsets(names: Sequence[str]) -> dict[str, np.ndarray]:
+    """The columns of each feature group, kind and wavelength, by a title."""
+    features = [describe(name) for name in names]
+    needs = [feature.needs if feature else None for feature in features]
+    waves = [set(_WAVELENGTH.findall(feature.meaning)) if feature else set() for feature in features]
+    # The point features of the first sensor name no wavelength, so its own is the one that none of them names.
+    further = {wave for need, found in zip(needs, waves) if need not in _NOT_OF_ONE_CLOUD for wave in found}
+    first = min(set().union(*waves) - further, default="the first sensor")
+    lit = [need not in (None, Need.POINTS) for need in needs]
+    waves = [found or ({first} if is_lit else set()) for found, is_lit in zip(waves, lit)]
+
+    masks = {}
+    for group in FeatureGroup:
+        own = [bool(feature and group in feature.sources) for feature in features]
+        if any(is_own and name.lower() != "height" for is_own, name in zip(own, names)):
+            masks[f"Group {group.name.lower()}"] = own
+    masks["Geometry alone"] = [need == Need.POINTS for need in needs]
+    masks["Intensity, width and waveforms alone"] = lit
+    masks["Without raw waveforms"] = [need != Need.WAVEFORMS for need in needs]
+    masks |= {f"Geometry and {wave}": [found <= {wave} for found in waves] for wave in sorted(set().union(*waves))}
+    parts = {title: np.flatnonzero(mask) for title, mask in masks.items() if any(mask) and not all(mask)}
+    return {"All": np.arange(len(names)), **parts}
+
+
+def settings_for(names: Sequence[str]) -> FeatureSettings:
+    """Settings under which one sensor gives these columns, if it can."""
+
+    def numbers(pattern: str) -> list[int]:
+        return sorted({int(found[1]) for name in names if (found := re.fullmatch(pattern, name.lower()))})
+
+    features = [feature for feature in map(describe, names) if feature and feature.name != "height"]
+    groups = sorted({feature.sources[0] for feature in features}) or [FeatureGroup.HOLLAUS2009]
+    return FeatureSettings(
+        groups=tuple(groups),
+        layers=next(iter(numbers(r"(?:radius|density|int)_\d+of(\d+).*")), FeatureSettings.layers),
+        radii=tuple(radius / 100 for radius in numbers(r"bow_.*_r(\d+)_.*")),
+        bin_counts=tuple(numbers(r"bow_.*of(\d+)")),
+        crown_base=CrownBase(any(re.search("_cb(_|$)", feature.name) for feature in features)),
+    )

@@ -1,0 +1,158 @@
+"""Tables of names and numbers, as people and spreadsheets save them."""
+
+from __future__ import annotations
+
+import csv
+import io
+import math
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from itertools import islice
+from pathlib import Path
+
+from ..errors import FileError
+from ..monitor import Monitor
+from .files import read_start
+from .text_encoding import decode_text
+from .text_table import is_blank, parse_number
+
+TEXT_TABLES, SPREADSHEETS = (".csv", ".tsv", ".txt"), (".xlsx", ".xls", ".ods")
+
+_DELIMITERS = ("\t", ";", "|", ",", " ")
+_ROWS_TO_SNIFF = 60
+_FORMULA = re.compile(r"\s*([=+\-@]|of:=)")
+_NOTHING = " \t\r\n\u00a0\ufeff\u200b\x1a\0"
+_UNIT = re.compile(r"[\[(].*[\])]|[cdm]?m|ft|feet|in|deg|°|%|-")
+_WAY_OUT = "save it as CSV with one row of headings and one row for each tree"
+
+
+@dataclass(frozen=True)
+class Sheet:
+    """Every row has a cell for each name. `lines` are the rows' numbers in the file, from 1."""
+
+    names: tuple[str, ...]
+    rows: list[list[str]]
+    lines: list[int]
+
+
+def heading_key(name: str) -> str:
+    """What two spellings of a heading have in common."""
+    bare = re.sub(r"[\[(].*[\])]|[\s_](m|cm|dm|ft)\s*$", "", unicodedata.normalize("NFKC", name).casefold())
+    return re.sub(r"[\W_]", "", bare)
+
+
+def as_plain_text(text: str) -> str:
+    """With an apostrophe before what a spreadsheet would run as a formula. Reading takes it away again."""
+    return f"'{text}" if _FORMULA.match(text) and not math.isfinite(parse_number(text.replace("=", "?"))) else text
+
+
+def read_text_sheet(path: Path, monitor: Monitor) -> Sheet:
+    read_start(path, 1)
+    text, guessed = decode_text(path.read_bytes())
+    if "\0" in text.rstrip(_NOTHING):
+        raise FileError(path, "is not a text table", _WAY_OUT)
+    if guessed:
+        monitor.warn(f"{path.name} is not UTF-8, and was read as {guessed}. If names look wrong, save it as UTF-8.")
+    text = text.rstrip(_NOTHING)
+    try:
+        delimiter = max(_DELIMITERS, key=lambda candidate: _evenness(text, candidate))
+        return tidy_sheet(path, _split(text, delimiter), monitor)
+    except csv.Error as error:
+        raise FileError(path, f"cannot be read as a table ({error})", f"check its quotes, or {_WAY_OUT}") from None
+
+
+def tidy_sheet(path: Path, cells: Iterable[Sequence[str]], monitor: Monitor) -> Sheet:
+    """Finds the headings under any titles, and passes over blank rows, comments, units and repeated headings."""
+    rows = {line: row for line, raw in enumerate(cells, 1) if any(row := [_plain(cell) for cell in raw])}
+    if not rows:
+        raise FileError(path, "holds no table", _WAY_OUT)
+    start = _heading_line(dict(islice(rows.items(), _ROWS_TO_SNIFF)))
+    if start is None:
+        raise FileError(path, "has no row of headings", _WAY_OUT)
+    headings = rows[start]
+    body = {line: row for line, row in rows.items() if line > start and row != headings and not _is_comment(row)}
+    first = next(iter(body), 0)
+    if first and all(_UNIT.fullmatch(cell) for cell in body[first] if cell):
+        units = body.pop(first) + [""] * len(headings)
+        headings = [f"{name} ({unit.strip('[]()')})" if unit else name for name, unit in zip(headings, units)]
+    if skipped := len(rows) - len(body) - 1:
+        monitor.info(f"{skipped:,} rows of {path.name} are titles, units, comments or repeated headings.")
+    if body and all(len(row) == len(headings) + 1 and row[-1] for row in body.values()) and _counts_rows(body):
+        # R writes row numbers without a heading.
+        headings = ["", *headings]
+    for line, row in body.items():
+        if any(row[len(headings) :]):
+            problem = f"has more values in row {line} than headings, perhaps from a decimal comma"
+            raise FileError(path, problem, "put quotes around values that hold the delimiter, or add the heading")
+    width = max(max(place for place, cell in enumerate(row, 1) if cell) for row in (headings, *body.values()))
+    return Sheet(_unique(headings[:width]), [row[:width] + [""] * (width - len(row)) for row in body.values()], [*body])
+
+
+def _split(text: str, delimiter: str) -> Iterable[list[str]]:
+    rows = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True)
+    for row in rows:
+        if any(cell.count("\n") > 5 and cell.count(delimiter) > 5 for cell in row):
+            raise csv.Error(f"a quote is not closed before line {rows.line_num}")
+        yield row[row[:1] == [""] and delimiter == " " :]
+
+
+def _evenness(text: str, delimiter: str) -> float:
+    """The share of rows that have the usual number of cells, if a row of headings has that many too."""
+    try:
+        rows = [row for row in islice(_split(text[:2_000_000], delimiter), _ROWS_TO_SNIFF) if any(row)]
+    except csv.Error:
+        return 0.01 * (delimiter in text[:5000] and delimiter != " ")
+    widths = Counter(map(len, rows))
+    width = max(widths, key=lambda width: (widths[width] * (width > 1), width), default=1)
+    headed = any(len(row) >= width - 1 and len(row) > 1 and _is_heading(row) for row in rows)
+    return round((width > 1) * widths[width] / max(len(rows), 1) * (1 if headed else 0.3), 1) * (
+        1 - (delimiter == " ") / 2
+    )
+
+
+def _heading_line(rows: dict[int, list[str]]) -> int | None:
+    """The first row of words that is about as full as the rows of values, unless a fuller one precedes the numbers."""
+    filled = {line: sum(map(bool, row)) for line, row in rows.items()}
+    usual, found = sorted(filled.values())[len(filled) * 2 // 3], None
+    for line, row in rows.items():
+        if not _is_heading(row) and filled[line] > 0.6 * usual and (found or filled[line] >= usual):
+            break
+        if _is_heading(row) and filled[line] > max(0.6 * usual, filled.get(found or 0, 0)):
+            found = line
+            if filled[line] >= usual:
+                break
+    return found
+
+
+def _is_heading(row: Sequence[str]) -> bool:
+    cells = [cell for cell in row if not is_blank(cell)]
+    numbers = sum(math.isfinite(parse_number(cell)) for cell in cells)
+    return bool(cells) and (numbers == 0 or (numbers < len(cells) / 4 and len(set(cells)) == len(cells) > 12))
+
+
+def _is_comment(row: Sequence[str]) -> bool:
+    return row[0].startswith("#") and not any(math.isfinite(parse_number(cell)) for cell in row[1:])
+
+
+def _counts_rows(body: dict[int, list[str]]) -> bool:
+    return [row[0] for row in body.values()] == [str(number) for number in range(1, len(body) + 1)]
+
+
+def _plain(cell: str) -> str:
+    cell = cell.strip(_NOTHING)
+    if cell[:1] == "'" and _FORMULA.match(cell, 1):
+        return cell[1:]
+    return cell[2:-1] if cell.startswith('="') and cell.endswith('"') else cell
+
+
+def _unique(headings: Sequence[str]) -> tuple[str, ...]:
+    names: dict[str, str] = {}
+    for place, heading in enumerate(headings, 1):
+        name = " ".join(heading.lstrip("#").split()) or f"field_{place}"
+        while name.lower() in names:
+            name = f"{name}_{place}"
+        names[name.lower()] = name
+    return tuple(names.values())

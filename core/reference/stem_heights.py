@@ -1,0 +1,44 @@
+"""Heights for the stems that have only a diameter, so that a small stem is not matched to the crown above it."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..errors import FileError
+from ..notes import Notes
+from .records import Reference
+
+_FEWEST_FOR_A_CURVE = 8
+_USUAL_EXPONENT = 0.6
+
+
+def stem_heights(reference: Reference, top_height: np.ndarray, plot: np.ndarray, notes: Notes) -> np.ndarray:
+    """`top_height` is that of the mapped trees around each stem."""
+    height = np.where(reference.height > 0, reference.height, np.nan)
+    diameter = np.where(reference.diameter > 0, reference.diameter, np.nan)
+    _check_unit(reference.name, height / top_height)
+    wanted, both = np.isnan(height) & np.isfinite(diameter * top_height), np.isfinite(height * diameter)
+    if wanted.any():
+        if len(np.unique(diameter[both])) >= _FEWEST_FOR_A_CURVE:
+            curve = np.polyfit(np.log(diameter[both]), np.log(height[both]), 1)
+            estimate = np.exp(np.polyval(curve, np.log(diameter)))
+        else:
+            thick = {number: np.nanquantile(diameter[plot == number], 0.9) for number in np.unique(plot[wanted])}
+            estimate = top_height * (diameter / [thick.get(number, np.nan) for number in plot]) ** _USUAL_EXPONENT
+        height[wanted] = np.minimum(estimate, 1.15 * top_height)[wanted]
+        notes.say(f"The heights of {wanted.sum():,} stems were estimated from their diameters.")
+    if (unknown := np.count_nonzero(np.isnan(height))) and not reference.polygons:
+        notes.warn(
+            f"{unknown:,} stems have neither height nor diameter, and are matched by position alone. "
+            "One that stands under another tree may give that tree its species."
+        )
+    return height
+
+
+def _check_unit(name: str, shares: np.ndarray) -> None:
+    shares = shares[np.isfinite(shares)]
+    if len(shares) >= 3 and (factor := np.quantile(shares, 0.75)) > 2:
+        problem = (
+            f"has heights about {factor:.1f} times those of the mapped trees, so they are not tree heights in metres"
+        )
+        raise FileError(name, problem, "set the height unit, or choose another height field")

@@ -1,0 +1,1 @@
+"""Fitting the classifiers. A learner gives one predictor for each value of what validation tunes."""

@@ -1,0 +1,93 @@
+"""Multinomial logistic regression with an elastic net, and its forward selection (Amiri et al. 2019, 2.7 and 2.8)."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import linalg
+from scipy.optimize import Bounds, minimize
+from scipy.special import log_softmax, softmax
+
+from ...products import product
+from ..predictors import Linear, Predictor
+from .sample import Sample, best_first, class_shares
+
+_PENALTIES = (0.1, 0.02, 0.004)
+_LASSO_SHARE = 0.5
+_SHORTLIST = 4
+
+
+def fit_logistic(
+    sample: Sample, values: np.ndarray, ridge: float, lasso: float = 0, start: np.ndarray | None = None
+) -> tuple[np.ndarray, float]:
+    """A row of slopes for each column and a last row of offsets, and the mean penalised loss.
+
+    scikit-learn's only solver for an elastic net is too slow for the thousands of fits that selection needs.
+    """
+    sample.check()
+    design, weight = np.c_[values, np.ones(len(values))], sample.weight / len(values)
+    prior = np.log(class_shares(sample.label, sample.classes, sample.balanced))
+    shape, rows = (design.shape[1], sample.classes), np.arange(len(values))
+    # The offsets are held just enough for a class without trees.
+    squared = np.r_[np.full(shape[0] - 1, ridge), 0.1 / len(values)][:, None]
+    absolute = np.repeat(np.r_[np.full(shape[0] - 1, lasso), 0], shape[1])
+
+    def smooth(flat: np.ndarray) -> tuple[float, np.ndarray]:
+        slopes = flat.reshape(shape)
+        logs = log_softmax(product(design, slopes) + prior, axis=1)
+        gradient = product(design.T, (np.exp(logs) - sample.membership) * weight[:, None]) + squared * slopes
+        return (squared * slopes**2).sum() / 2 - (weight * logs[rows, sample.label]).sum(), gradient.ravel()
+
+    def split(parts: np.ndarray) -> tuple[float, np.ndarray]:
+        """As a positive part less a negative one, the absolute values have a gradient."""
+        above, below = parts.reshape(2, -1)
+        loss, gradient = smooth(above - below)
+        return loss + (absolute * (above + below)).sum(), np.concatenate([absolute + gradient, absolute - gradient])
+
+    first = np.zeros(shape).ravel() if start is None else start.ravel()
+    options = {"maxiter": 100, "ftol": 1e-6}
+    if not lasso:
+        found = minimize(smooth, first, jac=True, method="L-BFGS-B", options=options)
+        return found.x.reshape(shape), found.fun
+    parts = np.maximum(np.r_[first, -first], 0)
+    found = minimize(split, parts, jac=True, method="L-BFGS-B", bounds=Bounds(0, np.inf), options=options)
+    return np.subtract(*found.x.reshape(2, *shape)), found.fun
+
+
+def forward_selected(sample: Sample, counts: Sequence[int]) -> list[Predictor]:
+    """For each of these ascending numbers of features, an elastic net with each penalty."""
+    order = forward_order(sample, counts[-1])
+    predictors: list[Predictor] = []
+    for count in counts:
+        fitted = None
+        for penalty in _PENALTIES:
+            net = penalty * (1 - _LASSO_SHARE), penalty * _LASSO_SHARE
+            fitted = fit_logistic(sample, sample.values[:, order[:count]], *net, fitted)[0]
+            predictors.append(Linear(order[:count], fitted[:-1], fitted[-1]))
+    return predictors
+
+
+def forward_order(sample: Sample, count: int) -> np.ndarray:
+    """Each step adds the feature that lowers the loss most. Only those that a score test favours are fitted."""
+    chosen: list[int] = []
+    fitted, ridge = np.zeros((1, sample.classes)), _PENALTIES[1]
+    shares = class_shares(sample.label, sample.classes, sample.balanced)
+    for _ in range(count):
+        design = np.c_[sample.values[:, chosen], np.ones(len(sample.label))]
+        chance = softmax(product(design, fitted) + np.log(shares), axis=1)
+        root = np.sqrt(sample.weight * (chance * (1 - chance)).sum(axis=1) + 1e-9)[:, None]
+        # Only the part of a feature that the chosen ones do not already hold can help.
+        basis, new = linalg.qr(design * root, mode="economic")[0], sample.values * root
+        new -= product(basis, product(basis.T, new))
+        pull = product(new.T, (sample.membership - chance) * sample.weight[:, None] / root)
+        score = (pull**2 / (shares + 0.05)).sum(axis=1) / ((new**2).sum(axis=0) + ridge * len(design))
+        score[chosen] = -1
+        start = np.insert(fitted, -1, 0, axis=0)
+        trials = {
+            int(column): fit_logistic(sample, sample.values[:, [*chosen, column]], ridge, start=start)
+            for column in best_first(score)[: min(_SHORTLIST, len(score) - len(chosen))]
+        }
+        chosen.append(min(trials, key=lambda column: trials[column][1]))
+        fitted = trials[chosen[-1]][0]
+    return np.array(chosen)

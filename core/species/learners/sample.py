@@ -1,0 +1,78 @@
+"""What a learner learns from."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ...products import product
+from ..predictors import Predictor
+
+# Balancing must not let a class of two trees weigh as much as one of two hundred.
+_FEWEST_AT_FULL_WEIGHT = 5
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Scaled features without gaps. A class may have no tree here. `check` raises if the user has cancelled."""
+
+    values: np.ndarray
+    label: np.ndarray
+    classes: int
+    balanced: bool
+    check: Callable[[], None]
+
+    @cached_property
+    def counts(self) -> np.ndarray:
+        return np.bincount(self.label, minlength=self.classes)
+
+    @cached_property
+    def membership(self) -> np.ndarray:
+        return np.eye(self.classes)[self.label]
+
+    @cached_property
+    def weight(self) -> np.ndarray:
+        return tree_weights(self.label, self.balanced)
+
+    @cached_property
+    def means(self) -> np.ndarray:
+        return product(self.membership.T, self.values) / np.maximum(self.counts, 1)[:, None]
+
+    @cached_property
+    def residuals(self) -> np.ndarray:
+        return self.values - self.means[self.label]
+
+    @cached_property
+    def f_values(self) -> np.ndarray:
+        """Each feature's variance between the classes over that within them."""
+        present = np.count_nonzero(self.counts)
+        between = (self.counts[:, None] * (self.means - self.values.mean(axis=0)) ** 2).sum(axis=0)
+        within = (self.residuals**2).sum(axis=0) / max(len(self.label) - present, 1)
+        return between / max(present - 1, 1) / (within + 1e-6)
+
+    @property
+    def all_columns(self) -> np.ndarray:
+        return np.arange(self.values.shape[1])
+
+
+Learner = Callable[[Sample], list[Predictor]]
+
+
+def tree_weights(label: np.ndarray, balanced: bool) -> np.ndarray:
+    """With a mean of 1."""
+    weight = 1 / np.maximum(np.bincount(label), _FEWEST_AT_FULL_WEIGHT)[label] if balanced else np.ones(len(label))
+    return weight / weight.mean()
+
+
+def class_shares(label: np.ndarray, classes: int, balanced: bool = False) -> np.ndarray:
+    """How common each class is taken to be; one without trees still has a small share."""
+    total = np.bincount(label, tree_weights(label, balanced), classes)
+    total = np.where(total > 0, total, 0.2)
+    return total / total.sum()
+
+
+def best_first(merit: np.ndarray) -> np.ndarray:
+    return np.argsort(-merit, kind="stable")

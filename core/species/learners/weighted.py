@@ -1,0 +1,55 @@
+"""Logistic regressions on all features at once, each weighted by how well it parts the classes alone.
+
+With few trees, many weak features together tell more than any few that selection could find.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import linalg
+
+from ...products import product
+from ..predictors import Kernel, Linear, Predictor, squared_distances
+from .logistic import fit_logistic
+from .sample import Sample, best_first
+
+_RIDGES, _KERNEL_RIDGES = (1, 0.3, 0.1, 0.03), (0.3, 0.06)
+_NARROWNESS = (0.25, 0.6)
+_MOST_FEATURES, _MOST_EXAMPLES = 600, 500
+
+
+def weighted_linear(sample: Sample, ridges: Sequence[float] = _RIDGES) -> list[Predictor]:
+    (columns, stretch), fitted = _stretch(sample), None
+    predictors: list[Predictor] = []
+    for ridge in ridges:
+        fitted = fit_logistic(sample, sample.values[:, columns] * stretch, ridge / len(sample.label), start=fitted)[0]
+        predictors.append(Linear(columns, fitted[:-1] * stretch[:, None], fitted[-1]))
+    return predictors
+
+
+def weighted_kernel(sample: Sample) -> list[Predictor]:
+    columns, stretch = _stretch(sample)
+    by_class = np.argsort(sample.label, kind="stable")
+    rows = by_class[np.linspace(0, len(by_class) - 1, min(len(by_class), _MOST_EXAMPLES)).astype(int)]
+    values = sample.values[:, columns] * stretch
+    distance = squared_distances(values, values[rows])
+    predictors: list[Predictor] = []
+    for narrowness in _NARROWNESS:
+        likeness, fitted, scale = np.exp(-narrowness * distance), None, np.sqrt(narrowness)
+        strength, directions = linalg.eigh(likeness[rows])
+        # In these directions an ordinary ridge is the kernel's own penalty.
+        basis = directions[:, strength > 1e-4] / np.sqrt(strength[strength > 1e-4])
+        for ridge in _KERNEL_RIDGES:
+            fitted = fit_logistic(sample, product(likeness, basis), ridge / len(values), start=fitted)[0]
+            slopes = product(basis, fitted[:-1])
+            predictors.append(Kernel(columns, stretch * scale, values[rows] * scale, slopes, fitted[-1]))
+    return predictors
+
+
+def _stretch(sample: Sample) -> tuple[np.ndarray, np.ndarray]:
+    columns = np.sort(best_first(sample.f_values)[:_MOST_FEATURES])
+    # One feature that parts the classes perfectly must not silence all others.
+    weight = np.minimum(sample.f_values[columns], 10 * len(sample.label)) + 0.3
+    return columns, np.sqrt(weight / weight.sum())

@@ -1,0 +1,93 @@
+"""A trained model, and its use on other trees."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..errors import FwSpeciesError
+from ..monitor import LOG_ONLY, Monitor
+from ..notes import Notes
+from .blend import Blend
+from .estimates import Species
+from .examples import feature_matrix
+from .familiarity import KnownSurvey, KnownTrees
+from .labels import listed
+from .scaling import Scaling
+
+_TREES_AT_ONCE, _TREES_COMPARED = 2000, 20_000
+_SHIFTED_SHARE, _FAR, _MOSTLY_UNUSUAL = 0.02, 2.0, 0.5
+
+
+@dataclass(frozen=True)
+class Model:
+    """`validation` says in a sentence how well it did on held-out trees."""
+
+    classifier: str
+    validation: str
+    classes: tuple[str, ...]
+    features: tuple[str, ...]
+    scaling: Scaling
+    blend: Blend
+    known_trees: KnownTrees
+    known_survey: KnownSurvey
+
+    def check_features(self, names: Collection[str], owner: str = "The table") -> None:
+        if missing := [name for name in self.features if name not in names]:
+            raise FwSpeciesError(
+                f"{owner} lacks {len(missing):,} of the model's {len(self.features):,} features: "
+                f"{listed(missing, 30)}; compute them as for the training, or train a model without them."
+            )
+
+
+def apply_model(
+    model: Model, features: Mapping[str, np.ndarray], monitor: Monitor = LOG_ONLY, *, is_training_survey: bool = False
+) -> Species:
+    """`features` are columns by name, with NaN for NULL."""
+    model.check_features(features)
+    notes, size = Notes(monitor), len(features[model.features[0]])
+    if not is_training_survey:
+        notes.say(f"The model is {model.classifier}. In its validation: {model.validation}")
+    probabilities, novelty = np.full((size, len(model.classes)), np.nan), np.full(size, np.nan)
+    gaps = np.zeros(len(model.features), int)
+    for first in range(0, size, _TREES_AT_ONCE):
+        monitor.advance(first / size)
+        values = feature_matrix(features, model.features, slice(first, first + _TREES_AT_ONCE))
+        rows = np.flatnonzero(np.isfinite(values).any(axis=1))
+        gaps += np.isnan(values).sum(axis=0)
+        probabilities[first + rows] = model.blend.probabilities(model.scaling.apply(values[rows]))
+        novelty[first + rows] = model.known_trees.novelty(model.scaling, values[rows])
+    if size and (empty := np.array(model.features)[gaps == size].tolist()):
+        notes.warn(f"{len(empty):,} of the model's features are NULL for every tree: {listed(empty)}.")
+    elif gaps.any():
+        notes.say(f"{np.count_nonzero(gaps):,} features are NULL for some trees; a NULL counts as the usual value.")
+    if difference := _difference(model, features, novelty):
+        notes.warn(
+            f"The forest differs from its field trees: {difference}. The accuracy may hold only near the plots; "
+            "measure more kinds of stand."
+            if is_training_survey
+            else f"This survey differs from the model's: {difference}. Another sensor, season, point density or forest "
+            "does that, and the model's accuracy then does not hold. Train on field trees of this survey."
+        )
+    species = Species(model.classes, probabilities, not difference, notes, novelty=novelty)
+    species.note_counts()
+    if unusual := np.count_nonzero(species.unusual):
+        notes.say(f"{unusual:,} trees are unlike any in the training, and are marked as unusual; doubt their species.")
+    return species
+
+
+def _difference(model: Model, features: Mapping[str, np.ndarray], novelty: np.ndarray) -> str:
+    """Empty if the trees as a whole are like the training's."""
+    if not np.isfinite(novelty).any():
+        return ""
+    rows = slice(None, None, len(novelty) // _TREES_COMPARED + 1)
+    height = feature_matrix(features, ("height",), rows)[:, 0] if "height" in features else None
+    shifts = model.known_survey.shifts(model.scaling, feature_matrix(features, model.features, rows), height)
+    shifted = [model.features[column] for column in np.argsort(-shifts)[: np.count_nonzero(shifts)]]
+    if len(shifted) > _SHIFTED_SHARE * len(shifts) or shifts.max() > _FAR:
+        return f"{len(shifted):,} of {len(shifts):,} features have shifted, most of all {', '.join(shifted[:5])}"
+    if len(novelty) >= 10 and (share := np.mean(novelty > 1)) > _MOSTLY_UNUSUAL:
+        return f"{share:.0%} of the trees are unusual, so the features may have shifted"
+    return ""

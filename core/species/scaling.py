@@ -1,0 +1,42 @@
+"""Puts features on one scale, and fills their gaps."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+_LIMIT = 3.0
+
+
+@dataclass(frozen=True)
+class Scaling:
+    centre: np.ndarray
+    spread: np.ndarray
+
+    def deviations(self, values: np.ndarray) -> np.ndarray:
+        """NaN stays NaN."""
+        return (np.clip(values, -1e100, 1e100) - self.centre) / self.spread
+
+    def apply(self, values: np.ndarray) -> np.ndarray:
+        """A gap gets the usual value. Outliers are drawn in, but keep their order."""
+        return _LIMIT * np.arcsinh(np.nan_to_num(self.deviations(values)) / _LIMIT)
+
+
+def fit_scaling(values: np.ndarray) -> Scaling:
+    """The mean and deviation of all but the most extreme values, since a few fitted shapes are wildly off."""
+    low, high = column_quantiles(values, [0.02, 0.98])
+    usual = np.where(high > low, np.clip(values, low, high), values)
+    known = np.isfinite(usual)
+    count = np.maximum(known.sum(axis=0), 1)
+    centre = np.where(known, usual, 0).sum(axis=0) / count
+    spread = np.sqrt((np.where(known, usual - centre, 0) ** 2).sum(axis=0) / count)
+    return Scaling(centre, np.where(spread > 1e-9 * np.abs(centre), spread, np.maximum(np.abs(centre), 1)))
+
+
+def column_quantiles(values: np.ndarray, shares: list[float]) -> np.ndarray:
+    """One row per share, without NaN. NumPy's own goes through the columns one by one."""
+    ordered, last = np.sort(values, axis=0), np.maximum(np.isfinite(values).sum(axis=0) - 1, 0)
+    place = np.array(shares)[:, None] * last
+    below, above = (np.take_along_axis(ordered, whole(place).astype(int), 0) for whole in (np.floor, np.ceil))
+    return (below + above) / 2

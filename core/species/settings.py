@@ -1,0 +1,67 @@
+"""Settings of the classifiers."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from enum import IntEnum
+
+
+class Classifier(IntEnum):
+    BEST = 0
+    GAUSSIAN_MIXTURE = 1
+    NEAREST_NEIGHBOURS = 2
+    NEAREST_CENTRE = 3
+    ELASTIC_NET = 4
+    QDA_BY_F_TEST = 5
+    QDA_BY_GINI = 6
+    RANDOM_FOREST = 7
+
+
+CLASSIFIER_TITLES = (
+    "Best available",
+    "Gaussian mixture (Reitberger 2006)",
+    "Nearest neighbours (Litkey 2007)",
+    "Nearest centre (Litkey 2007)",
+    "Elastic net with forward selection (Amiri 2019)",
+    "QDA on features ranked by F-test (Korpela 2023)",
+    "QDA on features ranked by Gini importance (Korpela 2023)",
+    "Random forest (Korpela 2023)",
+)
+
+
+class Balance(IntEnum):
+    """Whether all species are taken to be equally common. `AUTOMATIC` does so where the classifier's paper does."""
+
+    AUTOMATIC = 0
+    EQUAL = 1
+    AS_SAMPLED = 2
+
+
+@dataclass(frozen=True)
+class TrainingSettings:
+    classifier: Classifier = Classifier.BEST
+    balance: Balance = Balance.AUTOMATIC
+    folds: int = 5
+    selected_features: int | None = None
+    """How many the Gaussian mixture, the elastic net and QDA use. None is ten for QDA, and else found by validation."""
+    neighbours: int | None = None
+    """None for the number that validates best."""
+    repeats: int = 20
+    """Of QDA's subsampling, for each share of training trees."""
+
+    @property
+    def balanced(self) -> bool:
+        if self.balance == Balance.AUTOMATIC:
+            return self.classifier in (Classifier.ELASTIC_NET, Classifier.NEAREST_CENTRE)
+        return self.balance == Balance.EQUAL
+
+
+@dataclass(frozen=True)
+class FuzzyRules:
+    """The defaults are those of Hollaus et al. (2009), for calibrated leaf-off data near 1550 nm."""
+
+    cross_section: tuple[float, float] = (0.0017, 0.0023)
+    """In m²: beech up to the first, conifer from the second on."""
+    d50: tuple[float, float] = (0.55, 0.65)
+    width_deviation: float = 0.7
+    """In ns: a conifer above it is a larch."""

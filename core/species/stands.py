@@ -1,0 +1,80 @@
+"""What grows in each stand."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import group_mean, order_within, ranks_within, ratio
+from ..monitor import LOG_ONLY, Monitor
+from ..polygons import Rings, points_in_polygons, polygon_area
+from .labels import clean_labels, is_dead, label_key, listed
+
+_TOP_TREES_PER_HECTARE = 100
+
+
+@dataclass(frozen=True)
+class Stands:
+    """One row per stand. `shares` and `dead_share` are of the trees that have a species, and NaN without any."""
+
+    hectares: np.ndarray
+    stem_count: np.ndarray
+    top_height: np.ndarray
+    mean_height: np.ndarray
+    unclassified: np.ndarray
+    classes: tuple[str, ...]
+    shares: np.ndarray
+    dead_share: np.ndarray
+    trees_outside: int
+
+
+def summarize_stands(
+    stands: Sequence[Rings],
+    xy: np.ndarray,
+    height: np.ndarray,
+    species: np.ndarray,
+    dead_classes: Collection[str] = (),
+    monitor: Monitor = LOG_ONLY,
+) -> Stands:
+    """A tree counts where its top is. Without `dead_classes`, they are those whose name says so."""
+    placed, size = np.flatnonzero(np.isfinite(xy).all(axis=1)), len(stands)
+    stand, tree = points_in_polygons(stands, xy[placed, 0], xy[placed, 1], monitor.check)
+    tree, hectares = placed[tree], np.array([polygon_area(rings) for rings in stands]) / 10_000
+    if outside := len(xy) - len(np.unique(tree)):
+        monitor.info(f"{outside:,} trees stand in no stand.")
+    if twice := len(tree) - len(np.unique(tree)):
+        monitor.warn(f"The stands overlap, so {twice:,} trees are counted again in another.")
+
+    measured = np.isfinite(height[tree])
+    if not measured.all():
+        monitor.info(f"{np.count_nonzero(~measured):,} trees have no height, and count only as stems.")
+    order = order_within(stand[measured], -height[tree[measured]])
+    owner, tall = stand[measured][order], height[tree[measured]][order]
+    top = ranks_within(np.bincount(owner)) < np.maximum(np.round(_TOP_TREES_PER_HECTARE * hectares), 1)[owner]
+
+    names, label = np.unique(np.append("", clean_labels(species)), return_inverse=True)
+    counts = np.bincount(stand * len(names) + label[1:][tree], minlength=size * len(names)).reshape(size, len(names))
+    classes, shares = names[1:].tolist(), ratio(counts[:, 1:], counts[:, 1:].sum(axis=1, keepdims=True))
+    dead = _dead(classes, dead_classes, monitor)
+    return Stands(
+        hectares,
+        counts.sum(axis=1),
+        group_mean(owner[top], tall[top], size),
+        group_mean(owner, tall, size),
+        counts[:, 0],
+        tuple(classes),
+        shares,
+        shares[:, dead].sum(axis=1) if dead.any() else np.full(size, np.nan),
+        outside,
+    )
+
+
+def _dead(classes: list[str], given: Collection[str], monitor: Monitor) -> np.ndarray:
+    keys = {label_key(name) for name in given} - {""}
+    if unknown := sorted(keys - set(map(label_key, classes))):
+        monitor.warn(f"No tree is of the dead class {listed(unknown)}; the classes are {listed(classes)}.")
+    dead = [name for name in classes if (label_key(name) in keys if keys else is_dead(name))]
+    monitor.info(f"Counted as dead: {listed(dead)}." if dead else "No class is of dead trees, so dead_share is NULL.")
+    return np.array([name in dead for name in classes], bool)

@@ -1,0 +1,148 @@
+"""Nested validation: no tree is predicted by anything that it helped to scale, select, tune or calibrate."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.special import softmax
+
+from ..monitor import Monitor
+from .blend import Blend, calibrate
+from .examples import Examples
+from .folds import Folds
+from .learners.sample import Learner, class_shares, tree_weights
+from .predictors import Predictor
+from .scaling import Scaling
+
+MapJobs = Callable[[Callable[[Any], Any], Iterable[Any]], Iterator[Any]]
+"""Like `map`, which will do; the caller may run the jobs on threads."""
+
+# A learner whose summed loss is this much higher gets a third of the weight.
+_TOLERANCE = 3.0
+_LEAST_WEIGHT = 0.02
+
+
+@dataclass(frozen=True)
+class Validated:
+    """`scaling` and `blend` are fitted on all trees, and `held_out` comes from the same steps without each fold.
+
+    `member_accuracy` is each learner's alone, and `member_share` its weight in the blend. `curve` is the first
+    learner's accuracy by its number of features.
+    """
+
+    scaling: Scaling
+    blend: Blend
+    held_out: np.ndarray
+    member_accuracy: dict[str, float]
+    member_share: dict[str, float]
+    curve: dict[int, float]
+
+
+@dataclass(frozen=True)
+class _Fit:
+    """By learner: the evidence of each of its predictors for all trees, and the predictors if they are kept."""
+
+    evidence: dict[str, np.ndarray]
+    predictors: dict[str, list[Predictor]]
+    scaling: Scaling
+
+
+@dataclass(frozen=True)
+class _Choice:
+    """`candidate` and `share` are by learner; the blend has their weights, but no members yet."""
+
+    candidate: dict[str, int]
+    share: dict[str, float]
+    blend: Blend
+
+    def probabilities(self, fit: _Fit, rows: np.ndarray) -> np.ndarray:
+        return self.blend.weigh([fit.evidence[name][index, rows] for name, index in self.candidate.items()])
+
+
+def validate(
+    examples: Examples,
+    learners: Mapping[str, Learner],
+    folds: Folds,
+    balanced: bool,
+    map_jobs: MapJobs,
+    monitor: Monitor,
+) -> Validated:
+    label, everything = examples.label, np.arange(len(examples.label))
+    outer = [(everything[folds.fold != held], everything[folds.fold == held]) for held in np.unique(folds.fold)]
+    tuned = [everything, *(train for train, _ in outer)]
+    # Leaving out two folds serves the tuning for either, so most training sets are needed twice and fitted once.
+    sets = {rows.tobytes(): rows for train in tuned for rows in (train, *(s[0] for s in folds.splits(train, label)))}
+
+    def fit(rows: np.ndarray) -> _Fit:
+        scaling, sample = examples.sample(rows, balanced, monitor.check)
+        scaled, predictors = scaling.apply(examples.values), {name: learn(sample) for name, learn in learners.items()}
+        evidence = {name: np.array([one.evidence(scaled) for one in found]) for name, found in predictors.items()}
+        return _Fit(evidence, predictors if len(rows) == len(label) else {}, scaling)
+
+    fits: dict[bytes, _Fit] = {}
+    for key, fitted in zip(sets, map_jobs(fit, sets.values())):
+        fits[key] = fitted
+        monitor.advance(len(fits) / (len(sets) + 1))
+
+    def held_out_evidence(rows: np.ndarray) -> tuple[dict[str, np.ndarray], np.ndarray]:
+        splits = folds.splits(rows, label)
+        parts = {name: [fits[train.tobytes()].evidence[name][:, test] for train, test in splits] for name in learners}
+        return {name: np.hstack(found) for name, found in parts.items()}, label[np.hstack([s[1] for s in splits])]
+
+    held_out, right = np.empty((len(label), len(examples.classes))), dict.fromkeys(learners, 0)
+    for train, test in outer:
+        monitor.check()
+        choice, alone = _choose(*held_out_evidence(train), balanced)
+        held_out[test] = choice.probabilities(fits[train.tobytes()], test)
+        for name in learners:
+            right[name] += np.sum(alone[name].probabilities(fits[train.tobytes()], test).argmax(axis=1) == label[test])
+
+    final, (evidence, tested) = fits[everything.tobytes()], held_out_evidence(everything)
+    choice, first = _choose(evidence, tested, balanced)[0], next(iter(learners))
+    members = tuple(final.predictors[name][index] for name, index in choice.candidate.items())
+    return Validated(
+        final.scaling,
+        Blend(members, choice.blend.weights, choice.blend.shares, choice.blend.blunders),
+        held_out,
+        {name: count / len(label) for name, count in right.items()},
+        choice.share,
+        _curve(final.predictors[first], evidence[first], tested, choice.blend.shares),
+    )
+
+
+def _choose(evidence: dict[str, np.ndarray], label: np.ndarray, balanced: bool) -> tuple[_Choice, dict[str, _Choice]]:
+    """The blend of each learner's best predictor, and each of them alone."""
+    shares = class_shares(label, next(iter(evidence.values())).shape[2], balanced)
+    weight, best, alone = tree_weights(label, balanced), {}, {}
+    for name, candidates in evidence.items():
+        found = [calibrate(candidate, label, weight, shares) for candidate in candidates]
+        # Of nearly equal ones the first, which is the simplest.
+        index = int(np.argmax([one.loss < min(other.loss for other in found) + 0.25 for one in found]))
+        best[name] = index, found[index]
+        alone[name] = _Choice(
+            {name: index}, {}, Blend((), np.array([found[index].factor]), shares, found[index].blunders)
+        )
+    merit = dict(zip(best, softmax([-fitted.loss / _TOLERANCE for _, fitted in best.values()])))
+    kept = {name: share for name, share in merit.items() if share >= _LEAST_WEIGHT}
+    weights = np.array([share * best[name][1].factor for name, share in kept.items()])
+    together = calibrate(
+        np.sum([w * evidence[name][best[name][0]] for w, name in zip(weights, kept)], axis=0), label, weight, shares
+    )
+    return _Choice(
+        {name: best[name][0] for name in kept},
+        {name: share / sum(kept.values()) for name, share in kept.items()},
+        Blend((), weights * together.factor, shares, together.blunders),
+    ), alone
+
+
+def _curve(
+    predictors: list[Predictor], evidence: np.ndarray, label: np.ndarray, shares: np.ndarray
+) -> dict[int, float]:
+    right, sizes = (
+        ((evidence + np.log(shares)).argmax(axis=2) == label).mean(axis=1),
+        [len(p.columns) for p in predictors],
+    )
+    return {size: float(right[np.equal(sizes, size)].mean()) for size in sorted(set(sizes))}
