@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-import csv
 from pathlib import Path
 
 import laspy
 import numpy as np
-from harness import CHABLAIS, CHABLAIS_STEMS, process, run_parts
+from harness import CHABLAIS, CHABLAIS_STEMS, process, rows_of, run_parts
 from scipy.spatial import cKDTree
 
 from fw_species.core.simulation.settings import FlightSettings, ForestSettings
@@ -57,8 +56,7 @@ def labels(name: str, source: Path, stems: np.ndarray, conifer: np.ndarray) -> N
 
 
 def species(folder: Path) -> None:
-    with CHABLAIS_STEMS.open(newline="") as file:
-        rows = list(csv.DictReader(file))
+    rows = rows_of(CHABLAIS_STEMS)
     stems = np.array([[float(row[name]) for name in "xyh"] for row in rows])
     labels("Chablais 3", CHABLAIS, stems, np.array([row["s"] in ("PIAB", "ABAL", "TABA") for row in rows]))
     for names in (("spruce", "beech"), ("pine", "birch"), tuple(SPECIES)):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import csv
 import json
 import logging
 import os
@@ -67,6 +68,11 @@ def laspy_seconds(cloud: Path) -> float:
         laspy.read(cloud).write(cloud.with_name("copy.laz"))
         times.append(time.perf_counter() - start)
     return sorted(times)[1]
+
+
+def rows_of(path: Path) -> list[dict[str, str]]:
+    with path.open(newline="", encoding="utf-8-sig") as file:
+        return list(csv.DictReader(file))
 
 
 def run_parts(*parts: Callable[[Path], None]) -> None:

@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-import csv
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-from harness import CHABLAIS, CHABLAIS_STEMS, FOREST, laspy_seconds, process, run_parts, shared_script
+from harness import CHABLAIS, CHABLAIS_STEMS, FOREST, laspy_seconds, process, rows_of, run_parts, shared_script
 from scipy.spatial import cKDTree
 from sklearn.ensemble import RandomForestClassifier
 from sklearn.impute import SimpleImputer
@@ -17,7 +16,7 @@ from sklearn.model_selection import GroupKFold, cross_val_predict
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
-from fw_species.core.features.catalogue import Need, describe
+from fw_species.core.features.catalogue import describe
 from fw_species.core.features.settings import FeatureGroup
 from fw_species.core.simulation.settings import FlightSettings, ForestSettings
 from fw_species.core.simulation.simulate import simulate_forest
@@ -58,11 +57,6 @@ class Labelled:
                 predicted = cross_val_predict(model, values, species, groups=groups, cv=GroupKFold(5))
                 scores.append(f"{name} {np.mean(predicted == species):.2f}")
             print(f"  {title} ({len(names)}): {', '.join(scores)}", flush=True)
-
-
-def rows_of(path: Path) -> list[dict[str, str]]:
-    with path.open(newline="", encoding="utf-8-sig") as file:
-        return list(csv.DictReader(file))
 
 
 def measured(folder: Path, **parameters: object) -> list[dict[str, str]]:
@@ -110,27 +104,6 @@ def real(folder: Path) -> None:
         labelled.score(SELECTIONS)
 
 
-def simulated(folder: Path) -> None:
-    forest = ForestSettings(seed=101, size=150)
-    for wavelength, width in ((1064, 7.8), (1550, 4.5)):
-        flight = FlightSettings(wavelength=wavelength, pulse_width=width)
-        truth = simulate_forest(folder / f"waves_{wavelength}.las", forest, flight).trees
-        decompose_waveforms(folder / f"waves_{wavelength}.las", folder / f"echoes_{wavelength}.las")
-    calibrate_intensity(folder / "echoes_1064.las", folder / "second.las")
-    cloud, tops = segmented(folder, folder / "echoes_1550.las")
-    second = {"INPUT_2": folder / "second.las", "WAVEFORMS_2": folder / "waves_1064.las"}
-    trees = measured(folder, INPUT=cloud, WAVEFORMS=folder / "waves_1550.las", **second)
-    matched("simulated, six classes", trees, tops, np.c_[truth.xyz[:, :2], truth.height], truth.species, 30).score(
-        {
-            "points at 1550 nm": lambda feature: feature.needs != Need.WAVEFORMS and "1064" not in feature.name,
-            "with waveforms": lambda feature: "1064" not in feature.name,
-            "with 1064 nm": lambda feature: True,
-            "korpela2023 at 1550 nm": lambda feature: feature.needs == Need.WAVEFORMS and "1064" not in feature.name,
-            "korpela2023 at both": lambda feature: feature.needs == Need.WAVEFORMS,
-        }
-    )
-
-
 def point_speed(folder: Path) -> None:
     shared_script("large.py", "cloud", folder / "cloud.laz")
     process("segmentcrowns", INPUT=folder / "cloud.laz", OUTPUT=folder / "segmented.laz")
@@ -153,4 +126,4 @@ def waveform_speed(folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    run_parts(real, simulated, point_speed, waveform_speed)
+    run_parts(real, point_speed, waveform_speed)

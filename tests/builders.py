@@ -150,3 +150,12 @@ def cone_forest(tops, size=40.0, density=15, slope=0.0, steepness=3.0, flat_top=
 def echo_times(cloud):
     """The pulse number and the time in ns of each echo from the files above."""
     return np.rint(cloud.gps_time).astype(int) - 1, (TOP - np.asarray(cloud.z)) / STEP
+
+
+def labelled_trees(size, seed=0):
+    """Features of which the first three tell three species apart about four times in five, the species, and plots."""
+    rng = np.random.default_rng(seed)
+    label, values = rng.integers(0, 3, size), rng.normal(size=(12, size))
+    values[label, np.arange(size)] += 1.8
+    species = np.array(["beech", "dead spruce", "fir"])[label]
+    return {f"f{number}": column for number, column in enumerate(values)}, species, np.arange(size) % 12

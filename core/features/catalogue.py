@@ -93,6 +93,13 @@ _BRANCH_MEASURES = {
     "scatter": "Mean sphericity",
     "spread": "Variance over the squared radius",
 }
+_TOP_BRIGHTNESS = {
+    "p{quantile}": "Intensity percentile {quantile} of first returns in the top 4 m",
+    "single_{depth}": "Mean intensity of single returns in the top {depth} m",
+    "split_{depth}": "Mean intensity of first returns of several in the top {depth} m",
+    "down_{depth}": "Correlation of first returns' intensity with depth in the top {depth} m",
+    "out_{depth}": "Correlation of first returns' intensity with radius in the top {depth} m",
+}
 PULSE_ATTRIBUTES = {
     "eCROWN": ("counts ns", "energy from the crown", True),
     "eNEAS": ("counts ns", "energy of the first sequence", True),
@@ -172,9 +179,14 @@ CATALOGUE = (
     Feature("top_spread_{depth}", "m", "Horizontal standard deviation in the top {depth} m", _FURTHER),
     Feature("top_lean_{depth}", "m", "Distance of the top from the centre of the top {depth} m", _FURTHER),
     Feature("top_slope_{depth}", "", "Growth of radius with depth in the top {depth} m", _FURTHER),
+    Feature("top_single_{depth}", "", "Share of single returns among the first ones in the top {depth} m", _FURTHER),
     Feature("int_p{quantile}{band}", "", "Intensity percentile {quantile}", _FURTHER, Need.INTENSITY),
     Feature(
         "int_top_{depth}{band}", "", "Mean intensity of first returns in the top {depth} m", _FURTHER, Need.INTENSITY
+    ),
+    *(
+        Feature(f"int_top_{name}{{band}}", "", meaning, _FURTHER, Need.INTENSITY)
+        for name, meaning in _TOP_BRIGHTNESS.items()
     ),
     Feature("int_cv{band}", "", "Standard deviation of intensity over its mean", _FURTHER, Need.INTENSITY),
     Feature(

@@ -35,11 +35,13 @@ def form_features(crowns: CrownPoints) -> Columns:
     columns |= {f"rel_p{q}": column for q, column in zip(QUANTILES, crowns.quantiles(share, _SHARES))}
     column = (radius <= _COLUMN_RADIUS) & (depth <= TOP_DEPTHS[-1])
     columns |= {f"top_depth_p{q}": c for q, c in zip(QUANTILES, crowns.quantiles(depth, _SHARES, column))}
+    returns = crowns.points.return_count
     for limit in TOP_DEPTHS:
         top = depth <= limit
         spread = np.sqrt(crowns.covariance(x, x, top) + crowns.covariance(y, y, top))
         columns |= {
             f"top_share_{limit}": crowns.mean(top),
+            f"top_single_{limit}": crowns.mean(returns == 1, top & (returns > 0) & (crowns.points.return_number == 1)),
             f"top_spread_{limit}": spread,
             f"top_lean_{limit}": np.where(np.isnan(spread), np.nan, np.hypot(crowns.mean(x, top), crowns.mean(y, top))),
             f"top_slope_{limit}": ratio(crowns.covariance(radius, depth, top), crowns.covariance(depth, depth, top)),

@@ -115,7 +115,8 @@ def _evenness(text: str, delimiter: str) -> float:
 
 def _heading_line(rows: dict[int, list[str]]) -> int | None:
     """The first row of words that is about as full as the rows of values, unless a fuller one precedes the numbers."""
-    filled = {line: sum(map(bool, row)) for line, row in rows.items()}
+    # GDAL pads a title with names of its own.
+    filled = {line: sum(not re.fullmatch(r"([Ff]ield_?\d+)?", cell) for cell in row) for line, row in rows.items()}
     usual, found = sorted(filled.values())[len(filled) * 2 // 3], None
     for line, row in rows.items():
         if not _is_heading(row) and filled[line] > 0.6 * usual and (found or filled[line] >= usual):

@@ -4,11 +4,17 @@ from __future__ import annotations
 
 import codecs
 import re
+from collections import Counter
 
-_LEGACY = ("cp1252", "cp1250", "cp850", "mac_roman", "cp1251")
-_NOT_ASCII = re.compile(r"[^\x00-\x7f]")
-# The letters of the European languages that these code pages serve, and signs that field sheets use.
-_LIKELY = frozenset("àáâãäåæçèéêëíîïñóôõöøúûüýßœąćčďęěłńňőřśšťůűźżž°²³–—’„“”\u00a0")  # noqa: RUF001
+# The accented letters of some languages. The right code page keeps a table's letters within one of them.
+_WESTERN = ("äöüßé", "àâçéèêëîïôùûœ", "åäöæøé", "áéíóúñü", "ãõáéíóúâêçô", "àèéìòù")
+_ALPHABETS = {
+    "cp1252": _WESTERN,
+    "cp850": _WESTERN,
+    "mac_roman": _WESTERN,
+    "cp1250": ("áčďéěíňóřšťúůýž", "ąćęłńóśźż", "áéíóöőúüű"),
+    "cp1251": (),
+}
 
 
 def decode_text(data: bytes) -> tuple[str, str]:
@@ -22,21 +28,17 @@ def decode_text(data: bytes) -> tuple[str, str]:
     try:
         return data.decode("utf-8-sig"), ""
     except UnicodeDecodeError:
-        sample = b" ".join(re.findall(rb"[A-Za-z]?[\x80-\xff]+[A-Za-z]?", data)[:5000])
+        sample = b" ".join(re.findall(rb"[A-Za-z]?(?:[\x80-\xff]+[A-Za-z]?)+", data)[:5000])
     # Windows' western page is by far the most common, so another must fit clearly better.
-    page = max(
-        _LEGACY, key=lambda page: _plausibility(sample.decode(page, "replace")) * (1.25 if page == "cp1252" else 1)
-    )
+    page = max(_ALPHABETS, key=lambda page: _plausibility(sample, page) * (1 + (page == "cp1252") / 5))
     return data.decode(page, "replace"), page
 
 
-def _plausibility(text: str) -> int:
-    """Accented letters stand among plain ones, Cyrillic ones in words of their own, and capitals start a word."""
-    score = 0
-    for word in text.split(" "):
-        signs = _NOT_ASCII.findall(word)
-        if len(signs) == len(word) > 2:
-            score += len(signs) * bool(re.fullmatch(r"[\u0400-\u045f]+", word))
-        else:
-            score += sum(sign.lower() in _LIKELY for sign in signs) * (not (word[:1].islower() and word[1:2].isupper()))
-    return score
+def _plausibility(sample: bytes, page: str) -> int:
+    """Accented letters stand among plain ones, and Cyrillic ones in words of their own. Capitals start a word."""
+    text = sample.decode(page, "replace")
+    words = [word.lower() for word in text.split(" ") if word[1:].islower() or word.isupper() or len(word) == 1]
+    cyrillic = sum(len(word) for word in words if re.fullmatch(r"[\u0430-\u045f]{3,}", word))
+    signs = Counter("".join(words))
+    punctuation = len(re.findall(r"[°²³\u00a0\u2013\u2014\u2019]|\B[„“”]|[“”]\B", text))
+    return max([cyrillic, *(sum(signs[letter] for letter in letters) for letters in _ALPHABETS[page])]) + punctuation

@@ -112,7 +112,8 @@ def match_reference(
     top_height[top_height <= 0] = np.nan
     plot, names = _plots(stems)
     height = stem_heights(stems, top_height[nearest], plot, notes)
-    shifts = _shifts(np.c_[stems.xy, height], plot, mapped, settings.max_shift, monitor.part(0, 0.8))
+    trust = np.where(stems.height > 0, 1, _TRUST_IN_ESTIMATES)
+    shifts = _shifts(np.c_[stems.xy, height, trust], plot, mapped, settings.max_shift, monitor.part(0, 0.8))
     plots = tuple(Plot(names[number], rows[members], shifts[number]) for number, members in groups_of(plot))
     _note_shifts(plots, settings.max_shift, notes)
     shift = np.array([np.zeros(2) if item.shift is None else item.shift for item in plots])[plot]
@@ -126,7 +127,7 @@ def match_reference(
         spacing = np.where(np.array(areas) > 1, np.sqrt(areas / np.bincount(plot)), _LONE_STEM_SPACING)
         possible = pairs_by_amiri(xy, height, spacing[plot], top_height[nearest], mapped)
     else:
-        possible = pairs_in_3d(xy, height, np.where(stems.height > 0, 1, _TRUST_IN_ESTIMATES), mapped, settings)
+        possible = pairs_in_3d(xy, height, trust, mapped, settings)
     pairs = possible.one_to_one()
 
     stem_tree, stem_xy = np.full(len(fault), -1), reference.xy.astype(float)

@@ -9,11 +9,14 @@ from scipy.spatial import cKDTree
 _STEP, _LEAN, _HEIGHT_ERROR = 0.25, 1.0, 0.1
 _FEWEST_STEMS, _MOST_STEMS = 6, 400
 # In deviations of the fit over all shifts: above the usual fit, above no shift, and above the next best shift.
-_CLEAR, _GAIN, _LEAD = 4.0, 1.0, 0.75
+_CLEAR, _GAIN, _LEAD = 4.2, 0.4, 0.8
 
 
 def find_shift(stems: np.ndarray, tops: np.ndarray, index: cKDTree, limit: float) -> np.ndarray | None:
-    """What to add to the stems' x and y; both arrays also hold a height. None if no position fits clearly best."""
+    """What to add to the stems' x and y; None if no position fits clearly best.
+
+    Both arrays hold x, y and height, and `stems` also the trust in that height. `index` is of the tops' x and y.
+    """
     if len(stems) < _FEWEST_STEMS:
         return None
     stems = stems[np.argsort(-np.nan_to_num(stems[:, 2]), kind="stable")[:_MOST_STEMS]]
@@ -22,8 +25,10 @@ def find_shift(stems: np.ndarray, tops: np.ndarray, index: cKDTree, limit: float
     steps = np.arange(-round(reach / _STEP), round(reach / _STEP) + 1) * _STEP
     fit = np.zeros((len(steps), len(steps)))
     for stem, near in zip(stems, index.query_ball_point(stems[:, :2], reach + 3 * _LEAN, p=np.inf)):
-        offset = tops[near] - stem
-        alike = np.exp(-(np.nan_to_num(offset[:, 2] / (1 + _HEIGHT_ERROR * stem[2])) ** 2) / 2)
+        offset = tops[near] - stem[:3]
+        alike = np.exp(-(np.nan_to_num(stem[3] * offset[:, 2] / (1 + _HEIGHT_ERROR * stem[2])) ** 2) / 2)
+        # Tall trees are the ones that both sides surely hold.
+        alike *= np.nan_to_num(np.fmin(tops[near, 2], stem[2]), nan=1).clip(0)
         east, north = (np.exp(-(((offset[:, axis, None] - steps) / _LEAN) ** 2) / 2) for axis in (0, 1))
         fit += (alike[:, None, None] * east[:, :, None] * north[:, None, :]).max(axis=0, initial=0)
     if not fit.std():
@@ -33,6 +38,6 @@ def find_shift(stems: np.ndarray, tops: np.ndarray, index: cKDTree, limit: float
     peaks = (fit == maximum_filter(fit, 9)) & (np.linalg.norm(shifts, axis=-1) <= limit)
     best, second = np.sort(np.r_[0, 0, fit[peaks]])[[-1, -2]]
     unmoved = fit[len(steps) // 2, len(steps) // 2]
-    if unmoved > max(best - _GAIN, _CLEAR - _GAIN):
+    if unmoved > max(best, _CLEAR - 1) - _GAIN:
         return np.zeros(2)
     return shifts[peaks][fit[peaks].argmax()] if best > max(_CLEAR, second + _LEAD) else None

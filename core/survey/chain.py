@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import shutil
 import tempfile
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,11 +10,13 @@ from pathlib import Path
 import numpy as np
 
 from ..arrays import group_mean, run_starts
-from ..errors import FileError
+from ..errors import FileError, FwSpeciesError
 from ..features.settings import FeatureGroup, FeatureSettings
 from ..features.subsets import is_predictor, needs_waveforms, settings_for
+from ..features.table import FeatureTable
 from ..formats.cloud_writer import check_cloud_output
 from ..formats.crs import Crs
+from ..formats.files import staged
 from ..formats.sources import has_waveforms
 from ..formats.trajectory import Trajectory
 from ..monitor import LOG_ONLY, Monitor
@@ -73,81 +76,92 @@ def map_species(
 
     Species come from the `model`, which a `reference` then tests; else from training on it; else from clustering.
     """
-    source, whole = Path(source), monitor
-    measured = settings_for(model.features) if model else FeatureSettings() if reference else _CLUSTERED_BY
-    monitor = whole.part(0, 0.75 if reference and not model else 0.95)
+    source, learns = Path(source), bool(reference and not model)
     if cloud_output:
         check_cloud_output(Path(cloud_output), [source])
+    measured = settings_for(model.features) if model else FeatureSettings() if learns else _CLUSTERED_BY
+    traced = has_waveforms(source) and (needs_waveforms(model.features) if model else learns)
+    first_stages = monitor.part(0, 0.75 if learns else 0.95)
     with tempfile.TemporaryDirectory(prefix="fw_species_") as folder:
-        # Each stage's file has the input's name, since messages quote it.
-        echoes, calibrated, segmented = (
-            Path(folder, stage, f"{source.stem}.las") for stage in ("echoes", "calibrated", "segmented")
-        )
-        segmented, decomposition, cloud = Path(cloud_output or segmented), None, source
-        if has_waveforms(source):
-            decomposition, cloud = decompose_waveforms(source, echoes, crs=crs, monitor=monitor.part(0, 0.4)), echoes
-            if not sum(decomposition.echoes):
-                raise FileError(
-                    source, "has no echo in any of its waveforms", "check that its samples were exported whole"
-                )
-        else:
-            monitor.info("The input has no waveforms, so the chain starts at calibration.")
-        rest = monitor.part(0.4 if decomposition else 0, 1)
-        try:
-            calibration = calibrate_intensity(
-                cloud, calibrated, trajectory=trajectory, crs=crs, monitor=rest.part(0, 0.15)
-            )
-            segmentation = segment_crowns(
-                calibrated, segmented, terrain_model=terrain_model, crs=crs, monitor=rest.part(0.15, 0.6)
-            )
-        except FileError as error:
-            raise (
-                FileError(source, error.problem, error.remedy)
-                if error.path == calibrated and calibrated.exists()
-                else error
-            ) from None
-        traced = decomposition and (needs_waveforms(model.features) if model else reference)
+        cloud = Path(folder, source.stem + Path(cloud_output or "cloud.las").suffix)
+        stages = _segment(source, cloud, trajectory, terrain_model, crs, first_stages.part(0, 0.7))
         features = compute_features(
-            segmented, measured, waveforms=source if traced else None, crs=crs, monitor=rest.part(0.6, 1)
+            cloud, measured, waveforms=source if traced else None, crs=crs, monitor=first_stages.part(0.7, 1)
         )
-    columns, matching, training, accuracy = features.table.columns, None, None, None
-    if reference:
-        matching = match_reference(_mapped_trees(segmentation), reference, match_settings, whole.part(0, 0))
-    if model:
-        model.check_features(columns, source.name)
-    elif matching:
-        training = _train(matching, columns, training_settings, explain, whole.part(0.75, 0.95))
-        model, accuracy = training.model, training.accuracy
-    if model:
-        species = apply_model(model, columns, whole.part(0.95, 1), is_training_survey=training is not None)
+        columns, matching, training = features.table.columns, None, None
+        if reference:
+            matching = match_reference(
+                _mapped_trees(stages[2], features.table), reference, match_settings, monitor.part(0, 0)
+            )
+        if model:
+            model.check_features(columns, source.name)
+        elif matching:
+            training = _train(matching, columns, training_settings, explain, monitor.part(0.75, 0.95))
+            model = training.model
+        if model:
+            species = apply_model(model, columns, monitor.part(0.95, 1), is_training_survey=learns)
+        else:
+            species = cluster_species(columns | {"points": features.table.point_count}, Notes(monitor))
+        accuracy = training.accuracy if training else _test(matching, species) if matching else None
+        monitor.advance(1)
+        if cloud_output:
+            with staged(Path(cloud_output)) as draft:
+                shutil.move(cloud, draft)
+    return SpeciesMap(*stages, features, species, matching, training, accuracy)
+
+
+def _segment(
+    source: Path,
+    output: Path,
+    trajectory: Trajectory | None,
+    terrain_model: TerrainModel | None,
+    crs: Crs | None,
+    monitor: Monitor,
+) -> tuple[DecompositionSummary | None, CalibrationSummary, Segmentation]:
+    # Each stage's file has the input's name, since messages quote it.
+    echoes, calibrated = (output.parent / stage / f"{source.stem}.las" for stage in ("echoes", "calibrated"))
+    decomposition, cloud = None, source
+    if has_waveforms(source):
+        decomposition, cloud = decompose_waveforms(source, echoes, crs=crs, monitor=monitor.part(0, 0.5)), echoes
+        if not sum(decomposition.echoes):
+            raise FileError(source, "has no echo in any of its waveforms", "check that its samples were exported whole")
     else:
-        species = cluster_species(columns | {"points": features.table.point_count}, Notes(whole))
-    if matching and not training:
-        accuracy = _test(matching, species)
-    whole.advance(1)
-    return SpeciesMap(decomposition, calibration, segmentation, features, species, matching, training, accuracy)
+        monitor.info("The input has no waveforms, so the chain starts at calibration.")
+    rest = monitor.part(0.5 if decomposition else 0, 1)
+    try:
+        calibration = calibrate_intensity(cloud, calibrated, trajectory=trajectory, crs=crs, monitor=rest.part(0, 0.25))
+        crowns = segment_crowns(calibrated, output, terrain_model=terrain_model, crs=crs, monitor=rest.part(0.25, 1))
+    except FileError as error:
+        if error.path == calibrated and calibrated.exists():
+            raise FileError(source, error.problem, error.remedy) from None
+        raise
+    return decomposition, calibration, crowns
 
 
-def _mapped_trees(segmentation: Segmentation) -> MappedTrees:
+def _mapped_trees(segmentation: Segmentation, table: FeatureTable) -> MappedTrees:
+    """With the features' own tops, rounded as a layer holds them, so that the single steps give the same map."""
     trees, outlines = segmentation.trees, segmentation.outlines
     corner = np.cumsum(run_starts(outlines.tree)) - 1
     centre = np.column_stack([group_mean(corner, axis, len(trees.top)) for axis in outlines.xy.T])
-    return MappedTrees(trees.top[:, :2], trees.height.astype(float), centre, trees.crown_area)
+    return MappedTrees(table.top[:, :2].round(3), table.columns["height"], centre, trees.crown_area)
 
 
 def _train(
     matching: Matching, columns: dict[str, np.ndarray], settings: TrainingSettings, explain: bool, monitor: Monitor
 ) -> Training:
     reference = matching.reference
-    return train_classifier(
-        {name: values for name, values in columns.items() if is_predictor(name)},
-        matching.for_trees(reference.species),
-        settings,
-        plots=None if reference.plot is None else matching.for_trees(reference.plot),
-        xy=matching.trees.top,
-        explain=explain,
-        monitor=monitor,
-    )
+    try:
+        return train_classifier(
+            {name: values for name, values in columns.items() if is_predictor(name)},
+            matching.for_trees(reference.species),
+            settings,
+            plots=None if reference.plot is None else matching.for_trees(reference.plot),
+            xy=matching.trees.top,
+            explain=explain,
+            monitor=monitor,
+        )
+    except FwSpeciesError as error:
+        raise FwSpeciesError(f"{reference.name}: {error}") from None
 
 
 def _test(matching: Matching, species: Species) -> Accuracy:

@@ -36,7 +36,14 @@ def measure(run, segmented):
 def test_every_column_is_in_the_catalogue_and_own_crowns_keep_their_fields(measure, segmented):
     layer = measure(CROWNS=segmented["CROWNS"])
     names = layer.fields().names()
-    assert [name for name in names if not describe(name)] == ["tree_id", "points", "layer", "crown_area"]
+    assert [name for name in names if not describe(name)] == [
+        "tree_id",
+        "points",
+        "top_x",
+        "top_y",
+        "layer",
+        "crown_area",
+    ]
     assert len(names) > 300 and "ew_mean" not in names and layer.featureCount() == 3
     assert all(tree["hull_area"] == pytest.approx(tree["crown_area"], rel=0.25) for tree in layer.getFeatures())
     assert all(tree["int_first"] == NULL for tree in layer.getFeatures())

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 from qgis.core import QgsProcessingModelAlgorithm
 
-from fw_species.fw_species_plugin.plugin import CHAIN_MODEL
+from fw_species.fw_species_plugin.plugin import MODELS
 
 RELEASED = json.loads(Path(__file__).with_name("interface.json").read_text())
 
@@ -22,7 +22,7 @@ def test_released_interface_is_kept(provider):
             for name, item in parameters.items()
             if item.defaultValue() is None and not item.flags() & item.FlagOptional
         }
-        assert required <= {"INPUT", "OUTPUT"}
+        assert required <= {"INPUT", "OUTPUT", *released.get("required", ())}
         assert set(released["parameters"]) <= set(parameters)
         # The modeler calls a saved model invalid if it lacks a parameter that is not optional.
         assert all(
@@ -37,11 +37,12 @@ def test_every_algorithm_has_help(provider):
     assert all(len(algorithm.shortHelpString()) > 200 for algorithm in provider.algorithms())
 
 
-def test_shipped_model_opens_in_the_modeler(plugin, monkeypatch):
+@pytest.mark.parametrize(("file", "steps"), [("waveforms_to_species.model3", 5), ("field_plots_to_species.model3", 6)])
+def test_shipped_model_opens_in_the_modeler(plugin, monkeypatch, file, steps):
     # The modeler does without an interface, but not with the stand-in of pytest-qgis.
     monkeypatch.setattr("processing.modeler.ModelerDialog.iface", None)
-    dialog = plugin.open_chain()
-    assert len(dialog.model().childAlgorithms()) == 5 and dialog.model().validate()[0]
+    dialog = plugin.open_model(MODELS / file)
+    assert len(dialog.model().childAlgorithms()) == steps and dialog.model().validate()[0]
     for step in dialog.model().childAlgorithms().values():
         for name, (source,) in step.parameterSources().items():
             if (default := step.algorithm().parameterDefinition(name).defaultValue()) is not None:
@@ -51,7 +52,7 @@ def test_shipped_model_opens_in_the_modeler(plugin, monkeypatch):
 
 def test_shipped_model_gives_the_trees_of_mapspecies(run, simulated):
     model = QgsProcessingModelAlgorithm()
-    assert model.fromFile(str(CHAIN_MODEL))
+    assert model.fromFile(str(MODELS / "waveforms_to_species.model3"))
     output = "classifyspecies:Trees"
     by_model = run(model, INPUT=simulated[0], CRS="EPSG:32633", **{output: "memory:"})[output]
     at_once = run("mapspecies", INPUT=simulated[0], CRS="EPSG:32633", OUTPUT="memory:")["OUTPUT"]

@@ -299,3 +299,13 @@ def test_no_intensity_is_null_and_no_trees_is_an_empty_table(measure):
 def test_unsegmented_cloud_is_refused(tmp_path):
     with pytest.raises(FileError, match=r"has no tree_id .*; run Segment crowns"):
         compute_features(write_cloud(tmp_path / "a.las", cone(100)))
+
+
+def test_brightness_of_the_top_by_return_and_depth(one):
+    xyz = cone(1200)
+    depth, returns = 20 - xyz[:, 2], np.where(np.arange(1200) % 4, 1, 2)
+    got = one(xyz, intensity=np.round(2000 - 100 * depth), return_number=np.ones(1200), number_of_returns=returns)
+    expected = {"top_single_4": 0.75, "int_top_down_2": -1, "int_top_out_2": -1, "int_top_p50": 1800}
+    expected |= {"int_top_single_2": 1900, "int_top_split_4": 1800}
+    assert {name: got[name] for name in expected} == pytest.approx(expected, rel=0.005)
+    assert np.isnan(one(xyz, intensity=np.full(1200, 7))["int_top_down_2"])

@@ -9,7 +9,9 @@ from fw_species.core.reports.page import write_page
 from fw_species.core.reports.sections import chain_sections
 from fw_species.core.simulation.settings import ForestSettings
 from fw_species.core.simulation.simulate import simulate_forest
-from fw_species.core.species.clustering import cluster_species
+from fw_species.core.species.clustering import cluster_by_features, cluster_species
+from fw_species.core.species.fuzzy import apply_fuzzy_rules
+from fw_species.core.species.settings import FuzzyRules
 from fw_species.core.survey.calibrate import calibrate_intensity
 from fw_species.core.survey.chain import map_species
 
@@ -114,3 +116,30 @@ def test_two_kinds_of_conifer_or_a_few_trees_get_the_warning(monitor):
 def test_chain_takes_our_own_copy_of_waveform_points_as_an_ordinary_cloud(simulated, tmp_path):
     calibrate_intensity(simulated[0], tmp_path / "points.las")
     assert map_species(tmp_path / "points.las").decomposition is None
+
+
+def test_any_number_of_groups_is_numbered_by_the_width_of_the_top(monitor):
+    rng, group = np.random.default_rng(0), np.arange(300) % 3
+    features = {"height": np.full(300, 22.0), "radius_10": np.array([3, 0.3, 1.1])[group] * rng.lognormal(0, 0.08, 300)}
+    species = cluster_species(features, Notes(monitor), 3)
+    assert np.array_equal(species.names, np.array(["group 3", "group 1", "group 2"])[group]) and species.supported
+    assert not cluster_species(features, Notes(monitor), 5).supported and "do not support 5 groups" in monitor.log
+    chosen = {"a": rng.normal(size=300) + 8 * (group == 0), "b": rng.normal(size=300), "empty": np.full(300, np.nan)}
+    assert np.mean((cluster_by_features(chosen, Notes(monitor)).names == "group 2") == (group == 0)) > 0.99
+
+
+def test_fuzzy_rules_follow_the_paper_and_warn_outside_its_range(monitor):
+    features = {
+        "bcs_mean": np.array([0.001, 0.003, 0.003, 0.00215, np.nan]),
+        "d50": np.array([0.4, 0.8, 0.8, 0.55, 0.6]),
+        "ew_sd": np.array([0.9, 0.7, 0.71, 0.5, 0.5]),
+    }
+    species = apply_fuzzy_rules(features, Notes(monitor))
+    assert species.names.tolist() == ["beech", "spruce", "larch", "beech", ""] and species.supported
+    assert species.probabilities[:4].max(axis=1) == pytest.approx([0.95, 0.95, 0.95, 0.6125])
+    features["bcs_mean"] *= 30
+    assert not apply_fuzzy_rules(features, Notes(monitor)).supported and "bcs_mean is mostly" in monitor.log
+    edited = apply_fuzzy_rules(features, Notes(monitor), FuzzyRules((0.051, 0.069)))
+    assert edited.supported and np.array_equal(edited.names, species.names)
+    with pytest.raises(FwSpeciesError, match="need the features bcs_mean, ew_sd"):
+        apply_fuzzy_rules({"d50": features["d50"]}, Notes(monitor))

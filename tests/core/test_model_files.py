@@ -1,0 +1,82 @@
+import json
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from fw_species.core.errors import FileError
+from fw_species.core.species.model import apply_model
+from fw_species.core.species.model_file import FORMAT_VERSION, load_model, save_model
+
+# Models of simulated trees as each format version wrote them. They must never be written again.
+STORED = Path(__file__).with_name("stored_models")
+EXPECTED = json.loads((STORED / "expected.json").read_text())
+TREES = {name: np.array(values, float) for name, values in EXPECTED["trees"].items()}
+
+
+def rewritten(folder, change):
+    with zipfile.ZipFile(STORED / "v1_blend.fwmodel") as old, zipfile.ZipFile(folder / "a.fwmodel", "w") as new:
+        index = json.loads(old.read("model.json"))
+        change(index)
+        for name in old.namelist():
+            new.writestr(name, json.dumps(index) if name == "model.json" else old.read(name))
+    return folder / "a.fwmodel"
+
+
+@pytest.mark.parametrize("name", EXPECTED["models"])
+def test_stored_models_predict_what_they_did_and_survive_saving(name, tmp_path):
+    save_model(load_model(STORED / name), tmp_path / name)
+    for path in (STORED / name, tmp_path / name):
+        found = apply_model(load_model(path), TREES)
+        assert np.c_[found.probabilities, found.novelty] == pytest.approx(np.array(EXPECTED["models"][name]), abs=1e-6)
+
+
+def test_the_current_format_has_a_stored_model_of_every_kind_of_predictor():
+    models = map(load_model, STORED.glob(f"v{FORMAT_VERSION}_*"))
+    kinds = {type(member).__name__ for model in models for member in model.blend.members}
+    assert kinds == {"Linear", "Gaussians", "Neighbours", "Kernel", "Forest"}
+
+
+def test_predicting_needs_no_scikit_learn():
+    script = f"""
+import sys
+sys.modules["sklearn"] = None
+from fw_species.core.species.model_file import load_model
+print(load_model({str(STORED / "v1_forest.fwmodel")!r}).classes[0])
+"""
+    assert subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, cwd="/").stdout == "beech\n"
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        (lambda index: index.update(format_version=FORMAT_VERSION + 1), "newer than this plugin's; update"),
+        (lambda index: index.update(format="other"), "not an FW Species model"),
+        (lambda index: index.pop("format_version"), "damaged"),
+        (lambda index: index["model"]["classes"].pop(), "damaged"),
+        (lambda index: index["model"]["features"].pop(), "damaged"),
+        (lambda index: index["model"]["blend"]["members"].pop(), "damaged"),
+        (lambda index: index["model"]["blend"].update(kind="Popen"), "damaged"),
+    ],
+)
+def test_a_newer_or_contradictory_model_is_refused(tmp_path, change, cause):
+    with pytest.raises(FileError, match=f"a.fwmodel .*{cause}"):
+        load_model(rewritten(tmp_path, change))
+
+
+def test_damaged_bytes_are_refused_or_change_nothing(tmp_path):
+    whole, rng, path = (STORED / "v1_blend.fwmodel").read_bytes(), np.random.default_rng(0), tmp_path / "a"
+    refused = 0
+    for place in [0, 1, *rng.integers(0, len(whole), 60)]:
+        for damaged in (whole[:place], whole[:place] + bytes([whole[place] ^ 0x55]) + whole[place + 1 :]):
+            path.write_bytes(damaged)
+            try:
+                found = apply_model(load_model(path), TREES).probabilities
+            except FileError:
+                refused += 1
+            else:
+                assert found == pytest.approx(np.array(EXPECTED["models"]["v1_blend.fwmodel"])[:, :3], abs=1e-6)
+    assert refused > 100

@@ -1,0 +1,83 @@
+import pytest
+
+from fw_species.core.errors import FileError
+from fw_species.core.formats.sheets import as_plain_text, read_text_sheet
+from fw_species.core.formats.text_encoding import decode_text
+from fw_species.core.formats.text_table import parse_number
+
+PLAIN = "x,y,Höhe,species\n1.5,2,20.25,Föhre\n3.5,4,,Picea abies\n5,6,7,Föhre\n"
+GERMAN = PLAIN.replace(",", ";").replace(".", ",")
+
+
+@pytest.fixture
+def read(tmp_path, monitor):
+    def read_text(text, encoding="utf-8"):
+        (tmp_path / "a.csv").write_bytes(text.encode(encoding))
+        return read_text_sheet(tmp_path / "a.csv", monitor)
+
+    return read_text
+
+
+@pytest.mark.parametrize(
+    ("text", "encoding"),
+    [
+        (PLAIN, "utf-8-sig"),
+        (PLAIN.replace(",", "\t").replace("\n", "\r\n"), "utf-16"),
+        (PLAIN.replace("\n", "\r"), "mac_roman"),
+        (PLAIN.replace(",", " , "), "cp850"),
+        (PLAIN.replace("Picea abies", '"Picea abies"').replace(",,", ",NA,").replace(",", "  "), "utf-8"),
+        (GERMAN, "cp1252"),
+        (f"sep=;\n{GERMAN}", "cp1252"),
+        (f"Inventory 2020, plot 3, by the north road, wet\n\n{GERMAN}\n\x1a", "utf-8"),
+        (f"Inventory;;;\nDate;1.2.2020;;\n;;;\n{GERMAN};;;\n", "utf-8"),
+        (PLAIN.replace("\n3.5", "\n\n# checked twice\nx,y,Höhe,species\n3.5"), "utf-8"),
+        (PLAIN.replace("\n", ",,\n"), "utf-8"),
+    ],
+)
+def test_a_table_reads_the_same_however_it_was_saved(read, text, encoding):
+    sheet = read(text, encoding)
+    assert sheet.names == ("x", "y", "Höhe", "species")
+    assert [(parse_number(row[0]), row[3]) for row in sheet.rows] == [
+        (1.5, "Föhre"),
+        (3.5, "Picea abies"),
+        (5, "Föhre"),
+    ]
+    assert parse_number(sheet.rows[0][2]) == 20.25
+
+
+def test_units_join_their_headings_and_rows_keep_their_numbers(read):
+    sheet = read("Title\nx;h;h;\nm;(ft);;\n\n1;2;3;4\n")
+    assert sheet.names == ("x (m)", "h (ft)", "h", "field_4") and sheet.lines == [5]
+
+
+def test_a_table_of_names_alone_has_headings_too(read):
+    assert read("Check\ntrue,mapped\nfir,fir\nfir,\noak,fir\n").rows == [["fir", "fir"], ["fir", ""], ["oak", "fir"]]
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("x,y,s\n1,2,a\n1,5,2,a\n3,4,b\n", "more values in row 3 than headings"),
+        ("1,2,fir\n3,4,oak\n", "no row of headings"),
+        ('x,y,s\n1,2,"a\n' + "3,4,b\n" * 9, "quote is not closed"),
+        ("\n\n", "holds no table"),
+        ("LASF\0\0\0\1", "not a text table"),
+    ],
+)
+def test_what_cannot_be_read_for_sure_is_refused(read, text, cause):
+    with pytest.raises(FileError, match=f"a.csv .*{cause}"):
+        read(text)
+
+
+@pytest.mark.parametrize(
+    ("text", "page"),
+    [("Épicéa;Hêtre;Mélèze", "cp1252"), ("Modřín;Bříza;Olše;Ořešák", "cp1250"), ("Берёза;Ель;Дуб", "cp1251")],
+)
+def test_code_pages_are_told_apart(text, page):
+    assert decode_text(text.encode(page)) == (text, page)
+
+
+def test_formulas_are_written_as_text_and_read_back(read):
+    names = ["=1+1", "@SUM(A1)", "-x", "=5", "-5", "fir"]
+    assert list(map(as_plain_text, names)) == ["'=1+1", "'@SUM(A1)", "'-x", "'=5", "-5", "fir"]
+    assert [row[1] for row in read("n,s\n" + "".join(f"1,{as_plain_text(name)}\n" for name in names)).rows] == names
