@@ -20,8 +20,8 @@ class AssessAccuracy(Algorithm):
     The report has the confusion matrix, and the overall, per-class and class-averaged accuracy and kappa with their
     95 % intervals. Letter case and stray spaces in names do not count.
 
-    The figures are honest only for trees that did not train the model. To test a map, run Match field reference on it
-    with other plots than the training's, and assess the result.
+    To test a map, run Match field reference on it and assess the result. A tree that trained the map's model counts
+    with its held-out species. For another program's map, use only trees that did not train it.
     """
 
     TITLE, GROUP = "Assess accuracy", TOOLS
@@ -46,7 +46,13 @@ class AssessAccuracy(Algorithm):
         ]
         if fields[0] == fields[1]:
             raise FileError(table.name, "is given one field for both the true and the mapped species", "choose two")
-        true, mapped = clean_labels(np.concatenate([table.texts(place) for place in fields]), notes.say).reshape(2, -1)
+        true, mapped = map(table.texts, fields)
+        if table.names[fields[1]] == "species" and (place := table.find("held_out")) is not None:
+            held_out = clean_labels(table.texts(place))
+            mapped = np.where(held_out == "", mapped, held_out)
+            if seen := np.count_nonzero(held_out != ""):
+                notes.say(f"{seen:,} trees trained the model, so their species in held_out counts instead.")
+        true, mapped = clean_labels(np.concatenate([true, mapped]), notes.say).reshape(2, -1)
         plot, tally = table.chosen(run, "GROUP_FIELD"), table.chosen(run, "COUNT_FIELD")
         counts = np.ones(len(true)) if tally is None else np.nan_to_num(table.numbers([tally])[0])
         if (counts != np.clip(counts.round(), 0, 1e9)).any():

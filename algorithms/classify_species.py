@@ -16,12 +16,14 @@ from .support import compat
 from .support.algorithm import STEPS, Algorithm
 from .support.feature_choice import add_features, chosen_features, feature_places, read_features
 from .support.run import Run
+from .support.table_limits import features_fit
 from .support.table_outputs import own_fields, write_extended
 from .support.tables import Table, open_table
 from .support.tree_columns import species_columns
 
 if TYPE_CHECKING:
     from ..core.species.estimates import Species
+    from ..core.species.model import Model
 
 METHODS = ("The model if one is given, else clustering", "Clustering (Reitberger 2006)", "Fuzzy rules (Hollaus 2009)")
 _BEST, _FUZZY = 0, 2
@@ -65,13 +67,17 @@ class ClassifySpecies(Algorithm):
         self.addOutput(QgsProcessingOutputBoolean("SUPPORTED", "Whether the data suit the method or model"))
 
     def execute(self, run: Run) -> None:
+        from ..core.species.model_file import load_model
+
         table, method = open_table(run, "INPUT"), run.value("Enum", "METHOD")
         if run.is_set("MODEL") and method != _BEST:
             raise FwSpeciesError(f"{METHODS[method]} would not use the model; remove it, or choose the first method.")
+        model = load_model(run.input_path("MODEL")) if run.is_set("MODEL") else None
         try:
-            species = (_by_model if run.is_set("MODEL") else _by_rules if method == _FUZZY else _by_clusters)(
-                run, table
-            )
+            if model:
+                species = _by_model(run, table, model)
+            else:
+                species = _by_rules(run, table) if method == _FUZZY else _by_clusters(run, table)
         except FwSpeciesError as error:
             raise table.blamed_for(error) from None
         added, earlier = species_columns(species), _earlier_result(table)
@@ -82,6 +88,10 @@ class ClassifySpecies(Algorithm):
             if table.find("ref_species") is None:
                 kept[label].setName("ref_species")
             run.monitor.info(f"The input's own species are kept in {kept[label].name()}.")
+        used = set(model.features if model else ())
+        features = [place for place in kept if describe(name := table.names[place]) or name in used]
+        if not features_fit(run, len(features), len(kept) - len(features) + len(added)):
+            kept = {place: field for place, field in kept.items() if place not in features or field.name() == "height"}
         write_extended(run, table, kept, added)
         if report := run.output_path("REPORT"):
             from ..core.reports.page import write_page
@@ -96,11 +106,9 @@ class ClassifySpecies(Algorithm):
         )
 
 
-def _by_model(run: Run, table: Table) -> Species:
+def _by_model(run: Run, table: Table, model: Model) -> Species:
     from ..core.species.model import apply_model
-    from ..core.species.model_file import load_model
 
-    model = load_model(run.input_path("MODEL"))
     model.check_features(feature_places(table, model.features), table.name)
     features = read_features(table, [*model.features, "height"], run.monitor.part(0, 0.4))
     return apply_model(model, features, run.monitor.part(0.4, 0.7))
@@ -137,7 +145,9 @@ def _earlier_result(table: Table) -> range:
     """The places of the fields that an earlier classification wrote."""
     names = [name.lower() for name in table.names]
     first = names.index("species") if "species" in names else len(names)
-    if names[first + 1 : first + 2] != ["probability"]:
+    if names[first + 1 : first + 2] not in (["probability"], ["probabilit"]):
         return range(0)
-    more = takewhile(lambda name: name.startswith("p_") or name in ("unusual", "novelty"), names[first + 2 :])
+    more = takewhile(
+        lambda name: name.startswith("p_") or name in ("unusual", "novelty", "held_out"), names[first + 2 :]
+    )
     return range(first, first + 2 + len(list(more)))

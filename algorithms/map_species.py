@@ -17,7 +17,7 @@ from .support.field_reference import add_reference, read_reference
 from .support.layers import write_layer
 from .support.rasters import raster_destination, terrain_model, write_raster
 from .support.run import Run
-from .support.table_limits import check_fields_fit
+from .support.table_limits import features_fit
 from .support.training_options import add_accuracy, add_classifier, add_model_output, note_accuracy, training_settings
 from .support.tree_columns import crown_geometries, species_columns, tree_columns
 
@@ -59,6 +59,7 @@ class MapSpecies(Algorithm):
         self.addOutput(QgsProcessingOutputBoolean("SUPPORTED", "Whether the data suit the method or model"))
 
     def execute(self, run: Run) -> None:
+        from ..core.formats.sources import is_simulated
         from ..core.reports.page import write_page
         from ..core.reports.sections import chain_sections
         from ..core.species.model_file import load_model, save_model
@@ -89,7 +90,12 @@ class MapSpecies(Algorithm):
         if result.training and (model_path := run.output_path("OUTPUT_MODEL")):
             save_model(result.training.model, model_path)
         if report:
-            write_page(report, "Tree species map", source.name, chain_sections(result))
+            write_page(
+                report,
+                "Tree species map",
+                source.name + ", a simulated forest" * is_simulated(source),
+                chain_sections(result),
+            )
         if result.matching and result.accuracy:
             note_accuracy(run, result.accuracy)
             run.results["MATCHED_COUNT"] = int(np.sum(result.matching.stem_tree >= 0))
@@ -101,13 +107,7 @@ def _columns(run: Run, result: SpeciesMap) -> dict[str, np.ndarray]:
     if result.matching:
         columns["ref_species"] = result.matching.for_trees(result.matching.reference.species)
     if result.training:
-        columns["held_out"] = np.zeros(len(columns["tree_id"]), result.training.held_out_names.dtype)
+        # The model does not recognise trees whose features are the same.
         columns["held_out"][result.training.examples.rows] = result.training.held_out_names
-        run.monitor.info("The model knows its training trees; held_out has their species by models that did not.")
     features = {name: values for name, values in result.features.table.columns.items() if name not in columns}
-    try:
-        check_fields_fit(run, "OUTPUT", len(columns) + len(features))
-    except FwSpeciesError:
-        run.monitor.warn(f"The {len(features):,} features do not fit this format and are left out; use GeoPackage.")
-        return columns
-    return columns | features
+    return columns | features if features_fit(run, len(features), len(columns)) else columns

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from qgis.core import QgsProcessingOutputString, QgsProcessingParameterBoolean
 
+from ..core.errors import FileError
 from ..core.features.catalogue import describe
 from ..core.formats.crs import Crs
 from ..core.polygons import polygon_area
@@ -25,7 +26,7 @@ from .support.table_outputs import RESERVED, joined_fields, own_fields, renamed_
 from .support.tables import Table, open_table
 
 if TYPE_CHECKING:
-    from ..core.reference.matching import Matching
+    from ..core.reference.outcome import Matching
 
 
 class MatchReference(Algorithm):
@@ -93,7 +94,8 @@ class MatchReference(Algorithm):
             from ..core.reports.page import write_page
 
             write_page(report, "Field reference", reference.table.title, [matching_section(matching)])
-        shift = np.mean((matching.stem_xy - reference.records.xy)[matching.findable], axis=0).round(2).tolist()
+        placed = np.concatenate([plot.rows for plot in matching.plots])
+        shift = np.mean((matching.stem_xy - reference.records.xy)[placed], axis=0).round(2).tolist()
         run.results.update(
             MATCHED_COUNT=int(np.sum(matching.stem_tree >= 0)),
             UNMATCHED_COUNT=int(np.sum(matching.stem_tree < 0)),
@@ -107,43 +109,40 @@ class MatchReference(Algorithm):
 def _mapped_trees(run: Run, table: Table) -> tuple[MappedTrees, Crs]:
     positions, height = require_positions(table), table.find("height", "tree_height", "h", "z")
     crs, unknown = positions.metric_crs(), np.full(len(positions.top), np.nan)
+    if not np.isfinite(positions.top).any():
+        raise FileError(table.name, "has no trees with a position", "choose the result of Compute features")
     if height is None:
-        run.monitor.warn("The trees have no field height, so they are matched by position alone.")
+        run.monitor.warn("The trees have no height, so they are matched by position alone.")
     area = unknown
     if table.has_polygons:
         rings_of = ring_reader(run, table.name, table.crs, crs)
         area = np.array([polygon_area(rings_of(shape)) for shape, _ in table.rows(run.monitor.part(0, 0.2))])
     top, centre = (positions.in_metres(run, xy, crs) for xy in (positions.top, positions.centre))
-    return MappedTrees(top, unknown if height is None else table.numbers([height])[0], centre, area), crs
+    return MappedTrees(top, table.tree_heights(height, len(top)), centre, area), crs
 
 
 def _write_labelled(run: Run, table: Table, reference: FieldReference, matching: Matching) -> None:
-    trees, own = np.flatnonzero(matching.stem >= 0), own_fields(table)
-    stems, source = matching.stem[trees], reference.table
-    taken = {field.name().lower() for field in own.values()}
+    trees, source = np.flatnonzero(matching.stem >= 0), reference.table
+    stems, label = matching.stem[trees], "ref_species" if "species" in map(str.lower, table.names) else "species"
     ours = {
         "ref_row": reference.records.row[stems],
         "ref_offset": np.linalg.norm(matching.stem_xy[stems] - matching.trees.top[trees], axis=1).round(2),
     }
     if reference.species is not None:
-        ours = {"species": reference.records.species[stems], **ours}
-    added = {}
-    for name, values in ours.items():
-        while name in taken:
-            name = f"ref_{name}"
-        added[name] = values
-    run.results["LABEL_FIELD"] = "" if reference.species is None else next(iter(added))
+        ours = {label: reference.records.species[stems], **ours}
+    run.results["LABEL_FIELD"], own = "" if reference.species is None else label, own_fields(table, ours)
+    taken = {field.name() for field in own.values()}
     # A field measurement must never pass for a feature.
-    taken |= {*added, *RESERVED, *filter(describe, source.names), "probability", "top_x", "top_y"}
+    taken |= {*ours, *RESERVED, *filter(describe, source.names), "probability", "held_out", "top_x", "top_y"}
     places = [at for at, name in enumerate(source.names) if at != reference.species or name.lower() != "species"]
     joined, records = renamed_fields(source, places, taken, "ref_"), [values for _, values in source.rows()]
     run.results["PLOT_FIELD"] = joined[reference.plot].name() if reference.plot in joined else ""
     matched = (row for row, stem in zip(table.rows(run.monitor.part(0.7, 0.9)), matching.stem) if stem >= 0)
     rows = (
         (shape, [*values, *more, *(records[stem][place] for place in joined)])
-        for (shape, values), more, stem in zip(matched, rows_of(added), stems)
+        for (shape, values), more, stem in zip(matched, rows_of(ours), stems)
     )
-    write_like(run, "OUTPUT", table, joined_fields(own.values(), fields_for(added), joined.values()), rows)
+    write_like(run, "OUTPUT", table, joined_fields(own.values(), fields_for(ours), joined.values()), rows)
 
 
 def _write_unmatched(run: Run, table: Table, matching: Matching, crs: Crs) -> None:

@@ -6,7 +6,7 @@ import re
 from dataclasses import replace
 
 import numpy as np
-from qgis.core import QgsProcessingParameterFeatureSource, QgsProcessingParameterString
+from qgis.core import QgsGeometry, QgsProcessingParameterFeatureSource, QgsProcessingParameterString, QgsWkbTypes
 
 from ..core.arrays import ratio
 from ..core.errors import FileError
@@ -60,9 +60,9 @@ class SummarizeStands(Algorithm):
             run.monitor.warn("The trees have no field species, so there are no shares.")
         rings_of = ring_reader(run, stands.name, stands.crs, crs)
         found = summarize_stands(
-            [rings_of(shape) for shape, _ in stands.rows(run.monitor.part(0.2, 0.3))],
+            [rings_of(_untangled(shape)) for shape, _ in stands.rows(run.monitor.part(0.2, 0.3))],
             positions.in_metres(run, positions.top, crs),
-            np.full(size, np.nan) if height is None else trees.numbers([height])[0],
+            trees.tree_heights(height, size),
             np.full(size, "") if species is None else trees.texts(species),
             re.split("[,;]", run.value("String", "DEAD_CLASSES")),
             run.monitor,
@@ -83,3 +83,15 @@ class SummarizeStands(Algorithm):
         }
         write_extended(run, stands, own_fields(stands, added), added)
         run.results.update(STAND_COUNT=len(found.hectares), TREE_COUNT=size - found.trees_outside)
+
+
+def _untangled(shape: QgsGeometry) -> QgsGeometry:
+    """The areas of an outline that crosses itself would cancel."""
+    if not shape.isEmpty() and not shape.isGeosValid():
+        shape = shape.makeValid()
+        shape.convertGeometryCollectionToSubclass(QgsWkbTypes.geometryType(compat.POLYGON))
+    return (
+        shape
+        if QgsWkbTypes.geometryType(shape.wkbType()) == QgsWkbTypes.geometryType(compat.POLYGON)
+        else QgsGeometry()
+    )

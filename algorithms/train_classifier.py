@@ -70,9 +70,11 @@ class TrainClassifier(Algorithm):
             raise FileError(table.name, "is given one field for both species and plot", "choose another plot field")
         if table.names[species] == "species" and "probability" in table.names:
             run.monitor.warn("The field species holds an earlier estimate; field data are usually in ref_species.")
-        positions = read_positions(table) if plot is None else None
+        positions = read_positions(table)
         if plot is None and positions is None and (plot := table.find(*PLOT_NAMES)) is not None:
             run.monitor.info(f"The trees have no positions, so the plots of {table.names[plot]} are held out.")
+        if plot is not None:
+            table.fill_down(plot)
         names = chosen_features(run, table, (species, plot)) or default_features(table, (species, plot))
         features = read_features(table, [*map(catalogue_name, names)], run.monitor.part(0, 0.05))
         try:

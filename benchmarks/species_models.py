@@ -152,7 +152,7 @@ def simulated(folder: Path) -> None:
 
 def fuzzy_rules(folder: Path) -> None:
     """With the paper's thresholds, and with ones from the class medians of another simulated stand."""
-    survey = {"SIZE": 100, "SPECIES": [0, 2, 4], "LEAF_ON": "false"}
+    survey = {"SIZE": 100, "SPECIES": "0,2,4", "LEAF_ON": "false"}
     rows = rows_of(labelled(simulated_features(folder, "a", SEED=102, **survey), "a"))
     beech, spruce, larch = (
         {key: np.median([float(r[key]) for r in rows if r["species"] == name and r[key]]) for key in FUZZY_FEATURES}

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -15,9 +14,9 @@ from ...core.reference.records import Reference
 from ...core.reference.settings import MatchSettings
 from ...core.species.labels import clean_labels, listed
 from .polygons import ring_reader
-from .positions import require_positions
+from .positions import read_positions
 from .run import Run
-from .tables import Table, open_table
+from .tables import LENGTH_UNITS, Table, open_table
 
 if TYPE_CHECKING:
     from .algorithm import Algorithm
@@ -27,8 +26,6 @@ _SPECIES_NAMES = ("species", "tree_species", "species_code", "scientific_name", 
 _SPECIES_ABROAD = ("Baumart", "Art", "essence", "espèce", "especie", "specie", "puulaji", "trädslag", "treslag", "s")
 _HEIGHT_NAMES = ("height", "tree_height", "height_m", "ht", "Baumhöhe", "Höhe", "Hoehe", "hauteur", "altura", "h")
 _DIAMETER_NAMES = ("dbh", "dbh_cm", "diameter", "stem_diameter", "BHD", "diamètre", "diam", "d13", "d")
-_UNITS = {"m": 1.0, "ft": 0.3048, "dm": 0.1, "cm": 0.01}
-_TALLEST_TREE = 120
 
 
 @dataclass(frozen=True)
@@ -64,7 +61,7 @@ def add_reference(algorithm: Algorithm, label: str, optional: bool) -> None:
         advanced=True,
     )
     algorithm.add(
-        QgsProcessingParameterEnum("HEIGHT_UNIT", "Unit of the reference's heights", list(_UNITS), optional=True),
+        QgsProcessingParameterEnum("HEIGHT_UNIT", "Unit of the reference's heights", list(LENGTH_UNITS), optional=True),
         "By default the one in the heading, or else metres.",
         advanced=True,
     )
@@ -81,13 +78,24 @@ def read_reference(run: Run, crs: Crs, needs_species: bool) -> FieldReference:
     if (east is None) != (north is None):
         raise FileError(table.name, "is given only one coordinate field", "choose both, or neither")
     columns = None if east is None or north is None else (east, north)
-    positions = require_positions(table, columns, run.crs("REFERENCE_CRS"))
+    positions = read_positions(table, columns, run.crs("REFERENCE_CRS"))
+    if positions is None:
+        remedy = f"choose X_FIELD and Y_FIELD among {listed(table.names, 20)}"
+        raise FileError(table.name, "has neither shapes nor coordinates with usual names", remedy)
     size = len(positions.centre)
     if not size:
         raise FileError(table.name, "has no rows", "choose a table with one row for each tree")
-    height_field, height = _heights(run, table, size)
+    height = table.chosen(run, "HEIGHT_FIELD", _HEIGHT_NAMES)
+    unit = list(LENGTH_UNITS)[run.value("Enum", "HEIGHT_UNIT")] if run.is_set("HEIGHT_UNIT") else ""
     diameter, plot = table.chosen(run, "DIAMETER_FIELD", _DIAMETER_NAMES), table.chosen(run, "GROUP_FIELD", PLOT_NAMES)
-    used = {"species": species, "height": height_field, "diameter": diameter, "plot": plot}
+    if plot is not None:
+        table.fill_down(plot)
+    used = dict(zip("xy", positions.columns or ())) | {
+        "species": species,
+        "height": height,
+        "diameter": diameter,
+        "plot": plot,
+    }
     said = [f"{what} from {table.names[place]}" for what, place in used.items() if place is not None]
     where = positions.crs.authid() or positions.crs.description() or "the trees' CRS"
     run.monitor.info(f"The reference has {size:,} rows in {where}; {', '.join(said) or 'only positions are used'}.")
@@ -100,7 +108,9 @@ def read_reference(run: Run, crs: Crs, needs_species: bool) -> FieldReference:
         table.name,
         positions.in_metres(run, positions.centre, crs),
         np.full(size, "") if species is None else clean_labels(table.texts(species), run.monitor.info),
-        height,
+        table.metres(height, unit)
+        if height is not None and run.is_set("HEIGHT_FIELD")
+        else table.tree_heights(height, size, unit),
         np.full(size, np.nan) if diameter is None else table.numbers([diameter])[0],
         None if plot is None else clean_labels(table.texts(plot)),
         polygons,
@@ -109,17 +119,3 @@ def read_reference(run: Run, crs: Crs, needs_species: bool) -> FieldReference:
     if species is not None and (unnamed := np.count_nonzero(records.species == "")):
         run.monitor.warn(f"{unnamed:,} rows of the reference name no species.")
     return FieldReference(table, species, plot, records)
-
-
-def _heights(run: Run, table: Table, size: int) -> tuple[int | None, np.ndarray]:
-    place = table.chosen(run, "HEIGHT_FIELD", _HEIGHT_NAMES)
-    if place is None:
-        return None, np.full(size, np.nan)
-    stated = re.search(r"[\W_](ft|feet|dm|cm)\W*$", table.names[place].lower())
-    unit = stated[1].replace("feet", "ft") if stated else "m"
-    unit = list(_UNITS)[run.value("Enum", "HEIGHT_UNIT")] if run.is_set("HEIGHT_UNIT") else unit
-    height = table.numbers([place])[0] * _UNITS[unit]
-    if not run.is_set("HEIGHT_FIELD") and np.sum(height > _TALLEST_TREE) > np.sum(height > 0) / 2:
-        run.monitor.warn(f"{table.names[place]} is too large for tree heights in {unit}, and is not used.")
-        return None, np.full(size, np.nan)
-    return place, height

@@ -13,6 +13,7 @@ from qgis.core import (
     QgsCoordinateReferenceSystem,
     QgsFeature,
     QgsFeatureRequest,
+    QgsField,
     QgsFields,
     QgsGeometry,
     QgsPointXY,
@@ -64,6 +65,8 @@ def write_layer(
 def write_rows(
     run: Run, name: str, shape: Any, crs: QgsCoordinateReferenceSystem, fields: QgsFields, rows: Iterator[Row]
 ) -> None:
+    if (path := run.output_file(name)) and path.suffix.lower() in (".shp", ".dbf"):
+        fields = _cut_short(fields, run.monitor)
     sink, destination = run.algorithm.parameterAsSink(run.parameters, name, run.context, fields, shape, crs)
     if sink is None:
         return
@@ -136,6 +139,21 @@ def as_number(value: Any) -> float:
     return (
         float(value) if isinstance(value, (int, float)) else parse_number(value) if isinstance(value, str) else np.nan
     )
+
+
+def _cut_short(fields: QgsFields, monitor: Monitor) -> QgsFields:
+    """To a shapefile's ten bytes. GDAL would cut a letter in half."""
+    short, used = QgsFields(), set()
+    for place, field in enumerate(map(QgsField, fields)):
+        name = field.name().encode()[:10].decode(errors="ignore").strip()
+        if name.lower() in used:
+            name = f"{name.encode()[:6].decode(errors='ignore')}_{place}"
+        used.add(name.lower())
+        field.setName(name)
+        short.append(field)
+    if cut := [old for old, new in zip(fields.names(), short.names()) if old != new]:
+        monitor.info(f"A shapefile cuts {len(cut)} field names short, such as {cut[0]}; a GeoPackage does not.")
+    return short
 
 
 def _rows_at_once(fields: int) -> int:

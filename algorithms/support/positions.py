@@ -6,10 +6,18 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
-from qgis.core import QgsCoordinateReferenceSystem, QgsCoordinateTransform, QgsCsException, QgsGeometry, QgsPointXY
+from qgis.core import (
+    QgsCoordinateReferenceSystem,
+    QgsCoordinateTransform,
+    QgsCoordinateTransformContext,
+    QgsCsException,
+    QgsGeometry,
+    QgsPointXY,
+)
 
 from ...core.errors import FileError
 from ...core.formats.crs import Crs, crs_from_wkt
+from ...core.formats.sheets import heading_key
 from ...core.species.labels import listed
 from . import compat
 from .crs import layer_crs
@@ -17,23 +25,18 @@ from .layers import as_number
 from .run import Run
 from .tables import Table
 
-_EAST = ("top_x", "x", "easting", "east", "x_coord", "coord_x", "pos_x", "utm_x", "x_utm", "utm_e", "rechtswert", "ost")
-_NORTH = (
-    "top_y",
-    "y",
-    "northing",
-    "north",
-    "y_coord",
-    "coord_y",
-    "pos_y",
-    "utm_y",
-    "y_utm",
-    "utm_n",
-    "hochwert",
-    "nord",
+# Words that tell two otherwise equal headings apart, such as X_L93 and Y_L93.
+_AXES = (
+    ("x", "y"),
+    ("easting", "northing"),
+    ("east", "north"),
+    ("rechtswert", "hochwert"),
+    ("ost", "nord"),
+    ("rw", "hw"),
 )
-_AXES = (*zip(_EAST, _NORTH), ("longitude", "latitude"), ("lon", "lat"), ("long", "lat"), ("lng", "lat"), ("e", "n"))
-_WGS84, _WEB_MERCATOR = "EPSG:4326", "EPSG:3857"
+_DEGREES = (("longitude", "latitude"), ("lon", "lat"), ("long", "lat"), ("lng", "lat"))
+_WGS84 = "EPSG:4326"
+_MOST_DISTORTION = 0.02
 
 
 @dataclass(frozen=True)
@@ -44,13 +47,14 @@ class Positions:
     crs: QgsCoordinateReferenceSystem
     top: np.ndarray
     centre: np.ndarray
+    columns: tuple[int, int] | None = None
 
     def metric_crs(self) -> Crs:
         """Its own, unless lengths in that are not true; then the UTM zone."""
         crs, placed = self.crs, self.centre[np.isfinite(self.centre).all(axis=1)]
-        if (crs.isGeographic() or crs.authid() == _WEB_MERCATOR) and len(placed):
-            east, north = np.median(placed, axis=0) / (1 if crs.isGeographic() else 111_319.49)
-            crs = QgsCoordinateReferenceSystem(f"EPSG:{(32601 if north >= 0 else 32701) + int(east + 180) // 6 % 60}")
+        if crs.isValid() and len(placed):
+            with suppress(QgsCsException):
+                crs = _undistorted(crs, np.median(placed, axis=0))
         return crs_from_wkt(crs.toWkt(compat.WKT1) or crs.toWkt()) if crs.isValid() else Crs()
 
     def in_metres(self, run: Run, xy: np.ndarray, target: Crs) -> np.ndarray:
@@ -70,8 +74,18 @@ class Positions:
 
 
 def coordinate_fields(table: Table) -> tuple[int, int] | None:
-    pairs = ((table.find(east), table.find(north)) for east, north in _AXES)
-    return next(((east, north) for east, north in pairs if east is not None and north is not None), None)
+    keys = [heading_key(name) for name in table.names]
+    pairs = [("topx", "topy"), *_AXES, *_DEGREES]
+    for east, north in (*_AXES, *_DEGREES, ("e", "n")):
+        for key in keys:
+            # E and N alone could be anything.
+            if len(key) > len(east) and (east != "e" or "utm" in key):
+                pairs += [(key, north + key[len(east) :])] * key.startswith(east)
+                pairs += [(key, key[: -len(east)] + north)] * key.endswith(east)
+    found = next(((keys.index(east), keys.index(north)) for east, north in pairs if {east, north} <= {*keys}), None)
+    if not found and {"e", "n"} <= {*keys} and (table.numbers([keys.index("e")]) > 10_000).any():
+        return keys.index("e"), keys.index("n")
+    return found
 
 
 def read_positions(
@@ -89,17 +103,16 @@ def read_positions(
         return None
     xy = table.numbers(columns).T
     placed = xy[np.isfinite(xy).all(axis=1) & xy.any(axis=1)]
-    if not crs.isValid() and len(placed) and (np.abs(placed) <= 180).all():
-        named = table.names[columns[1]].lower().startswith("lat")
-        if named or (np.ptp(placed, axis=0).max() < 2 and (placed % 1).any()):
+    small = placed[(np.abs(placed) <= 180).all(axis=1)]
+    if not crs.isValid() and 2 * len(small) > len(placed):
+        named = "lat" in table.names[columns[1]].lower()
+        if named or (np.ptp(small, axis=0).max() < 2 and (small % 1).any()):
             crs = QgsCoordinateReferenceSystem(_WGS84)
-    return Positions(table.name, crs, xy, xy)
+    return Positions(table.name, crs, xy, xy, columns)
 
 
-def require_positions(
-    table: Table, columns: tuple[int, int] | None = None, crs: QgsCoordinateReferenceSystem | None = None
-) -> Positions:
-    if (positions := read_positions(table, columns, crs)) is None:
+def require_positions(table: Table) -> Positions:
+    if (positions := read_positions(table)) is None:
         remedy = "give a layer with shapes, or name its coordinate columns x and y"
         raise FileError(table.name, f"has neither shapes nor coordinates among {listed(table.names)}", remedy)
     return positions
@@ -113,3 +126,18 @@ def _top_and_centre(shape: QgsGeometry, top: list[object]) -> list[float]:
     # The columns do not follow a layer that was projected or moved.
     inside = np.isfinite([x, y]).all() and box.buffered(box.width() / 4).contains(QgsPointXY(x, y))
     return [x, y, *centre] if inside else centre * 2
+
+
+def _undistorted(crs: QgsCoordinateReferenceSystem, xy: np.ndarray) -> QgsCoordinateReferenceSystem:
+    def moved(target: str, places: np.ndarray) -> np.ndarray:
+        transform = QgsCoordinateTransform(crs, QgsCoordinateReferenceSystem(target), QgsCoordinateTransformContext())
+        return np.array([list(transform.transform(QgsPointXY(*place))) for place in places])
+
+    east, north = moved(_WGS84, xy[None])[0]
+    zone = f"EPSG:{(32601 if north >= 0 else 32701) + int(np.nan_to_num(east) + 180) // 6 % 60}"
+    if not crs.isGeographic():
+        corners = moved(zone, xy + np.array([[0, 0], [1, 0], [0, 1]]))
+        unit = crs_from_wkt(crs.toWkt(compat.WKT1) or crs.toWkt()).horizontal_unit
+        if not np.abs(np.linalg.norm(corners[1:] - corners[0], axis=1) / unit - 1).max() > _MOST_DISTORTION:
+            return crs
+    return QgsCoordinateReferenceSystem(zone)

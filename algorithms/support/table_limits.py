@@ -32,6 +32,16 @@ def check_fields_fit(run: Run, output: str, count: int) -> None:
         raise FileError(path or destination, problem, f"save it as {roomier}, or choose fewer features")
 
 
+def features_fit(run: Run, features: int, others: int) -> bool:
+    """Whether a map of species has room to repeat its features."""
+    try:
+        check_fields_fit(run, "OUTPUT", features + others)
+    except FileError:
+        run.monitor.warn(f"The output's format has no room for the {features:,} features, so they are left out.")
+        return False
+    return True
+
+
 def check_names_fit(run: Run, output: str, features: Sequence[str]) -> None:
     """A feature is known by its name alone."""
     path, longest = run.output_file(output), max(features, key=len)

@@ -31,6 +31,9 @@ from .crs import QuietGdal
 from .layers import Row, all_features, as_number
 from .run import Run
 
+LENGTH_UNITS = {"m": 1.0, "ft": 0.3048, "dm": 0.1, "cm": 0.01}
+
+_TALLEST_TREE = 120
 # A larger CSV comes from a program, and QGIS reads it without holding it in memory.
 _LARGEST_SHEET = 50_000_000
 _WHOLE = re.compile(r"0|-?[1-9]\d{0,14}")
@@ -81,7 +84,8 @@ class Table:
     def find(self, *wanted: str) -> int | None:
         """The place of the first of these fields, whatever its letter case, spaces and unit."""
         names, keys = self.names, [heading_key(name) for name in self.names]
-        for name in wanted:
+        # A shapefile cuts names short.
+        for name in (*wanted, *(name[:10] for name in wanted if self.name.lower().endswith((".shp", ".dbf")))):
             if name in names:
                 return names.index(name)
             if heading_key(name) and heading_key(name) in keys:
@@ -99,6 +103,19 @@ class Table:
         name = run.value("String", parameter).strip()
         return self.require(name) if name else self.find(*usual)
 
+    def metres(self, place: int, unit: str = "") -> np.ndarray:
+        """A column of lengths in one of `LENGTH_UNITS`; by default in that of its heading, or else in metres."""
+        stated = re.search(r"[\W_](ft|feet|dm|cm)\W*$", self.names[place].lower())
+        return self.numbers([place])[0] * LENGTH_UNITS[unit or (stated[1].replace("feet", "ft") if stated else "m")]
+
+    def tree_heights(self, place: int | None, size: int, unit: str = "") -> np.ndarray:
+        """In metres; all NaN without a field, or if it holds something else, such as elevations."""
+        height = np.full(size, np.nan) if place is None else self.metres(place, unit)
+        if place is not None and np.sum(height > _TALLEST_TREE) > np.sum(height > 0) / 2:
+            self._monitor.warn(f"{self.names[place]} of {self.title} is too large for tree heights, and is not used.")
+            return np.full(size, np.nan)
+        return height
+
     def numbers(self, places: Sequence[int], monitor: Monitor | None = None) -> np.ndarray:
         """One row for each field. A value that is no number is NaN, and counted in the log."""
         found, odd = [], np.zeros(len(places), int)
@@ -110,6 +127,9 @@ class Table:
             names = [self.fields.at(place).name() for place, count in zip(places, odd) if count]
             self._monitor.warn(f"{odd.sum():,} values of {listed(names)} are no numbers, and count as empty.")
         return np.reshape(found, (len(found), len(places))).T
+
+    def fill_down(self, place: int) -> None:
+        """Repeats a value that stands only in the first row of its run, as merged cells leave it in a sheet."""
 
     def texts(self, place: int) -> np.ndarray:
         """Of objects, since a code may be a number; None for NULL."""
@@ -141,6 +161,14 @@ class SheetTable(Table):
         if self.find(name) is None and name in self._names_in_qgis[: len(self.names)] and len(self._names_in_qgis) > 1:
             return self._names_in_qgis.index(name)
         return super().require(name)
+
+    def fill_down(self, place: int) -> None:
+        rows = self._sheet.rows
+        given = [row[place] for row in rows if row[place]]
+        if rows and rows[0][place] and len(set(given)) == len(given) <= len(rows) / 2:
+            for above, row in zip(rows, rows[1:]):
+                row[place] = row[place] or above[place]
+            self._monitor.info(f"{self.names[place]} is given once for each run of rows, and holds for those below.")
 
     def texts(self, place: int) -> np.ndarray:
         return np.array([row[place] for row in self._sheet.rows], object)

@@ -19,6 +19,7 @@ from .crs import WKT_RECORD, Crs
 from .files import check_output, staged
 from .las_layout import PROJECTION_USER
 
+SIMULATED = "Simulated scanner"
 SOFTWARE = "FW Species"
 # Records that describe where points lie in the source file would mislead in a copy.
 _INDEX_USERS = ("copc", "LAStools")

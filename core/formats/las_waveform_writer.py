@@ -11,7 +11,7 @@ import laspy
 import numpy as np
 
 from ..arrays import ranks_within
-from .cloud_writer import SCAN_ANGLE_STEP, new_header, new_points, write_cloud
+from .cloud_writer import SCAN_ANGLE_STEP, SIMULATED, new_header, new_points, write_cloud
 from .crs import Crs
 from .files import staged
 from .las_layout import WAVEFORM_RECORD
@@ -29,6 +29,7 @@ def write_waveforms(
     Each pulse has one row of `length` samples from its origin, and `scanner_returns` points at `time` ns after it.
     """
     header = new_header(9, crs, centre, wavelength)
+    header.system_identifier = f"{SIMULATED} at {wavelength} nm"
     header.global_encoding.waveform_data_packets_external = True
     header.vlrs.append(
         laspy.VLR("LASF_Spec", 100, "Waveform packet descriptor", struct.pack("<BBIIdd", 8, 0, length, 1000, 1, 0))

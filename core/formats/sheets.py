@@ -75,7 +75,7 @@ def tidy_sheet(path: Path, cells: Iterable[Sequence[str]], monitor: Monitor) -> 
     headings = rows[start]
     body = {line: row for line, row in rows.items() if line > start and row != headings and not _is_comment(row)}
     first = next(iter(body), 0)
-    if first and all(_UNIT.fullmatch(cell) for cell in body[first] if cell):
+    if first and _is_units(body[first]) and not all(map(_is_heading, body.values())):
         units = body.pop(first) + [""] * len(headings)
         headings = [f"{name} ({unit.strip('[]()')})" if unit else name for name, unit in zip(headings, units)]
     if skipped := len(rows) - len(body) - 1:
@@ -83,11 +83,9 @@ def tidy_sheet(path: Path, cells: Iterable[Sequence[str]], monitor: Monitor) -> 
     if body and all(len(row) == len(headings) + 1 and row[-1] for row in body.values()) and _counts_rows(body):
         # R writes row numbers without a heading.
         headings = ["", *headings]
-    for line, row in body.items():
-        if any(row[len(headings) :]):
-            problem = f"has more values in row {line} than headings, perhaps from a decimal comma"
-            raise FileError(path, problem, "put quotes around values that hold the delimiter, or add the heading")
+    _check_widths(path, len(headings), body, monitor)
     width = max(max(place for place, cell in enumerate(row, 1) if cell) for row in (headings, *body.values()))
+    headings = headings + [""] * (width - len(headings))
     return Sheet(_unique(headings[:width]), [row[:width] + [""] * (width - len(row)) for row in body.values()], [*body])
 
 
@@ -114,18 +112,53 @@ def _evenness(text: str, delimiter: str) -> float:
 
 
 def _heading_line(rows: dict[int, list[str]]) -> int | None:
-    """The first row of words that is about as full as the rows of values, unless a fuller one precedes the numbers."""
+    """The fullest row of words above the values. Of equally full ones, a title comes first and the headings last."""
     # GDAL pads a title with names of its own.
-    filled = {line: sum(not re.fullmatch(r"([Ff]ield_?\d+)?", cell) for cell in row) for line, row in rows.items()}
-    usual, found = sorted(filled.values())[len(filled) * 2 // 3], None
-    for line, row in rows.items():
-        if not _is_heading(row) and filled[line] > 0.6 * usual and (found or filled[line] >= usual):
-            break
-        if _is_heading(row) and filled[line] > max(0.6 * usual, filled.get(found or 0, 0)):
-            found = line
-            if filled[line] >= usual:
-                break
-    return found
+    filled = {
+        line: sum(not (is_blank(cell) or re.fullmatch(r"[Ff]ield_?\d+", cell)) for cell in row)
+        for line, row in rows.items()
+    }
+    usual = sorted(filled.values())[len(filled) * 2 // 3]
+    full = [line for line in rows if filled[line] > 0.6 * usual]
+    words = [line for line in full if _is_heading(rows[line]) and not _is_units(rows[line])]
+    values = [line for line in full if not _is_heading(rows[line])]
+    if words and (not values or len(values) < len(words) - 1):
+        # In a table of names, nothing but its place marks the headings.
+        return next((line for line in words if filled[line] >= usual), words[0])
+    # One row of numbers, such as a plot's number and date, may still be a title.
+    start = next((line for line, below in zip(full, full[1:]) if {line, below} <= {*values}), max(values, default=0))
+    above = [line for line in words if line < start]
+    # Rows of names may come before the first numeric code, but their names come again.
+    fresh = [line for line in above if not _recurs(line, rows)] or above
+    best = max(fresh, key=lambda line: (min(filled[line], usual), line), default=None)
+    return best and next(line for line in rows if rows[line] == rows[best])
+
+
+def _recurs(line: int, rows: dict[int, list[str]]) -> bool:
+    others = (row for other, row in rows.items() if other > line and row != rows[line])
+    return any(own and own == cell for row in others for own, cell in zip(rows[line], row))
+
+
+def _is_units(row: Sequence[str]) -> bool:
+    return all(_UNIT.fullmatch(cell) for cell in row if cell)
+
+
+def _check_widths(path: Path, width: int, body: dict[int, list[str]], monitor: Monitor) -> None:
+    """A remark after the last heading does no harm, but a stray delimiter moves values into the wrong columns."""
+
+    def kinds(row: list[str]) -> list[bool | None]:
+        return [None if is_blank(cell) else math.isfinite(parse_number(cell)) for cell in row]
+
+    long = [line for line, row in body.items() if any(row[width:])]
+    usual = [kinds(row) for row in islice((row for row in body.values() if not any(row[width:])), _ROWS_TO_SNIFF)]
+    for line in long:
+        own = kinds(body[line])
+        strange = [kind is not None and all(row[at : at + 1] != [kind] for row in usual) for at, kind in enumerate(own)]
+        if True in own[width:] or any(strange[:width]):
+            problem = f"has more values in row {line} than headings, perhaps from a decimal comma"
+            raise FileError(path, problem, "put quotes around values that hold the delimiter, or add the heading")
+    if long:
+        monitor.warn(f"{len(long):,} rows of {path.name}, from row {long[0]} on, have text after the last heading.")
 
 
 def _is_heading(row: Sequence[str]) -> bool:
@@ -135,7 +168,7 @@ def _is_heading(row: Sequence[str]) -> bool:
 
 
 def _is_comment(row: Sequence[str]) -> bool:
-    return row[0].startswith("#") and not any(math.isfinite(parse_number(cell)) for cell in row[1:])
+    return row[0].startswith("#") and (row[0][1:2] in ("", " ") or not any(row[1:])) and _is_heading(row)
 
 
 def _counts_rows(body: dict[int, list[str]]) -> bool:

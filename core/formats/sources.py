@@ -7,7 +7,7 @@ from pathlib import Path
 
 from ..errors import FileError
 from .cloud import Cloud
-from .cloud_writer import SOFTWARE
+from .cloud_writer import SIMULATED, SOFTWARE
 from .crs import Crs
 from .files import read_start
 from .las_layout import read_las_layout
@@ -67,3 +67,8 @@ def _is_pulsewaves(path: Path) -> bool:
     if not start.startswith((SIGNATURE, b"LASF")):
         raise FileError(path, "is not a LAS, LAZ or PulseWaves file", "choose a .las, .laz or .pls file")
     return start.startswith(SIGNATURE)
+
+
+def is_simulated(path: Path) -> bool:
+    """By the system identifier of a LAS header."""
+    return read_start(path, 58)[26:].startswith(SIMULATED.encode())

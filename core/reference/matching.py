@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import numpy as np
 from scipy.spatial import cKDTree
 
@@ -14,92 +12,19 @@ from ..monitor import LOG_ONLY, Monitor
 from ..notes import Notes
 from ..polygons import points_in_polygons
 from ..species.labels import listed
+from .outcome import NO_POSITION, NO_TREE, NOT_UPPER, OUTSIDE, REPEAT, TAKEN, UNUSABLE, Matching, Plot
 from .pairs import pairs_by_amiri, pairs_in_3d, pairs_in_polygons
-from .plots import find_plots, outline
+from .plots import beyond_the_trees, find_plots, outline
 from .records import MappedTrees, Reference
 from .settings import MatchRule, MatchSettings
-from .shift import find_shift
+from .shift import Fit, find_shift
 from .stem_heights import stem_heights
 
-NO_POSITION, OUTSIDE, NO_TREE, TAKEN, NOT_UPPER = (
-    "no position",
-    "outside the mapped trees",
-    "no tree near enough",
-    "its tree fits another stem better",
-    "not in the upper layer",
-)
+MISPLACED = "check or set its CRS, and that x and y are not swapped"
+
 _FARTHEST_TOP = 15.0
 _LONE_STEM_SPACING = 5.0
 _TRUST_IN_ESTIMATES = 0.6
-
-
-@dataclass(frozen=True)
-class Plot:
-    """`shift` was added to the positions in these `rows` of the reference; None if no position fitted clearly best."""
-
-    name: str
-    rows: np.ndarray
-    shift: np.ndarray | None
-
-
-@dataclass(frozen=True)
-class Matching:
-    """The arrays that start with `stem_` have the reference's rows, and the others the trees'.
-
-    `stem_partner` is a stem's tree, or -1. `stem_fault` says why it labels none, and is else empty. `stem_xy` includes
-    the shift. `is_false` marks the trees without a stem that stand within a plot's outer stems.
-    """
-
-    reference: Reference
-    trees: MappedTrees
-    stem_partner: np.ndarray
-    stem_fault: np.ndarray
-    stem_xy: np.ndarray
-    stem_layer: np.ndarray
-    layer: np.ndarray
-    is_false: np.ndarray
-    plots: tuple[Plot, ...]
-    notes: Notes
-
-    @property
-    def stem_tree(self) -> np.ndarray:
-        """The tree that each stem labels, or -1."""
-        return np.where(self.stem_fault == "", self.stem_partner, -1)
-
-    @property
-    def stem(self) -> np.ndarray:
-        """Each tree's row in the reference, or -1."""
-        stem, matched = np.full(len(self.layer), -1), np.flatnonzero(self.stem_tree >= 0)
-        stem[self.stem_tree[matched]] = matched
-        return stem
-
-    @property
-    def detected(self) -> np.ndarray:
-        return self.stem_partner >= 0
-
-    @property
-    def findable(self) -> np.ndarray:
-        return ~np.isin(self.stem_fault, (NO_POSITION, OUTSIDE))
-
-    @property
-    def detection_rate(self) -> float:
-        return float(self.detected.sum() / self.findable.sum())
-
-    @property
-    def false_rate(self) -> float:
-        return float(self.is_false.sum() / max(self.is_false.sum() + self.detected.sum(), 1))
-
-    @property
-    def nearest_species(self) -> np.ndarray:
-        """For each tree, that of its own stem, or of the nearest one for a false tree."""
-        stem, rows = np.full(len(self.layer), -1), np.flatnonzero(self.findable)
-        stem[self.is_false] = rows[cKDTree(self.stem_xy[rows]).query(self.trees.top[self.is_false])[1]]
-        stem[self.stem_partner[self.detected]] = np.flatnonzero(self.detected)
-        return np.append(self.reference.species, "")[stem]
-
-    def for_trees(self, stem_values: np.ndarray) -> np.ndarray:
-        """A text column of the reference on the trees' rows; empty for an unmatched tree."""
-        return np.append(stem_values, "")[self.stem]
 
 
 def match_reference(
@@ -113,9 +38,9 @@ def match_reference(
     plot, names = _plots(stems)
     height = stem_heights(stems, top_height[nearest], plot, notes)
     trust = np.where(stems.height > 0, 1, _TRUST_IN_ESTIMATES)
-    shifts = _shifts(np.c_[stems.xy, height, trust], plot, mapped, settings.max_shift, monitor.part(0, 0.8))
-    plots = tuple(Plot(names[number], rows[members], shifts[number]) for number, members in groups_of(plot))
-    _note_shifts(plots, settings.max_shift, notes)
+    fits = _fits(np.c_[stems.xy, height, trust], plot, mapped, settings.max_shift, monitor.part(0, 0.8))
+    plots = tuple(Plot(names[number], rows[members], fits[number].shift) for number, members in groups_of(plot))
+    _note_shifts(plots, fits, settings.max_shift, notes)
     shift = np.array([np.zeros(2) if item.shift is None else item.shift for item in plots])[plot]
     xy = stems.xy + shift
     rings, areas = zip(*(outline(xy[members]) for _, members in groups_of(plot)))
@@ -135,6 +60,9 @@ def match_reference(
     stem_tree[rows[pairs.stem]], stem_xy[rows] = placed[pairs.tree], xy
     stem_layer[rows], layer[placed] = layer_names(height / top_height[nearest]), layer_names(mapped.height / top_height)
     fault[rows], fault[rows[possible.stem]], fault[rows[pairs.stem]] = NO_TREE, TAKEN, ""
+    index = cKDTree(mapped.top)
+    for members in (item.rows for item in plots):
+        fault[members[beyond_the_trees(stem_xy[members], index) & (stem_tree[members] < 0)]] = OUTSIDE
     is_false = np.zeros(len(layer), bool)
     within = points_in_polygons([(ring,) for ring in rings], mapped.top[:, 0], mapped.top[:, 1], monitor.check)[1]
     is_false[placed[within]] = True
@@ -154,12 +82,17 @@ def _stems_among(trees: MappedTrees, reference: Reference, fault: np.ndarray) ->
         raise FileError(reference.name, "has no row with a position", "check its coordinate columns or geometry")
     if not len(trees.top):
         raise FileError(reference.name, "has no trees to be matched to", "give trees that have a position")
+    # Of a tree that was measured twice or has several stems, the tallest counts.
+    rows = rows[np.argsort(-np.nan_to_num(reference.height[rows]), kind="stable")]
+    kinds = np.unique(reference.species[rows], return_inverse=True)[1]
+    fault[rows] = REPEAT
+    rows = np.sort(rows[np.unique(np.c_[reference.xy[rows].round(2), kinds], axis=0, return_index=True)[1]])
     tops = cKDTree(trees.top)
     distance, nearest = tops.query(reference.xy[rows])
     fault[rows], among = OUTSIDE, distance < _FARTHEST_TOP
     if not among.any():
         swapped = tops.query(reference.xy[rows, ::-1])[0].min() < _FARTHEST_TOP
-        remedy = "its x and y are swapped, so choose the coordinate fields" if swapped else "check or set its CRS"
+        remedy = "its x and y are swapped, so choose the coordinate fields" if swapped else MISPLACED
         raise FileError(reference.name, f"lies {distance.min():,.0f} m from the nearest tree", remedy)
     return rows[among], nearest[among]
 
@@ -172,27 +105,29 @@ def _plots(stems: Reference) -> tuple[np.ndarray, list[str]]:
     return plot, [name or "no plot" for name in names.tolist()]
 
 
-def _shifts(
-    stems: np.ndarray, plot: np.ndarray, trees: MappedTrees, limit: float, monitor: Monitor
-) -> list[np.ndarray | None]:
+def _fits(stems: np.ndarray, plot: np.ndarray, trees: MappedTrees, limit: float, monitor: Monitor) -> list[Fit]:
     """A plot that shows no shift of its own takes the one that all such plots share, if there is one."""
-    if not limit:
-        return [np.zeros(2)] * (plot.max() + 1)
-    tops, index, shifts = np.c_[trees.top, trees.height], cKDTree(trees.top), []
+    tops, index, fits = np.c_[trees.top, trees.height], cKDTree(trees.top), []
     for number, rows in groups_of(plot):
         monitor.advance(number / (plot.max() + 1))
-        shifts.append(find_shift(stems[rows], tops, index, limit))
-    unclear = [number for number, shift in enumerate(shifts) if shift is None]
-    shared = find_shift(stems[np.isin(plot, unclear)], tops, index, limit) if len(unclear) > 1 else None
-    return [shared if shift is None else shift for shift in shifts]
+        fits.append(find_shift(stems[rows], tops, index, limit))
+    unclear = [number for number, fit in enumerate(fits) if fit.shift is None]
+    shared = find_shift(stems[np.isin(plot, unclear)], tops, index, limit) if len(unclear) > 1 else Fit()
+    moved = shared.shift is not None and shared.shift.any()
+    return [Fit(shared.shift, fit.by_chance and not moved) if fit.shift is None else fit for fit in fits]
 
 
-def _note_shifts(plots: tuple[Plot, ...], limit: float, notes: Notes) -> None:
+def _note_shifts(plots: tuple[Plot, ...], fits: list[Fit], limit: float, notes: Notes) -> None:
     for plot in plots:
         if plot.shift is not None and plot.shift.any():
             notes.say(f"Shifted {plot.name} by {plot.shift[0]:+.2f} m east and {plot.shift[1]:+.2f} m north.")
-    if unclear := [plot.name for plot in plots if plot.shift is None]:
+    if limit and (unclear := [plot.name for plot in plots if plot.shift is None]):
         notes.say(f"Not shifted, since no position within {limit:g} m fits clearly best: {listed(unclear)}.")
+    if doubtful := [plot.name for plot, fit in zip(plots, fits) if fit.by_chance]:
+        notes.warn(
+            f"These fit the trees no better than by chance, so their labels may be wrong: {listed(doubtful)}. "
+            "Check their positions, or raise MAX_SHIFT."
+        )
 
 
 def _note_result(matching: Matching, unplaced_trees: int) -> None:
@@ -202,9 +137,9 @@ def _note_result(matching: Matching, unplaced_trees: int) -> None:
         f"{matching.is_false.sum():,} trees within the plots match none ({matching.false_rate:.0%})."
     )
     for fault, count in zip(*np.unique(matching.stem_fault[matching.stem_tree < 0], return_counts=True)):
-        (notes.warn if fault in (NO_POSITION, OUTSIDE) else notes.say)(f"{count:,} {kind} are unmatched: {fault}.")
+        (notes.warn if fault in UNUSABLE else notes.say)(f"{count:,} {kind} are unmatched: {fault}.")
     if unplaced_trees:
         notes.warn(f"{unplaced_trees:,} trees have no position, and cannot be matched.")
     tall = matching.findable & np.isin(matching.stem_layer, ("upper", ""))
-    if tall.sum() >= 10 and matching.detected[tall].mean() < 0.4:
-        notes.warn(f"Few of the canopy's {kind} found a tree, so labels may be wrong. Check the positions and the CRS.")
+    if (tall.sum() >= 10 and matching.detected[tall].mean() < 0.4) or matching.detection_rate < 0.15:
+        notes.warn(f"Few {kind} found a tree, so labels may be wrong. Check positions, CRS and the unit of heights.")

@@ -8,6 +8,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial import ConvexHull, QhullError, cKDTree
 
 _GAP, _CELL = 25.0, 2.0
+_FEWEST_FOR_AN_EDGE, _EDGE_MARGIN = 20, 1.0
 
 
 def find_plots(xy: np.ndarray) -> np.ndarray:
@@ -25,3 +26,15 @@ def outline(xy: np.ndarray) -> tuple[np.ndarray, float]:
     except QhullError:
         return xy[[0, 0]], 0.0
     return xy[np.r_[hull.vertices, hull.vertices[0]]], float(hull.volume)
+
+
+def beyond_the_trees(stems: np.ndarray, tops: cKDTree) -> np.ndarray:
+    """The stems of a plot that lie over the edge of the survey."""
+    centre = stems.mean(axis=0)
+    near = tops.data[tops.query_ball_point(centre, np.linalg.norm(stems - centre, axis=1).max() + _GAP)]
+    ring, area = outline(near) if len(near) >= _FEWEST_FOR_AN_EDGE else (near, 0.0)
+    if not area:
+        return np.zeros(len(stems), bool)
+    side, to_stem = np.diff(ring, axis=0), stems[:, None] - ring[:-1]
+    outward = (to_stem[..., 0] * side[:, 1] - to_stem[..., 1] * side[:, 0]) / np.linalg.norm(side, axis=1)
+    return outward.max(axis=1) > _EDGE_MARGIN

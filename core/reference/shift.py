@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 from scipy.ndimage import maximum_filter
 from scipy.spatial import cKDTree
@@ -10,18 +12,27 @@ _STEP, _LEAN, _HEIGHT_ERROR = 0.25, 1.0, 0.1
 _FEWEST_STEMS, _MOST_STEMS = 6, 400
 # In deviations of the fit over all shifts: above the usual fit, above no shift, and above the next best shift.
 _CLEAR, _GAIN, _LEAD = 4.2, 0.4, 0.8
+_BY_CHANCE = 2.0
 
 
-def find_shift(stems: np.ndarray, tops: np.ndarray, index: cKDTree, limit: float) -> np.ndarray | None:
-    """What to add to the stems' x and y; None if no position fits clearly best.
+@dataclass(frozen=True)
+class Fit:
+    """`shift` is what to add to the stems' x and y; None if no position fits clearly best.
 
-    Both arrays hold x, y and height, and `stems` also the trust in that height. `index` is of the tops' x and y.
+    `by_chance` says that there is none, and that the stems fit where they are no better than anywhere.
     """
+
+    shift: np.ndarray | None = None
+    by_chance: bool = False
+
+
+def find_shift(stems: np.ndarray, tops: np.ndarray, index: cKDTree, limit: float) -> Fit:
+    """Both arrays hold x, y and height, and `stems` also the trust in that height. `index` is of the tops."""
     if len(stems) < _FEWEST_STEMS:
-        return None
+        return Fit()
     stems = stems[np.argsort(-np.nan_to_num(stems[:, 2]), kind="stable")[:_MOST_STEMS]]
-    # A wide search shows how well chance alone fits, whatever the limit.
-    reach = max(limit, 8.0)
+    # A wide search shows how well chance alone fits, and whether the true place lies beyond the limit.
+    reach = max(limit, 8.0) + 3
     steps = np.arange(-round(reach / _STEP), round(reach / _STEP) + 1) * _STEP
     fit = np.zeros((len(steps), len(steps)))
     for stem, near in zip(stems, index.query_ball_point(stems[:, :2], reach + 3 * _LEAN, p=np.inf)):
@@ -32,12 +43,14 @@ def find_shift(stems: np.ndarray, tops: np.ndarray, index: cKDTree, limit: float
         east, north = (np.exp(-(((offset[:, axis, None] - steps) / _LEAN) ** 2) / 2) for axis in (0, 1))
         fit += (alike[:, None, None] * east[:, :, None] * north[:, None, :]).max(axis=0, initial=0)
     if not fit.std():
-        return None
+        return Fit()
     fit = (fit - np.median(fit)) / fit.std()
     shifts = np.stack(np.meshgrid(steps, steps, indexing="ij"), axis=-1)
-    peaks = (fit == maximum_filter(fit, 9)) & (np.linalg.norm(shifts, axis=-1) <= limit)
-    best, second = np.sort(np.r_[0, 0, fit[peaks]])[[-1, -2]]
+    peaks = fit == maximum_filter(fit, 9)
+    (best, second), shift = np.sort(np.r_[0, fit[peaks]])[[-1, -2]], shifts[peaks][fit[peaks].argmax()]
     unmoved = fit[len(steps) // 2, len(steps) // 2]
     if unmoved > max(best, _CLEAR - 1) - _GAIN:
-        return np.zeros(2)
-    return shifts[peaks][fit[peaks].argmax()] if best > max(_CLEAR, second + _LEAD) else None
+        return Fit(np.zeros(2))
+    if best > max(_CLEAR, second + _LEAD) and np.linalg.norm(shift) <= limit:
+        return Fit(shift)
+    return Fit(None, unmoved < _BY_CHANCE)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import base64
 import io
+import warnings
 from collections.abc import Callable
 from html import escape
 from typing import TYPE_CHECKING
@@ -32,7 +33,10 @@ def embedded(description: str, size: tuple[float, float], draw: Callable[[Figure
         return f"<p>{escape(description)}: not drawn, since matplotlib is not installed.</p>"
     figure, image = Figure(size, dpi=100, constrained_layout=True), io.BytesIO()
     draw(figure)
-    figure.savefig(image, format="png", metadata={"Software": None})
+    with warnings.catch_warnings():
+        # The tables beside a figure show what its font cannot.
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        figure.savefig(image, format="png", metadata={"Software": None})
     return (
         f'<img alt="{escape(description)}" src="data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}">'
     )

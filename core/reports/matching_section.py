@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..crowns.trees import CANOPY_LAYERS
-from ..reference.matching import Matching
+from ..reference.outcome import Matching
 from .figures import PALETTE, embedded, literal
 from .page import number, section, subsection, table
 

@@ -16,7 +16,8 @@ class Species:
     """`probabilities` has a column for each class, and is NaN for a tree that could not be classified.
 
     `supported` is False where the data do not fit the method: no clear clusters, values outside the rules' range, or
-    a survey unlike the model's. `traits` are what clusters were made by. Only a trained model gives `novelty`.
+    a survey unlike the model's. `traits` are what clusters were made by. Only a trained model gives `novelty`,
+    and `held_out`: the name that validation gave each of its training trees, and empty text for all others.
     """
 
     classes: tuple[str, ...]
@@ -25,6 +26,7 @@ class Species:
     notes: Notes
     traits: Mapping[str, np.ndarray] = field(default_factory=dict)
     novelty: np.ndarray | None = None
+    held_out: np.ndarray | None = None
 
     @property
     def names(self) -> np.ndarray:

@@ -5,16 +5,18 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import linalg
 from scipy.optimize import nnls
 
 from ..products import product
+from .learners.gaussians import fit_gaussians
 from .learners.sample import Sample, best_first
-from .predictors import squared_distances
+from .predictors import Gaussians, squared_distances
 from .scaling import Scaling, column_quantiles
 
-_MOST_EXAMPLES, _MOST_FEATURES, _NEAREST = 1000, 100, 5
+_MOST_EXAMPLES, _MOST_FEATURES, _NEAREST, _AXES = 1000, 60, 5, 4
 _USUAL_SHARE = 0.99
-_LEAST_LIMITS = (1.3, 1.0, 0.25)
+_LEAST_LIMITS = (1.3, 3.5, 1.0, 0.25)
 _FEWEST_IN_A_SURVEY = 15
 # Of a feature's deviation within the classes, and in standard errors of its mean; many, since neighbours are alike.
 _LEAST_SHIFT, _CHANCE = 0.35, 5.0
@@ -24,6 +26,7 @@ _LEAST_SHIFT, _CHANCE = 0.35, 5.0
 class KnownTrees:
     """`examples` are training trees in the most telling `columns`, and `spacing` their distances from their nearest.
 
+    `axes` are the main directions in which they vary, and `classes` each class's Gaussian along those.
     `span` is each feature's lowest and highest value, in deviations of the model's scaling.
     """
 
@@ -31,6 +34,8 @@ class KnownTrees:
     stretch: np.ndarray
     examples: np.ndarray
     spacing: np.ndarray
+    axes: np.ndarray
+    classes: Gaussians
     span: np.ndarray
     limits: np.ndarray
 
@@ -39,18 +44,20 @@ class KnownTrees:
         return (self.measures(scaling, values) / self.limits).max(axis=1)
 
     def measures(self, scaling: Scaling, values: np.ndarray) -> np.ndarray:
-        """The distance to the nearest training trees over their own, the farthest that a feature lies out of its
-        range, and the share of NULLs."""
-        nearest, apart = _nearest(scaling.apply(values)[:, self.columns] * self.stretch, self.examples, _NEAREST)
+        """The distance to the nearest training trees over their own, that to the nearest class, the farthest that a
+        feature lies out of its range, and the share of NULLs."""
+        telling = scaling.apply(values)[:, self.columns]
+        nearest, apart = _nearest(telling * self.stretch, self.examples, _NEAREST)
+        to_class = np.sqrt(self.classes.distances(product(telling, self.axes)).min(axis=(1, 2)))
         deviation, (low, high) = scaling.deviations(values), self.span
         beyond = np.nan_to_num(np.maximum(low - deviation, deviation - high) / np.maximum(high - low, 4)).max(axis=1)
         gaps = (np.isnan(values[:, self.columns]) * self.stretch**2).sum(axis=1)
-        return np.c_[apart.mean(axis=1) / self.spacing[nearest].mean(axis=1), beyond, gaps]
+        return np.c_[apart.mean(axis=1) / self.spacing[nearest].mean(axis=1), to_class, beyond, gaps]
 
     def limited_by(self, held_out_measures: np.ndarray) -> KnownTrees:
         """A few wild trees among the training's must not make every tree look usual."""
         high, median, upper = np.quantile(held_out_measures, [_USUAL_SHARE, 0.5, 0.9], axis=0)
-        limits = np.minimum(high, median + np.array([3, 20, 20]) * (upper - median))
+        limits = np.minimum(high, median + np.array([3, 1, 20, 20]) * (upper - median))
         return replace(self, limits=np.maximum(limits, _LEAST_LIMITS))
 
 
@@ -98,7 +105,12 @@ def know_trees(scaling: Scaling, sample: Sample, values: np.ndarray) -> KnownTre
     # Neither twins nor strays among the examples say how far apart trees usually are.
     spacing = np.clip(spacing, *np.maximum(np.quantile(spacing, [0.25, 0.9]), 0.2))
     span = np.nan_to_num(column_quantiles(scaling.deviations(values), [0, 1]))
-    return KnownTrees(columns, stretch, examples, spacing, span, np.array(_LEAST_LIMITS))
+    telling = sample.values[:, columns]
+    axes = linalg.eigh(product(telling.T, telling))[1][:, ::-1][:, :_AXES]
+    present, label = np.unique(sample.label, return_inverse=True)
+    along = replace(sample, values=product(telling, axes), label=label, classes=len(present))
+    classes = fit_gaussians(along, along.all_columns, 1)
+    return KnownTrees(columns, stretch, examples, spacing, axes, classes, span, np.array(_LEAST_LIMITS))
 
 
 def know_survey(scaling: Scaling, values: np.ndarray, label: np.ndarray, height: np.ndarray | None) -> KnownSurvey:

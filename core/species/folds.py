@@ -10,7 +10,7 @@ from ..arrays import groups_of
 from ..notes import Notes
 from ..reference.plots import find_plots
 
-_FEWEST_PLOTS, _LARGEST_PLOT = 3, 0.6
+_FEWEST_PLOTS, _LARGEST_PLOT, _MOST_ALONE = 3, 0.6, 0.1
 
 
 @dataclass(frozen=True)
@@ -21,18 +21,24 @@ class Folds:
     fold: np.ndarray
 
     def splits(self, rows: np.ndarray, label: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
-        """Training and test rows within `rows`, for tuning. Under three folds, plots must be divided for that."""
-        fold = self.fold[rows] if len(np.unique(self.fold[rows])) >= 3 else _runs(label[rows], 3)
+        """Training and test rows within `rows`, for tuning.
+
+        Plots must be divided for that if there are under three folds, or if a common class is all in one.
+        """
+        fold = self.fold[rows]
+        alone = sum(len(members) for _, members in groups_of(label[rows]) if not np.ptp(fold[members]))
+        if len(np.unique(fold)) < 3 or alone > _MOST_ALONE * len(rows):
+            fold = _runs(label[rows], 3)
         return [(rows[fold != held], rows[fold == held]) for held in np.unique(fold) if (fold != held).any()]
 
 
 def plan_folds(label: np.ndarray, plots: np.ndarray | None, xy: np.ndarray | None, count: int, notes: Notes) -> Folds:
     """`plots` are names, empty where unknown; `xy` is in metres."""
-    if plots is not None and len(names := np.unique(plots)) < 2:
-        notes.warn("All trees are in one plot, so no whole plot can be held out.")
+    if plots is not None and (fault := _fault_of(plots)):
+        notes.warn(f"{fault}, so the plots are not used.")
         plots = None
     if plots is not None:
-        group, kind = np.searchsorted(names, plots), "plots"
+        group, kind = np.unique(plots, return_inverse=True)[1], "plots"
         if unnamed := np.count_nonzero(plots == ""):
             notes.warn(f"{unnamed:,} trees name no plot, and are held out together.")
     elif xy is not None and len(np.unique(xy[np.isfinite(xy).all(axis=1)], axis=0)) >= count:
@@ -49,6 +55,13 @@ def plan_folds(label: np.ndarray, plots: np.ndarray | None, xy: np.ndarray | Non
         "scaling, selection, tuning and calibration were repeated inside each."
     )
     return Folds(group, fold)
+
+
+def _fault_of(plots: np.ndarray) -> str:
+    count = len(np.unique(plots))
+    if np.mean(plots == "") > 0.5:
+        return "Most trees name no plot"
+    return "All trees are in one plot" if count < 2 else "Each tree is a plot of its own" if count == len(plots) else ""
 
 
 def _spatial_groups(xy: np.ndarray, count: int, notes: Notes) -> tuple[np.ndarray, str]:

@@ -14,6 +14,7 @@ from .blend import Blend
 from .estimates import Species
 from .examples import feature_matrix
 from .familiarity import KnownSurvey, KnownTrees
+from .fingerprints import TrainingTrees
 from .labels import listed
 from .scaling import Scaling
 
@@ -33,6 +34,7 @@ class Model:
     blend: Blend
     known_trees: KnownTrees
     known_survey: KnownSurvey
+    training_trees: TrainingTrees
 
     def check_features(self, names: Collection[str], owner: str = "The table") -> None:
         if missing := [name for name in self.features if name not in names]:
@@ -51,13 +53,15 @@ def apply_model(
     if not is_training_survey:
         notes.say(f"The model is {model.classifier}. In its validation: {model.validation}")
     probabilities, novelty = np.full((size, len(model.classes)), np.nan), np.full(size, np.nan)
-    gaps = np.zeros(len(model.features), int)
+    gaps, held_out = np.zeros(len(model.features), int), np.full(size, -1)
     for first in range(0, size, _TREES_AT_ONCE):
         monitor.advance(first / size)
         values = feature_matrix(features, model.features, slice(first, first + _TREES_AT_ONCE))
         rows = np.flatnonzero(np.isfinite(values).any(axis=1))
         gaps += np.isnan(values).sum(axis=0)
-        probabilities[first + rows] = model.blend.probabilities(model.scaling.apply(values[rows]))
+        scaled = model.scaling.apply(values[rows])
+        probabilities[first + rows] = model.blend.probabilities(scaled)
+        held_out[first + rows] = model.training_trees.recognise(scaled)
         novelty[first + rows] = model.known_trees.novelty(model.scaling, values[rows])
     if size and (empty := np.array(model.features)[gaps == size].tolist()):
         notes.warn(f"{len(empty):,} of the model's features are NULL for every tree: {listed(empty)}.")
@@ -71,8 +75,11 @@ def apply_model(
             else f"This survey differs from the model's: {difference}. Another sensor, season, point density or forest "
             "does that, and the model's accuracy then does not hold. Train on field trees of this survey."
         )
-    species = Species(model.classes, probabilities, not difference, notes, novelty=novelty)
+    names = np.array((*model.classes, ""))[held_out]
+    species = Species(model.classes, probabilities, not difference, notes, novelty=novelty, held_out=names)
     species.note_counts()
+    if seen := np.count_nonzero(held_out >= 0):
+        notes.say(f"{seen:,} trees trained the model; held_out has their species by models that had not seen them.")
     if unusual := np.count_nonzero(species.unusual):
         notes.say(f"{unusual:,} trees are unlike any in the training, and are marked as unusual; doubt their species.")
     return species
@@ -88,6 +95,6 @@ def _difference(model: Model, features: Mapping[str, np.ndarray], novelty: np.nd
     shifted = [model.features[column] for column in np.argsort(-shifts)[: np.count_nonzero(shifts)]]
     if len(shifted) > _SHIFTED_SHARE * len(shifts) or shifts.max() > _FAR:
         return f"{len(shifted):,} of {len(shifts):,} features have shifted, most of all {', '.join(shifted[:5])}"
-    if len(novelty) >= 10 and (share := np.mean(novelty > 1)) > _MOSTLY_UNUSUAL:
+    if len(novelty) >= 4 and (share := np.mean(novelty > 1)) > _MOSTLY_UNUSUAL:
         return f"{share:.0%} of the trees are unusual, so the features may have shifted"
     return ""

@@ -16,6 +16,7 @@ from ..errors import FileError
 from ..formats.files import read_start, staged
 from .blend import Blend
 from .familiarity import KnownSurvey, KnownTrees
+from .fingerprints import TrainingTrees
 from .model import Model
 from .predictors import Forest, Gaussians, Kernel, Linear, Neighbours
 from .scaling import Scaling
@@ -25,7 +26,19 @@ FORMAT, FORMAT_VERSION = "fw_species model", 1
 # These names and their fields are the format: changing one needs a new version and a migration.
 _KINDS = {
     kind.__name__: kind
-    for kind in (Model, Scaling, Blend, KnownTrees, KnownSurvey, Linear, Gaussians, Neighbours, Kernel, Forest)
+    for kind in (
+        Model,
+        Scaling,
+        Blend,
+        KnownTrees,
+        KnownSurvey,
+        TrainingTrees,
+        Linear,
+        Gaussians,
+        Neighbours,
+        Kernel,
+        Forest,
+    )
 }
 _INDEX = "model.json"
 _MOST_BYTES = 2**31
@@ -91,9 +104,11 @@ def _try_out(model: Model) -> None:
     tree = np.zeros((1, len(model.features))) + model.scaling.centre
     with np.errstate(all="raise", under="ignore"):
         chances = model.blend.probabilities(model.scaling.apply(tree))
+        model.training_trees.recognise(model.scaling.apply(tree))
         model.known_trees.novelty(model.scaling, tree)
         model.known_survey.shifts(model.scaling, tree, np.ones(1))
     texts = all(isinstance(name, str) for name in (*model.classes, *model.features))
     whole = len(model.blend.members) == len(model.blend.weights) and chances.shape == (1, len(model.classes))
+    whole &= set(model.training_trees.held_out.tolist()) <= set(range(len(model.classes)))
     if not (texts and whole and np.isclose(chances.sum(), 1)):
         raise ValueError("its parts contradict each other")

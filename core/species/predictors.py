@@ -34,11 +34,14 @@ class Gaussians:
     offsets: np.ndarray
 
     def evidence(self, scaled: np.ndarray) -> np.ndarray:
-        values, density = scaled[:, self.columns], np.empty((len(scaled), *self.offsets.shape))
+        return np.logaddexp.reduce(self.offsets - self.distances(scaled) / 2, axis=2)
+
+    def distances(self, scaled: np.ndarray) -> np.ndarray:
+        """Mahalanobis's, squared: trees by classes by components."""
+        values, found = scaled[:, self.columns], np.empty((len(scaled), *self.offsets.shape))
         for part in np.ndindex(self.offsets.shape):
-            distance = (product(values - self.means[part], self.whitening[part]) ** 2).sum(axis=1)
-            density[:, part[0], part[1]] = self.offsets[part] - distance / 2
-        return np.logaddexp.reduce(density, axis=2)
+            found[:, part[0], part[1]] = (product(values - self.means[part], self.whitening[part]) ** 2).sum(axis=1)
+        return found
 
 
 @dataclass(frozen=True)

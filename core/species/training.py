@@ -13,6 +13,7 @@ from ..notes import Notes
 from .accuracy import Accuracy, assess_accuracy
 from .examples import Examples, feature_matrix, gather_examples
 from .familiarity import KnownSurvey, KnownTrees, know_survey, know_trees
+from .fingerprints import remember_trees
 from .folds import Folds, plan_folds
 from .insights import Insights, repeated_subsampling, study_features
 from .labels import clean_labels, listed
@@ -106,14 +107,16 @@ def _model(
     names = tuple(examples.features[column] for column in used)
     shares = sorted(validated.member_share.items(), key=lambda item: -item[1])
     blended = ", ".join(f"{name} ({share:.0%})" for name, share in shares)
+    scaling = Scaling(validated.scaling.centre[used], validated.scaling.spread[used])
     return Model(
         f"a blend of {blended}" if len(shares) > 1 else shares[0][0],
         accuracy.summary,
         examples.classes,
         names,
-        Scaling(validated.scaling.centre[used], validated.scaling.spread[used]),
+        scaling,
         replace(validated.blend, members=members),
         *_familiarity(replace(examples, features=names, values=examples.values[:, used]), folds, height, monitor),
+        remember_trees(scaling.apply(examples.values[:, used]), validated.held_out.argmax(axis=1)),
     )
 
 

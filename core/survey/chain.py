@@ -14,6 +14,7 @@ from ..errors import FileError, FwSpeciesError
 from ..features.settings import FeatureGroup, FeatureSettings
 from ..features.subsets import is_predictor, needs_waveforms, settings_for
 from ..features.table import FeatureTable
+from ..formats.cloud import Cloud
 from ..formats.cloud_writer import check_cloud_output
 from ..formats.crs import Crs
 from ..formats.files import staged
@@ -21,13 +22,14 @@ from ..formats.sources import has_waveforms
 from ..formats.trajectory import Trajectory
 from ..monitor import LOG_ONLY, Monitor
 from ..notes import Notes
-from ..reference.matching import Matching, match_reference
+from ..reference.matching import MISPLACED, match_reference
+from ..reference.outcome import Matching
 from ..reference.records import MappedTrees, Reference
 from ..reference.settings import MatchSettings
 from ..species.accuracy import Accuracy, assess_accuracy
 from ..species.clustering import cluster_species
 from ..species.estimates import Species
-from ..species.labels import clean_labels
+from ..species.labels import clean_labels, listed
 from ..species.model import Model, apply_model
 from ..species.settings import TrainingSettings
 from ..species.training import Training
@@ -39,6 +41,7 @@ from .segment import Segmentation, segment_crowns
 from .training import train_classifier
 
 _CLUSTERED_BY = FeatureSettings(groups=(FeatureGroup.REITBERGER2006,))
+_FAR = 1000.0
 
 
 @dataclass(frozen=True)
@@ -79,12 +82,14 @@ def map_species(
     source, learns = Path(source), bool(reference and not model)
     if cloud_output:
         check_cloud_output(Path(cloud_output), [source])
+    if reference and learns and len(set(clean_labels(reference.species).tolist()) - {""}) < 2:
+        raise FileError(reference.name, "names fewer than two species", "check its species field, or measure more")
     measured = settings_for(model.features) if model else FeatureSettings() if learns else _CLUSTERED_BY
     traced = has_waveforms(source) and (needs_waveforms(model.features) if model else learns)
     first_stages = monitor.part(0, 0.75 if learns else 0.95)
     with tempfile.TemporaryDirectory(prefix="fw_species_") as folder:
         cloud = Path(folder, source.stem + Path(cloud_output or "cloud.las").suffix)
-        stages = _segment(source, cloud, trajectory, terrain_model, crs, first_stages.part(0, 0.7))
+        stages = _segment(source, cloud, reference, trajectory, terrain_model, crs, first_stages.part(0, 0.7))
         features = compute_features(
             cloud, measured, waveforms=source if traced else None, crs=crs, monitor=first_stages.part(0.7, 1)
         )
@@ -113,6 +118,7 @@ def map_species(
 def _segment(
     source: Path,
     output: Path,
+    reference: Reference | None,
     trajectory: Trajectory | None,
     terrain_model: TerrainModel | None,
     crs: Crs | None,
@@ -127,6 +133,8 @@ def _segment(
             raise FileError(source, "has no echo in any of its waveforms", "check that its samples were exported whole")
     else:
         monitor.info("The input has no waveforms, so the chain starts at calibration.")
+    if reference:
+        _check_near(reference, Cloud(cloud, crs))
     rest = monitor.part(0.5 if decomposition else 0, 1)
     try:
         calibration = calibrate_intensity(cloud, calibrated, trajectory=trajectory, crs=crs, monitor=rest.part(0, 0.25))
@@ -136,6 +144,19 @@ def _segment(
             raise FileError(source, error.problem, error.remedy) from None
         raise
     return decomposition, calibration, crowns
+
+
+def _check_near(reference: Reference, cloud: Cloud) -> None:
+    """Before the long work. A header whose bounds miss its own points proves nothing."""
+    cloud.require_planar()
+    low, high = (corner[:2] * cloud.crs.to_metres[:2] for corner in (cloud.header.mins, cloud.header.maxs))
+
+    def distance(xy: np.ndarray) -> np.ndarray:
+        return np.nan_to_num(np.linalg.norm(xy - np.clip(xy, low, high), axis=1), nan=np.inf)
+
+    away = distance(reference.xy).min()
+    if _FAR < away < np.inf and distance(cloud.xyz(next(cloud.chunks(1000)))[:, :2]).max() < 1:
+        raise FileError(reference.name, f"lies {away:,.0f} m from the survey", MISPLACED)
 
 
 def _mapped_trees(segmentation: Segmentation, table: FeatureTable) -> MappedTrees:
@@ -166,9 +187,16 @@ def _train(
 
 def _test(matching: Matching, species: Species) -> Accuracy:
     reference, mapped = matching.reference, species.names
+    if species.held_out is not None:
+        mapped = np.where(species.held_out == "", mapped, species.held_out)
     true = matching.for_trees(clean_labels(reference.species, known=species.classes))
     rows = (true != "") & (mapped != "")
     plots = None if reference.plot is None else matching.for_trees(reference.plot)[rows]
     accuracy = assess_accuracy(true[rows], mapped[rows], plots)
-    species.notes.say(f"Against the reference: {accuracy.summary} That is too high if the model was trained on it.")
+    species.notes.say(f"Against the reference: {accuracy.summary}")
+    if unknown := sorted(set(true[rows].tolist()) - set(species.classes)):
+        species.notes.warn(
+            f"The model does not know {listed(unknown)} of the reference, so those trees count as wrong. "
+            f"It knows {listed(species.classes)}."
+        )
     return accuracy

@@ -2,7 +2,7 @@ import csv
 
 import numpy as np
 import pytest
-from builders import CHABLAIS, EAST, NORTH, labelled_trees, real
+from builders import CHABLAIS, EAST, NORTH, cone_forest, labelled_trees, real, write_cloud
 from osgeo import ogr
 from qgis.core import (
     NULL,
@@ -126,6 +126,16 @@ def test_field_measurements_never_take_the_name_of_a_feature_or_an_estimate(run,
     }
 
 
+def test_merged_plot_cells_other_coordinate_names_and_a_second_reference(run, trees, tmp_path):
+    x, y, _ = np.transpose(TOPS[:4])
+    stems = {"plot": ["A", "", "B", ""], "e": [1] * 4, "n": range(4), "X_UTM": EAST + x, "Y_UTM": NORTH + y}
+    for names in ("aaaa", "bbbb", "cccc"):
+        reference = write_csv(tmp_path / "a.csv", stems | {"species": names})
+        trees = run("matchreference", INPUT=trees, REFERENCE=reference, OUTPUT="memory:")["OUTPUT"]
+    assert column(trees, "plot") == list("AABB")
+    assert [column(trees, name)[0] for name in ("species", "input_ref_species", "ref_species")] == list("abc")
+
+
 def test_only_the_selected_rows_of_a_loaded_csv_count(run, tmp_path):
     path = write_csv(tmp_path / "a.csv", {"ref_species": list("aabb"), "species": list("abBb")})
     layer = QgsProject.instance().addMapLayer(QgsVectorLayer(str(path)))
@@ -151,7 +161,9 @@ def test_train_and_classify_a_csv_without_its_ids_and_field_measurements(run, la
     again = run("assessaccuracy", INPUT=trained["VALIDATION"], GROUP_FIELD="block")
     assert all(again[name] == trained[name] for name in ("ACCURACY", "KAPPA", "ACCURACY_LOW"))
     mapped = run("classifyspecies", INPUT=labelled, MODEL=model, OUTPUT=tmp_path / "a.gpkg")["OUTPUT"]
-    assert run("assessaccuracy", INPUT=mapped)["ACCURACY"] > 0.75 and set(column(mapped, "unusual")) <= {0, 1}
+    assert run("assessaccuracy", INPUT=mapped)["ACCURACY"] == trained["ACCURACY"] and set(
+        column(mapped, "unusual")
+    ) <= {0, 1}
     for tree in QgsVectorLayer(mapped).getFeatures():
         assert tree["probability"] == tree[f"p_{tree['species']}"] and isinstance(tree["tree_id"], int)
     clustered = run("classifyspecies", INPUT=mapped, FEATURES=["density_*"], CLUSTERS=3, OUTPUT="memory:")["OUTPUT"]
@@ -185,6 +197,8 @@ def test_fuzzy_rules_take_their_thresholds(run, tmp_path):
 def test_bad_input_names_the_file_and_leaves_nothing(run, labelled, trees, tmp_path):
     model, other = tmp_path / "a.fwmodel", write_csv(tmp_path / "b.csv", {"species": ["a"] * 9, "height": range(9)})
     run("trainclassifier", INPUT=labelled, SPECIES_FIELD="species", CLASSIFIER=CENTRE, MODEL=model)
+    cloud = write_cloud(tmp_path / "a.las", cone_forest(TOPS[:1])[0])
+    far = write_csv(tmp_path / "far.csv", {"x": [9000, 9009], "y": [9000, 9009], "species": "ab"})
     before, output = set(tmp_path.iterdir()), {"OUTPUT": tmp_path / "out.gpkg"}
     training = {"INPUT": other, "MODEL": tmp_path / "out.fwmodel", "SPECIES_FIELD": "species"}
     for algorithm, parameters, cause in (
@@ -194,6 +208,7 @@ def test_bad_input_names_the_file_and_leaves_nothing(run, labelled, trees, tmp_p
         ("trainclassifier", training, "b.csv has none of the features"),
         ("trainclassifier", training | {"FEATURES": "height"}, "b.csv: All labelled trees are a"),
         ("trainclassifier", training | {"SPECIES_FIELD": "kind"}, "no field kind; choose one of species, height"),
+        ("mapspecies", {"INPUT": cloud, "REFERENCE": far, **output}, "far.csv lies .* m from the survey"),
         ("matchreference", {"INPUT": trees, "REFERENCE": other, **output}, "b.csv has neither shapes nor coordinates"),
         ("matchreference", {"INPUT": trees, "REFERENCE": tmp_path / "c.csv", **output}, "c.csv does not exist"),
     ):
@@ -229,10 +244,11 @@ def test_mapspecies_learns_from_a_plot_and_its_model_maps_and_is_tested_elsewher
         "mapspecies", REFERENCE=plot, CLASSIFIER=CENTRE, OUTPUT="memory:", OUTPUT_MODEL=model, REPORT=page, **common
     )
     assert first["ACCURACY"] > 0.85 > first["MAJORITY_RATE"] and "m_eCROWN_1550" in first["OUTPUT"].fields().names()
-    assert run("assessaccuracy", INPUT=first["OUTPUT"], PREDICTED_FIELD="held_out")["ACCURACY"] == first["ACCURACY"]
+    assert run("assessaccuracy", INPUT=first["OUTPUT"])["ACCURACY"] == first["ACCURACY"]
     for part in ("Shifted all stems by -3.00 m east and +2.00", "Confusion matrix", "Without raw waveforms"):
         assert part in page.read_text()
     second = run("mapspecies", REFERENCE=other, MODEL=model, OUTPUT=tmp_path / "a.shp", **common)
+    assert run("assessaccuracy", INPUT=second["OUTPUT"])["ACCURACY"] == second["ACCURACY"]
     assert second["ACCURACY"] > 0.85 and column(second["OUTPUT"], "species") == column(first["OUTPUT"], "species")
 
 

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 from fw_species.core.errors import FileError
-from fw_species.core.reference.matching import NO_POSITION, NO_TREE, NOT_UPPER, OUTSIDE, TAKEN, match_reference
+from fw_species.core.reference.matching import match_reference
+from fw_species.core.reference.outcome import NO_POSITION, NO_TREE, NOT_UPPER, OUTSIDE, TAKEN
 from fw_species.core.reference.records import MappedTrees, Reference
 from fw_species.core.reference.settings import MatchRule, MatchSettings
 from fw_species.core.reports.matching_section import matching_section
@@ -68,6 +69,19 @@ def test_each_plot_gets_its_own_shift(forest, monitor, named):
     assert np.array([plot.shift for plot in found.plots]) == pytest.approx(-np.array(errors), abs=0.3)
     assert np.array_equal(found.stem_tree, true) and monitor.log.count("Shifted") == 2
     assert np.mean(match_reference(trees_at(forest), stems, MatchSettings(max_shift=0)).stem_tree == true) < 0.8
+
+
+def test_a_plot_beyond_the_limit_is_warned_of(forest, monitor):
+    plot = forest[np.linalg.norm(forest[:, :2] - [70, 28], axis=1) < 15]
+    assert match_reference(trees_at(forest), stems_at(plot), monitor=monitor).plots and not monitor.warnings
+    match_reference(trees_at(forest), stems_at(plot + np.array([9, 7, 0])), monitor=monitor)
+    assert "no better than by chance" in monitor.log and "Shifted" not in monitor.log
+
+
+def test_repeated_rows_and_stems_over_the_edge_of_the_survey_are_not_missed_trees(forest, monitor):
+    plot = forest[np.linalg.norm(forest[:, :2] - [70, 28], axis=1) < 15]
+    found = match_reference(trees_at(forest[forest[:, 0] < 72.5]), stems_at([*plot, *plot]), monitor=monitor)
+    assert found.detection_rate > 0.9 and f"{len(plot)} stems are unmatched: repeats" in monitor.log
 
 
 def test_a_plantation_that_fits_everywhere_is_not_moved():

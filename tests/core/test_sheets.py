@@ -32,6 +32,9 @@ def read(tmp_path, monitor):
         (f"Inventory;;;\nDate;1.2.2020;;\n;;;\n{GERMAN};;;\n", "utf-8"),
         (PLAIN.replace("\n3.5", "\n\n# checked twice\nx,y,Höhe,species\n3.5"), "utf-8"),
         (PLAIN.replace("\n", ",,\n"), "utf-8"),
+        (f"Plot;North road;Date;July\n{GERMAN}", "utf-8"),
+        (f"Plot:;7;Date:;2010-07-01\n{GERMAN}", "utf-8"),
+        (f"Inventory, north road, July, wet\n{PLAIN}", "utf-8"),
     ],
 )
 def test_a_table_reads_the_same_however_it_was_saved(read, text, encoding):
@@ -50,8 +53,14 @@ def test_units_join_their_headings_and_rows_keep_their_numbers(read):
     assert sheet.names == ("x (m)", "h (ft)", "h", "field_4") and sheet.lines == [5]
 
 
+def test_a_remark_without_a_heading_is_kept(read, monitor):
+    assert read("x,s\n1,fir\n2,oak,leaning\n").rows[1] == ["2", "oak", "leaning"] and "from row 3" in monitor.log
+
+
 def test_a_table_of_names_alone_has_headings_too(read):
     assert read("Check\ntrue,mapped\nfir,fir\nfir,\noak,fir\n").rows == [["fir", "fir"], ["fir", ""], ["oak", "fir"]]
+    for rows in (["m,m", "#1,#2"], ["fir,fir", "1,1", "2,2", "fir,1"]):
+        assert read("\n".join(["true,mapped", *rows])).rows == [row.split(",") for row in rows]
 
 
 @pytest.mark.parametrize(

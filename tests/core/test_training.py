@@ -112,6 +112,20 @@ def test_one_stand_is_cut_into_compact_blocks(monitor):
     assert all(np.ptp(xy[folds.group == block], axis=0).prod() < 1300 for block in range(10))
 
 
+def test_two_pure_plots_of_each_species_are_enough():
+    rng, plot = np.random.default_rng(0), np.arange(80) % 4
+    features = {"a": rng.normal(size=80) + 8 * (plot % 2)}
+    training = train_classifier(features, plot % 2, TrainingSettings(Classifier.NEAREST_NEIGHBOURS), plots=plot)
+    assert training.accuracy.overall[0] == 1 and training.validated.held_out.max(axis=1).mean() > 0.9
+
+
+def test_a_model_recognises_its_training_trees_only():
+    features, species, plots = labelled_trees(100)
+    training = train_classifier(features, species, QDA, plots=plots)
+    saved = {name: np.r_[values.round(13), labelled_trees(500, 1)[0][name]] for name, values in features.items()}
+    assert apply_model(training.model, saved).held_out.tolist() == [*training.held_out_names, *[""] * 500]
+
+
 def test_two_plots_are_held_out_in_turn():
     features, species, _ = labelled_trees(120)
     training = train_classifier(features, species, QDA, plots=np.arange(120) < 70)

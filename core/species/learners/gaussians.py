@@ -6,7 +6,6 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 from scipy import linalg
-from sklearn.mixture import GaussianMixture
 
 from ...products import product
 from ..predictors import Gaussians, Predictor
@@ -51,5 +50,8 @@ def _memberships(values: np.ndarray, components: int) -> np.ndarray:
     """By EM, if the class has enough different trees for that many components."""
     if components == 1 or len(np.unique(values, axis=0)) < components * _TREES_PER_DIMENSION * (values.shape[1] + 1):
         return np.ones((len(values), 1))
+    # Imported here, so that using a model needs no scikit-learn.
+    from sklearn.mixture import GaussianMixture
+
     mixture = GaussianMixture(components, reg_covar=0.05, max_iter=500, init_params="k-means++", random_state=0)
     return mixture.fit(values).predict_proba(values)
