@@ -47,9 +47,11 @@ def chosen_features(run: Run, table: Table, barred: Collection[int | None] = ())
 
 
 def default_features(table: Table, barred: Collection[int | None]) -> list[str]:
-    names = [name for place, name in enumerate(table.names) if place not in barred and is_predictor(name.strip())]
+    names = [
+        name for place, name in enumerate(table.names) if place not in barred and is_predictor(catalogue_name(name))
+    ]
     # Any field table has a height.
-    if not {name.strip().lower() for name in names} - {"height"}:
+    if not set(map(catalogue_name, names)) - {"height"}:
         remedy = "run Compute features, or choose another program's columns as the features, such as Elev.*"
         raise FileError(table.name, "has none of the features of Compute features", remedy)
     return names
@@ -57,7 +59,8 @@ def default_features(table: Table, barred: Collection[int | None]) -> list[str]:
 
 def feature_places(table: Table, wanted: Iterable[str]) -> dict[str, int]:
     """Of those that the table has, whatever their letter case."""
-    places = {name.strip().lower(): place for place, name in enumerate(table.names)}
+    spellings = [(name, place) for place, own in enumerate(table.names) for name in (own, catalogue_name(own))]
+    places = {name.strip().lower(): place for name, place in reversed(spellings)}
     return {name: places[key] for name in wanted if (key := name.strip().lower()) in places}
 
 
@@ -68,5 +71,7 @@ def read_features(table: Table, wanted: Iterable[str], monitor: Monitor) -> dict
 
 def catalogue_name(name: str) -> str:
     """As Compute features spells it, so that a model does not depend on a format's letter case."""
-    feature = describe(name.strip())
-    return feature.name if feature else name
+    bare, _, unit = name.strip().removesuffix(")").partition(" (")
+    feature = describe(bare)
+    # A length in another unit is not our feature.
+    return feature.name if feature and unit in ("", "-", feature.unit) else name

@@ -55,7 +55,9 @@ def read_text_sheet(path: Path, monitor: Monitor) -> Sheet:
     if "\0" in text.rstrip(_NOTHING):
         raise FileError(path, "is not a text table", _WAY_OUT)
     if guessed:
-        monitor.warn(f"{path.name} is not UTF-8, and was read as {guessed}. If names look wrong, save it as UTF-8.")
+        monitor.warn(
+            f"{path.name} is not plain UTF-8, and was read as {guessed}. If names look wrong, save it as UTF-8."
+        )
     text = text.rstrip(_NOTHING)
     try:
         delimiter = max(_DELIMITERS, key=lambda candidate: _evenness(text, candidate))

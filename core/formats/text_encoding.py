@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 import codecs
+import locale
 import re
 from collections import Counter
+from contextlib import suppress
 
 # The accented letters of some languages. The right code page keeps a table's letters within one of them.
 _WESTERN = ("äöüßé", "àâçéèêëîïôùûœ", "åäöæøé", "áéíóúñü", "ãõáéíóúâêçô", "àèéìòù")
+_EAST_ASIAN = ("cp932", "cp936", "cp949", "cp950")
 _ALPHABETS = {
     "cp1252": _WESTERN,
     "cp850": _WESTERN,
@@ -28,7 +31,14 @@ def decode_text(data: bytes) -> tuple[str, str]:
     try:
         return data.decode("utf-8-sig"), ""
     except UnicodeDecodeError:
-        sample = b" ".join(re.findall(rb"[A-Za-z]?(?:[\x80-\xff]+[A-Za-z]?)+", data)[:5000])
+        text = data.decode("utf-8-sig", "replace")
+    # Other encodings hardly ever form UTF-8 by chance, so this is UTF-8 with a few stray bytes.
+    if len(re.findall(r"[\x80-\u024f\u0400-\u04ff]", text)) > 2 * text.count("\ufffd"):
+        return text, "UTF-8 with stray bytes"
+    if (own := locale.getpreferredencoding(False).lower()) in _EAST_ASIAN:
+        with suppress(UnicodeDecodeError):
+            return data.decode(own), own
+    sample = b" ".join(re.findall(rb"[A-Za-z]?(?:[\x80-\xff]+[A-Za-z]?)+", data)[:5000])
     # Windows' western page is by far the most common, so another must fit clearly better.
     page = max(_ALPHABETS, key=lambda page: _plausibility(sample, page) * (1 + (page == "cp1252") / 5))
     return data.decode(page, "replace"), page

@@ -86,6 +86,10 @@ def test_code_pages_are_told_apart(text, page):
     assert decode_text(text.encode(page)) == (text, page)
 
 
+def test_one_stray_byte_spoils_only_itself():
+    assert decode_text("Föhre Mélèze".encode() + b"\xff")[0] == "Föhre Mélèze\ufffd"
+
+
 def test_formulas_are_written_as_text_and_read_back(read):
     names = ["=1+1", "@SUM(A1)", "-x", "=5", "-5", "fir"]
     assert list(map(as_plain_text, names)) == ["'=1+1", "'@SUM(A1)", "'-x", "'=5", "-5", "fir"]
