@@ -47,6 +47,10 @@ def test_commands_of_the_manual_run_as_written(tmp_path):
         assert finished.returncode == 0, finished.stderr
     assert species_in(tmp_path / "trees.gpkg") == species_in(tmp_path / "by_model.gpkg")
     assert sum(species_in(tmp_path / "trees.gpkg").values()) == int(finished.stdout.split()[0]) > 50
+    learned = [species_in(tmp_path / name) for name in ("map.gpkg", "species.gpkg", "by_plots.gpkg")]
+    assert learned[0] == learned[1] == learned[2] and {"spruce", "beech"} <= set(learned[0])
+    with sqlite3.connect(tmp_path / "summary.gpkg") as database:
+        assert database.execute("select stem_count from summary").fetchall() == [(sum(learned[0].values()),)]
 
 
 def test_json_gives_the_counts(tmp_path, simulated):
