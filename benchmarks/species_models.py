@@ -17,7 +17,7 @@ from fw_species.core.features.catalogue import Need, describe
 from fw_species.core.features.settings import FeatureGroup
 from fw_species.core.species.settings import CLASSIFIER_TITLES, Classifier
 
-FUZZY_FEATURES = ("bcs_mean", "d50", "ew_sd")
+FUZZY_FEATURES = ("bcs_mean", "d50_ground", "ew_sd")
 RECIPES = {
     FeatureGroup.REITBERGER2006: [Classifier.GAUSSIAN_MIXTURE],
     FeatureGroup.LITKEY2007: [Classifier.NEAREST_NEIGHBOURS, Classifier.NEAREST_CENTRE],
@@ -160,7 +160,7 @@ def fuzzy_rules(folder: Path) -> None:
     )
     print("medians of beech, spruce and larch:", beech, spruce, larch)
     edited = {"LARCH_WIDTH_SD": (spruce["ew_sd"] + larch["ew_sd"]) / 2}
-    for key, name in (("bcs_mean", "CROSS_SECTION"), ("d50", "D50")):
+    for key, name in (("bcs_mean", "CROSS_SECTION"), ("d50_ground", "D50")):
         low, high = sorted((beech[key], (spruce[key] + larch[key]) / 2))
         edited |= {f"BEECH_{name}": low, f"CONIFER_{name}": high}
     table = labelled(simulated_features(folder, "b", SEED=103, **survey), "b")

@@ -132,6 +132,7 @@ CATALOGUE = (
     Feature("density_{layer}", "", "Share of points in layer {layer}", _REITBERGER),
     Feature("int_{layer}{band}", "", "Mean intensity in layer {layer}", _REITBERGER, Need.INTENSITY),
     Feature("d50", "", "Share of points above half the height", _HOLLAUS),
+    Feature("d50_ground", "", "Share of points above half the height, counting those on the ground below", _HOLLAUS),
     Feature("echo_ratio", "", "Mean slope-adaptive echo ratio", _HOLLAUS),
     Feature("ew_mean{band}", "ns", "Mean echo width in the upper half", _HOLLAUS, Need.WIDTH),
     Feature("ew_sd{band}", "ns", "Standard deviation of echo width in the upper half", _HOLLAUS, Need.WIDTH),

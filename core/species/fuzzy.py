@@ -13,14 +13,16 @@ from .examples import feature_matrix
 from .settings import FuzzyRules
 
 CLASSES = ("beech", "spruce", "larch")
-FEATURES = ("bcs_mean", "d50", "ew_sd")
+FEATURES = ("bcs_mean", "d50_ground", "d50", "ew_sd")
 
 _LEAST, _MOST = 0.05, 0.95
 _FACTOR, _D50_MARGIN = 3.0, 0.2
 
 
 def apply_fuzzy_rules(features: Mapping[str, np.ndarray], notes: Notes, rules: FuzzyRules = FuzzyRules()) -> Species:
-    if missing := [name for name in FEATURES if name not in features]:
+    has_ground = "d50_ground" in features and ("d50" not in features or np.isfinite(features["d50_ground"]).any())
+    used = ("bcs_mean", "d50_ground" if has_ground else "d50", "ew_sd")
+    if missing := [name for name in used if name not in features]:
         raise FwSpeciesError(
             f"The fuzzy rules need the features {', '.join(missing)}, which come from echoes with a width and a "
             "cross-section; calibrate with a reference, then compute the Hollaus group."
@@ -28,7 +30,7 @@ def apply_fuzzy_rules(features: Mapping[str, np.ndarray], notes: Notes, rules: F
     for name, (low, high) in (("cross-section", rules.cross_section), ("d50", rules.d50)):
         if not low < high:
             raise FwSpeciesError(f"The {name} of beech, {low:g}, is not below that of conifers, {high:g}; lower it.")
-    cross_section, d50, deviation = values = feature_matrix(features, FEATURES, slice(None)).T
+    cross_section, d50, deviation = values = feature_matrix(features, used, slice(None)).T
     conifer = (
         np.interp(cross_section, rules.cross_section, (_LEAST, _MOST)) + np.interp(d50, rules.d50, (_LEAST, _MOST))
     ) / 2
@@ -36,13 +38,15 @@ def apply_fuzzy_rules(features: Mapping[str, np.ndarray], notes: Notes, rules: F
     probabilities = np.c_[1 - conifer, conifer * ~larch, conifer * larch]
     probabilities[np.isnan(values).any(axis=0)] = np.nan
     notes.say("Hollaus's own thresholds hold for calibrated leaf-off data near 1550 nm, and these three species only.")
+    if not has_ground:
+        notes.warn("The trees have no d50_ground, so d50 is used. Unless it counts ground hits, raise its thresholds.")
     ranges = (
         (rules.cross_section[0] / _FACTOR, rules.cross_section[1] * _FACTOR),
         (rules.d50[0] - _D50_MARGIN, rules.d50[1] + _D50_MARGIN),
         (rules.width_deviation / _FACTOR, rules.width_deviation * _FACTOR),
     )
     outside = []
-    for name, column, (low, high) in zip(FEATURES, values, ranges):
+    for name, column, (low, high) in zip(used, values, ranges):
         known = column[np.isfinite(column)]
         if len(known) and max(np.mean(known < low), np.mean(known > high)) > 0.75:
             outside.append("{} is mostly {:.3g} to {:.3g}".format(name, *np.quantile(known, [0.1, 0.9])))

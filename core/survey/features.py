@@ -13,6 +13,7 @@ from ..errors import FwSpeciesError
 from ..features.catalogue import Band, Feature, Need, base_suffix, plan_features
 from ..features.crown_points import Columns, arrange
 from ..features.envelope import Envelopes
+from ..features.hollaus import ForestFloor
 from ..features.measure import measure_trees
 from ..features.pulse_attributes import CrownTracer
 from ..features.settings import FeatureGroup, FeatureSettings
@@ -141,6 +142,7 @@ def _measure(
     filled = np.flatnonzero(counts)
     starts = run_starts(np.cumsum(counts[filled]) // _POINTS_AT_ONCE, np.arange(len(filled)) // _TREES_AT_ONCE)
     blocks = np.split(filled, np.flatnonzero(starts))[1:]
+    floor = ForestFloor(trees.points, trees.row) if FeatureGroup.HOLLAUS2009 in groups else None
 
     def work(block: np.ndarray) -> None:
         def rows_in(tree: np.ndarray) -> slice:
@@ -154,6 +156,8 @@ def _measure(
         ]
         points, table.top[block] = arrange(np.searchsorted(block, tree), join_rows(parts), len(block))
         columns, fitted = measure_trees(points, groups, bands, settings, monitor.check)
+        if floor:
+            columns["d50_ground"] = floor.d50_with_ground(points.only(~points.points.joined), table.top[block])
         for place, feature in enumerate(features):
             if feature.needs != Need.WAVEFORMS:
                 table.values[block, place] = columns[feature.name]

@@ -159,4 +159,4 @@ def test_two_sensors_with_waveforms_name_their_own_wavelengths(run, tmp_path):
 
 def test_a_folder_is_an_input(run):
     result = run("computefeatures", INPUT=real("forest/olympic"), GROUPS=[1], CRS="EPSG:26910", OUTPUT="memory:")
-    assert (result["TREE_COUNT"], result["FEATURE_COUNT"], result["OUTPUT"].crs().authid()) == (387, 3, "EPSG:26910")
+    assert (result["TREE_COUNT"], result["FEATURE_COUNT"], result["OUTPUT"].crs().authid()) == (387, 4, "EPSG:26910")

@@ -264,3 +264,19 @@ def test_the_shipped_model_and_mapspecies_agree_on_chablais(run):
     at_once = run("mapspecies", SPECIES_FIELD="s", CLASSIFIER=QDA, OUTPUT="memory:", **given)
     assert column(by_model, "species") == column(at_once["OUTPUT"], "species")
     assert at_once["MATCHED_COUNT"] > 70 and at_once["ACCURACY"] > at_once["MAJORITY_RATE"] + 0.1
+
+
+def test_the_default_tells_olympic_firs_from_hemlocks_but_not_shuffled_labels(run, tmp_path):
+    with real("forest/olympic/stems.csv").open(encoding="utf-8-sig") as file:
+        stems = {int(row["tree_id"]): row for row in csv.DictReader(file)}
+    layer = run("computefeatures", INPUT=real("forest/olympic"), OUTPUT="memory:")["OUTPUT"]
+    table = {
+        name: [None if value == NULL else value for value in column(layer, name)] for name in layer.fields().names()
+    }
+    table["plot"], species = ([stems[tree][key] for tree in table["tree_id"]] for key in ("plot", "species"))
+    given = {"SPECIES_FIELD": "species", "GROUP_FIELD": "plot", "MODEL": tmp_path / "a.fwmodel"}
+    true, shuffled = (
+        run("trainclassifier", INPUT=write_csv(tmp_path / name, table | {"species": labels}), **given)["ACCURACY"]
+        for name, labels in (("a.csv", species), ("b.csv", np.random.default_rng(0).permutation(species)))
+    )
+    assert true >= 0.9 and shuffled <= 0.58

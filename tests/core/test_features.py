@@ -125,6 +125,18 @@ def test_any_number_of_layers_under_names_of_their_own(one):
     assert [got["radius_4of4"], got["int_4of4"], got["radius_10"]] == pytest.approx([0.625, 50, 0.25], rel=0.005)
 
 
+def test_d50_ground_counts_the_ground_under_the_crown_and_needs_some(measure):
+    """A disc of 1,000 points and 2 m at 10 m lets as many through; the ground reaches twice as far."""
+    step = np.arange(4000)
+    xy = np.sqrt(step / 250)[:, None] * np.c_[np.cos(2.4 * step), np.sin(2.4 * step)]
+    crown, ground = np.c_[xy[:1000], np.full(1000, 10)], np.c_[xy, np.zeros(4000)]
+    got = measure(np.r_[crown, ground], np.repeat([7, 0], [1000, 4000])).columns
+    assert [got["d50"][0], got["d50_ground"][0]] == pytest.approx([1, 0.5], abs=0.01)
+    for far_ground in (ground[:0], ground + [20, 0, 0]):
+        table = measure(np.r_[crown, far_ground], np.repeat([7, 0], [1000, len(far_ground)]))
+        assert np.isnan(table.columns["d50_ground"]).all()
+
+
 def test_hollaus_features_come_from_the_upper_half(one):
     xyz = cone()
     upper = xyz[:, 2] > 10

@@ -137,6 +137,10 @@ def test_fuzzy_rules_follow_the_paper_and_warn_outside_its_range(monitor):
     species = apply_fuzzy_rules(features, Notes(monitor))
     assert species.names.tolist() == ["beech", "spruce", "larch", "beech", ""] and species.supported
     assert species.probabilities[:4].max(axis=1) == pytest.approx([0.95, 0.95, 0.95, 0.6125])
+    assert "so d50 is used" in monitor.log
+    for ground, name in ((0.3, "beech"), (np.nan, "spruce")):
+        given = features | {"bcs_mean": np.full(5, 0.002), "d50_ground": np.full(5, ground)}
+        assert apply_fuzzy_rules(given, Notes(monitor)).names[1] == name
     features["bcs_mean"] *= 30
     assert not apply_fuzzy_rules(features, Notes(monitor)).supported and "bcs_mean is mostly" in monitor.log
     edited = apply_fuzzy_rules(features, Notes(monitor), FuzzyRules((0.051, 0.069)))
