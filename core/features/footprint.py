@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from itertools import combinations
 
 import numpy as np
-from scipy.spatial import ConvexHull, QhullError
 
 from ..arrays import group_argmax, ratio
 from .crown_points import Columns, CrownPoints
@@ -14,20 +12,38 @@ from .crown_points import Columns, CrownPoints
 _MOST_ROUNDS = 100
 
 
-def footprint_features(crowns: CrownPoints, check: Callable[[], None]) -> Columns:
-    xy, area, corners = np.ascontiguousarray(crowns.points.xyz[:, :2]), np.full(crowns.size, np.nan), []
-    for tree, (first, count) in enumerate(zip(crowns.starts.tolist(), crowns.counts.tolist())):
-        check()
-        try:
-            hull = ConvexHull(xy[first : first + count])
-        except QhullError:
-            corners.append(first + np.arange(count))
-        else:
-            area[tree] = hull.volume
-            corners.append(first + hull.vertices)
-    rows = np.concatenate(corners)
-    radius = _enclosing_radii(crowns.tree[rows], xy[rows] @ [1, 1j], crowns.size)
+def footprint_features(crowns: CrownPoints) -> Columns:
+    place = crowns.points.xyz[:, 0] + 1j * crowns.points.xyz[:, 1]
+    area, rows = _hulls(crowns.tree, place, crowns.size)
+    radius = _enclosing_radii(crowns.tree[rows], place[rows], crowns.size)
     return {"hull_area": np.where(area > 1e-6, area, np.nan), "circle_radius": np.where(radius > 0, radius, np.nan)}
+
+
+def _hulls(tree: np.ndarray, place: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """Each hull's area and the rows of all corners, by quickhull on all trees at once. Places are complex.
+
+    SciPy's hull opens a scratch file for each tree, and keeps the other threads waiting.
+    """
+    # Along a skew direction, the ends of a line of points are its extremes even if it runs north.
+    along = (place * np.exp(1j)).real
+    first, last = group_argmax(tree, -along), group_argmax(tree, along)
+    area, corners, rows = np.zeros(size), [first, last], np.arange(len(place))
+    start, middle, end, edge = place[first], place[last], place[first], tree
+    while len(rows):
+        # Each edge is bent at its middle, and a point goes to the half that it lies outside of.
+        here = place[rows]
+        before, after = (
+            ((here - one[edge]) * (two - one).conj()[edge]).imag for one, two in ((start, middle), (middle, end))
+        )
+        outside = np.maximum(before, after)
+        kept = outside > 1e-11
+        halves, edge = np.unique((edge + len(start) * (after > before))[kept], return_inverse=True)
+        rows, outside = rows[kept], outside[kept]
+        farthest = group_argmax(edge, outside)
+        corners.append(rows[farthest])
+        area += np.bincount(tree[rows[farthest]], outside[farthest] / 2, size)
+        start, middle, end = np.r_[start, middle][halves], place[rows[farthest]], np.r_[middle, end][halves]
+    return area, np.unique(np.concatenate(corners))
 
 
 def _enclosing_radii(tree: np.ndarray, place: np.ndarray, size: int) -> np.ndarray:

@@ -38,7 +38,7 @@ def measure_trees(
         FeatureGroup.LITKEY2007: lambda: litkey.shape_features(crowns),
         FeatureGroup.AMIRI2019: lambda: (
             amiri.shape_features(crowns)
-            | footprint_features(crowns, check)
+            | footprint_features(crowns)
             | bag_of_words(crowns, settings.radii, settings.bin_counts, check)
         ),
         FeatureGroup.FURTHER: lambda: form_features(crowns) | branch_features(crowns, check),

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from builders import write_cloud, write_trees
 from scipy.optimize import minimize
-from scipy.spatial import cKDTree
+from scipy.spatial import ConvexHull, cKDTree
 
 from fw_species.core.errors import FileError, FwSpeciesError
 from fw_species.core.features.catalogue import Band, Need, describe, plan_features
@@ -196,6 +196,13 @@ def test_hull_and_circle_of_known_shapes(one):
     assert one([[0, 0, 9], [6, 0, 8], [3, 27**0.5, 7]])["circle_radius"] == pytest.approx(12**0.5, 1e-3)
     line = one([[x, 0, 9] for x in range(5)])
     assert np.isnan(line["hull_area"]) and line["circle_radius"] == 2
+
+
+@pytest.mark.parametrize("decimals", [0, 3])
+def test_hull_areas_are_scipys_also_where_points_tie(measure, decimals):
+    xyz = np.random.default_rng(0).normal(10, 2, (40, 60, 3)).round(decimals)
+    areas = measure(xyz.reshape(-1, 3), np.repeat(np.arange(40) + 1, 60)).columns["hull_area"]
+    assert areas == pytest.approx([ConvexHull(xy).volume for xy in xyz[..., :2]])
 
 
 def test_no_smaller_circle_encloses_a_crown(measure):
