@@ -132,7 +132,7 @@ def test_d50_ground_counts_the_ground_under_the_crown_and_needs_some(measure):
     crown, ground = np.c_[xy[:1000], np.full(1000, 10)], np.c_[xy, np.zeros(4000)]
     got = measure(np.r_[crown, ground], np.repeat([7, 0], [1000, 4000])).columns
     assert [got["d50"][0], got["d50_ground"][0]] == pytest.approx([1, 0.5], abs=0.01)
-    for far_ground in (ground[:0], ground + [20, 0, 0]):
+    for far_ground in (ground[:0], np.add(ground, [20, 0, 0])):
         table = measure(np.r_[crown, far_ground], np.repeat([7, 0], [1000, len(far_ground)]))
         assert np.isnan(table.columns["d50_ground"]).all()
 
