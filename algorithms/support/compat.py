@@ -48,6 +48,9 @@ else:
 _WKB = Qgis.WkbType if _VERSION >= 33000 else QgsWkbTypes.Type
 POINT, POLYGON, NO_SHAPE = _WKB.Point, _WKB.Polygon, _WKB.NoGeometry
 
+FIELD_NAMES = "Strings" if _VERSION >= 33200 else "Fields"
+"""How a parameter with several fields is read."""
+
 
 def new_field(name: str, kind: type) -> QgsField:
     return QgsField(name, _FIELD_TYPES[kind])

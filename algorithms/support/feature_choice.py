@@ -14,6 +14,7 @@ from ...core.features.catalogue import describe
 from ...core.features.subsets import is_predictor
 from ...core.monitor import Monitor
 from ...core.species.labels import listed
+from . import compat
 from .algorithm import Algorithm
 from .run import Run
 from .tables import Table
@@ -29,7 +30,7 @@ def add_features(algorithm: Algorithm, hint: str, advanced: bool = False) -> Non
 def chosen_features(run: Run, table: Table, barred: Collection[int | None] = ()) -> list[str]:
     """The fields of FEATURES, where * stands for any letters. A label or plot is never among them."""
     names, places = table.names, []
-    for entry in run.value("Fields", "FEATURES"):
+    for entry in run.value(compat.FIELD_NAMES, "FEATURES"):
         for wanted in filter(None, map(str.strip, [entry] if entry in names else entry.split(","))):
             fits = [place for place, name in enumerate(names) if fnmatchcase(name.lower(), wanted.lower())]
             places += fits if "*" in wanted and fits else [table.require(wanted)]

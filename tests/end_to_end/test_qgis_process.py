@@ -8,6 +8,7 @@ import subprocess
 import sys
 import time
 import zipfile
+from contextlib import closing
 from pathlib import Path
 
 import numpy as np
@@ -23,7 +24,7 @@ def call(*command, cwd, **options):
 
 
 def species_in(path):
-    with sqlite3.connect(path) as database:
+    with closing(sqlite3.connect(path)) as database:
         (table,) = database.execute("select table_name from gpkg_contents").fetchone()
         return dict(database.execute(f'select species, count(*) from "{table}" group by species'))
 
@@ -49,7 +50,7 @@ def test_commands_of_the_manual_run_as_written(tmp_path):
     assert sum(species_in(tmp_path / "trees.gpkg").values()) == int(finished.stdout.split()[0]) > 50
     learned = [species_in(tmp_path / name) for name in ("map.gpkg", "species.gpkg", "by_plots.gpkg")]
     assert learned[0] == learned[1] == learned[2] and {"spruce", "beech"} <= set(learned[0])
-    with sqlite3.connect(tmp_path / "summary.gpkg") as database:
+    with closing(sqlite3.connect(tmp_path / "summary.gpkg")) as database:
         assert database.execute("select stem_count from summary").fetchall() == [(sum(learned[0].values()),)]
 
 
