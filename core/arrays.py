@@ -40,12 +40,9 @@ def group_mean(group: np.ndarray, values: np.ndarray, size: int) -> np.ndarray:
 
 
 def group_argmax(group: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """The first row with the largest value in each group that occurs, by ascending group. NaN is the least."""
-    order = np.argsort(group, kind="stable")
-    first, values = run_starts(group[order]), values[order]
-    largest = np.fmax.reduceat(values, np.flatnonzero(first))[np.cumsum(first) - 1]
-    rows = order[(values == largest) | np.isnan(largest)]
-    return rows[run_starts(group[rows])]
+    """The row of the largest value in each group that occurs, by ascending group."""
+    order = np.lexsort((-values, group))
+    return order[run_starts(group[order])]
 
 
 def order_within(group: np.ndarray, values: np.ndarray) -> np.ndarray:

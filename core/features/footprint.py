@@ -7,6 +7,7 @@ from itertools import combinations
 import numpy as np
 
 from ..arrays import group_argmax, ratio
+from ..terrain.grid import highest_in_groups
 from .crown_points import Columns, CrownPoints
 
 _MOST_ROUNDS = 100
@@ -26,7 +27,7 @@ def _hulls(tree: np.ndarray, place: np.ndarray, size: int) -> tuple[np.ndarray, 
     """
     # Along a skew direction, the ends of a line of points are its extremes even if it runs north.
     along = (place * np.exp(1j)).real
-    first, last = group_argmax(tree, -along), group_argmax(tree, along)
+    first, last = highest_in_groups(tree, -along, size), highest_in_groups(tree, along, size)
     area, corners, rows = np.zeros(size), [first, last], np.arange(len(place))
     start, middle, end, edge = place[first], place[last], place[first], tree
     while len(rows):
@@ -39,7 +40,7 @@ def _hulls(tree: np.ndarray, place: np.ndarray, size: int) -> tuple[np.ndarray, 
         kept = outside > 1e-11
         halves, edge = np.unique((edge + len(start) * (after > before))[kept], return_inverse=True)
         rows, outside = rows[kept], outside[kept]
-        farthest = group_argmax(edge, outside)
+        farthest = highest_in_groups(edge, outside, len(halves))
         corners.append(rows[farthest])
         area += np.bincount(tree[rows[farthest]], outside[farthest] / 2, size)
         start, middle, end = np.r_[start, middle][halves], place[rows[farthest]], np.r_[middle, end][halves]

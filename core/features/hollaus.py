@@ -20,12 +20,10 @@ class ForestFloor:
     def __init__(self, points: Returns, tree_rows: np.ndarray) -> None:
         low = points.height < _UNDERGROWTH
         low[tree_rows] = False
-        self._index = cKDTree(points.xyz[low, :2], balanced_tree=False, compact_nodes=False) if low.any() else None
+        self._index = cKDTree(points.xyz[low, :2], balanced_tree=False, compact_nodes=False)
 
     def d50_with_ground(self, crowns: CrownPoints, top: np.ndarray) -> np.ndarray:
         """In a cylinder a tenth narrower than the crown. NaN where the cloud was stripped of its floor."""
-        if self._index is None:
-            return np.full(crowns.size, np.nan)
         xy = crowns.points.xyz[:, :2]
         centre = np.column_stack([crowns.mean(axis) for axis in xy.T])
         distance = np.linalg.norm(xy - centre[crowns.tree], axis=1)
