@@ -92,10 +92,13 @@ def test_ground_and_noise_with_a_tree_id_are_left_out(tmp_path, stand, whole, mo
     assert compute_features(source, FeatureSettings(min_height=17)).table.tree_id.tolist() == [1, 2]
 
 
-def test_normalised_trees_without_any_ground_keep_their_height(tmp_path, stand):
+def test_normalised_trees_without_any_ground_keep_their_height(tmp_path, stand, whole):
     xyz, tree = (values[stand[1] > 0] for values in stand)
     source = write_trees(tmp_path / "a.las", xyz, 0, 0, tree_id=None, HeightAboveGround=None, treeID=np.int32(tree))
-    assert same(compute_features(source).table, write_trees(tmp_path / "b.las", xyz, tree))
+    found, expected = (compute_features(path).table.columns for path in (source, whole))
+    expected["d50_ground"] = np.full(3, np.nan)
+    assert list(found) == list(expected)
+    assert np.array([*found.values()]) == pytest.approx(np.array([*expected.values()]), nan_ok=True, abs=1e-6)
 
 
 @pytest.mark.parametrize("stored_unit", [1, 0.3048])
