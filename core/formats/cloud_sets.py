@@ -10,19 +10,27 @@ from .files import read_start
 
 
 def cloud_files(path: Path) -> list[Path]:
+    return _files(path, (".las", ".laz"), ".las or .laz")
+
+
+def waveform_files(path: Path) -> list[Path]:
+    """A LAS file beside a PulseWaves file of the same name holds the same pulses, and is left out."""
+    files = _files(path, (".las", ".laz", ".pls"), ".las, .laz or .pls")
+    pulse_files = {file.with_suffix("") for file in files if file.suffix.lower() == ".pls"}
+    return [file for file in files if file.suffix.lower() == ".pls" or file.with_suffix("") not in pulse_files]
+
+
+def _files(path: Path, suffixes: tuple[str, ...], kinds: str) -> list[Path]:
     if path.is_dir():
-        files = sorted(file for file in path.iterdir() if _is_cloud(file))
+        named = (file for file in path.iterdir() if file.suffix.lower() in suffixes and not file.name.startswith("."))
+        files = sorted(file for file in named if not file.is_dir())
     elif path.suffix.lower() == ".vpc":
         files = _listed_in(path)
     else:
         return [path]
     if not files:
-        raise FileError(path, "holds no .las or .laz file", "choose one file, or the folder that holds the files")
+        raise FileError(path, f"holds no {kinds} file", "choose one file, or the folder that holds the files")
     return files
-
-
-def _is_cloud(file: Path) -> bool:
-    return file.suffix.lower() in (".las", ".laz") and not file.name.startswith(".") and file.is_file()
 
 
 def _listed_in(path: Path) -> list[Path]:
