@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -12,8 +13,14 @@ from laspy import ScaleAwarePointRecord as Points
 
 from ..errors import DamagedFileError, FileError
 from .attributes import plain_name
-from .crs import Crs, require_planar
-from .las_layout import read_las_layout
+from .crs import Crs, require_planar, require_scaling
+from .las_layout import ascii_header, read_las_layout
+from .laz_chunks import LazChunks
+
+_FIRST_MINOR_VERSION = {0: 0, 1: 0, 2: 2, 3: 2, 4: 3, 5: 3}
+_POINTS_CHECKED = 20_000
+# So many points outside the header's bounds, nearly all alone in their square kilometre, are no survey and no noise.
+_MOST_SCATTERED = 50
 
 
 class Cloud:
@@ -24,24 +31,37 @@ class Cloud:
         self.layout = read_las_layout(path)
         self.crs = crs or self.layout.crs
         self.count = self.layout.point_count
-        with self._reader() as reader:
-            self.header = reader.header
-        self.names = frozenset(self.header.point_format.dimension_names)
-        scaling = np.r_[self.header.scales, self.header.offsets]
-        if not (np.abs(scaling) < 1e12).all() or not self.header.scales.all():
-            raise DamagedFileError(path, "has invalid coordinate scales in its header")
         if not self.count:
             raise FileError(path, "holds no points", "choose another file")
+        with self._reading():
+            self._compressed = LazChunks(path, self.layout) if self.layout.compressed else None
+            self.header = laspy.LasHeader.read_from(io.BytesIO(ascii_header(path, self.layout)))
+            self._record = self.header.point_format.dtype()
+        self.names = frozenset(self.header.point_format.dimension_names)
+        require_scaling(path, self.header.scales, self.header.offsets)
+        if self._record.itemsize != self.layout.point_size:
+            raise DamagedFileError(path, "is damaged: its attributes do not fit the size of its points")
+        # Some writers use a point format that is newer than the version they state, which laspy will not copy.
+        if self.header.version.minor < (minor := _FIRST_MINOR_VERSION.get(self.layout.point_format, 4)):
+            self.header.version = laspy.header.Version(1, minor)
 
     def require_planar(self) -> None:
         require_planar(self.path, self.crs, self.xyz(next(self.chunks(20_000))) / self.crs.to_metres)
 
     def chunks(self, size: int) -> Iterator[Points]:
-        with self._reader() as reader:
+        header = self.header
+        with self._reading(), self.path.open("rb") as file:
+            file.seek(self.layout.points_start)
+            decompressor = self._compressed and self._compressed.decompressor(file)
             for start in range(0, self.count, size):
-                points = reader.read_points(size)
-                if len(points) < min(size, self.count - start):
-                    raise DamagedFileError(self.path, f"is cut off after {start + len(points):,} points")
+                data = bytearray(min(size, self.count - start) * self._record.itemsize)
+                if decompressor:
+                    decompressor.decompress_many(data)
+                elif (read := file.readinto(data)) < len(data):
+                    whole = start + read // self._record.itemsize
+                    raise DamagedFileError(self.path, f"is cut off after {whole:,} points")
+                points = Points(np.frombuffer(data, self._record), header.point_format, header.scales, header.offsets)
+                self._refuse_scattered(points.array[:: len(points) // _POINTS_CHECKED + 1])
                 yield points
 
     def xyz(self, points: Points) -> np.ndarray:
@@ -74,15 +94,22 @@ class Cloud:
         declared = (item.no_data for item in described if item.format_name() == name and item.data_type)
         return [float(values[0]) for values in declared if values is not None]
 
+    def _refuse_scattered(self, stored: np.ndarray) -> None:
+        """LAS has no checksum, but bytes that are damaged or out of step give points all over the globe."""
+        header = self.header
+        x, y = (stored[name] * header.scales[axis] + header.offsets[axis] for axis, name in enumerate("XY"))
+        outside = ~((x >= header.x_min) & (x <= header.x_max) & (y >= header.y_min) & (y <= header.y_max))
+        if np.count_nonzero(outside) > _MOST_SCATTERED:
+            squares = np.unique(x[outside] // 1000 + 1j * (y[outside] // 1000))
+            if len(squares) > max(_MOST_SCATTERED, 0.8 * np.count_nonzero(outside)):
+                raise DamagedFileError(self.path, "is damaged: its points are scattered far beyond its bounds")
+
     @contextmanager
-    def _reader(self) -> Iterator[laspy.LasReader]:
+    def _reading(self) -> Iterator[None]:
         try:
-            with laspy.open(self.path, read_evlrs=False) as reader:
-                yield reader
-        except (FileError, GeneratorExit, KeyboardInterrupt, SystemExit):
+            yield
+        except (FileError, GeneratorExit, KeyboardInterrupt, MemoryError, SystemExit):
             raise
         # laspy and lazrs raise many types on damaged data, and a Rust panic is not even an Exception.
         except BaseException as error:
-            if self.path.suffix.lower() == ".laz" and not laspy.LazBackend.detect_available():
-                raise FileError(self.path, "is compressed", "install the Python package lazrs") from None
             raise DamagedFileError(self.path, f"is cut off or damaged ({error})") from None

@@ -9,14 +9,15 @@ from pathlib import Path
 
 import numpy as np
 
-from ..errors import FileError
+from ..errors import DamagedFileError, FileError
 
 WKT_RECORD, KEYS_RECORD, DOUBLES_RECORD, TEXT_RECORD = 2112, 34735, 34736, 34737
 GEOTIFF_RECORDS = (KEYS_RECORD, DOUBLES_RECORD, TEXT_RECORD)
 
 _MODEL_KEY, _PROJECTED_KEY, _LINEAR_UNIT_KEY, _VERTICAL_UNIT_KEY = 1024, 3072, 3076, 4099
 _METRES_BY_UNIT_CODE = {9001: 1.0, 9002: 0.3048, 9003: 1200 / 3937}
-_WKT_UNIT = re.compile(r'\b(?:LENGTH)?UNIT\s*\[\s*"[^"]*"\s*,\s*([0-9.]+(?:[eE][+-]?\d+)?)')
+_UNIT_RANGE = (0.001, 2000.0)
+_WKT_UNIT = re.compile(r'\b(?:LENGTH)?UNIT\s*\[\s*"[^"]*"\s*,\s*((?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?)')
 _WKT_VERTICAL = re.compile(r"\b(?:VERT_CS|VERTCS|VERTCRS)\s*\[")
 
 GEOGRAPHIC, EARTH_CENTRED, PLANAR = "geographic", "earth-centred", "planar"
@@ -64,7 +65,10 @@ def crs_from_wkt(wkt: str) -> Crs:
         return Crs()
     # In a bound CRS the units that follow belong to the datum shift.
     unit = _last_unit(horizontal.split("TARGETCRS")[0]) if kind == PLANAR else None
-    return Crs(wkt, {}, kind, unit or 1.0, _last_unit(vertical[0]) if vertical else None)
+    vertical_unit = _last_unit(vertical[0]) if vertical else None
+    if not all(_UNIT_RANGE[0] <= metres <= _UNIT_RANGE[1] for metres in (unit, vertical_unit) if metres):
+        return Crs()
+    return Crs(wkt, {}, kind, unit or 1.0, vertical_unit)
 
 
 def crs_from_records(records: Mapping[int, bytes]) -> Crs:
@@ -87,6 +91,12 @@ def crs_from_records(records: Mapping[int, bytes]) -> Crs:
         horizontal_unit=_METRES_BY_UNIT_CODE.get(keys.get(_LINEAR_UNIT_KEY, 0), 1.0),
         stated_vertical_unit=vertical_unit,
     )
+
+
+def require_scaling(path: Path, scales: np.ndarray, offsets: np.ndarray) -> None:
+    """Refuses a header whose factors and offsets for x, y and z can give no place on earth."""
+    if not ((np.abs(scales) > 1e-20) & (np.abs(scales) <= 100) & (np.abs(offsets) < 1e10)).all():
+        raise DamagedFileError(path, "has invalid coordinate scales in its header")
 
 
 def require_planar(path: Path, crs: Crs, xyz: np.ndarray, beams: np.ndarray | None = None) -> None:

@@ -13,10 +13,16 @@ from .files import read_start
 
 PROJECTION_USER = "LASF_Projection"
 WAVEFORM_RECORD = 65535
+# In a file of gigabytes, a damaged count or length can fit the file and still fill the memory.
+MOST_RECORDS, MOST_RECORD_BYTES = 100_000, 100_000_000
 
 _SHORTEST_HEADER = 227
 # No real LAZ file packs this many points into a byte.
 _MOST_POINTS_PER_BYTE = 200
+# More zero bytes than any real points end in; an interrupted download leaves them.
+_BLANK_END = 4096
+_RECORD_HEAD, _ATTRIBUTE_SIZE = 54, 192
+_TO_ASCII = bytes(range(128)) + b"?" * 128
 
 
 @dataclass(frozen=True)
@@ -35,6 +41,9 @@ class LasLayout:
     packets_start: int
     records: tuple[Record, ...]
     extended_records: tuple[Record, ...]
+    points_start: int
+    point_size: int
+    compressed: bool
 
     @property
     def crs(self) -> Crs:
@@ -62,14 +71,17 @@ def read_las_layout(path: Path) -> LasLayout:
         extended_count, long_count = 0, count
     if points_start > size:
         raise DamagedFileError(path, "is cut off before its first point")
-    room = (
-        (size - points_start) * _MOST_POINTS_PER_BYTE
-        if format_byte & 192
-        else (size - points_start) // max(point_size, 1)
-    )
-    if long_count > room:
+    if not _SHORTEST_HEADER <= header_size <= points_start <= MOST_RECORD_BYTES or not point_size:
+        raise DamagedFileError(path, "has invalid sizes in its header")
+    compressed = bool(format_byte & 192)
+    room = (extended_start if extended_count and points_start <= extended_start < size else size) - points_start
+    if long_count > (room * _MOST_POINTS_PER_BYTE if compressed else room // point_size):
         raise DamagedFileError(path, f"is cut off: it is too short for the {long_count:,} points in its header")
     with path.open("rb") as file:
+        if not compressed and long_count * point_size >= _BLANK_END:
+            file.seek(points_start + long_count * point_size - _BLANK_END)
+            if file.read(_BLANK_END) == bytes(_BLANK_END):
+                raise DamagedFileError(path, "is cut off: its last points are nothing but zeros")
         return LasLayout(
             point_format=format_byte & 63,
             point_count=long_count,
@@ -77,7 +89,30 @@ def read_las_layout(path: Path) -> LasLayout:
             packets_start=packets_start if version >= (1, 3) else 0,
             records=_read_records(path, file, "<2x16sHH32s", header_size, record_count, points_start),
             extended_records=_read_records(path, file, "<2x16sHQ32s", extended_start, extended_count, size),
+            points_start=points_start,
+            point_size=point_size,
+            compressed=compressed,
         )
+
+
+def ascii_header(path: Path, layout: LasLayout) -> bytes:
+    """All before the points, with "?" for each accented letter that laspy would fail to read or to write again."""
+    header = bytearray(read_start(path, layout.points_start))
+    position, _, count = struct.unpack_from("<HII", header, 94)
+    texts = [(26, 64)]
+    for _ in range(count):
+        user, record_id, length = struct.unpack_from("<2x16sHH", header, position)
+        texts += [(position + 2, 16), (position + 22, 32)]
+        position += _RECORD_HEAD
+        if (text_of(user), record_id) == ("LASF_Spec", 4):
+            for attribute in range(position, position + length - _ATTRIBUTE_SIZE + 1, _ATTRIBUTE_SIZE):
+                name = header[attribute + 4 : attribute + 36]
+                is_utf8 = name.decode("utf-8", "ignore").encode() == name
+                texts += [(attribute + 160, 32), (attribute + 4, 0 if is_utf8 else 32)]
+        position += length
+    for start, size in texts:
+        header[start : start + size] = header[start : start + size].translate(_TO_ASCII)
+    return bytes(header)
 
 
 def text_of(field: bytes) -> str:
@@ -86,8 +121,8 @@ def text_of(field: bytes) -> str:
 
 def _read_records(path: Path, file: BinaryIO, layout: str, position: int, count: int, end: int) -> tuple[Record, ...]:
     records = []
-    head = struct.calcsize(layout)
-    if count and position + count * head > end:
+    head, held = struct.calcsize(layout), 0
+    if count > MOST_RECORDS or (count and position + count * head > end):
         raise DamagedFileError(path, "is cut off or damaged: its header lists more records than it holds")
     for _ in range(count):
         file.seek(min(position, end))
@@ -96,7 +131,8 @@ def _read_records(path: Path, file: BinaryIO, layout: str, position: int, count:
         # The samples can be gigabytes, and their stated length is often wrong.
         if record_id == WAVEFORM_RECORD:
             continue
-        if position > end:
+        held += length
+        if position > end or held > MOST_RECORD_BYTES:
             raise DamagedFileError(path, "is cut off or damaged inside a header record")
         records.append(Record(text_of(user), record_id, text_of(description), file.read(length)))
     return tuple(records)

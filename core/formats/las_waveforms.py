@@ -20,7 +20,7 @@ from .files import find_side_file
 from .padding import without_padding
 from .record_order import cut_between_keys, sort_on_disk
 from .waveforms import METRES_PER_NS, MOST_SAMPLES, Pulses, Segments, WaveformBatch
-from .wdz import decode_wdz
+from .wdz import WdzError, decode_wdz
 
 PACKET_FORMATS = (4, 5, 9, 10)
 
@@ -181,12 +181,11 @@ class LasWaveforms:
 
     def _checked_descriptor(self, index: int) -> _Descriptor:
         descriptor = self._descriptors.get(index)
-        if (
-            descriptor is None
-            or not 0 < descriptor.samples <= MOST_SAMPLES
-            or not 50 <= descriptor.picoseconds <= 20_000
-        ):
+        if descriptor is None or not descriptor.samples or not 50 <= descriptor.picoseconds <= 20_000:
             raise DamagedFileError(self.path, f"has no valid description of its waveform type {index}")
+        if descriptor.samples > MOST_SAMPLES:
+            problem = f"claims {descriptor.samples:,} samples in a waveform, and at most {MOST_SAMPLES:,} can be read"
+            raise DamagedFileError(self.path, problem)
         if not 8 <= descriptor.bits <= 32 or descriptor.compression > (descriptor.bits == 8):
             coding = "compressed " if descriptor.compression else ""
             problem = f"has {coding}{descriptor.bits}-bit samples, which cannot be read"
@@ -243,9 +242,10 @@ class LasWaveforms:
             size = np.clip(packets["size"].astype(np.int64), 1, 4 * plain_size + 16)
         buffer, place = read_ranges(self.samples_path, self._base + packets["offset"], size)
         if descriptor.compression:
-            samples, used = decode_wdz(buffer, place, descriptor.samples)
-            if (used != size).any():
-                raise DamagedFileError(self.samples_path, "is damaged: its packets do not decompress")
+            try:
+                samples = decode_wdz(buffer, place, size, descriptor.samples)
+            except WdzError:
+                raise DamagedFileError(self.samples_path, "is damaged: its packets do not decompress") from None
         else:
             samples = gather_values(buffer, place, descriptor.samples, f"<u{descriptor.sample_bytes}")
         length = np.full(len(packets), descriptor.samples)

@@ -15,7 +15,15 @@ from .byte_ranges import gather_values, read_ranges
 from .crs import Crs
 from .files import find_side_file, read_start
 from .padding import without_padding
-from .pulsewaves_header import OUTGOING, RETURNING, PulseDescriptor, Sampling, read_pulse_header, refuse_compressed
+from .pulsewaves_header import (
+    MOST_SEGMENTS,
+    OUTGOING,
+    RETURNING,
+    PulseDescriptor,
+    Sampling,
+    read_pulse_header,
+    refuse_compressed,
+)
 from .waveforms import MOST_SAMPLES, Pulses, Segments, WaveformBatch
 
 _WAVES_HEADER_SIZE = 60
@@ -109,7 +117,8 @@ class PulseWaves:
         skipped: Counter[str] = Counter()
         for index, rows in groups_of(records["descriptor"]):
             if index not in header.descriptors:
-                raise DamagedFileError(self.path, f"has no valid description of its pulse type {index}")
+                problem = f"has no valid description of its pulse type {index} (missing, or with impossible sizes)"
+                raise DamagedFileError(self.path, problem)
             descriptor = header.descriptors[index]
             unit[rows], to_anchor[rows] = descriptor.unit, descriptor.scanner_to_anchor
             for kind, segments in self._walk(descriptor, records.take(rows), limit[rows], rows, skipped):
@@ -166,6 +175,8 @@ class PulseWaves:
         for sampling in descriptor.samplings:
             rows = np.arange(len(records))
             counts = read_number(rows, "u", sampling.segment_count_bits, sampling.segment_count)
+            if counts.max() > MOST_SEGMENTS:
+                raise DamagedFileError(self.samples_path, f"is damaged: it gives a pulse {counts.max():,} segments")
             segment = 0
             while len(rows := rows[counts[rows] > segment]):
                 exhausted = cursor[rows] >= end[rows]

@@ -11,12 +11,14 @@ from typing import BinaryIO
 import numpy as np
 
 from ..errors import DamagedFileError, FileError
-from .crs import Crs, crs_from_records
+from .crs import Crs, crs_from_records, require_scaling
 from .files import read_start
-from .las_layout import text_of
+from .las_layout import MOST_RECORD_BYTES, text_of
+from .waveforms import MOST_SAMPLES
 
 SIGNATURE = b"PulseWavesPulse"
 OUTGOING, RETURNING = 1, 2
+MOST_SEGMENTS = 255
 
 _HEADER_SIZE = 352
 _RECORD = struct.Struct("<16sI4xq64x")
@@ -44,6 +46,8 @@ class Sampling:
         return (
             self.start_bits in (0, 8, 16, 32)
             and {self.segment_count_bits, self.sample_count_bits} <= {0, 8, 16}
+            and (self.sample_count_bits > 0 or self.sample_count <= MOST_SAMPLES)
+            and (self.segment_count_bits > 0 or self.segment_count <= MOST_SEGMENTS)
             and self.sample_bits in (8, 16)
             and 0.05 <= self.spacing <= 20
             and abs(self.start_scale) + abs(self.start_offset) < 1e9
@@ -91,7 +95,8 @@ def read_pulse_header(path: Path) -> PulseHeader:
         )
     header_size, start, count, optional, size, record_count = struct.unpack_from("<Hqq4xII12xI", header, 174)
     file_size = path.stat().st_size
-    if not _HEADER_SIZE <= start <= file_size or size < 48 + 2 * (optional & 3) or count < 0:
+    has_room = _HEADER_SIZE <= start <= min(file_size, MOST_RECORD_BYTES)
+    if not has_room or not 48 + 2 * (optional & 3) <= size < 2**16 or count < 0:
         raise DamagedFileError(path, "is cut off or damaged before its first pulse")
     with path.open("rb") as file:
         records = dict(_leading_records(path, file, header_size, record_count, start))
@@ -99,12 +104,13 @@ def read_pulse_header(path: Path) -> PulseHeader:
             raise refuse_compressed(path)
         if start + count * size > file_size:
             raise DamagedFileError(path, f"is cut off: it is too short for the {count:,} pulses in its header")
-        records.update(_trailing_records(file, start + count * size, file_size))
+        records.update(_trailing_records(file, max(start + count * size, file_size - MOST_RECORD_BYTES), file_size))
     if not count:
         raise FileError(path, "holds no pulses", "choose another file")
     time_scale, time_offset, *scaling = struct.unpack_from("<2d16x6d", header, 224)
-    if not all(abs(value) < 1e12 for value in (time_scale, time_offset, *scaling)):
-        raise DamagedFileError(path, "has invalid scales in its header")
+    if not all(abs(value) < 1e12 for value in (time_scale, time_offset)):
+        raise DamagedFileError(path, "has an invalid time scale in its header")
+    require_scaling(path, np.array(scaling[:3]), np.array(scaling[3:]))
     descriptors = {
         record_id - _FIRST_DESCRIPTOR: descriptor
         for (user, record_id), payload in records.items()

@@ -15,8 +15,7 @@ from pathlib import Path
 
 from ..errors import FileError
 from ..monitor import Monitor
-from .files import read_start
-from .text_encoding import decode_text
+from .text_encoding import read_text
 from .text_table import is_blank, parse_number
 
 TEXT_TABLES, SPREADSHEETS = (".csv", ".tsv", ".txt"), (".xlsx", ".xls", ".ods")
@@ -50,8 +49,7 @@ def as_plain_text(text: str) -> str:
 
 
 def read_text_sheet(path: Path, monitor: Monitor) -> Sheet:
-    read_start(path, 1)
-    text, guessed = decode_text(path.read_bytes())
+    text, guessed = read_text(path, _WAY_OUT)
     if "\0" in text.rstrip(_NOTHING):
         raise FileError(path, "is not a text table", _WAY_OUT)
     if guessed:

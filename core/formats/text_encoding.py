@@ -7,6 +7,12 @@ import locale
 import re
 from collections import Counter
 from contextlib import suppress
+from pathlib import Path
+
+from ..errors import FileError
+from .files import read_start
+
+_BYTES_TO_SNIFF = 65_536
 
 # The accented letters of some languages. The right code page keeps a table's letters within one of them.
 _WESTERN = ("äöüßé", "àâçéèêëîïôùûœ", "åäöæøé", "áéíóúñü", "ãõáéíóúâêçô", "àèéìòù")
@@ -18,6 +24,18 @@ _ALPHABETS = {
     "cp1250": ("áčďéěíňóřšťúůýž", "ąćęłńóśźż", "áéíóöőúüű"),
     "cp1251": (),
 }
+
+
+def is_binary(path: Path) -> bool:
+    """Judged by the file's start, since it may be gigabytes."""
+    return bool(re.search(r"\x00[^\x00\x1a\s]", decode_text(read_start(path, _BYTES_TO_SNIFF))[0]))
+
+
+def read_text(path: Path, way_out: str) -> tuple[str, str]:
+    """As `decode_text`."""
+    if is_binary(path):
+        raise FileError(path, "is not a text table", way_out)
+    return decode_text(path.read_bytes())
 
 
 def decode_text(data: bytes) -> tuple[str, str]:

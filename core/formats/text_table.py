@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import FileError
-from .text_encoding import decode_text
+from .text_encoding import read_text
 
 _DELIMITERS = ("\t", ";", "|", ",", " ")
 _LINES_TO_SNIFF = 200
@@ -53,7 +53,8 @@ def parse_number(text: str) -> float:
 
 def read_number_table(path: Path, fewest_columns: int) -> NumberTable:
     """Lines above the header, comments and blank lines are passed over."""
-    lines = [line for line in decode_text(path.read_bytes())[0].splitlines() if line.strip(" \t,;|\x1a\0")]
+    way_out = "save it as CSV or plain text with one column for each value"
+    lines = [line for line in read_text(path, way_out)[0].splitlines() if line.strip(" \t,;|\x1a\0")]
     middle = lines[len(lines) // 4 :][:_LINES_TO_SNIFF]
     try:
         delimiter = max(_DELIMITERS, key=lambda candidate: _numbers_per_row(middle, candidate) >= fewest_columns)
@@ -63,7 +64,7 @@ def read_number_table(path: Path, fewest_columns: int) -> NumberTable:
     start = next((index for index, row in enumerate(rows) if _count_numbers(row) >= fewest_columns), None)
     if start is None:
         problem = f"holds no rows of at least {fewest_columns} numbers"
-        raise FileError(path, problem, "save it as CSV or plain text with one column for each value")
+        raise FileError(path, problem, way_out)
     # A first row with one bad cell is data to be counted, not a title.
     while start and _count_numbers(rows[start - 1]) == fewest_columns - 1:
         start -= 1
@@ -97,7 +98,7 @@ def _numbers_per_row(lines: list[str], delimiter: str) -> float:
 def _header(lines: list[str], delimiter: str, columns: int) -> tuple[str, ...]:
     """The last line above the numbers that has a word for each column and is no row of units."""
     for line in reversed(lines):
-        bare = re.sub(r"\s*[\[(][^\])]*[\])]", "", line.lstrip("#%/ \ufeff"))
+        bare = re.sub(r"\s{0,9}[\[(][^\[\]()]*[\])]", "", line.lstrip("#%/ \ufeff"))
         names = tuple(name.strip(" \"'\u00a0") for name in _split([bare], delimiter)[0])
         words = [name for name in names if re.search(r"[^\W\d]", name) and name.lower() not in _UNITS]
         if len(names) >= columns and len(words) > columns / 2:

@@ -10,11 +10,14 @@ import numpy as np
 
 from ..errors import DamagedFileError, FileError
 from .files import read_start, staged
+from .text_encoding import is_binary
 from .text_table import NumberTable, read_number_table
 
+_OTHER_FORMATS = (b"LASF", b"PulseWaves", b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _SBET_FIELDS = 17
 # An aircraft flies straight for this long, in seconds; SBET files hold twenty times as much.
 _FINEST_STEP = 0.1
+_LARGEST_VALUE = 1e10
 _COLUMN_NAMES = (
     r"(gps|utc)?(time|zeit|temps)(stamp|ofweek|gps)?|t|gpst|sow|tow|(gps)?(week)?seconds(ofweek)?",
     r"x(coord|pos)?|(pos|utm)x|e|(utm)?east(ing)?|rechtswert",
@@ -39,7 +42,7 @@ class Trajectory:
 
 def read_trajectory(path: Path) -> Trajectory:
     start = read_start(path, 8 * _SBET_FIELDS)
-    if start.startswith((b"LASF", b"PulseWaves", b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+    if start.startswith(_OTHER_FORMATS) or (is_binary(path) and not _is_sbet(start)):
         raise FileError(
             path, "is not a trajectory in SBET or text form", "choose an SBET file, or save the table as CSV"
         )
@@ -68,6 +71,7 @@ def _read_sbet(path: Path) -> np.ndarray:
     parts = []
     with path.open("rb") as file:
         while len(records := np.fromfile(file, "<f8", 100_000 * _SBET_FIELDS).reshape(-1, _SBET_FIELDS)):
+            records = _possible(records[:, :4])
             step = np.floor(records[:, 0] / _FINEST_STEP)
             kept = np.r_[True, step[1:-1] != step[:-2], True][: len(records)]
             parts.append(records[kept][:, [0, 2, 1, 3]] * [1, 180 / np.pi, 180 / np.pi, 1])
@@ -76,6 +80,7 @@ def _read_sbet(path: Path) -> np.ndarray:
 
 def _read_text(path: Path) -> tuple[np.ndarray, bool]:
     table = read_number_table(path, 4)
+    table = NumberTable(table.names, _possible(table.values))
     time, x, y, z, longitude, latitude = (_find_column(table, pattern) for pattern in _COLUMN_NAMES)
     named_degrees = (x is None or y is None) and longitude is not None and latitude is not None
     if named_degrees:
@@ -93,6 +98,11 @@ def _read_text(path: Path) -> tuple[np.ndarray, bool]:
             path, "has degrees but no header to tell longitude from latitude", "add a first line that names the columns"
         )
     return rows, bool(named_degrees or in_degrees)
+
+
+def _possible(values: np.ndarray) -> np.ndarray:
+    """NaN in place of what can be neither a time in seconds nor a coordinate."""
+    return np.where(np.abs(values) < _LARGEST_VALUE, values, np.nan)
 
 
 def _find_column(table: NumberTable, pattern: str) -> int | None:

@@ -11,21 +11,22 @@ _TOP_BYTE = 1 << 24
 _PACKETS_AT_ONCE = 4096
 
 
-def decode_wdz(buffer: np.ndarray, place: np.ndarray, samples: int) -> tuple[np.ndarray, np.ndarray]:
-    """The samples of the packets that begin at `place`, and the bytes that each one took."""
-    parts = [
-        _decode(buffer, place[first : first + _PACKETS_AT_ONCE], samples)
-        for first in range(0, len(place), _PACKETS_AT_ONCE)
-    ]
-    return np.concatenate([waves for waves, _ in parts]), np.concatenate([used for _, used in parts])
+class WdzError(ValueError):
+    """A packet's code does not end where the packet does."""
 
 
-def _decode(buffer: np.ndarray, place: np.ndarray, samples: int) -> tuple[np.ndarray, np.ndarray]:
+def decode_wdz(buffer: np.ndarray, place: np.ndarray, size: np.ndarray, samples: int) -> np.ndarray:
+    """The samples of the packets of `size` bytes that begin at `place`."""
+    parts = (slice(first, first + _PACKETS_AT_ONCE) for first in range(0, len(place), _PACKETS_AT_ONCE))
+    return np.concatenate([_decode(buffer, place[part], place[part] + size[part], samples) for part in parts])
+
+
+def _decode(buffer: np.ndarray, place: np.ndarray, end: np.ndarray, samples: int) -> np.ndarray:
     count = len(place)
     coder = _Coder(buffer, place + 1)
     magnitudes, bits = _SymbolModel(count, 9), _BitModel(count)
     steps = {magnitude: _SymbolModel(count, 1 << magnitude) for magnitude in range(1, 9)}
-    differences = np.empty((count, samples), np.int64)
+    differences = np.empty((count, samples), np.int16)
     differences[:, 0] = buffer[place]
     everyone = np.arange(count)
     for sample in range(1, samples):
@@ -35,7 +36,12 @@ def _decode(buffer: np.ndarray, place: np.ndarray, samples: int) -> tuple[np.nda
             else:
                 code, symbols = steps[magnitude].decode(coder, rows), 1 << magnitude
                 differences[rows, sample] = np.where(code >= symbols // 2, code + 1, code - (symbols - 1))
-    return (np.cumsum(differences, axis=1) % 256).astype(np.uint8), coder.cursor - place
+        # A damaged header can claim minutes' worth of samples.
+        if (coder.cursor > end).any():
+            break
+    if (coder.cursor != end).any():
+        raise WdzError
+    return np.cumsum(differences.astype(np.uint8), axis=1, dtype=np.uint8)
 
 
 class _Coder:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import io
 import json
 import zipfile
-import zlib
 from dataclasses import fields, is_dataclass
 from pathlib import Path
 from typing import Any
@@ -42,8 +41,9 @@ _KINDS = {
 }
 _INDEX = "model.json"
 _MOST_BYTES = 2**31
-_BAD_BYTES = (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, MemoryError)
-_BAD_CONTENT = (ValueError, TypeError, LookupError, AttributeError, ArithmeticError)
+# Real models unpack to under ten times their size.
+_MOST_PACKING = 200
+_TRIAL_TREES = 16
 
 
 def save_model(model: Model, path: Path | str) -> None:
@@ -73,7 +73,8 @@ def load_model(path: Path | str) -> Model:
         raise foreign
     try:
         with zipfile.ZipFile(path) as archive:
-            if sum(member.file_size for member in archive.infolist()) > _MOST_BYTES or _INDEX not in archive.namelist():
+            unpacked = sum(member.file_size for member in archive.infolist())
+            if unpacked > min(_MOST_BYTES, _MOST_PACKING * path.stat().st_size) or _INDEX not in archive.namelist():
                 raise foreign
             index = json.loads(archive.read(_INDEX))
             if index["format"] != FORMAT:
@@ -83,7 +84,10 @@ def load_model(path: Path | str) -> Model:
                 raise FileError(path, problem, "update FW Species, or train the model again")
             model = _decode(index["model"], archive)
         _try_out(model)
-    except _BAD_BYTES + _BAD_CONTENT:
+    except FileError:
+        raise
+    # Each of zipfile's codecs, NumPy's header parser and BLAS has errors of its own.
+    except Exception:
         raise FileError(path, "is a damaged model file", "copy it again, or train the model again") from None
     return model
 
@@ -101,14 +105,18 @@ def _decode(value: Any, archive: zipfile.ZipFile) -> Any:
 
 def _try_out(model: Model) -> None:
     """Checksums find damaged bytes, and this finds parts that do not fit together."""
-    tree = np.zeros((1, len(model.features))) + model.scaling.centre
+    deviations = np.random.default_rng(0).normal(size=(_TRIAL_TREES, len(model.features)))
     with np.errstate(all="raise", under="ignore"):
-        chances = model.blend.probabilities(model.scaling.apply(tree))
-        model.training_trees.recognise(model.scaling.apply(tree))
-        model.known_trees.novelty(model.scaling, tree)
-        model.known_survey.shifts(model.scaling, tree, np.ones(1))
+        trees = model.scaling.centre + deviations * model.scaling.spread
+        chances = model.blend.probabilities(model.scaling.apply(trees))
+        model.training_trees.recognise(model.scaling.apply(trees))
+        model.known_trees.novelty(model.scaling, trees)
+        model.known_survey.shifts(model.scaling, trees, np.ones(len(trees)))
     texts = all(isinstance(name, str) for name in (*model.classes, *model.features))
-    whole = len(model.blend.members) == len(model.blend.weights) and chances.shape == (1, len(model.classes))
-    whole &= set(model.training_trees.held_out.tolist()) <= set(range(len(model.classes)))
-    if not (texts and whole and np.isclose(chances.sum(), 1)):
+    whole = len(model.blend.members) == len(model.blend.weights) and chances.shape == (len(trees), len(model.classes))
+    labels = [member.label for member in model.blend.members if isinstance(member, Neighbours)]
+    whole &= set(np.concatenate([model.training_trees.held_out, *labels]).tolist()) <= set(range(len(model.classes)))
+    whole &= len(model.training_trees.held_out) == len(model.training_trees.fingerprints)
+    whole &= len(model.known_trees.spacing) == len(model.known_trees.examples) and model.known_trees.spacing.min() > 0
+    if not (texts and whole and np.allclose(chances.sum(axis=1), 1) and chances.min() >= 0):
         raise ValueError("its parts contradict each other")

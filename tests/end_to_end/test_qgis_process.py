@@ -14,6 +14,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from builders import EAST, NORTH, cone_forest, render, write_cloud, write_waveform_las
+from damage import overwritten
 
 ROOT = Path(__file__).resolve().parents[2]
 QGIS_PROCESS = ROOT / "scripts" / "qgis_process"
@@ -73,6 +74,7 @@ def test_json_gives_the_counts(tmp_path, simulated):
     [
         ("mapspecies", "missing", "a.wdp, which is missing; put"),
         ("mapspecies", "cut", "is cut off"),
+        ("mapspecies", "billions", "a.las is cut off: it is too short for the 4,000,000,000 points"),
         ("decomposewaveforms", "plain", "has no waveforms"),
         ("mapspecies", "degrees", "has coordinates in degrees; export"),
     ],
@@ -86,6 +88,8 @@ def test_bad_input_gets_one_sentence_and_no_output(tmp_path, algorithm, fault, c
         write_cloud(
             source, (xyz - [EAST, NORTH, 0]) * [1e-5, 1e-5, 1] if fault == "degrees" else xyz, wkt=None, scale=1e-7
         )
+    if fault == "billions":
+        source.write_bytes(overwritten(source.read_bytes(), 247, (4_000_000_000).to_bytes(8, "little")))
     before, output = set(tmp_path.iterdir()), "out.gpkg" if algorithm == "mapspecies" else "out.las"
     finished = call(
         QGIS_PROCESS, "run", f"fwspecies:{algorithm}", "--", "INPUT=a.las", f"OUTPUT={output}", cwd=tmp_path
