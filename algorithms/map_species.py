@@ -15,6 +15,7 @@ from .support.calibration_inputs import projected_trajectory
 from .support.crs import input_crs, layer_crs
 from .support.field_reference import add_reference, read_reference
 from .support.layers import write_layer
+from .support.provenance import settings_of, software
 from .support.rasters import raster_destination, terrain_model, write_raster
 from .support.run import Run
 from .support.table_limits import features_fit
@@ -61,7 +62,7 @@ class MapSpecies(Algorithm):
     def execute(self, run: Run) -> None:
         from ..core.formats.sources import is_simulated
         from ..core.reports.page import write_page
-        from ..core.reports.sections import chain_sections
+        from ..core.reports.sections import chain_sections, settings_section
         from ..core.species.model_file import load_model, save_model
         from ..core.survey.chain import map_species
 
@@ -94,7 +95,7 @@ class MapSpecies(Algorithm):
                 report,
                 "Tree species map",
                 source.name + ", a simulated forest" * is_simulated(source),
-                chain_sections(result),
+                [*chain_sections(result), settings_section(settings_of(run), software())],
             )
         if result.matching and result.accuracy:
             note_accuracy(run, result.accuracy)

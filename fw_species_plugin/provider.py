@@ -13,6 +13,7 @@ from ..algorithms.classify_species import ClassifySpecies
 from ..algorithms.compute_features import ComputeFeatures
 from ..algorithms.decompose_waveforms import DecomposeWaveforms
 from ..algorithms.detect_stems import DetectStems
+from ..algorithms.inspect_data import InspectData
 from ..algorithms.map_species import MapSpecies
 from ..algorithms.match_reference import MatchReference
 from ..algorithms.normalize_heights import NormalizeHeights
@@ -23,6 +24,7 @@ from ..algorithms.support.dependencies import installation_advice
 from ..algorithms.train_classifier import TrainClassifier
 
 ALGORITHMS = (
+    InspectData,
     MapSpecies,
     DecomposeWaveforms,
     CalibrateIntensity,

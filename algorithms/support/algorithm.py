@@ -30,6 +30,7 @@ from ...core.formats.sheets import SPREADSHEETS, TEXT_TABLES
 from . import compat
 from .dependencies import installation_advice
 from .run import Run
+from .styles import style_results
 
 WHOLE_CHAIN, STEPS, TOOLS = ("chain", "1 The whole chain"), ("steps", "2 Step by step"), ("tools", "3 Tools")
 
@@ -87,6 +88,7 @@ class Algorithm(QgsProcessingAlgorithm):
         try:
             with Run(self, parameters, context, feedback) as run:
                 self.execute(run)
+                style_results(run)
         except FwSpeciesError as error:
             raise QgsProcessingException(str(error)) from None
         except CancelledError:

@@ -5,11 +5,14 @@ from __future__ import annotations
 from qgis.core import (
     Qgis,
     QgsCoordinateReferenceSystem,
+    QgsFeatureRequest,
     QgsField,
     QgsProcessing,
     QgsProcessingFeatureSource,
     QgsProcessingParameterDefinition,
     QgsProcessingParameterNumber,
+    QgsProcessingUtils,
+    QgsRasterBandStats,
     QgsWkbTypes,
 )
 
@@ -36,6 +39,7 @@ if _VERSION >= 33600:
     )
     SKIP_GEOMETRY_CHECKS = Qgis.ProcessingFeatureSourceFlag.SkipGeometryValidityChecks
     WKT1 = Qgis.CrsWktVariant.Wkt1Gdal
+    WITHOUT_SHAPES = Qgis.FeatureRequestFlag.NoGeometry
 else:
     ADVANCED = QgsProcessingParameterDefinition.Flag.FlagAdvanced
     INTEGER, DOUBLE = QgsProcessingParameterNumber.Type.Integer, QgsProcessingParameterNumber.Type.Double
@@ -44,9 +48,20 @@ else:
     POINTS, POLYGONS = _SOURCE.TypeVectorPoint, _SOURCE.TypeVectorPolygon
     SKIP_GEOMETRY_CHECKS = QgsProcessingFeatureSource.Flag.FlagSkipGeometryValidityChecks
     WKT1 = QgsCoordinateReferenceSystem.WktVariant.WKT1_GDAL
+    WITHOUT_SHAPES = QgsFeatureRequest.Flag.NoGeometry
 
 _WKB = Qgis.WkbType if _VERSION >= 33000 else QgsWkbTypes.Type
 POINT, POLYGON, NO_SHAPE = _WKB.Point, _WKB.Polygon, _WKB.NoGeometry
+
+_GEOMETRY = Qgis.GeometryType if _VERSION >= 33000 else QgsWkbTypes.GeometryType
+POINT_LAYER, POLYGON_LAYER = (
+    (_GEOMETRY.Point, _GEOMETRY.Polygon) if _VERSION >= 33000 else (_GEOMETRY.PointGeometry, _GEOMETRY.PolygonGeometry)
+)
+POINT_CLOUD_LAYER = QgsProcessingUtils.LayerHint.PointCloud
+ALL_STATISTICS = Qgis.RasterBandStatistic.All if _VERSION >= 33600 else QgsRasterBandStats.Stats.All
+
+SORTS_RESULTS = _VERSION >= 33200
+"""Whether QGIS stacks the loaded results by their `layerSortKey`."""
 
 FIELD_NAMES = "Strings" if _VERSION >= 33200 else "Fields"
 """How a parameter with several fields is read."""

@@ -18,36 +18,21 @@ from qgis.core import (
     QgsGeometry,
     QgsPointXY,
     QgsProcessingFeatureSource,
-    QgsProcessingLayerPostProcessorInterface,
-    QgsVectorLayer,
 )
 
 from ...core.errors import FileError
-from ...core.features.catalogue import describe
 from ...core.formats.crs import Crs
 from ...core.formats.sheets import as_plain_text
 from ...core.formats.text_table import parse_number
 from ...core.monitor import Monitor
 from . import compat
+from .aliases import aliases_for
 from .run import Run
 
 Row = tuple[QgsGeometry, Sequence[Any]]
 
 _FEATURES_AT_ONCE = 2000
 _VALUES_AT_ONCE = 200_000
-
-
-class _AliasSetter(QgsProcessingLayerPostProcessorInterface):
-    """Most file formats drop a field's alias, so it is set again when QGIS loads the result."""
-
-    def postProcessLayer(self, layer: QgsVectorLayer, *_: object) -> None:
-        for index, name in enumerate(layer.fields().names()):
-            if feature := describe(name):
-                layer.setFieldAlias(index, feature.label)
-
-
-# The context owns a post-processor, but Python must keep its half alive.
-_alias_setters: list[_AliasSetter] = []
 
 
 def write_layer(
@@ -89,17 +74,13 @@ def write_rows(
         # The file is complete, and can be removed, only once the sink is gone.
         del sink
     run.results[name] = destination
-    if run.context.willLoadLayerOnCompletion(destination):
-        _alias_setters.append(_AliasSetter())
-        run.context.layerToLoadOnCompletionDetails(destination).setPostProcessor(_alias_setters[-1])
 
 
 def fields_for(columns: Mapping[str, np.ndarray]) -> QgsFields:
-    fields = QgsFields()
+    fields, aliases = QgsFields(), aliases_for(list(columns))
     for name, values in columns.items():
         field = compat.new_field(name, {"f": float, "U": str}.get(values.dtype.kind, int))
-        if feature := describe(name):
-            field.setAlias(feature.label)
+        field.setAlias(aliases.get(name, ""))
         fields.append(field)
     return fields
 

@@ -55,6 +55,7 @@ class Run:
         feedback: QgsProcessingFeedback,
     ) -> None:
         self.algorithm, self.parameters, self.context = algorithm, parameters, context
+        self.feedback = feedback
         self.monitor = FeedbackMonitor(feedback or QgsProcessingFeedback())
         self.results: dict[str, Any] = {}
         self.destinations = Destinations()

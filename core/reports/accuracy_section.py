@@ -9,7 +9,8 @@ import numpy as np
 
 from ..notes import Notes
 from ..species.accuracy import Accuracy
-from .figures import PALETTE, embedded, literal
+from .colours import PALETTE
+from .figures import embedded, literal
 from .page import number, section, subsection, table
 
 if TYPE_CHECKING:

@@ -9,7 +9,8 @@ import numpy as np
 
 from ..crowns.trees import CANOPY_LAYERS
 from ..reference.outcome import Matching
-from .figures import PALETTE, embedded, literal
+from .colours import PALETTE
+from .figures import embedded, literal
 from .page import number, section, subsection, table
 
 if TYPE_CHECKING:

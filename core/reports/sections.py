@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from functools import partial
 
 import numpy as np
 
+from ..arrays import group_quantiles, ratio
 from ..monitor import LOG_ONLY
 from ..notes import Notes
 from ..species.estimates import Species
@@ -13,9 +15,13 @@ from ..survey.calibrate import CalibrationSummary
 from ..survey.chain import SpeciesMap
 from ..survey.decompose import DecompositionSummary
 from .accuracy_section import accuracy_section
-from .figures import draw_clusters, draw_map, embedded
+from .classed_trees import ClassedTrees
+from .colours import SURE_FROM
+from .figures import embedded
+from .map_section import map_section
 from .matching_section import matching_section
-from .page import number, section, table
+from .page import heading, number, paragraph, section, subsection, table
+from .species_figures import PANELS_IN_A_ROW, draw_clusters, draw_heights, draw_shares
 from .training_sections import training_sections
 
 
@@ -38,30 +44,60 @@ def calibration_section(summary: CalibrationSummary) -> str:
     )
 
 
-def species_section(species: Species) -> str:
-    names, heading = species.names, "Species estimates" if species.novelty is None else "Species"
-    if not (names != "").any():
-        return section(heading, species.notes)
-    rows = []
-    for index, name in enumerate(species.classes):
-        chosen = species.probabilities[names == name, index]
-        sure = number(chosen.mean() if len(chosen) else np.nan, ".2f")
-        unusual = [] if species.novelty is None else [f"{species.unusual[names == name].sum():,}"]
-        rows.append([name, f"{len(chosen):,}", f"{len(chosen) / len(names):.0%}", sure, *unusual])
-    header = ["Estimate" if species.novelty is None else "Species", "Trees", "Share", "Mean probability", "Unusual"]
-    draw = partial(draw_clusters, species=species)
-    figure = embedded("The clusters along each trait", (9, 2.8), draw) if species.traits else ""
-    return section(heading, species.notes, table(header[: len(rows[0])], rows), figure)
+def species_section(species: Species, height: np.ndarray | None = None) -> str:
+    """With each tree's `height`, it also shows how tall each species is."""
+    trees, is_estimate = ClassedTrees(species), species.novelty is None
+    title = "Species estimates" if is_estimate else "Species"
+    if not trees.counts.any():
+        return section(title, species.notes)
+    sure, doubtful, unusual = map(trees.sum_by_class, (trees.probability, trees.doubtful, species.unusual))
+    rows = [
+        [name, f"{count:,}", f"{count / len(trees.label):.0%}", number(mean, ".2f"), f"{weak:,.0f}", f"{odd:,.0f}"]
+        for name, count, mean, weak, odd in zip(
+            species.classes, trees.counts, ratio(sure, trees.counts), doubtful, unusual
+        )
+    ]
+    header = ["Estimate" if is_estimate else "Species", "Trees", "Share", "Mean probability", "Doubtful"]
+    header += [] if is_estimate else ["Unusual"]
+    doubt = f"A tree is doubtful if its probability is under {SURE_FROM:g}" + (
+        "." if is_estimate else ", or it is unusual."
+    )
+    parts = [
+        table(header, (row[: len(header)] for row in rows)),
+        paragraph(doubt),
+        embedded("Shares of the species", (8, 1.1 + 0.3 * len(trees.colours)), partial(draw_shares, trees=trees)),
+    ]
+    if height is not None:
+        parts.append(_height_subsection(trees, height))
+    if species.traits:
+        draw = partial(draw_clusters, trees=trees, traits=species.traits)
+        explanation = "The traits by which the trees were parted."
+        parts.append(subsection("Clusters", explanation, embedded("The clusters along each trait", (9, 2.8), draw)))
+    return section(title, species.notes, *parts)
+
+
+def _height_subsection(trees: ClassedTrees, height: np.ndarray) -> str:
+    known = trees.label >= 0
+    quantiles = group_quantiles(trees.label[known], height[known], len(trees.classes), [0.05, 0.5, 0.95, 1])
+    rows = ([name, *(number(value, ".1f") for value in row)] for name, row in zip(trees.classes, quantiles))
+    size = 8.4, 0.5 + 1.9 * -(-len(trees.colours) // PANELS_IN_A_ROW)
+    return subsection(
+        "Heights",
+        "In metres. Most overtopped trees are not found from the air, so low trees are too few.",
+        table(["", "5 % are under", "Median", "95 % are under", "Tallest"], rows),
+        embedded("Height distribution of each species", size, partial(draw_heights, trees=trees, height=height)),
+    )
+
+
+def settings_section(settings: Iterable[tuple[str, str]], software: str) -> str:
+    explanation = f"Made with {software}. All other settings are the defaults of that version."
+    return "\n".join([heading("Settings"), paragraph(explanation), table(["Setting", "Value"], settings, words=True)])
 
 
 def chain_sections(result: SpeciesMap) -> list[str]:
-    draw = partial(draw_map, segmentation=result.segmentation, species=result.species)
-    has_trees = len(result.segmentation.trees.tree_id) > 0
     return [
-        embedded("Crowns of the upper and intermediate layers over the canopy model", (8.4, 7.4), draw)
-        if has_trees
-        else "",
-        species_section(result.species),
+        map_section(result.segmentation, result.species),
+        species_section(result.species, result.segmentation.trees.height),
         *(training_sections(result.training) if result.training else ()),
         accuracy_section(result.accuracy, Notes(LOG_ONLY)) if result.accuracy and not result.training else "",
         matching_section(result.matching) if result.matching else "",

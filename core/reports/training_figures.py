@@ -9,7 +9,8 @@ import numpy as np
 
 from ..species.learners.sample import best_first
 from ..species.training import Training
-from .figures import PALETTE, literal
+from .colours import PALETTE
+from .figures import literal
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

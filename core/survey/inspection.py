@@ -1,0 +1,220 @@
+"""Describes a file or a survey, reading each file once and the largest cloud twice."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+from ..crowns.settings import SegmentationSettings
+from ..errors import FileError
+from ..formats.cloud import Cloud
+from ..formats.cloud_sets import waveform_files
+from ..formats.crs import Crs
+from ..formats.files import find_side_file
+from ..formats.las_layout import read_las_layout
+from ..inspection.advice import FEATURE_TITLES, STEP_TITLES, advise
+from ..inspection.contents import Contents
+from ..inspection.facts import facts_of, trial_facts
+from ..inspection.outcome import FileSummary, Inspection
+from ..inspection.problems import Problem, problem_from, sentences
+from ..inspection.systems import NO_CRS, CrsLookup, unit_names
+from ..inspection.trial import Trial, try_steps
+from ..monitor import LOG_ONLY, Monitor
+from ..species.labels import listed
+from .chunks import read_chunks
+from .file_census import FileCensus, take_census
+from .threads import map_in_order
+
+# The spacing of points, in metres, from which segmentation warns.
+_SPARSE = 0.9
+_SET_CRS = "set CRS in each step to place the results on a map"
+
+
+def inspect_data(source: Path | str, *, lookup: CrsLookup = CrsLookup(), monitor: Monitor = LOG_ONLY) -> Inspection:
+    """Of one file, a folder or a .vpc. A broken file is among the problems, unless no file can be read."""
+    source = Path(source)
+    paths, survey = waveform_files(source), _Survey(lookup)
+    counted = 1 - 0.5 / len(paths)
+    for path, outcome in zip(paths, _censuses(paths, lookup, monitor.part(0, counted))):
+        if isinstance(outcome, FileError):
+            survey.errors[path] = outcome
+        else:
+            survey.add(outcome)
+    if not survey.files:
+        first = survey.errors[paths[0]]
+        if paths == [source]:
+            raise first
+        problem = f"has no file that can be read: {paths[0].name} {problem_from(first, paths[0]).fault}"
+        raise FileError(source, problem, first.remedy)
+    inspection = survey.conclude(_trial(survey, monitor.part(counted, 1)))
+    if paths != [source]:
+        inspection = replace(inspection, facts={"Files": _file_counts(source, paths, inspection)} | inspection.facts)
+    _log(inspection, monitor)
+    return inspection
+
+
+class _Survey:
+    """Keeps a line for each file, and the whole census of the largest cloud only."""
+
+    def __init__(self, lookup: CrsLookup) -> None:
+        self._lookup = lookup
+        self.contents = Contents()
+        self.files: list[FileSummary] = []
+        self.errors: dict[Path, FileError] = {}
+        self.largest: FileCensus | None = None
+        self._problems: dict[Problem, list[str]] = defaultdict(list)
+        self._name_by_extent: dict[tuple[object, ...], str] = {}
+        self._on_map, self._lost_waveforms = True, False
+
+    def add(self, census: FileCensus) -> None:
+        own, name, crs = census.contents, census.path.name, census.crs
+        system = self._lookup.name(crs) if crs.is_known else NO_CRS
+        own.systems[system] = 1
+        own.units[unit_names(crs) if crs.is_known else "not stated"] = 1
+        problems = [*census.problems, *self._further_problems(census)]
+        for problem in problems:
+            self._problems[problem].append(name)
+        density = own.density(own.points or own.shots)
+        self.files.append(FileSummary(name, min(own.formats), system, own.points, own.pulses, density, len(problems)))
+        self.contents.add(own)
+        self._on_map &= census.on_map
+        self._lost_waveforms |= census.lost_waveforms
+        if census.on_map and own.points > (self.largest.contents.points if self.largest else 0):
+            self.largest = census
+
+    def conclude(self, trial: Trial | None) -> Inspection:
+        broken = {path: error for path, error in self.errors.items() if not _is_empty_tile(path)}
+        problems = [problem_from(error, path).of(path.name) for path, error in broken.items()]
+        problems += [*self._disagreements(), *sentences(self._problems), *self._survey_problems(trial)]
+        advice = advise(self.contents, trial, on_map=self._on_map, lost_waveforms=self._lost_waveforms)
+        firsts = ["Replace or remove the broken files first."] * bool(broken)
+        firsts += ["Bring all files into one CRS first."] * (len(self.contents.systems.keys() - {NO_CRS}) > 1)
+        return Inspection(
+            contents=self.contents,
+            files=tuple(self.files),
+            broken=tuple(path.name for path in broken),
+            facts=facts_of(self.contents, trial),
+            trial_file=trial.file if trial else "",
+            trial_facts=tuple(trial_facts(trial)) if trial else (),
+            problems=tuple(problems),
+            advice=replace(advice, recommendation=" ".join([*firsts, advice.recommendation])),
+        )
+
+    def _further_problems(self, census: FileCensus) -> Iterator[Problem]:
+        own, crs = census.contents, census.crs
+        x, y, z = (own.spans[axis] for axis in "xyz")
+        if census.on_map and not crs.is_known:
+            yield Problem("states no usable CRS and is taken to be in metres", _SET_CRS)
+        elif census.on_map and self._lookup.is_far_from(crs, sum(x) / 2, sum(y) / 2):
+            yield Problem("lies far outside the region of its CRS", f"check for a zone number before x, and {_SET_CRS}")
+        if not own.has_times:
+            yield Problem("has no GPS times", "a trajectory cannot be used")
+        extent = (own.points, own.pulses, x, y, z)
+        if twin := self._name_by_extent.get(extent):
+            yield Problem(f"has the same size and bounds as {twin}", "remove one, or its points count twice")
+        self._name_by_extent.setdefault(extent, census.path.name)
+
+    def _disagreements(self) -> Iterator[str]:
+        contents = self.contents
+        if len(stated := contents.systems.keys() - {NO_CRS}) > 1:
+            usual = max(sorted(stated), key=contents.systems.__getitem__)
+            others = [file.name for file in self.files if file.crs not in (usual, NO_CRS)]
+            yield f"The CRS is not {usual} in {listed(others)}; reproject, or set CRS if only the statement is wrong."
+        if len(contents.wavelengths) > 1:
+            yield "The files are of several wavelengths; give each sensor its own folder."
+        if 0 < contents.waveform_files < contents.files and not self._lost_waveforms:
+            yield f"Only {contents.waveform_files:,} of {contents.files:,} files have waveforms; keep the kinds apart."
+        if 0 < contents.normalised_files < contents.clouds:
+            yield (
+                f"{contents.normalised_files:,} of {contents.clouds:,} files hold heights above the ground, and the "
+                "others elevations; use one kind."
+            )
+
+    def _survey_problems(self, trial: Trial | None) -> Iterator[str]:
+        contents, patch = self.contents, trial.patch if trial else None
+        # A small patch of a survey may be a clearing or a lake.
+        typical = patch if patch and 2 * patch.points > contents.points else None
+        if (typical.spacing if typical else contents.density(contents.shots or contents.points) ** -0.5) > _SPARSE:
+            yield "The data are too sparse to show small crowns; expect only the largest trees to be found."
+        if typical and typical.tallest < SegmentationSettings.min_height:
+            yield "Most or all of the cloud holds nothing as tall as a tree; check that it shows forest."
+        if trial:
+            yield from trial.notes.warnings
+
+
+def _censuses(paths: Sequence[Path], lookup: CrsLookup, monitor: Monitor) -> Iterator[FileCensus | FileError]:
+    def jobs() -> Iterator[tuple[int, Crs | FileError]]:
+        """The lookup may belong to the calling thread."""
+        for index, path in enumerate(paths):
+            monitor.check()
+            try:
+                yield index, lookup.of(path)
+            except FileError as error:
+                yield index, _bare(error)
+
+    def work(job: tuple[int, Crs | FileError]) -> FileCensus | FileError:
+        index, crs = job
+        try:
+            return (
+                crs if isinstance(crs, FileError) else take_census(paths[index], crs, monitor.step(index, len(paths)))
+            )
+        except FileError as error:
+            return _bare(error)
+
+    return map_in_order(work, jobs())
+
+
+def _bare(error: FileError) -> FileError:
+    """Without the traceback, whose frames would keep the points of every broken file alive."""
+    return type(error)(*error.args)
+
+
+def _trial(survey: _Survey, monitor: Monitor) -> Trial | None:
+    """None for waveforms, since the steps then work on echoes that do not exist yet."""
+    census = survey.largest
+    if not census or census.contents.waveform_files:
+        return None
+    own, cloud = census.contents, Cloud(census.path, census.crs)
+    chunks = read_chunks(cloud, monitor.part(0, 0.8))
+    return try_steps(
+        cloud, chunks, own.coverage.middle, own.density(own.points), own.normalised_files > 0, monitor.check
+    )
+
+
+def _is_empty_tile(path: Path) -> bool:
+    """Tilings often hold some, and the steps pass over them."""
+    try:
+        return not read_las_layout(path).point_count
+    except FileError:
+        return False
+
+
+def _file_counts(source: Path, paths: Sequence[Path], inspection: Inspection) -> str:
+    pulse_files = [path for path in paths if path.suffix.lower() == ".pls"] if source.is_dir() else []
+    counts = {
+        "read": len(inspection.files),
+        "broken": len(inspection.broken),
+        "without points": len(paths) - len(inspection.files) - len(inspection.broken),
+        "left out for the PulseWaves file of the same name": sum(
+            bool(find_side_file(path, suffix)) for path in pulse_files for suffix in (".las", ".laz")
+        ),
+    }
+    return ", ".join(f"{count:,} {what}" for what, count in counts.items() if count)
+
+
+def _log(inspection: Inspection, monitor: Monitor) -> None:
+    for subject, text in inspection.facts.items():
+        monitor.info(f"{subject}: {text}")
+    if inspection.trial_facts:
+        monitor.info(f"A trial on {inspection.trial_file}: {' '.join(inspection.trial_facts)}")
+    for problem in inspection.problems:
+        monitor.warn(problem)
+    if not inspection.problems:
+        monitor.info("No problems were found.")
+    for step, verdict in inspection.advice.steps.items():
+        monitor.info(f"Step {STEP_TITLES[step]}: {verdict}")
+    for need, title in FEATURE_TITLES.items():
+        monitor.info(f"Features of {title.lower()}: {inspection.advice.features[need]}")
+    monitor.info(f"Next: {inspection.advice.recommendation}")
