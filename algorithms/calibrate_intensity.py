@@ -14,12 +14,14 @@ from qgis.core import (
 
 from ..core.calibration.settings import CalibrationSettings
 from ..core.errors import FwSpeciesError
+from ..core.formats.cloud_sets import cloud_files
 from ..core.formats.text_table import parse_number
 from .support import compat
 from .support.algorithm import STEPS, Algorithm
 from .support.calibration_inputs import projected_trajectory, reference_areas
-from .support.crs import input_crs
+from .support.crs import shared_crs
 from .support.run import Run
+from .support.surveys import add_engine, start_engine
 
 
 class CalibrateIntensity(Algorithm):
@@ -94,6 +96,7 @@ class CalibrateIntensity(Algorithm):
             QgsProcessingParameterBoolean("ADJUST_STRIPS", "Adjust strips to each other", usual.adjust_strips),
             advanced=True,
         )
+        add_engine(self)
         self.add_cloud_output("Calibrated cloud")
         self.add_report()
         self.add_counts(
@@ -104,7 +107,7 @@ class CalibrateIntensity(Algorithm):
         from ..core.survey.calibrate import calibrate_intensity
 
         source = run.input_path()
-        crs = input_crs(run, source)
+        crs = shared_crs(run, cloud_files(source))
         settings = CalibrationSettings(
             range_exponent=run.number("RANGE_EXPONENT"),
             reference_range=run.number("REFERENCE_RANGE"),
@@ -125,6 +128,7 @@ class CalibrateIntensity(Algorithm):
             trajectory=projected_trajectory(run, crs),
             reference_areas=reference_areas(run, crs),
             crs=crs,
+            engine=start_engine(run),
             monitor=run.monitor,
         )
         if report := run.output_path("REPORT"):

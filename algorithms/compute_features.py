@@ -25,16 +25,17 @@ from ..core.features.settings import (
     FeatureSettings,
     TreeSource,
 )
-from ..core.formats.cloud_sets import cloud_files
+from ..core.formats.cloud_sets import cloud_files, waveform_files
 from ..core.formats.crs import Crs
 from ..core.formats.text_table import parse_number
 from .support import compat
-from .support.algorithm import STEPS, WAVEFORM_FILES, Algorithm
+from .support.algorithm import CLOUD_FILES, STEPS, WAVEFORM_FILES, Algorithm
 from .support.crown_layer import CrownLayer
 from .support.crs import layer_crs, shared_crs
 from .support.layers import fields_for, point_geometries, rows_of, write_layer, write_rows
 from .support.rasters import terrain_model
 from .support.run import Run
+from .support.surveys import add_engine, start_engine
 from .support.table_limits import check_fields_fit, check_names_fit
 from .support.tree_columns import feature_columns
 
@@ -50,7 +51,6 @@ GROUP_TITLES = (
     "Korpela 2023: crown envelope and raw waveforms",
     "Further: top, relative shape, brightness and branches",
 )
-_CLOUD_SETS = "Point clouds (*.laz *.las *.vpc *.LAZ *.LAS);;All files (*)"
 _FURTHER_SENSORS = {2: "Second", 3: "Third"}
 
 
@@ -73,7 +73,7 @@ class ComputeFeatures(Algorithm):
         usual = FeatureSettings()
         self.add_input(
             "Segmented cloud",
-            _CLOUD_SETS,
+            CLOUD_FILES,
             "One file, a .vpc, or the typed path of a folder whose files share one numbering.",
         )
         self.add(QgsProcessingParameterFile("WAVEFORMS", "Waveforms", optional=True, fileFilter=WAVEFORM_FILES))
@@ -93,7 +93,7 @@ class ComputeFeatures(Algorithm):
         )
         self.add_crs()
         for number, word in _FURTHER_SENSORS.items():
-            for name, what, files in (("INPUT", "cloud", _CLOUD_SETS), ("WAVEFORMS", "waveforms", WAVEFORM_FILES)):
+            for name, what, files in (("INPUT", "cloud", CLOUD_FILES), ("WAVEFORMS", "waveforms", WAVEFORM_FILES)):
                 label = f"{word} sensor's {what}"
                 self.add(
                     QgsProcessingParameterFile(f"{name}_{number}", label, optional=True, fileFilter=files),
@@ -138,6 +138,7 @@ class ComputeFeatures(Algorithm):
             "15 radii and 2 to 14 bins make 12,480 fields, which need FlatGeobuf (.fgb) as the format.",
             advanced=True,
         )
+        add_engine(self)
         self.add_layer_output("OUTPUT", "Tree features", compat.ANY_GEOMETRY)
         self.add_counts(TREE_COUNT="Trees", FEATURE_COUNT="Features")
 
@@ -164,6 +165,7 @@ class ComputeFeatures(Algorithm):
             terrain_model=terrain_model(run, crs),
             check_names=check_names,
             crs=crs,
+            engine=start_engine(run),
             monitor=run.monitor.part(0.02, 0.85),
         )
         _write(run, result, crowns)
@@ -206,7 +208,7 @@ def _further_sensors(run: Run, crs: Crs) -> list[Sensor]:
 
     files = ((_given(run, f"INPUT_{number}"), _given(run, f"WAVEFORMS_{number}")) for number in _FURTHER_SENSORS)
     return [
-        Sensor(cloud, waveforms, shared_crs(run, cloud_files(either), crs))
+        Sensor(cloud, waveforms, shared_crs(run, (cloud_files if cloud else waveform_files)(either), crs))
         for cloud, waveforms in files
         if (either := cloud or waveforms)
     ]

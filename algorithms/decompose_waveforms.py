@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from ..core.formats.cloud_sets import waveform_files
 from ..core.waveforms.settings import DecompositionMethod, DecompositionSettings
 from .support.algorithm import STEPS, WAVEFORM_FILES, Algorithm
-from .support.crs import input_crs
+from .support.crs import shared_crs
 from .support.run import Run
+from .support.surveys import add_engine, start_engine
 
 
 class DecomposeWaveforms(Algorithm):
@@ -41,6 +43,7 @@ class DecomposeWaveforms(Algorithm):
             "RINGING_DISTANCE", "Ringing: distance behind a peak (m)", usual.ringing_distance, (0, 10), hint
         )
         self.add_number("RINGING_RATIO", "Ringing: share of that peak's amplitude", usual.ringing_ratio, (0, 1), hint)
+        add_engine(self)
         self.add_cloud_output("Echoes")
         self.add_report(by_default=False)
         self.add_counts(
@@ -62,7 +65,12 @@ class DecomposeWaveforms(Algorithm):
             ringing_ratio=run.number("RINGING_RATIO"),
         )
         summary = decompose_waveforms(
-            source, run.required_output(), settings, crs=input_crs(run, source), monitor=run.monitor
+            source,
+            run.required_output(),
+            settings,
+            crs=shared_crs(run, waveform_files(source)),
+            engine=start_engine(run),
+            monitor=run.monitor,
         )
         if report := run.output_path("REPORT"):
             from ..core.reports.page import write_page

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..core.formats.cloud_sets import cloud_files
 from .support import compat
 from .support.algorithm import TOOLS, Algorithm
-from .support.crs import input_crs, layer_crs
+from .support.crs import layer_crs, shared_crs
 from .support.layers import point_geometries, write_layer
 from .support.rasters import terrain_model
 from .support.run import Run
+from .support.surveys import add_engine, start_engine
 
 
 class DetectStems(Algorithm):
@@ -28,6 +30,7 @@ class DetectStems(Algorithm):
         self.add_input("Point cloud")
         self.add_terrain_model()
         self.add_crs()
+        add_engine(self)
         self.add_layer_output("OUTPUT", "Stems", compat.POINTS)
         self.add_counts(STEM_COUNT="Stems")
 
@@ -35,8 +38,10 @@ class DetectStems(Algorithm):
         from ..core.survey.segment import detect_stems
 
         source = run.input_path()
-        crs = input_crs(run, source)
-        result = detect_stems(source, terrain_model=terrain_model(run, crs), crs=crs, monitor=run.monitor)
+        crs = shared_crs(run, cloud_files(source))
+        result = detect_stems(
+            source, terrain_model=terrain_model(run, crs), crs=crs, engine=start_engine(run), monitor=run.monitor
+        )
         stems = result.stems
         columns = {
             "stem_id": np.arange(1, len(stems.x) + 1),

@@ -6,10 +6,8 @@ import math
 
 from qgis.core import QgsProcessingOutputBoolean, QgsProcessingOutputString
 
-from .support.algorithm import WHOLE_CHAIN, Algorithm
+from .support.algorithm import WAVEFORM_FILES, WHOLE_CHAIN, Algorithm
 from .support.run import Run
-
-_FILES = "LiDAR files (*.las *.laz *.pls *.vpc *.LAS *.LAZ *.PLS *.VPC);;All files (*)"
 
 
 class InspectData(Algorithm):
@@ -25,7 +23,7 @@ class InspectData(Algorithm):
     TITLE, GROUP = "Inspect data", WHOLE_CHAIN
 
     def initAlgorithm(self, configuration: object = None) -> None:
-        self.add_input("Waveforms or point cloud", _FILES, "One file, a .vpc, or the typed path of a folder.")
+        self.add_input("Waveforms or point cloud", WAVEFORM_FILES)
         self.add_crs()
         self.add_report()
         self.add_counts(

@@ -8,16 +8,18 @@ import numpy as np
 from qgis.core import QgsProcessingOutputBoolean
 
 from ..core.errors import FwSpeciesError
+from ..core.formats.cloud_sets import waveform_files
 from ..core.reference.settings import MatchSettings
 from .support import compat
 from .support.algorithm import WAVEFORM_FILES, WHOLE_CHAIN, Algorithm
 from .support.calibration_inputs import projected_trajectory
-from .support.crs import input_crs, layer_crs
+from .support.crs import layer_crs, shared_crs
 from .support.field_reference import add_reference, read_reference
 from .support.layers import write_layer
 from .support.provenance import settings_of, software
 from .support.rasters import raster_destination, terrain_model, write_raster
 from .support.run import Run
+from .support.surveys import add_engine, start_engine
 from .support.table_limits import features_fit
 from .support.training_options import add_accuracy, add_classifier, add_model_output, note_accuracy, training_settings
 from .support.tree_columns import crown_geometries, species_columns, tree_columns
@@ -50,6 +52,7 @@ class MapSpecies(Algorithm):
         add_classifier(self, advanced=True)
         self.add_terrain_model(advanced=True)
         self.add_trajectory(advanced=True)
+        add_engine(self)
         self.add_layer_output("OUTPUT", "Trees", compat.POLYGONS)
         self.add_report()
         add_model_output(self, "OUTPUT_MODEL", optional=True)
@@ -71,7 +74,7 @@ class MapSpecies(Algorithm):
         if run.is_set("SPECIES_FIELD") and not run.is_set("REFERENCE"):
             raise FwSpeciesError("A species field is chosen, but no field reference; give the table that holds it.")
         source, canopy_path, report = run.input_path(), raster_destination(run, "CHM"), run.output_path("REPORT")
-        crs = input_crs(run, source)
+        crs = shared_crs(run, files := waveform_files(source))
         result = map_species(
             source,
             run.output_path("CLOUD"),
@@ -83,6 +86,7 @@ class MapSpecies(Algorithm):
             trajectory=projected_trajectory(run, crs),
             terrain_model=terrain_model(run, crs),
             crs=crs,
+            engine=start_engine(run),
             monitor=run.monitor.part(0, 0.9),
         )
         columns = _columns(run, result)
@@ -94,7 +98,7 @@ class MapSpecies(Algorithm):
             write_page(
                 report,
                 "Tree species map",
-                source.name + ", a simulated forest" * is_simulated(source),
+                source.name + ", a simulated forest" * is_simulated(files),
                 [*chain_sections(result), settings_section(settings_of(run), software())],
             )
         if result.matching and result.accuracy:

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 from qgis.core import QgsProcessingParameterBoolean
 
+from ..core.formats.cloud_sets import cloud_files
 from .support.algorithm import TOOLS, Algorithm
-from .support.crs import input_crs
+from .support.crs import shared_crs
 from .support.rasters import raster_destination, terrain_model, write_raster
 from .support.run import Run
+from .support.surveys import add_engine, start_engine
 
 
 class NormalizeHeights(Algorithm):
@@ -28,6 +30,7 @@ class NormalizeHeights(Algorithm):
         self.add_crs()
         hint = "Only unclassified points change: ground to class 2, noise to 7 or 18."
         self.add(QgsProcessingParameterBoolean("CLASSIFY", "Classify the ground and noise that are found", False), hint)
+        add_engine(self)
         self.add_cloud_output("Cloud with heights")
         self.add_raster_output("OUTPUT_DTM", "Terrain")
         self.add_counts(POINT_COUNT="Points", NOISE_COUNT="Points set aside as noise")
@@ -36,13 +39,14 @@ class NormalizeHeights(Algorithm):
         from ..core.survey.heights import normalize_heights
 
         source, terrain_path = run.input_path(), raster_destination(run, "OUTPUT_DTM")
-        crs = input_crs(run, source)
+        crs = shared_crs(run, cloud_files(source))
         summary = normalize_heights(
             source,
             run.required_output(),
             terrain_model=terrain_model(run, crs),
             mark_classes=run.value("Boolean", "CLASSIFY"),
             crs=crs,
+            engine=start_engine(run),
             monitor=run.monitor,
         )
         write_raster(terrain_path, summary.terrain, crs, value_unit=crs.to_metres[2])

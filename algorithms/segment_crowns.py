@@ -5,12 +5,14 @@ from __future__ import annotations
 from qgis.core import QgsProcessingParameterBoolean
 
 from ..core.crowns.settings import SegmentationMethod, SegmentationSettings
+from ..core.formats.cloud_sets import cloud_files
 from .support import compat
 from .support.algorithm import STEPS, Algorithm
-from .support.crs import input_crs, layer_crs
+from .support.crs import layer_crs, shared_crs
 from .support.layers import point_geometries, write_layer
 from .support.rasters import raster_destination, terrain_model, write_raster
 from .support.run import Run
+from .support.surveys import add_engine, start_engine
 from .support.tree_columns import crown_geometries, tree_columns
 
 
@@ -47,6 +49,7 @@ class SegmentCrowns(Algorithm):
         self.add_number("CUT_THRESHOLD", "Normalized cut: highest cost of a cut", usual.cut_threshold, (0, 1))
         self.add_number("MIN_POINTS", "Normalized cut: fewest points in a segment", usual.fewest_points, (1, 100_000))
         self.add_number("ECHO_RATIO", "Buildings: lowest echo ratio of a roof", usual.building_echo_ratio, (0, 1))
+        add_engine(self)
         self.add_cloud_output("Segmented cloud")
         self.add_layer_output("CROWNS", "Crowns", compat.POLYGONS)
         self.add_layer_output("TOPS", "Tree tops", compat.POINTS)
@@ -57,7 +60,7 @@ class SegmentCrowns(Algorithm):
         from ..core.survey.segment import segment_crowns
 
         source, canopy_path = run.input_path(), raster_destination(run, "CHM")
-        crs = input_crs(run, source)
+        crs = shared_crs(run, cloud_files(source))
         settings = SegmentationSettings(
             method=SegmentationMethod(run.value("Enum", "METHOD")),
             min_height=run.number("MIN_HEIGHT"),
@@ -74,6 +77,7 @@ class SegmentCrowns(Algorithm):
             settings,
             terrain_model=terrain_model(run, crs),
             crs=crs,
+            engine=start_engine(run),
             monitor=run.monitor.part(0, 0.9),
         )
         columns = tree_columns(result)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import mmap
 from collections.abc import Iterator, Sequence
 from dataclasses import fields, replace
 from typing import Any, TypeVar
@@ -11,6 +12,10 @@ import numpy as np
 MAD_TO_SIGMA = 1.4826
 
 Columns = TypeVar("Columns")
+
+
+class Spilled(mmap.mmap):
+    """A scratch file in memory. A caller's own maps may hold changes that `release` would lose."""
 
 
 def run_starts(*keys: np.ndarray) -> np.ndarray:
@@ -88,6 +93,37 @@ def join_rows(parts: Sequence[Columns]) -> Columns:
     return replace(
         first, **{name: np.concatenate([getattr(part, name) for part in parts]) for name in _arrays_of(first)}
     )
+
+
+def hash_to_unit(key: np.ndarray) -> np.ndarray:
+    """A draw from 0 to 1 that is the same for the same integer, wherever it occurs."""
+    mixed = key.astype(np.uint64) + np.uint64(1)
+    for _ in range(2):
+        mixed *= np.uint64(0x9E3779B97F4A7C15)
+        mixed ^= mixed >> np.uint64(32)
+    return mixed / 2.0**64
+
+
+def power_of_two(value: float) -> float:
+    """The largest that is no larger."""
+    return float(2.0 ** np.floor(np.log2(value)))
+
+
+def release(*arrays: np.ndarray) -> None:
+    """Hands back the memory of arrays that a file backs; what is used again is read again."""
+    for array in arrays:
+        owner: Any = array
+        while isinstance(owner, np.ndarray):
+            owner = owner.base
+        if isinstance(owner, Spilled) and hasattr(mmap, "MADV_DONTNEED"):
+            owner.madvise(mmap.MADV_DONTNEED)
+
+
+def taken(column: np.ndarray, rows: np.ndarray | slice) -> np.ndarray:
+    """A copy of some rows, which leaves nothing of a column on disk in memory."""
+    values = np.array(column[rows])
+    release(column)
+    return values
 
 
 def _arrays_of(columns: Any) -> dict[str, np.ndarray]:

@@ -27,5 +27,17 @@ class DamagedFileError(FileError):
         super().__init__(path, problem, remedy)
 
 
+class UnwritableError(FileError):
+    """A file that could not be written, most often because the disk is full."""
+
+
+class SurveyError(FwSpeciesError):
+    """Some files of a survey are damaged, and the user has not chosen to do without them."""
+
+
+class ClusterError(FwSpeciesError):
+    """A scheduler or worker that cannot do the jobs."""
+
+
 class CancelledError(Exception):
     """The user stopped the run."""

@@ -19,6 +19,10 @@ class Monitor:
     def show_progress(self, fraction: float) -> None:
         """Receives the share of the job that is done, from 0 to 1."""
 
+    def show_status(self, status: str) -> None:
+        """Receives how many tiles of the current step are done, and the time left."""
+        logging.getLogger("fw_species").debug(status)
+
     def is_cancelled(self) -> bool:
         return False
 
@@ -52,6 +56,9 @@ class _Part(Monitor):
 
     def show_progress(self, fraction: float) -> None:
         self._whole.show_progress(self._start + fraction * (self._end - self._start))
+
+    def show_status(self, status: str) -> None:
+        self._whole.show_status(status)
 
     def is_cancelled(self) -> bool:
         return self._whole.is_cancelled()

@@ -16,6 +16,9 @@ class Notes:
         self.facts.append(fact)
         self._monitor.info(fact)
 
+    def check(self) -> None:
+        self._monitor.check()
+
     def warn(self, warning: str) -> None:
         self.warnings.append(warning)
         self._monitor.warn(warning)

@@ -34,9 +34,10 @@ from .styles import style_results
 
 WHOLE_CHAIN, STEPS, TOOLS = ("chain", "1 The whole chain"), ("steps", "2 Step by step"), ("tools", "3 Tools")
 
-CLOUD_FILES = "Point clouds (*.laz *.las *.LAZ *.LAS);;All files (*)"
-WAVEFORM_FILES = "LiDAR files (*.las *.laz *.pls *.LAS *.LAZ *.PLS);;All files (*)"
+CLOUD_FILES = "Point clouds (*.laz *.las *.vpc *.LAZ *.LAS);;All files (*)"
+WAVEFORM_FILES = "LiDAR files (*.las *.laz *.pls *.vpc *.LAS *.LAZ *.PLS);;All files (*)"
 MODEL_FILES = "Species models (*.fwmodel);;All files (*)"
+_SURVEY_HINT = "One file, a .vpc, or the typed path of a folder of tiles or strips."
 
 
 class TableParameter(QgsProcessingParameterFeatureSource):
@@ -95,7 +96,7 @@ class Algorithm(QgsProcessingAlgorithm):
             raise QgsProcessingException("Cancelled; nothing was written.") from None
         except MemoryError:
             raise QgsProcessingException(
-                "There is not enough memory for this input; cut it into smaller files."
+                "There is not enough memory; close other programs or set fewer threads, and start again."
             ) from None
         return run.results
 
@@ -105,7 +106,7 @@ class Algorithm(QgsProcessingAlgorithm):
             parameter.setFlags(parameter.flags() | compat.ADVANCED)
         self.addParameter(parameter)
 
-    def add_input(self, label: str, files: str = CLOUD_FILES, hint: str = "") -> None:
+    def add_input(self, label: str, files: str = CLOUD_FILES, hint: str = _SURVEY_HINT) -> None:
         self.add(QgsProcessingParameterFile("INPUT", label, fileFilter=files), hint)
 
     def add_table(self, name: str, label: str, hint: str = "", optional: bool = False) -> None:
@@ -164,7 +165,10 @@ class Algorithm(QgsProcessingAlgorithm):
         self.add(QgsProcessingParameterEnum(name, label, list(options), defaultValue=int(default)), advanced=advanced)
 
     def add_cloud_output(self, label: str, name: str = "OUTPUT") -> None:
-        files, required = "LAZ files (*.laz);;LAS files (*.las)", name == "OUTPUT"
+        files, required = (
+            "LAZ files (*.laz);;LAS files (*.las);;Tiles with a virtual point cloud (*.vpc)",
+            name == "OUTPUT",
+        )
         self.add(
             QgsProcessingParameterFileDestination(name, label, files, optional=not required, createByDefault=required)
         )

@@ -10,6 +10,7 @@ from qgis.core import (
     QgsProcessing,
     QgsProcessingFeatureSource,
     QgsProcessingParameterDefinition,
+    QgsProcessingParameterFile,
     QgsProcessingParameterNumber,
     QgsProcessingUtils,
     QgsRasterBandStats,
@@ -40,6 +41,7 @@ if _VERSION >= 33600:
     SKIP_GEOMETRY_CHECKS = Qgis.ProcessingFeatureSourceFlag.SkipGeometryValidityChecks
     WKT1 = Qgis.CrsWktVariant.Wkt1Gdal
     WITHOUT_SHAPES = Qgis.FeatureRequestFlag.NoGeometry
+    FOLDER = Qgis.ProcessingFileParameterBehavior.Folder
 else:
     ADVANCED = QgsProcessingParameterDefinition.Flag.FlagAdvanced
     INTEGER, DOUBLE = QgsProcessingParameterNumber.Type.Integer, QgsProcessingParameterNumber.Type.Double
@@ -49,6 +51,7 @@ else:
     SKIP_GEOMETRY_CHECKS = QgsProcessingFeatureSource.Flag.FlagSkipGeometryValidityChecks
     WKT1 = QgsCoordinateReferenceSystem.WktVariant.WKT1_GDAL
     WITHOUT_SHAPES = QgsFeatureRequest.Flag.NoGeometry
+    FOLDER = QgsProcessingParameterFile.Behavior.Folder
 
 _WKB = Qgis.WkbType if _VERSION >= 33000 else QgsWkbTypes.Type
 POINT, POLYGON, NO_SHAPE = _WKB.Point, _WKB.Polygon, _WKB.NoGeometry

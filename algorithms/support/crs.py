@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 from osgeo import gdal, osr
-from qgis.core import QgsCoordinateReferenceSystem
+from qgis.core import QgsCoordinateReferenceSystem, QgsCoordinateTransform, QgsCsException
 
 from ...core.errors import FileError
 from ...core.formats.crs import DOUBLES_RECORD, KEYS_RECORD, PLANAR, TEXT_RECORD, Crs, crs_from_wkt
@@ -24,7 +24,10 @@ def input_crs(run: Run, path: Path) -> Crs:
     """The CRS that the user gives, else the file's own, with GeoTIFF keys spelled out as WKT."""
     from ...core.formats.sources import stated_crs
 
-    stated = stated_crs(path)
+    return _resolved(run, stated_crs(path))
+
+
+def _resolved(run: Run, stated: Crs) -> Crs:
     if stated.geotiff and stated.kind == PLANAR:
         resolved = crs_from_wkt(_wkt_of_keys(stated.geotiff))
         vertical = stated.stated_vertical_unit or resolved.stated_vertical_unit
@@ -45,8 +48,21 @@ def input_crs(run: Run, path: Path) -> Crs:
 
 def shared_crs(run: Run, paths: Sequence[Path], expected: Crs | None = None) -> Crs:
     """That of a sensor's files. All that state one must agree, also with what is `expected` of their map grid."""
-    found = {path: input_crs(run, path) for path in paths}
-    usual = next((crs for crs in found.values() if crs.is_known), found[paths[0]])
+    from ...core.formats.sources import stated_crs
+
+    distinct: dict[str, tuple[Path, Crs]] = {}
+    errors = []
+    for path in paths:
+        run.monitor.check()
+        try:
+            distinct.setdefault(repr(stated := stated_crs(path)), (path, stated))
+        except FileError as error:
+            # The engine reports a damaged file, and goes on with the others.
+            errors.append(error)
+    if not distinct:
+        raise errors[0]
+    found = {path: _resolved(run, stated) for path, stated in distinct.values()}
+    usual = next((crs for crs in found.values() if crs.is_known), next(iter(found.values())))
     code = layer_crs(expected or usual).authid()
     for path, crs in found.items():
         own = layer_crs(crs).authid()
@@ -69,6 +85,16 @@ def layer_crs(crs: Crs) -> QgsCoordinateReferenceSystem:
             reference.StripVertical()
             return QgsCoordinateReferenceSystem.fromWkt(reference.ExportToWkt())
     return QgsCoordinateReferenceSystem()
+
+
+def to_degrees(run: Run, crs: Crs, xy: np.ndarray) -> np.ndarray | None:
+    source, target = layer_crs(crs), QgsCoordinateReferenceSystem("EPSG:4326")
+    transform = QgsCoordinateTransform(source, target, run.context.transformContext())
+    try:
+        places = [transform.transform(x, y) for x, y in xy.tolist()] if source.isValid() else []
+    except QgsCsException:
+        return None
+    return np.array([(place.x(), place.y()) for place in places]) if places else None
 
 
 class QuietGdal:

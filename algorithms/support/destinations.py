@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import os
 import shutil
-import uuid
 from pathlib import Path
 
 from ...core.errors import FileError
+from ...core.formats.files import draft_of, remove_drafts
 
 _SHAPEFILE_PARTS = (".shx", ".dbf", ".prj", ".cpg")
 
@@ -18,21 +18,22 @@ class Destinations:
         self._spares: dict[Path, Path] = {}
 
     def watch(self, path: Path, written_in_place: bool = False) -> None:
-        """Our own writers replace a file whole, so a link keeps the old one. QGIS may write into it."""
+        """Our own writers replace a file whole, so a link keeps the old one. QGIS may append to it."""
         parts = [path.with_suffix(suffix) for suffix in _SHAPEFILE_PARTS] if path.suffix.lower() == ".shp" else []
         for part in (path, *parts):
+            remove_drafts(part)
             self._before[part] = _fingerprint(part)
             if self._before[part]:
-                self._spares[part] = part.with_name(f".{uuid.uuid4().hex[:12]}.previous")
+                self._spares[part] = draft_of(part)
                 _keep(part, self._spares[part], written_in_place)
 
     def restore(self) -> None:
         for path, before in self._before.items():
             if _fingerprint(path) == before:
                 continue
-            if before:
+            if before and self._spares[path].exists():
                 self._spares[path].replace(path)
-            else:
+            elif not before:
                 path.unlink()
 
     def forget(self) -> None:

@@ -20,6 +20,7 @@ from qgis.core import (
     QgsProcessingFeatureSource,
 )
 
+from ...core.arrays import taken
 from ...core.errors import FileError
 from ...core.formats.crs import Crs
 from ...core.formats.sheets import as_plain_text
@@ -28,6 +29,7 @@ from ...core.monitor import Monitor
 from . import compat
 from .aliases import aliases_for
 from .run import Run
+from .sinks import whole_sink
 
 Row = tuple[QgsGeometry, Sequence[Any]]
 
@@ -52,28 +54,17 @@ def write_rows(
 ) -> None:
     if (path := run.output_file(name)) and path.suffix.lower() in (".shp", ".dbf"):
         fields = _cut_short(fields, run.monitor)
-    sink, destination = run.algorithm.parameterAsSink(run.parameters, name, run.context, fields, shape, crs)
-    if sink is None:
-        return
-    if destination.lower().endswith((".csv", ".tsv", ".ods")):
-        rows = ((shape, [as_plain_text(v) if isinstance(v, str) else v for v in values]) for shape, values in rows)
-    try:
+    with whole_sink(run, name, fields, shape, crs) as sink:
+        if not sink:
+            return
+        if sink.name.lower().endswith((".csv", ".tsv", ".ods")):
+            rows = ((shape, [as_plain_text(v) if isinstance(v, str) else v for v in row]) for shape, row in rows)
         while batch := [_feature(fields, *row) for row in islice(rows, _rows_at_once(len(fields)))]:
             run.monitor.check()
-            if destination.lower().endswith(".fgb") and any(row.geometry().isEmpty() for row in batch):
+            if sink.name.lower().endswith(".fgb") and any(row.geometry().isEmpty() for row in batch):
                 problem = "would lose the trees that have no shape, since FlatGeobuf holds none"
-                raise FileError(destination, problem, "choose another format, or give every tree a shape")
-            if not sink.addFeatures(batch):
-                raise FileError(
-                    destination,
-                    f"could not be written ({sink.lastError()})",
-                    "free disk space or choose another format",
-                )
-        sink.flushBuffer()
-    finally:
-        # The file is complete, and can be removed, only once the sink is gone.
-        del sink
-    run.results[name] = destination
+                raise FileError(sink.name, problem, "choose another format, or give every tree a shape")
+            sink.add(batch)
 
 
 def fields_for(columns: Mapping[str, np.ndarray]) -> QgsFields:
@@ -89,7 +80,7 @@ def rows_of(columns: Mapping[str, np.ndarray]) -> Iterator[tuple[Any, ...]]:
     """Plain Python values; NaN and empty text become NULL."""
     size = _rows_at_once(len(columns))
     for first in range(0, len(next(iter(columns.values()))), size):
-        yield from zip(*(_plain_values(values[first : first + size]) for values in columns.values()))
+        yield from zip(*(_plain_values(taken(values, slice(first, first + size))) for values in columns.values()))
 
 
 def point_geometries(xy: np.ndarray, crs: Crs) -> Iterator[QgsGeometry]:

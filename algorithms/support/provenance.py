@@ -2,24 +2,22 @@
 
 from __future__ import annotations
 
-import configparser
 from importlib import import_module
-from pathlib import Path, PureWindowsPath
+from pathlib import PureWindowsPath
 from typing import Any
 
 from qgis.core import Qgis
 
+from ...core.version import version
 from .run import Run
 
-_METADATA = Path(__file__).parents[2] / "metadata.txt"
+_OF_THE_MACHINE = ("WORKERS", "SCHEDULER", "WORK_FOLDER")
 _PACKAGES = {"numpy": "numpy", "scipy": "scipy", "scikit-learn": "sklearn", "laspy": "laspy"}
 
 
 def software() -> str:
-    metadata = configparser.ConfigParser(interpolation=None)
-    metadata.read(_METADATA, "utf-8")
     packages = ", ".join(f"{name} {import_module(module).__version__}" for name, module in _PACKAGES.items())
-    return f"FW Species {metadata['general']['version']} (QGIS {Qgis.QGIS_VERSION.partition('-')[0]}, {packages})"
+    return f"FW Species {version()} (QGIS {Qgis.QGIS_VERSION.partition('-')[0]}, {packages})"
 
 
 def settings_of(run: Run) -> list[tuple[str, str]]:
@@ -27,7 +25,9 @@ def settings_of(run: Run) -> list[tuple[str, str]]:
     return [
         (f"{item.description()} [{item.name()}]", _value(run, item))
         for item in run.algorithm.parameterDefinitions()
-        if not item.isDestination() and (run.is_set(item.name()) or item.defaultValue() is not None)
+        if not item.isDestination()
+        and item.name() not in _OF_THE_MACHINE
+        and (run.is_set(item.name()) or item.defaultValue() is not None)
     ]
 
 

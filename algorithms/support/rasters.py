@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from ...core.terrain.heights import TerrainModel
 
 _NO_DATA = -9999.0
+_BYTES_IN_HAND = 100_000_000
 _GEOTIFF_OPTIONS = ["TILED=YES", "SPARSE_OK=YES", "COMPRESS=DEFLATE", "ZLEVEL=1", "BIGTIFF=IF_SAFER"]
 
 
@@ -83,8 +84,7 @@ def write_raster(path: Path | None, tiles: Sequence[Raster], crs: Crs, value_uni
     """Writes tiles of one lattice as a GeoTIFF; does nothing without a path."""
     if not path:
         return
-    tiles = [tile for tile in tiles if tile.values.size]
-    grids = [tile.grid for tile in tiles]
+    grids = [tile.grid for tile in tiles if tile.values.size]
     west, east = min(grid.first_column for grid in grids), max(grid.first_column + grid.shape[1] for grid in grids)
     south, north = min(grid.first_row for grid in grids), max(grid.first_row + grid.shape[0] for grid in grids)
     cell = grids[0].cell / crs.horizontal_unit
@@ -99,7 +99,9 @@ def write_raster(path: Path | None, tiles: Sequence[Raster], crs: Crs, value_uni
             dataset.SetGeoTransform((west * cell, cell, 0, north * cell, 0, -cell))
             dataset.SetProjection(layer_crs(crs).toWkt(compat.WKT1))
             dataset.GetRasterBand(1).SetNoDataValue(_NO_DATA)
-            for tile, grid in zip(tiles, grids):
+            waiting = 0
+            for tile in (tile for tile in tiles if tile.values.size):
+                grid = tile.grid
                 values = np.nan_to_num(tile.values[::-1] / value_unit, nan=_NO_DATA).astype(np.float32)
                 dataset.WriteRaster(
                     grid.first_column - west,
@@ -107,6 +109,10 @@ def write_raster(path: Path | None, tiles: Sequence[Raster], crs: Crs, value_uni
                     *grid.shape[::-1],
                     values.tobytes(),
                 )
+                # GDAL would keep up to a twentieth of the machine's memory.
+                if (waiting := waiting + values.nbytes) > _BYTES_IN_HAND:
+                    dataset.FlushCache()
+                    waiting = 0
             dataset.FlushCache()
         except RuntimeError as error:
             raise OSError(str(error)) from None

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -40,6 +41,9 @@ class FeedbackMonitor(Monitor):
     def show_progress(self, fraction: float) -> None:
         self._feedback.setProgress(max(100 * fraction, self._feedback.progress()))
 
+    def show_status(self, status: str) -> None:
+        self._feedback.setProgressText(status)
+
     def is_cancelled(self) -> bool:
         return bool(self._feedback.isCanceled())
 
@@ -59,6 +63,8 @@ class Run:
         self.monitor = FeedbackMonitor(feedback or QgsProcessingFeedback())
         self.results: dict[str, Any] = {}
         self.destinations = Destinations()
+        # What stays open until all outputs are written.
+        self.open_until_end = ExitStack()
 
     def __enter__(self) -> Run:
         definitions = self.algorithm.parameterDefinitions()
@@ -73,18 +79,24 @@ class Run:
         try:
             for name, output in outputs.items():
                 if output:
-                    self.destinations.watch(output, self.algorithm.parameterDefinition(name).type() == "sink")
+                    is_sink = self.algorithm.parameterDefinition(name).type() == "sink"
+                    self.destinations.watch(output, is_sink and not self.replaced_file(name))
         except FileError:
             self.destinations.forget()
             raise
         return self
 
-    def __exit__(self, failure: type[BaseException] | None, *_: object) -> None:
-        if failure:
-            self.destinations.restore()
-        else:
-            self.monitor.show_progress(1)
-        self.destinations.forget()
+    def __exit__(self, *failure: Any) -> None:
+        succeeded = False
+        try:
+            self.open_until_end.__exit__(*failure)
+            succeeded = failure[0] is None
+        finally:
+            if succeeded:
+                self.monitor.show_progress(1)
+            else:
+                self.destinations.restore()
+            self.destinations.forget()
 
     def value(self, kind: str, name: str) -> Any:
         """What `parameterAs<kind>` gives."""
@@ -125,6 +137,12 @@ class Run:
         if path and path.name and not path.suffix:
             return path.with_suffix(f".{self.algorithm.parameterDefinition(name).defaultFileExtension()}")
         return path
+
+    def replaced_file(self, name: str) -> Path | None:
+        """Of a vector output; None also if features are appended to it, or it is one layer among a file's others."""
+        given = self.parameters.get(name)
+        appended = isinstance(given, QgsProcessingOutputLayerDefinition) and given.useRemapping()
+        return None if appended or "|" in self.text(name) else self.output_file(name)
 
     def _raw(self, name: str) -> Any:
         value = self.parameters.get(name)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator, Sequence
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -34,6 +35,7 @@ from .run import Run
 LENGTH_UNITS = {"m": 1.0, "ft": 0.3048, "dm": 0.1, "cm": 0.01}
 
 _TALLEST_TREE = 120
+_ROWS_AT_ONCE = 1000
 # A larger CSV comes from a program, and QGIS reads it without holding it in memory.
 _LARGEST_SHEET = 50_000_000
 _WHOLE = re.compile(r"0|-?[1-9]\d{0,14}")
@@ -118,15 +120,23 @@ class Table:
 
     def numbers(self, places: Sequence[int], monitor: Monitor | None = None) -> np.ndarray:
         """One row for each field. A value that is no number is NaN, and counted in the log."""
-        found, odd = [], np.zeros(len(places), int)
-        for _, row in self.rows(monitor):
-            found.append(np.array([as_number(row[place]) for place in places]))
-            for column in np.flatnonzero(np.isnan(found[-1])):
-                odd[column] += isinstance(cell := row[places[column]], str) and not is_blank(cell)
+        from ...core.survey.spill import gathered
+
+        rows, odd = self.rows(monitor), np.zeros(len(places), int)
+
+        def blocks() -> Iterator[np.ndarray]:
+            while cells := [[row[place] for place in places] for _, row in islice(rows, _ROWS_AT_ONCE)]:
+                block = np.array([[v if type(v) is float else as_number(v) for v in row] for row in cells], float)
+                for row, column in np.argwhere(np.isnan(block)).tolist():
+                    if isinstance(cell := cells[row][column], str) and not is_blank(cell):
+                        odd[column] += 1
+                yield block
+
+        table = gathered(blocks(), len(places))
         if odd.any():
             names = [self.fields.at(place).name() for place, count in zip(places, odd) if count]
             self._monitor.warn(f"{odd.sum():,} values of {listed(names)} are no numbers, and count as empty.")
-        return np.reshape(found, (len(found), len(places))).T
+        return table.T
 
     def fill_down(self, place: int) -> None:
         """Repeats a value that stands only in the first row of its run, as merged cells leave it in a sheet."""

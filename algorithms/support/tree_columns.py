@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING
 import numpy as np
 from qgis.core import QgsGeometry
 
-from ...core.arrays import run_starts
 from ...core.formats.crs import Crs
 from .layers import polygon_geometries
 from .table_outputs import class_fields
@@ -20,8 +19,8 @@ if TYPE_CHECKING:
 
 
 def crown_geometries(segmentation: Segmentation) -> Iterator[QgsGeometry]:
-    outlines = segmentation.outlines
-    return polygon_geometries(np.split(outlines.xy, np.flatnonzero(run_starts(outlines.tree)))[1:], segmentation.crs)
+    for corners, starts in segmentation.outlines.in_blocks():
+        yield from polygon_geometries(np.split(corners, starts[1:]), segmentation.crs)
 
 
 def tree_columns(segmentation: Segmentation) -> dict[str, np.ndarray]:

@@ -16,45 +16,29 @@ from .alignment import align_trajectory
 from .calibrator import Calibrator
 from .measurements import MeasurementReader, Measurements
 from .reference import ReferenceArea, known_reflectance
-from .sampling import GroupSample
-from .settings import CalibrationSettings
-from .strips import CELL, StripCensus, Strips, column_keys, strip_gains
+from .sampling import SurveySamples
+from .strips import Strips, strip_gains
 from .track import Track, find_beams, recover_track
 
 _FEWEST_REFERENCE_POINTS = 5
 
 
 class CalibrationSurvey:
-    """Collects bounded samples chunk by chunk; `calibrator` then estimates everything from them."""
+    """Estimates everything once, from samples of the whole survey."""
 
     def __init__(
         self,
         path: Path,
         reader: MeasurementReader,
-        settings: CalibrationSettings,
+        samples: SurveySamples,
         areas: Sequence[ReferenceArea],
         notes: Notes,
     ) -> None:
-        self._path, self._reader, self._settings, self._areas, self._notes = path, reader, settings, areas, notes
-        self._census = StripCensus()
-        self._anywhere, self._pulses = GroupSample(100_000), GroupSample(300_000)
-        self._columns, self._references = GroupSample(1_000_000), GroupSample(100_000)
-        self._seen, self._has_strength = 0, False
-
-    def add(self, points: Measurements) -> None:
-        self._census.add(points)
-        number = self._seen + np.arange(len(points.time))
-        self._seen += len(number)
-        measured = (points.strength > 0) & ~points.saturated
-        self._has_strength |= bool((points.strength > 0).any())
-        self._anywhere.add(points, np.ones(len(number), bool), number)
-        self._pulses.add(points, (points.return_count > 1) & np.isfinite(points.time), points.time.view(np.int64))
-        self._columns.add(points, measured & (points.return_number <= 1), column_keys(points.xyz, 2 * CELL))
-        on_reference = np.isfinite(known_reflectance(self._areas, points.xyz))
-        self._references.add(points, on_reference & measured & (points.return_count <= 1), number)
+        self._path, self._reader, self._samples, self._areas, self._notes = path, reader, samples, areas, notes
+        self._settings, self._has_strength = reader.settings, samples.has_strength
 
     def calibrator(self, trajectory: Trajectory | None, check: Callable[[], None]) -> Calibrator:
-        strips, sample = self._census.strips(), self._anywhere.points()
+        strips, sample = self._samples.census.strips(), self._samples.anywhere.points()
         unknown = np.full(len(strips.names), np.nan)
         if self._has_strength:
             self._notes.say(f"Echo strength is {self._reader.description}.")
@@ -88,7 +72,7 @@ class CalibrationSurvey:
                 "Range comes from the waveform file" + (", so the trajectory is not needed." if trajectory else ".")
             )
             return {}
-        pulses = self._pulses.points()
+        pulses = self._samples.pulses.points()
         beams = find_beams(pulses, strips.of(pulses))
         if trajectory:
             track = align_trajectory(trajectory, take_rows(sample, np.isfinite(sample.time)), beams, self._notes)
@@ -150,7 +134,7 @@ class CalibrationSurvey:
         strips = calibrator.strips
         if len(strips.names) < 2 or not self._settings.adjust_strips or self._reader.is_reflectance:
             return calibrator.gain
-        points = self._columns.points()
+        points = self._samples.columns.points()
         # With the range corrected, what is left is the receiver's gain, which solid surfaces show without the
         # footprint's influence. Without it no one factor suits all targets, and the canopy matters most.
         on_solid = bool(np.isfinite(calibrator.usual_range).any() or self._areas)
@@ -186,7 +170,7 @@ class CalibrationSurvey:
         return scale
 
     def _scale_from_areas(self, calibrator: Calibrator) -> np.ndarray:
-        points, scale = self._references.points(), calibrator.reflectance_scale.copy()
+        points, scale = self._samples.references.points(), calibrator.reflectance_scale.copy()
         values = calibrator.apply(points)
         towards = calibrator.towards_scanner(points, calibrator.strips.of(points))
         cosine = towards[:, 2] / np.linalg.norm(towards, axis=1)

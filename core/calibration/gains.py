@@ -21,17 +21,26 @@ class CalibratedEchoes:
     energy: np.ndarray
 
 
+def summed_by_pulse(echoes: CalibratedEchoes) -> CalibratedEchoes:
+    """One row for each pulse, by channel and time."""
+    order = np.lexsort((echoes.time, echoes.channel))
+    starts = run_starts(echoes.channel[order], echoes.time[order])
+    pulse, first = np.cumsum(starts) - 1, order[starts]
+    calibrated, energy = (np.bincount(pulse, values[order]) for values in (echoes.calibrated, echoes.energy))
+    return CalibratedEchoes(echoes.time[first], echoes.channel[first], calibrated, energy)
+
+
+def tells_pulses_apart(echoes: int, times: int) -> bool:
+    """Whether GPS times are distinct enough for that."""
+    return echoes < _MOST_ECHOES_PER_TIME * times
+
+
 class Gains:
-    def __init__(self, echoes: CalibratedEchoes) -> None:
-        self._tables = {}
-        for channel, rows in groups_of(echoes.channel):
-            rows = rows[np.argsort(echoes.time[rows], kind="stable")]
-            first = np.flatnonzero(run_starts(echoes.time[rows]))
-            calibrated = np.add.reduceat(echoes.calibrated[rows], first, dtype=float)
-            energy = np.add.reduceat(echoes.energy[rows], first, dtype=float)
-            self._tables[channel] = echoes.time[rows[first]], calibrated / energy
-        times = sum(len(time) for time, _ in self._tables.values())
-        self.tells_pulses_apart = len(echoes.time) < _MOST_ECHOES_PER_TIME * times
+    """Of echoes that are summed by pulse."""
+
+    def __init__(self, pulses: CalibratedEchoes) -> None:
+        factor = pulses.calibrated / pulses.energy
+        self._tables = {channel: (pulses.time[rows], factor[rows]) for channel, rows in groups_of(pulses.channel)}
 
     def at(self, time: np.ndarray, channel: np.ndarray) -> np.ndarray:
         """That of the pulse nearest in time; NaN if none is near."""

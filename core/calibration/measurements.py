@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -34,56 +35,37 @@ class Measurements:
     saturated: np.ndarray
 
 
+@dataclass(frozen=True)
 class MeasurementReader:
-    def __init__(self, cloud: Cloud, settings: CalibrationSettings) -> None:
-        self._cloud, self._settings = cloud, settings
-        first = next(cloud.chunks(50_000))
+    """Which attributes a survey's strength comes from, and how they are stored."""
 
-        def filled(wanted: str) -> str | None:
-            name = cloud.find_name(wanted)
-            return name if name and np.any(first[name]) else None
-
-        self._width = cloud.find_name("echo_width") or filled("Pulse width")
-        self._amplitude = cloud.find_name("echo_amplitude") or filled("Amplitude") or "intensity"
-        needs_amplitude = settings.reference_amplitude or settings.amplitude_offset or settings.gain_polynomial
-        self._reflectance = None if needs_amplitude else filled("Reflectance")
-        # Equation 2 of Amiri et al. compares peak heights; everywhere else an echo's area is the better measure.
-        self._as_energy = bool(self._width) and self._amplitude != "intensity" and not settings.reference_amplitude
-        self._gain = cloud.find_name(settings.gain_field)
-        if settings.gain_polynomial and not self._gain:
-            raise FileError(
-                cloud.path, f"has no attribute {settings.gain_field}", "name the one that holds the receiver gain"
-            )
-        # Other programs write linear values under the same names. RIEGL's decibels are fractional and stay under 70,
-        # and few surfaces are brighter than its 0 dB of reflectance.
-        amplitude = np.asarray(first[self._amplitude])
-        self._in_decibels = (
-            self._amplitude.lower() == "amplitude" and amplitude.dtype.kind == "f" and np.quantile(amplitude, 0.98) < 70
-        )
-        reflectance = np.asarray(first[self._reflectance]) if self._reflectance else np.zeros(1)
-        self._linear_reflectance = reflectance.min() >= 0
-        self._white = 100 if np.median(reflectance) > 1.5 else 1
+    settings: CalibrationSettings
+    amplitude: str
+    width: str | None
+    reflectance: str | None
+    as_energy: bool
+    in_decibels: bool
+    linear_reflectance: bool
+    white: float
 
     @property
     def is_reflectance(self) -> bool:
         """Whether the scanner's own software has already calibrated the strength."""
-        return self._reflectance is not None
+        return self.reflectance is not None
 
     @property
     def description(self) -> str:
-        if self._reflectance:
-            return f"the scanner's own {self._reflectance}" + (
-                "" if self._linear_reflectance else ", converted from decibels"
-            )
-        if self._as_energy and self._amplitude == "echo_amplitude":
+        if self.reflectance:
+            unit = "" if self.linear_reflectance else ", converted from decibels"
+            return f"the scanner's own {self.reflectance}{unit}"
+        if self.as_energy and self.amplitude == "echo_amplitude":
             return "the echo energy"
-        unit = ", converted from decibels" if self._in_decibels else ""
-        return self._amplitude + unit + (f", times {self._width}" if self._as_energy else "")
+        unit = ", converted from decibels" if self.in_decibels else ""
+        return self.amplitude + unit + (f", times {self.width}" if self.as_energy else "")
 
-    def read(self, points: Points) -> Measurements:
-        cloud = self._cloud
+    def read(self, cloud: Cloud, points: Points) -> Measurements:
         time = cloud.column(points, "gps_time", np.float64)
-        width = self._optional(points, self._width)
+        width = _optional(cloud, points, self.width)
         return Measurements(
             xyz=cloud.xyz(points),
             time=np.where((time == 0) | (time == -1) | ~(np.abs(time) < 1e10), np.nan, time),
@@ -92,34 +74,73 @@ class MeasurementReader:
             return_number=cloud.column(points, "return_number", np.uint8),
             return_count=cloud.column(points, "number_of_returns", np.uint8),
             scan_angle=cloud.scan_angles(points),
-            strength=self._strength(points, width),
+            strength=self._strength(cloud, points, width),
             width=width,
-            range=self._optional(points, "echo_range"),
-            outgoing_energy=self._optional(points, "outgoing_energy" if self._as_energy else None),
-            outgoing_width=self._optional(points, "outgoing_width"),
+            range=_optional(cloud, points, "echo_range"),
+            outgoing_energy=_optional(cloud, points, "outgoing_energy" if self.as_energy else None),
+            outgoing_width=_optional(cloud, points, "outgoing_width"),
             saturated=cloud.column(points, "echo_saturated", bool),
         )
 
-    def _optional(self, points: Points, name: str | None) -> np.ndarray:
-        """A positive quantity, with NaN where it is absent or 0."""
-        if name not in self._cloud.names:
-            return np.full(len(points), np.nan, np.float32)
-        values = np.asarray(points[name], np.float32)
-        return np.where(values > 0, values, np.float32(np.nan))
-
-    def _strength(self, points: Points, width: np.ndarray) -> np.ndarray:
-        settings = self._settings
-        if self._reflectance:
-            values = np.asarray(points[self._reflectance], np.float32)
-            return values / np.float32(self._white) if self._linear_reflectance else _from_decibels(values)
-        amplitude = np.asarray(points[self._amplitude], np.float32)
-        if self._in_decibels:
+    def _strength(self, cloud: Cloud, points: Points, width: np.ndarray) -> np.ndarray:
+        settings = self.settings
+        if self.reflectance:
+            values = np.asarray(points[cloud.find_name(self.reflectance)], np.float32)
+            return values / np.float32(self.white) if self.linear_reflectance else _from_decibels(values)
+        amplitude = np.asarray(points[cloud.find_name(self.amplitude)], np.float32)
+        if self.in_decibels:
             amplitude = _from_decibels(np.where(amplitude > _DECIBEL_WRAP / 2, amplitude - _DECIBEL_WRAP, amplitude))
         strength = np.maximum(amplitude - np.float32(settings.amplitude_offset), 0)
         if settings.gain_polynomial:
-            gain = np.polynomial.polynomial.polyval(np.asarray(points[self._gain], float), settings.gain_polynomial)
+            stored = np.asarray(points[cloud.find_name(settings.gain_field)], float)
+            gain = np.polynomial.polynomial.polyval(stored, settings.gain_polynomial)
             strength /= np.where(gain > 0, gain, np.nan)
-        return strength * width * np.float32(_AREA_PER_HEIGHT_AND_WIDTH) if self._as_energy else strength
+        return strength * width * np.float32(_AREA_PER_HEIGHT_AND_WIDTH) if self.as_energy else strength
+
+
+def reader_for(clouds: Sequence[Cloud], settings: CalibrationSettings) -> MeasurementReader:
+    """By the attributes that all the clouds have, and the first points of the largest."""
+    cloud = max(clouds, key=lambda one: one.count)
+    first = next(cloud.chunks(50_000))
+
+    def held(wanted: str) -> str | None:
+        return cloud.find_name(wanted) if all(one.find_name(wanted) for one in clouds) else None
+
+    def filled(wanted: str) -> str | None:
+        return name if (name := held(wanted)) and np.any(first[name]) else None
+
+    if settings.gain_polynomial and (lacking := [one for one in clouds if not one.find_name(settings.gain_field)]):
+        problem = f"has no attribute {settings.gain_field}"
+        raise FileError(lacking[0].path, problem, "name the one that holds the receiver gain")
+    width = held("echo_width") or filled("Pulse width")
+    amplitude = held("echo_amplitude") or filled("Amplitude") or "intensity"
+    needs_amplitude = settings.reference_amplitude or settings.amplitude_offset or settings.gain_polynomial
+    reflectance = None if needs_amplitude else filled("Reflectance")
+    amplitudes = np.asarray(first[amplitude])
+    reflectances = np.asarray(first[reflectance]) if reflectance else np.zeros(1)
+    return MeasurementReader(
+        settings,
+        amplitude,
+        width,
+        reflectance,
+        # Equation 2 of Amiri et al. compares peak heights; everywhere else an echo's area is the better measure.
+        as_energy=bool(width) and amplitude != "intensity" and not settings.reference_amplitude,
+        # Other programs write linear values under the same names. RIEGL's decibels are fractional and stay under 70,
+        # and few surfaces are brighter than its 0 dB of reflectance.
+        in_decibels=bool(
+            amplitude.lower() == "amplitude" and amplitudes.dtype.kind == "f" and np.quantile(amplitudes, 0.98) < 70
+        ),
+        linear_reflectance=bool(reflectances.min() >= 0),
+        white=100 if np.median(reflectances) > 1.5 else 1,
+    )
+
+
+def _optional(cloud: Cloud, points: Points, wanted: str | None) -> np.ndarray:
+    """A positive quantity, with NaN where it is absent or 0."""
+    if not (name := wanted and cloud.find_name(wanted)):
+        return np.full(len(points), np.nan, np.float32)
+    values = np.asarray(points[name], np.float32)
+    return np.where(values > 0, values, np.float32(np.nan))
 
 
 def _from_decibels(values: np.ndarray) -> np.ndarray:

@@ -1,37 +1,104 @@
-"""A sample of bounded size that keeps whole groups of points, whatever order the file has them in."""
+"""Samples of bounded size that are the same however a survey's points are ordered or cut into files."""
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
+from dataclasses import fields
+from typing import Any
+
 import numpy as np
 
-from ..arrays import join_rows, take_rows
+from ..arrays import hash_to_unit, join_rows, power_of_two, run_starts, take_rows
 from .measurements import Measurements
+from .reference import ReferenceArea, known_reflectance
+from .strips import CELL, StripCensus, column_keys
+
+# A survey of more points than this has so many strips that it needs larger samples.
+_USUAL_POINTS = 250_000_000
+# The pieces keep this many times what is wanted, since only some points suit a sample.
+_OVERSUPPLY = 16
 
 
 class GroupSample:
     """Keeps the groups whose key hashes under a limit, and halves the limit whenever the sample outgrows `size`."""
 
-    def __init__(self, size: int) -> None:
-        self._size, self._limit = size, 1.0
+    def __init__(self, size: float, limit: float) -> None:
+        self._size, self.limit, self._count = size, limit, 0
         self._parts: list[tuple[Measurements, np.ndarray]] = []
 
-    def add(self, points: Measurements, eligible: np.ndarray, key: np.ndarray) -> None:
-        draw = _hash_to_unit(key)
-        kept = eligible & (draw < self._limit)
-        self._parts.append((take_rows(points, kept), draw[kept]))
-        while sum(len(draws) for _, draws in self._parts) > self._size:
-            self._limit /= 2
+    def add(self, points: Measurements, draw: np.ndarray, limit: float = 1.0) -> None:
+        """`limit` is that of the sample which these points come from."""
+        self._parts.append((take_rows(points, draw < self.limit), draw[draw < self.limit]))
+        self._count += len(self._parts[-1][1])
+        while self._count > self._size or self.limit > limit:
+            self.limit /= 2
             self._parts = [
-                (take_rows(part, draws < self._limit), draws[draws < self._limit]) for part, draws in self._parts
+                (take_rows(part, draws < self.limit), draws[draws < self.limit]) for part, draws in self._parts
             ]
+            self._count = sum(len(draws) for _, draws in self._parts)
+
+    def drawn(self) -> tuple[Measurements, np.ndarray]:
+        return join_rows([part for part, _ in self._parts]), np.concatenate([draws for _, draws in self._parts])
 
     def points(self) -> Measurements:
-        return join_rows([part for part, _ in self._parts])
+        """A point that overlapping files both hold is here once."""
+        points = self.drawn()[0]
+        keys = (_point_keys(points), points.channel)
+        order = np.lexsort(keys[::-1])
+        return take_rows(points, order[run_starts(*(key[order] for key in keys))])
 
 
-def _hash_to_unit(key: np.ndarray) -> np.ndarray:
-    mixed = key.astype(np.uint64) + np.uint64(1)
-    for _ in range(2):
-        mixed *= np.uint64(0x9E3779B97F4A7C15)
-        mixed ^= mixed >> np.uint64(32)
-    return mixed / 2.0**64
+class SurveySamples:
+    """What calibration needs to know of a survey. One for each piece of it is merged into one for the whole."""
+
+    def __init__(self, survey_points: int) -> None:
+        growth = max(survey_points / _USUAL_POINTS, 1)
+
+        def sample(size: float) -> GroupSample:
+            return GroupSample(size, power_of_two(min(_OVERSUPPLY * size / survey_points, 1)))
+
+        self.anywhere = sample(100_000 * min(growth, 4))
+        self.pulses = sample(300_000 * min(growth, 10))
+        self.columns = sample(1_000_000 * min(growth, 3))
+        self.references = GroupSample(100_000, 1.0)
+        self.census, self.has_strength = StripCensus(), False
+
+    def add(self, points: Measurements, areas: Sequence[ReferenceArea]) -> None:
+        self.census.add(points)
+        self.has_strength |= bool((points.strength > 0).any())
+        measured, draw = (points.strength > 0) & ~points.saturated, hash_to_unit(_point_keys(points))
+        self.anywhere.add(points, draw)
+        by_pulse = hash_to_unit(points.time.view(np.int64))
+        self.pulses.add(points, np.where((points.return_count > 1) & np.isfinite(points.time), by_pulse, 1))
+        by_column = hash_to_unit(column_keys(points.xyz, 2 * CELL))
+        self.columns.add(points, np.where(measured & (points.return_number <= 1), by_column, 1))
+        on_reference = np.isfinite(known_reflectance(areas, points.xyz))
+        self.references.add(points, np.where(on_reference & measured & (points.return_count <= 1), draw, 1))
+
+    def values(self) -> dict[str, Any]:
+        """Arrays and plain values, for `merge`."""
+        values = {"census": self.census.tallies(), "has_strength": self.has_strength}
+        for name, sample in self._samples().items():
+            points, draws = sample.drawn()
+            own = {**vars(points), "draw": draws, "limit": sample.limit}
+            values |= {f"{name}.{key}": value for key, value in own.items()}
+        return values
+
+    def merge(self, values: Mapping[str, Any]) -> None:
+        self.census.merge(values["census"])
+        self.has_strength |= values["has_strength"]
+        for name, sample in self._samples().items():
+            points = Measurements(*(values[f"{name}.{field.name}"] for field in fields(Measurements)))
+            sample.add(points, values[f"{name}.draw"], values[f"{name}.limit"])
+
+    def _samples(self) -> dict[str, GroupSample]:
+        return {name: value for name, value in vars(self).items() if isinstance(value, GroupSample)}
+
+
+def _point_keys(points: Measurements) -> np.ndarray:
+    """The same for the same return in any file."""
+    keys = np.nan_to_num(points.time).view(np.int64) + points.return_number + (points.source.astype(np.int64) << 8)
+    for axis in points.xyz.T:
+        # The odd fraction keeps coordinates on a file's own lattice away from the edges of these steps.
+        keys = keys * 0x2545F4914F6CDD1D + np.floor(axis * 1000 + 0.4375).astype(np.int64)
+    return keys

@@ -50,6 +50,13 @@ class StripCensus:
             keys, counts = np.unique(_keys(points, by_time), return_counts=True)
             counter.update(dict(zip(keys.tolist(), counts.tolist())))
 
+    def tallies(self) -> list[list[tuple[int, int]]]:
+        return [list(counter.items()) for counter in self._counts.values()]
+
+    def merge(self, tallies: list[list[tuple[int, int]]]) -> None:
+        for counter, tally in zip(self._counts.values(), tallies):
+            counter.update(dict(tally))
+
     def strips(self) -> Strips:
         by_time = len({key & _KEY_MASK for key in self._counts[False]}) == 1
         keys, counts = np.array(sorted(self._counts[by_time].items())).T

@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from ..arrays import run_starts
+from ..arrays import run_starts, taken
 from ..terrain.grid import Grid, highest_in_groups
 
 _HULL_SIDES = 16
+_CORNERS_AT_ONCE = 200_000
 # A crown that shows less than this share of its cells in one piece is drawn as a hull.
 _LEAST_VISIBLE = 0.6
 _HEADINGS = np.array([[1, 0], [0, 1], [-1, 0], [0, -1]])
@@ -23,6 +25,14 @@ class Outlines:
 
     tree: np.ndarray
     xy: np.ndarray
+
+    def in_blocks(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """The corners of some whole rings at a time, and where each ring starts among them."""
+        first = 0
+        while first < len(self.tree):
+            last = self.tree[min(first + _CORNERS_AT_ONCE, len(self.tree)) - 1]
+            rows = slice(first, first := int(np.searchsorted(self.tree, last, side="right")))
+            yield taken(self.xy, rows), np.flatnonzero(run_starts(taken(self.tree, rows)))
 
 
 def outline_crowns(

@@ -29,12 +29,17 @@ def ground_window(pulse_width: float) -> float:
     return 1.2 if pulse_width < 6 else 1.8
 
 
+def crown_reach(envelopes: Envelopes) -> np.ndarray:
+    """How far from its trunk a peak can count for a tree; NaN for one without an envelope."""
+    return envelopes.radius(envelopes.length) + _BESIDE
+
+
 class CrownTracer:
     """`top` is each envelope's apex, and `ground` gives the terrain's elevation at rows of x and y."""
 
     def __init__(self, top: np.ndarray, envelopes: Envelopes, ground: Callable[[np.ndarray], np.ndarray]) -> None:
         self._top, self._envelopes, self._ground = top, envelopes, ground
-        reach = envelopes.radius(envelopes.length) + _BESIDE
+        reach = crown_reach(envelopes)
         self.fitted = np.isfinite(reach)
         fitted = np.flatnonzero(self.fitted)
         low, high = (
@@ -47,13 +52,21 @@ class CrownTracer:
         self._cells, self._cell_trees = cells[order], fitted[owner[order]]
 
     def trace(
-        self, pulses: Pulses, signal: RawSignal, window: float, listened_until: np.ndarray
+        self,
+        pulses: Pulses,
+        signal: RawSignal,
+        window: float,
+        listened_until: np.ndarray,
+        peaks: np.ndarray | None = None,
     ) -> tuple[np.ndarray, np.ndarray, Columns]:
         """The pulse, tree and attributes of each passage that has a peak inside the envelope.
 
-        Beyond its time `listened_until`, a pulse says nothing of the understory or the ground.
+        Beyond its time `listened_until`, a pulse says nothing of the understory or the ground. `peaks` are those
+        that may lie in a crown; by default all.
         """
-        peak, tree = self._first_peaks_inside(pulses, signal)
+        peak, tree = self._first_peaks_inside(
+            pulses, signal, np.arange(len(signal.peak_time)) if peaks is None else peaks
+        )
         pulse, time, sequence = signal.peak_pulse[peak], signal.peak_time[peak], signal.peak_sequence[peak]
         direction = pulses.direction[pulse]
         origin = pulses.origin[pulse] - self._top[tree]
@@ -88,9 +101,11 @@ class CrownTracer:
         attributes["eGND"][listened_until[pulse] < at_ground] = np.nan
         return pulse, tree, attributes
 
-    def _first_peaks_inside(self, pulses: Pulses, signal: RawSignal) -> tuple[np.ndarray, np.ndarray]:
-        direction = pulses.direction[signal.peak_pulse]
-        xyz = pulses.origin[signal.peak_pulse] + signal.peak_time[:, None] * direction
+    def _first_peaks_inside(
+        self, pulses: Pulses, signal: RawSignal, peaks: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        direction = pulses.direction[signal.peak_pulse[peaks]]
+        xyz = pulses.origin[signal.peak_pulse[peaks]] + signal.peak_time[peaks, None] * direction
         cells = _cell_keys(np.floor(np.clip(xyz[:, :2] / _CELL, -1e9, 1e9)).astype(np.int64))
         low, high = (np.searchsorted(self._cells, cells, side) for side in ("left", "right"))
         # A beam that does not point down never meets the ground.
@@ -98,7 +113,7 @@ class CrownTracer:
         peak = np.repeat(np.arange(len(cells)), counts)
         tree = self._cell_trees[low[peak] + ranks_within(counts)]
         inside = self._inside(tree, *(xyz[peak, axis] - self._top[tree, axis] for axis in range(3)))[0]
-        peak, tree = peak[inside], tree[inside]
+        peak, tree = peaks[peak[inside]], tree[inside]
         first = np.unique(signal.peak_pulse[peak] * len(self._top) + tree, return_index=True)[1]
         return peak[first], tree[first]
 

@@ -6,6 +6,7 @@ import io
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import laspy
 import numpy as np
@@ -21,6 +22,8 @@ _FIRST_MINOR_VERSION = {0: 0, 1: 0, 2: 2, 3: 2, 4: 3, 5: 3}
 _POINTS_CHECKED = 20_000
 # So many points outside the header's bounds, nearly all alone in their square kilometre, are no survey and no noise.
 _MOST_SCATTERED = 50
+# A quarter of all that a coordinate can hold.
+_WIDEST_IN_STEPS = 2**30
 
 
 class Cloud:
@@ -48,18 +51,13 @@ class Cloud:
     def require_planar(self) -> None:
         require_planar(self.path, self.crs, self.xyz(next(self.chunks(20_000))) / self.crs.to_metres)
 
-    def chunks(self, size: int) -> Iterator[Points]:
+    def read(self, start: int, count: int) -> Points:
+        return next(self.chunks(count, start))
+
+    def chunks(self, size: int, start: int = 0) -> Iterator[Points]:
         header = self.header
         with self._reading(), self.path.open("rb") as file:
-            file.seek(self.layout.points_start)
-            decompressor = self._compressed and self._compressed.decompressor(file)
-            for start in range(0, self.count, size):
-                data = bytearray(min(size, self.count - start) * self._record.itemsize)
-                if decompressor:
-                    decompressor.decompress_many(data)
-                elif (read := file.readinto(data)) < len(data):
-                    whole = start + read // self._record.itemsize
-                    raise DamagedFileError(self.path, f"is cut off after {whole:,} points")
+            for data in self._stored(file, size, start):
                 points = Points(np.frombuffer(data, self._record), header.point_format, header.scales, header.offsets)
                 self._refuse_scattered(points.array[:: len(points) // _POINTS_CHECKED + 1])
                 yield points
@@ -94,6 +92,25 @@ class Cloud:
         declared = (item.no_data for item in described if item.format_name() == name and item.data_type)
         return [float(values[0]) for values in declared if values is not None]
 
+    def _stored(self, file: io.BufferedReader, size: int, start: int) -> Iterator[bytearray | memoryview]:
+        packed, width = self._compressed, self._record.itemsize
+        decompressor: Any = packed.decompressor(file) if packed and not packed.is_seekable else None
+        for skipped in range(0, start, _POINTS_CHECKED) if decompressor else ():
+            decompressor.decompress_many(bytearray(min(_POINTS_CHECKED, start - skipped) * width))
+        for first in range(start, self.count, size):
+            count = min(size, self.count - first)
+            if packed and packed.is_seekable:
+                yield packed.read(file, first, count)
+                continue
+            data = bytearray(count * width)
+            if decompressor:
+                decompressor.decompress_many(data)
+            else:
+                file.seek(self.layout.points_start + first * width)
+                if (read := file.readinto(data)) < len(data):
+                    raise DamagedFileError(self.path, f"is cut off after {first + read // width:,} points")
+            yield data
+
     def _refuse_scattered(self, stored: np.ndarray) -> None:
         """LAS has no checksum, but bytes that are damaged or out of step give points all over the globe."""
         header = self.header
@@ -101,7 +118,9 @@ class Cloud:
         outside = ~((x >= header.x_min) & (x <= header.x_max) & (y >= header.y_min) & (y <= header.y_max))
         if np.count_nonzero(outside) > _MOST_SCATTERED:
             squares = np.unique(x[outside] // 1000 + 1j * (y[outside] // 1000))
-            if len(squares) > max(_MOST_SCATTERED, 0.8 * np.count_nonzero(outside)):
+            spread = max(np.ptp(stored[name].astype(float)) for name in "XY")
+            alone = len(squares) > max(_MOST_SCATTERED, 0.8 * np.count_nonzero(outside))
+            if alone or (spread > _WIDEST_IN_STEPS and len(squares) > 1 and not outside.all()):
                 raise DamagedFileError(self.path, "is damaged: its points are scattered far beyond its bounds")
 
     @contextmanager

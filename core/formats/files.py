@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import os
+import shutil
 import uuid
+import zlib
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from ..errors import DamagedFileError, FileError
+from ..errors import DamagedFileError, FileError, UnwritableError
 
 
 def read_start(path: Path, size: int) -> bytes:
@@ -47,14 +49,33 @@ def check_output(path: Path, inputs: Iterable[Path] = ()) -> None:
 @contextmanager
 def staged(path: Path) -> Iterator[Path]:
     """A hidden name to write to. It becomes `path` only if the block ends without an error."""
-    draft = path.with_name(f".{uuid.uuid4().hex[:12]}.partial{path.suffix}")
+    draft = draft_of(path)
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         yield draft
         draft.replace(path)
     except OSError as error:
-        cause = error.strerror or str(error)
-        raise FileError(path, f"could not be written ({cause})", "free disk space or choose another folder") from None
+        raise unwritable(path, error) from None
     finally:
         if draft.exists():
             draft.unlink()
+
+
+def unwritable(path: Path, error: OSError) -> UnwritableError:
+    problem = f"could not be written ({error.strerror or error})"
+    return UnwritableError(path, problem, "free disk space or choose another folder")
+
+
+def draft_of(path: Path) -> Path:
+    return path.with_name(f"{_draft_prefix(path)}{uuid.uuid4().hex[:8]}.partial{path.suffix}")
+
+
+def remove_drafts(path: Path) -> None:
+    """Those that a killed run left."""
+    for draft in path.parent.glob(f"{_draft_prefix(path)}*.partial*"):
+        with suppress(OSError):
+            shutil.rmtree(draft) if draft.is_dir() else draft.unlink()
+
+
+def _draft_prefix(path: Path) -> str:
+    return f".{zlib.crc32(os.fsencode(path.name)):08x}-"

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import struct
 from collections import Counter
-from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -12,20 +11,18 @@ import numpy as np
 
 from ..arrays import groups_of, run_starts
 from ..errors import DamagedFileError, FileError
-from ..monitor import Monitor
 from .byte_ranges import gather_values, read_ranges
 from .cloud import Cloud, Points
 from .crs import Crs
 from .files import find_side_file
 from .padding import without_padding
-from .record_order import cut_between_keys, sort_on_disk
+from .waveform_file import WaveformFile
 from .waveforms import METRES_PER_NS, MOST_SAMPLES, Pulses, Segments, WaveformBatch
 from .wdz import WdzError, decode_wdz
 
 PACKET_FORMATS = (4, 5, 9, 10)
 
-_POINTS_AT_ONCE = 500_000
-_SAMPLED_POINTS = 100_000
+_USUAL_SAMPLES = 256
 # Packets of one pulse lie on one line, to within this many metres.
 _SAME_BEAM = 0.15
 _POINT = np.dtype(
@@ -57,20 +54,12 @@ class _Descriptor:
         return 1 if self.bits <= 8 else 2 if self.bits <= 16 else 4
 
 
-@dataclass(frozen=True)
-class _Overview:
-    """What one pass over the points tells: some of them, and the key that keeps a pulse's points together."""
+class LasWaveforms(WaveformFile):
+    records_are_pulses = False
 
-    sample: np.ndarray
-    key: str
-    in_order: bool
-    mean_samples: float
-
-
-class LasWaveforms:
     def __init__(self, path: Path, crs: Crs | None = None) -> None:
         self._cloud = Cloud(path, crs)
-        self.path, self.crs = path, self._cloud.crs
+        self.path, self.crs, self.count = path, self._cloud.crs, self._cloud.count
         layout = self._cloud.layout
         if layout.point_format not in PACKET_FORMATS:
             problem = f"has no waveforms (point format {layout.point_format})"
@@ -82,27 +71,19 @@ class LasWaveforms:
             if record.user in ("LASF_Spec", "LAS_Spec") and 100 <= record.record_id <= 354 and len(record.payload) >= 10
         }
         self.samples_path, self._base = self._find_samples()
-        self._overview: _Overview | None = None
 
-    def sample(self, samples: int, monitor: Monitor) -> WaveformBatch:
-        overview = self._survey(monitor)
-        step = int(np.ceil(len(overview.sample) * overview.mean_samples / samples))
-        # Runs of neighbours keep most pulses whole.
-        chosen = overview.sample[np.arange(len(overview.sample)) // 16 % step == 0]
-        return self._batch(chosen)
+    def records(self, first: int, count: int) -> np.ndarray:
+        chunk = self._cloud.read(first, count)
+        self._check_packets(chunk.array)
+        return self._essentials(chunk)
 
-    def batches(self, samples: int, monitor: Monitor) -> Iterator[WaveformBatch]:
-        overview = self._survey(monitor.part(0, 0))
-        size = max(int(samples / max(overview.mean_samples, 32)), 16)
-        chunks = self._points(monitor.part(0, 0), _POINTS_AT_ONCE // 4)
-        if not overview.in_order:
-            shares = np.linspace(0, 1, self._cloud.count // _POINTS_AT_ONCE + 2)[1:-1]
-            chunks = sort_on_disk(chunks, overview.key, np.quantile(overview.sample[overview.key], shares))
-        done = 0
-        for points in cut_between_keys(chunks, overview.key, size):
-            yield self._batch(points)
-            done += len(points)
-            monitor.advance(done / self._cloud.count)
+    def has_samples(self, records: np.ndarray) -> np.ndarray:
+        return records["descriptor"] > 0
+
+    def samples_per_record(self) -> float:
+        used = groups_of(self.first_records["descriptor"])
+        total = sum(self._descriptors[index].samples * len(rows) for index, rows in used)
+        return total / len(self.first_records) if total else _USUAL_SAMPLES
 
     def _find_samples(self) -> tuple[Path, int]:
         layout = self._cloud.layout
@@ -119,13 +100,6 @@ class LasWaveforms:
             )
         return side_file, 0
 
-    def _points(self, monitor: Monitor, size: int) -> Iterator[np.ndarray]:
-        done = 0
-        for chunk in self._cloud.chunks(size):
-            yield self._essentials(chunk)
-            done += len(chunk)
-            monitor.advance(done / self._cloud.count)
-
     def _essentials(self, chunk: Points) -> np.ndarray:
         points, stored = np.empty(len(chunk), _POINT), chunk.array
         points["time"], points["source"] = stored["gps_time"], stored["point_source_id"]
@@ -137,35 +111,6 @@ class LasWaveforms:
         for axis, name in enumerate(("x_t", "y_t", "z_t")):
             points["backwards"][:, axis] = stored[name]
         return points
-
-    def _survey(self, monitor: Monitor) -> _Overview:
-        """Checks every packet's place before any is decomposed."""
-        if self._overview:
-            return self._overview
-        step = -(-self._cloud.count // _SAMPLED_POINTS)
-        in_order, last = {"time": True, "offset": True}, {"time": -np.inf, "offset": -np.inf}
-        picked, done = [], 0
-        for chunk in self._cloud.chunks(_POINTS_AT_ONCE // 4):
-            self._check_packets(chunk.array)
-            for key, name in (("time", "gps_time"), ("offset", "wavepacket_offset")):
-                values = chunk.array[name]
-                in_order[key] &= bool(values[0] >= last[key] and (values[1:] >= values[:-1]).all())
-                last[key] = values[-1]
-            picked.append(self._essentials(chunk[(done + np.arange(len(chunk))) // 16 % step == 0]))
-            done += len(chunk)
-            monitor.advance(done / self._cloud.count)
-        sample = np.concatenate(picked)
-        sample = sample[sample["descriptor"] > 0]
-        if not len(sample):
-            raise FileError(
-                self.path, "has no waveforms: its points refer to no packets", "use it as it is in Calibrate intensity"
-            )
-        # Time is the better key, since it also joins a pulse's several packets, but some writers leave it blank.
-        times, repeats = np.unique(sample["time"], return_counts=True)
-        key = "time" if repeats.max() <= 32 and np.isfinite(times).all() else "offset"
-        lengths = [self._descriptors[index].samples * len(rows) for index, rows in groups_of(sample["descriptor"])]
-        self._overview = _Overview(sample, key, in_order[key], sum(lengths) / len(sample))
-        return self._overview
 
     def _check_packets(self, stored: np.ndarray) -> None:
         room = self.samples_path.stat().st_size - self._base
@@ -192,7 +137,7 @@ class LasWaveforms:
             raise FileError(self.path, problem, "export it with uncompressed 8-bit or 16-bit samples")
         return descriptor
 
-    def _batch(self, points: np.ndarray) -> WaveformBatch:
+    def batch(self, points: np.ndarray) -> WaveformBatch:
         with np.errstate(invalid="ignore", over="ignore"):
             backwards = points["backwards"] * self.crs.to_metres
             speed = np.sqrt(np.einsum("ij,ij->i", backwards, backwards))

@@ -1,10 +1,12 @@
-"""Checks the sizes that a LAZ file states before lazrs allocates by them: when that fails, the whole process ends."""
+"""Unpacks any stretch of a LAZ file. Its sizes are checked first: if lazrs cannot allocate, the process ends."""
 
 from __future__ import annotations
 
 import struct
 from pathlib import Path
 from typing import Any, BinaryIO
+
+import numpy as np
 
 from ..errors import DamagedFileError, FileError
 from .las_layout import LasLayout
@@ -29,7 +31,7 @@ class LazChunks:
         codings = (item for item in layout.records if (item.user, item.record_id) == (_CODING_USER, _CODING_RECORD))
         self._coding = next((record.payload for record in codings), b"")
         kind, items = self._checked_coding()
-        self._in_parallel = False
+        self.is_seekable = False
         if kind == _UNCHUNKED:
             return
         with path.open("rb") as file:
@@ -38,12 +40,26 @@ class LazChunks:
         if held < layout.point_count:
             problem = f"is damaged: its chunks hold fewer than the {layout.point_count:,} points in its header"
             raise DamagedFileError(path, problem)
-        self._in_parallel = max(count for count, _ in chunks) * layout.point_size <= _LARGEST_PARALLEL_CHUNK
+        self.is_seekable = max(count for count, _ in chunks) * layout.point_size <= _LARGEST_PARALLEL_CHUNK
+        if self.is_seekable:
+            points, self._bytes_before = np.cumsum([(0, 0), *chunks], axis=0).T
+            self._points_before = np.minimum(points, layout.point_count)
+
+    def read(self, file: BinaryIO, start: int, count: int) -> memoryview:
+        """Only if it `is_seekable`. The chunks are unpacked in parallel."""
+        first = int(np.searchsorted(self._points_before, start, side="right")) - 1
+        chunks = slice(first, int(np.searchsorted(self._points_before, start + count)) + 1)
+        points, lengths, size = self._points_before[chunks], self._bytes_before[chunks], self._layout.point_size
+        file.seek(self._layout.points_start + 8 + int(lengths[0]))
+        packed, data = file.read(int(lengths[-1] - lengths[0])), bytearray(int(points[-1] - points[0]) * size)
+        table = list(zip(np.diff(points).tolist(), np.diff(lengths).tolist()))
+        self._lazrs().decompress_points_with_chunk_table(packed, self._coding, data, table)
+        return memoryview(data)[(start - int(points[0])) * size :][: count * size]
 
     def decompressor(self, file: BinaryIO) -> Any:
-        """`file` must be at the start of the points."""
-        lazrs = self._lazrs()
-        return (lazrs.ParLasZipDecompressor if self._in_parallel else lazrs.LasZipDecompressor)(file, self._coding)
+        """For any file, from its first point on."""
+        file.seek(self._layout.points_start)
+        return self._lazrs().LasZipDecompressor(file, self._coding)
 
     def _lazrs(self) -> Any:
         try:

@@ -10,7 +10,6 @@ import numpy as np
 
 from ..arrays import groups_of, join_rows, take_rows
 from ..errors import DamagedFileError, FileError
-from ..monitor import Monitor
 from .byte_ranges import gather_values, read_ranges
 from .crs import Crs
 from .files import find_side_file, read_start
@@ -24,10 +23,10 @@ from .pulsewaves_header import (
     read_pulse_header,
     refuse_compressed,
 )
+from .waveform_file import WaveformFile
 from .waveforms import MOST_SAMPLES, Pulses, Segments, WaveformBatch
 
 _WAVES_HEADER_SIZE = 60
-_SAMPLED_RUNS = 64
 # An airborne scanner is never nearer than this, in metres; converters put the anchor at the first sample.
 _SHORTEST_RANGE = 5.0
 _SECONDS_PER_WEEK = 604_800
@@ -35,10 +34,12 @@ _SECONDS_PER_WEEK = 604_800
 _STATED_END_SLACK = 4
 
 
-class PulseWaves:
+class PulseWaves(WaveformFile):
+    records_are_pulses = True
+
     def __init__(self, path: Path, crs: Crs | None = None) -> None:
         self._header = header = read_pulse_header(path)
-        self.path, self.crs = path, crs or header.crs
+        self.path, self.crs, self.count = path, crs or header.crs, header.pulse_count
         waves = find_side_file(path, ".wvs")
         if not waves:
             problem = f"keeps its waveforms in {path.with_suffix('.wvs').name}, which is missing"
@@ -50,8 +51,8 @@ class PulseWaves:
         if any(start[16:20]):
             raise refuse_compressed(waves)
         fields = {
-            "time": ("<i8", 0),
-            "position": ("<i8", 8),
+            "ticks": ("<i8", 0),
+            "offset": ("<i8", 8),
             "anchor": ("(3,)<i4", 16),
             "target": ("(3,)<i4", 28),
             "first": ("<i2", 40),
@@ -64,54 +65,44 @@ class PulseWaves:
         self._record = np.dtype(
             {"names": list(fields), "formats": formats, "offsets": offsets, "itemsize": header.pulse_size}
         )
-        self._check_positions(self._read(header.pulse_count - 1, 1)[0])
-        self.standard_gps_time = bool(abs(self._times(self._read(0, 1)[0])[0]) > _SECONDS_PER_WEEK)
+        self._with_more = np.dtype([*zip(fields, formats), ("time", "f8"), ("xyz", "f8", 3), ("limit", "i8")])
+        self.records(self.count - 1, 1)
+        self.standard_gps_time = bool(abs(self.records(0, 1)["time"][0]) > _SECONDS_PER_WEEK)
 
-    def sample(self, samples: int, monitor: Monitor) -> WaveformBatch:
-        count, wanted = self._header.pulse_count, self._pulses_holding(samples)
-        if count <= wanted:
-            return self._batch(*self._read(0, count))
-        run = max(wanted // _SAMPLED_RUNS, 1)
-        parts = [self._read(int(first), run) for first in np.linspace(0, count - run, wanted // run)]
-        monitor.advance(1)
-        return self._batch(np.concatenate([part[0] for part in parts]), np.concatenate([part[1] for part in parts]))
-
-    def batches(self, samples: int, monitor: Monitor) -> Iterator[WaveformBatch]:
-        count, size = self._header.pulse_count, self._pulses_holding(samples)
-        for first in range(0, count, size):
-            yield self._batch(*self._read(first, min(size, count - first)))
-            monitor.advance((first + size) / count)
-
-    def _pulses_holding(self, samples: int) -> int:
-        bytes_per_pulse = np.clip(self._waves_size / self._header.pulse_count, 32, 4096)
-        return max(int(samples / bytes_per_pulse), 1)
-
-    def _read(self, first: int, count: int) -> tuple[np.ndarray, np.ndarray]:
-        """Pulse records, and for each the position in the waves file that its data cannot pass."""
+    def records(self, first: int, count: int) -> np.ndarray:
+        """`xyz` is the place of the first sample, and `limit` the position that a pulse's data cannot pass."""
         header = self._header
-        with_next = min(count + 1, header.pulse_count - first)
-        records = np.fromfile(
-            self.path, self._record, with_next, offset=header.pulses_start + first * header.pulse_size
-        )
-        positions = np.unique(np.r_[records["position"], self._waves_size])
-        following = np.searchsorted(positions, records["position"][:count], side="right")
-        return records[:count], positions[np.minimum(following, len(positions) - 1)]
-
-    def _check_positions(self, records: np.ndarray) -> None:
-        if records["position"].max() > self._waves_size or records["position"].min() < 0:
+        records: np.ndarray = np.empty(count, self._with_more)
+        with_next = min(count + 1, self.count - first)
+        stored = np.fromfile(self.path, self._record, with_next, offset=header.pulses_start + first * header.pulse_size)
+        if len(stored) < count:
+            raise DamagedFileError(self.path, f"is cut off after {first + len(stored):,} pulses")
+        for name in self._record.names or ():
+            records[name] = stored[name][:count]
+        if records["offset"].max() > self._waves_size or records["offset"].min() < 0:
             raise self._cut_off()
+        positions = np.unique(np.r_[stored["offset"], self._waves_size])
+        following = np.searchsorted(positions, records["offset"], side="right")
+        records["limit"] = positions[np.minimum(following, len(positions) - 1)]
+        records["time"] = records["ticks"] * header.time_scale + header.time_offset
+        anchor, per_unit = self._beams(records)
+        records["xyz"] = anchor + records["first"][:, None] * per_unit
+        return records
+
+    def samples_per_record(self) -> float:
+        return min(self._waves_size / self.count, 4096)
 
     def _cut_off(self) -> FileError:
         return DamagedFileError(self.samples_path, "is cut off: pulses refer to waveforms beyond its end")
 
-    def _times(self, records: np.ndarray) -> np.ndarray:
-        return records["time"] * self._header.time_scale + self._header.time_offset
+    def _beams(self, records: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each pulse's anchor, and its step in one sampling unit."""
+        header, to_metres = self._header, self.crs.to_metres
+        per_unit = (records["target"].astype(float) - records["anchor"]) * header.scales * to_metres / 1000
+        return (records["anchor"] * header.scales + header.offsets) * to_metres, per_unit
 
-    def _batch(self, records: np.ndarray, limit: np.ndarray) -> WaveformBatch:
-        self._check_positions(records)
-        header, count = self._header, len(records)
-        anchor = (records["anchor"] * header.scales + header.offsets) * self.crs.to_metres
-        per_unit = (records["target"].astype(float) - records["anchor"]) * header.scales * self.crs.to_metres / 1000
+    def batch(self, records: np.ndarray) -> WaveformBatch:
+        header, count, (anchor, per_unit) = self._header, len(records), self._beams(records)
         unit, to_anchor = np.empty(count), np.empty(count)
         found: dict[tuple[int, int, float, int, int], list[Segments]] = defaultdict(list)
         skipped: Counter[str] = Counter()
@@ -121,7 +112,7 @@ class PulseWaves:
                 raise DamagedFileError(self.path, problem)
             descriptor = header.descriptors[index]
             unit[rows], to_anchor[rows] = descriptor.unit, descriptor.scanner_to_anchor
-            for kind, segments in self._walk(descriptor, records.take(rows), limit[rows], rows, skipped):
+            for kind, segments in self._walk(descriptor, records.take(rows), rows, skipped):
                 found[kind, segments.channel, segments.spacing, segments.full_scale, segments.samples.shape[1]].append(
                     segments
                 )
@@ -130,7 +121,7 @@ class PulseWaves:
         origin_range[(to_anchor + records["first"]) * step < _SHORTEST_RANGE] = np.nan
         source = records["source"] if header.source_id_bytes else np.full(count, header.source_id)
         pulses = Pulses(
-            gps_time=self._times(records),
+            gps_time=records["time"].copy(),
             origin=anchor,
             direction=per_unit / unit[:, None],
             origin_range=origin_range,
@@ -154,15 +145,14 @@ class PulseWaves:
         self,
         descriptor: PulseDescriptor,
         records: np.ndarray,
-        limit: np.ndarray,
         pulse: np.ndarray,
         skipped: Counter[str],
     ) -> Iterator[tuple[int, Segments]]:
         """Steps through the data of all these pulses together, one segment at a time."""
-        size = np.minimum(limit - records["position"], _largest_size(descriptor))
-        buffer, place = read_ranges(self.samples_path, records["position"], size)
+        size = np.minimum(records["limit"] - records["offset"], _largest_size(descriptor))
+        buffer, place = read_ranges(self.samples_path, records["offset"], size)
         cursor, end = place + descriptor.extra_bytes, place + size
-        at_file_end = records["position"] + size == self._waves_size
+        at_file_end = records["offset"] + size == self._waves_size
         buffer = np.concatenate([buffer, np.zeros(8, np.uint8)])
 
         def read_number(rows: np.ndarray, code: str, bits: int, fixed: int) -> np.ndarray:

@@ -9,13 +9,15 @@ from pathlib import Path
 import numpy as np
 
 from ..arrays import groups_of
-from ..errors import FileError
+from ..errors import UnwritableError
 
 
-def sort_on_disk(chunks: Iterable[np.ndarray], key: str, edges: np.ndarray) -> Iterator[np.ndarray]:
+def sort_on_disk(
+    chunks: Iterable[np.ndarray], key: str, edges: np.ndarray, scratch: Path | None
+) -> Iterator[np.ndarray]:
     """The records in ascending `key`, by way of one scratch file for each interval between `edges`."""
     try:
-        with tempfile.TemporaryDirectory(prefix="fw_species_") as folder:
+        with tempfile.TemporaryDirectory(".partial", ".fw_species_", scratch) as folder:
             files: dict[int, Path] = {}
             for chunk in chunks:
                 for interval, rows in groups_of(np.searchsorted(edges, chunk[key], side="right")):
@@ -26,16 +28,16 @@ def sort_on_disk(chunks: Iterable[np.ndarray], key: str, edges: np.ndarray) -> I
                 yield records[np.argsort(records[key], kind="stable")]
     except OSError as error:
         problem = f"cannot hold the scratch files for sorting ({error.strerror})"
-        raise FileError(tempfile.gettempdir(), problem, "free disk space there") from None
+        raise UnwritableError(scratch or tempfile.gettempdir(), problem, "free disk space there") from None
 
 
 def cut_between_keys(chunks: Iterable[np.ndarray], key: str, size: int) -> Iterator[np.ndarray]:
-    """Records sorted by `key`, recut into pieces of at most `size` that split a key only if it fills one."""
+    """Records sorted by `key`, recut into pieces of at most `size` that split a key, if any, only if it fills one."""
     waiting: np.ndarray | None = None
     for chunk in chunks:
         waiting = chunk if waiting is None else np.concatenate([waiting, chunk])
         while len(waiting) > size:
-            cut = int(np.searchsorted(waiting[key][:size], waiting[key][size])) or size
+            cut = (key and int(np.searchsorted(waiting[key][:size], waiting[key][size]))) or size
             yield waiting[:cut]
             waiting = waiting[cut:]
     if waiting is not None and len(waiting):

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 
 from ..errors import FileError
@@ -14,7 +16,7 @@ from .las_layout import read_las_layout
 from .las_waveforms import PACKET_FORMATS, LasWaveforms
 from .pulsewaves import PulseWaves
 from .pulsewaves_header import SIGNATURE, read_pulse_header
-from .waveforms import WaveformFile
+from .waveform_file import WaveformFile
 
 _LEICA_WAVELENGTH = 1064
 
@@ -33,6 +35,15 @@ def has_waveforms(path: Path) -> bool:
     return any(points.array["wavepacket_index"].any() for points in cloud.chunks(200_000))
 
 
+def survey_has_waveforms(files: Sequence[Path]) -> bool:
+    """By the largest file that can be read."""
+    *others, smallest = sorted(files, key=lambda file: file.stat().st_size if file.is_file() else 0, reverse=True)
+    for file in others:
+        with suppress(FileError):
+            return has_waveforms(file)
+    return has_waveforms(smallest)
+
+
 def stated_crs(path: Path) -> Crs:
     return read_pulse_header(path).crs if _is_pulsewaves(path) else read_las_layout(path).crs
 
@@ -47,17 +58,23 @@ def stated_wavelength(path: Path) -> int:
     return _LEICA_WAVELENGTH if re.match(r"ALS(XX|\d0)", system) else 0
 
 
+def shared_wavelength(files: Sequence[Path]) -> int:
+    stated = {wavelength: file for file in files if (wavelength := stated_wavelength(file))}
+    if len(stated) > 1:
+        (one, first), (other, second), *_ = stated.items()
+        problem = f"is of {other} nm, but {first.name} of {one} nm"
+        raise FileError(second, problem, "give each sensor its own cloud and waveforms")
+    return next(iter(stated), 0)
+
+
 def open_waveforms(path: Path, crs: Crs | None = None) -> WaveformFile:
     return PulseWaves(path, crs) if _is_pulsewaves(path) else LasWaveforms(path, crs)
 
 
 def open_cloud(path: Path, crs: Crs | None = None) -> Cloud:
-    """A point cloud in map coordinates."""
     if _is_pulsewaves(path):
         raise FileError(path, "holds waveforms, not points", "run Decompose waveforms on it first")
-    cloud = Cloud(path, crs)
-    cloud.require_planar()
-    return cloud
+    return Cloud(path, crs)
 
 
 def _is_pulsewaves(path: Path) -> bool:
@@ -69,6 +86,9 @@ def _is_pulsewaves(path: Path) -> bool:
     return start.startswith(SIGNATURE)
 
 
-def is_simulated(path: Path) -> bool:
-    """By the system identifier of a LAS header."""
-    return read_start(path, 58)[26:].startswith(SIMULATED.encode())
+def is_simulated(files: Sequence[Path]) -> bool:
+    """By the system identifier of the first LAS header that can be read."""
+    for file in files:
+        with suppress(FileError):
+            return read_start(file, 58)[26:].startswith(SIMULATED.encode())
+    return False

@@ -3,15 +3,9 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterator
 from dataclasses import dataclass
-from pathlib import Path
-from typing import Protocol
 
 import numpy as np
-
-from ..monitor import Monitor
-from .crs import Crs
 
 METRES_PER_NS = 0.14986
 """Range per nanosecond of two-way travel in air."""
@@ -66,16 +60,3 @@ class WaveformBatch:
     returning: tuple[Segments, ...]
     outgoing: tuple[Segments, ...]
     skipped: Counter[str]
-
-
-class WaveformFile(Protocol):
-    path: Path
-    samples_path: Path
-    crs: Crs
-    standard_gps_time: bool
-
-    def sample(self, samples: int, monitor: Monitor) -> WaveformBatch:
-        """Pulses from all over the file, with about this many samples in all."""
-
-    def batches(self, samples: int, monitor: Monitor) -> Iterator[WaveformBatch]:
-        """Every pulse once, in batches of about this many samples."""

@@ -46,7 +46,7 @@ def count_points(cloud: Cloud, chunks: Iterable[Points], contents: Contents, is_
     contents.attributes.update(name for name in named if name not in blank)
     contents.blank_attributes.update(name for name in extras if name in blank)
     contents.files_with_ground = int(contents.classes[GROUND] > 0)
-    contents.normalised_files = int(len(sample) > 0 and is_normalised(sample[:, :3], sample[:, 3] > 0))
+    contents.normalised_files = int(len(sample) > 0 and is_normalised(sample[:, 2], sample[:, 3] > 0))
     return list(_problems(cloud, contents, sample[:, :3], overcounted))
 
 

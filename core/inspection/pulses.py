@@ -9,7 +9,8 @@ import numpy as np
 
 from ..errors import FileError
 from ..formats.crs import require_planar
-from ..formats.waveforms import METRES_PER_NS, Segments, WaveformBatch, WaveformFile
+from ..formats.waveform_file import WaveformFile
+from ..formats.waveforms import METRES_PER_NS, Segments, WaveformBatch
 from .contents import Contents, tally
 from .problems import Problem
 

@@ -8,7 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..calibration.estimation import CalibrationSurvey
-from ..calibration.measurements import MeasurementReader
+from ..calibration.measurements import reader_for
+from ..calibration.sampling import SurveySamples
 from ..calibration.settings import CalibrationSettings
 from ..crowns.canopy import point_spacing
 from ..formats.cloud import Cloud, Points
@@ -61,18 +62,19 @@ def try_steps(
 ) -> Trial:
     """Calibration is estimated from the whole cloud, and the ground is found around `centre`."""
     notes, settings = Notes(_Unheard()), CalibrationSettings()
-    reader, reach = MeasurementReader(cloud, settings), min(np.sqrt(_PATCH_POINTS / density), _WIDEST_PATCH) / 2
-    survey, parts, room = CalibrationSurvey(cloud.path, reader, settings, (), notes), [], 4 * _PATCH_POINTS
+    reader, reach = reader_for([cloud], settings), min(np.sqrt(_PATCH_POINTS / density), _WIDEST_PATCH) / 2
+    samples, parts, room = SurveySamples(cloud.count), [], 4 * _PATCH_POINTS
     for points in chunks:
-        measured = reader.read(points)
-        survey.add(measured)
+        measured = reader.read(cloud, points)
+        samples.add(measured, ())
         rows = np.flatnonzero((np.abs(measured.xyz[:, :2] - centre) <= reach).all(axis=1))[:room]
         columns = (
             cloud.column(points, name, float)[rows] for name in ("classification", "withheld", "HeightAboveGround")
         )
         parts.append(np.column_stack([measured.xyz[rows], *columns]))
         room -= len(rows)
-    calibrator, table = survey.calibrator(None, check), np.concatenate(parts)
+    calibrator = CalibrationSurvey(cloud.path, reader, samples, (), notes).calibrator(None, check)
+    table = np.concatenate(parts)
     patch = _patch(table[:, :3], *table[:, 3:].T, normalised=normalised) if len(table) >= _FEWEST_POINTS else None
     has_range = bool(np.isfinite(calibrator.usual_range).any())
     return Trial(cloud.path.name, tuple(calibrator.attributes), has_range, notes, patch)

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..arrays import taken
 from ..errors import FwSpeciesError
 from ..notes import Notes
 from .accuracy import MOST_CLASSES
@@ -34,7 +35,7 @@ class Examples:
 
 
 def feature_matrix(features: Mapping[str, np.ndarray], names: tuple[str, ...], rows: np.ndarray | slice) -> np.ndarray:
-    values = np.column_stack([np.asarray(features[name])[rows] for name in names]).astype(float)
+    values = np.column_stack([taken(np.asarray(features[name]), rows) for name in names]).astype(float)
     return np.where(np.abs(values) < 1e30, values, np.nan)
 
 

@@ -2,23 +2,21 @@
 
 from __future__ import annotations
 
-import shutil
-import tempfile
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
-from ..arrays import group_mean, run_starts
+from ..calibration.settings import CalibrationSettings
+from ..crowns.settings import SegmentationSettings
 from ..errors import FileError, FwSpeciesError
 from ..features.settings import FeatureGroup, FeatureSettings
 from ..features.subsets import is_predictor, needs_waveforms, settings_for
 from ..features.table import FeatureTable
-from ..formats.cloud import Cloud
-from ..formats.cloud_writer import check_cloud_output
+from ..formats.cloud_sets import waveform_files
 from ..formats.crs import Crs
-from ..formats.files import staged
-from ..formats.sources import has_waveforms
+from ..formats.sources import survey_has_waveforms
 from ..formats.trajectory import Trajectory
 from ..monitor import LOG_ONLY, Monitor
 from ..notes import Notes
@@ -34,10 +32,18 @@ from ..species.model import Model, apply_model
 from ..species.settings import TrainingSettings
 from ..species.training import Training
 from ..terrain.heights import TerrainModel
-from .calibrate import CalibrationSummary, calibrate_intensity
-from .decompose import DecompositionSummary, decompose_waveforms
-from .features import FeatureSummary, compute_features
-from .segment import Segmentation, segment_crowns
+from ..waveforms.settings import DecompositionSettings
+from .calibrate import CalibrationSummary, calibrate_survey
+from .decompose import DecompositionSummary, decompose_survey
+from .engine.engine import Engine, engine_for
+from .features import FeatureSummary, measure_survey
+from .segment import Segmentation, segment_survey
+from .sensors import Sensor
+from .settings import EngineSettings
+from .tiling.clouds import CloudSurvey, Draft
+from .tiling.copies import check_joinable
+from .tiling.delivery import Packing, deliver_at_end, packing_for, packing_within_chain
+from .tiling.waveforms import WaveformSurvey
 from .training import train_classifier
 
 _CLUSTERED_BY = FeatureSettings(groups=(FeatureGroup.REITBERGER2006,))
@@ -73,30 +79,41 @@ def map_species(
     trajectory: Trajectory | None = None,
     terrain_model: TerrainModel | None = None,
     crs: Crs | None = None,
+    engine: EngineSettings | Engine = EngineSettings(),
     monitor: Monitor = LOG_ONLY,
 ) -> SpeciesMap:
     """Runs each stage with its default settings. The segmented cloud is kept only if `cloud_output` is given.
 
     Species come from the `model`, which a `reference` then tests; else from training on it; else from clustering.
     """
-    source, learns = Path(source), bool(reference and not model)
-    if cloud_output:
-        check_cloud_output(Path(cloud_output), [source])
+    source, learns, output = Path(source), bool(reference and not model), Path(cloud_output) if cloud_output else None
+    files = waveform_files(source)
+    packing = packing_for(output, [source, *files]) if output else None
     if reference and learns and len(set(clean_labels(reference.species).tolist()) - {""}) < 2:
         raise FileError(reference.name, "names fewer than two species", "check its species field, or measure more")
     measured = settings_for(model.features) if model else FeatureSettings() if learns else _CLUSTERED_BY
-    traced = has_waveforms(source) and (needs_waveforms(model.features) if model else learns)
-    first_stages = monitor.part(0, 0.75 if learns else 0.95)
-    with tempfile.TemporaryDirectory(prefix="fw_species_") as folder:
-        cloud = Path(folder, source.stem + Path(cloud_output or "cloud.las").suffix)
-        stages = _segment(source, cloud, reference, trajectory, terrain_model, crs, first_stages.part(0, 0.7))
-        features = compute_features(
-            cloud, measured, waveforms=source if traced else None, crs=crs, monitor=first_stages.part(0.7, 1)
+    from_waveforms = survey_has_waveforms(files)
+    traced = from_waveforms and (needs_waveforms(model.features) if model else learns)
+    first_stages, notes = monitor.part(0, 0.75 if learns else 0.95), Notes(monitor)
+    with engine_for(engine, source, output, monitor) as running:
+        decomposition, echoes = None, list[Draft]()
+        if from_waveforms:
+            decomposition, echoes = _decompose(source, crs, running, first_stages.part(0, 0.35))
+        else:
+            monitor.info("The input has no waveforms, so the chain starts at calibration.")
+        on_points = first_stages.part(0.35 * from_waveforms, 0.7)
+        calibration, segmentation, drafts = _segment(
+            source, echoes, packing, reference, trajectory, terrain_model, crs, running, on_points
         )
+        sensor = Sensor(source, source if traced else None, crs)
+        features = measure_survey(
+            [sensor], drafts, measured, None, None, lambda _: None, running, notes, first_stages.part(0.7, 1)
+        )
+        running.conclude(segmentation.notes)
         columns, matching, training = features.table.columns, None, None
         if reference:
             matching = match_reference(
-                _mapped_trees(stages[2], features.table), reference, match_settings, monitor.part(0, 0)
+                _mapped_trees(segmentation, features.table), reference, match_settings, monitor.part(0, 0)
             )
         if model:
             model.check_features(columns, source.name)
@@ -109,62 +126,69 @@ def map_species(
             species = cluster_species(columns | {"points": features.table.point_count}, Notes(monitor))
         accuracy = training.accuracy if training else _test(matching, species) if matching else None
         monitor.advance(1)
-        if cloud_output:
-            with staged(Path(cloud_output)) as draft:
-                shutil.move(cloud, draft)
-    return SpeciesMap(*stages, features, species, matching, training, accuracy)
+        if output:
+            deliver_at_end(running, drafts, output, segmentation.crs)
+        if running is not engine:
+            segmentation = segmentation.in_memory()
+    return SpeciesMap(decomposition, calibration, segmentation, features, species, matching, training, accuracy)
+
+
+def _decompose(
+    source: Path, crs: Crs | None, engine: Engine, monitor: Monitor
+) -> tuple[DecompositionSummary, list[Draft]]:
+    survey = WaveformSurvey(source, crs, engine, notes := Notes(monitor))
+    summary, drafts = decompose_survey(
+        survey, packing_within_chain(survey.inputs), DecompositionSettings(), notes, monitor
+    )
+    if not sum(summary.echoes):
+        raise FileError(source, "has no echo in any of its waveforms", "check that its samples were exported whole")
+    return summary, drafts
 
 
 def _segment(
     source: Path,
-    output: Path,
+    echoes: Sequence[Draft],
+    packing: Packing | None,
     reference: Reference | None,
     trajectory: Trajectory | None,
-    terrain_model: TerrainModel | None,
+    model: TerrainModel | None,
     crs: Crs | None,
+    engine: Engine,
     monitor: Monitor,
-) -> tuple[DecompositionSummary | None, CalibrationSummary, Segmentation]:
-    # Each stage's file has the input's name, since messages quote it.
-    echoes, calibrated = (output.parent / stage / f"{source.stem}.las" for stage in ("echoes", "calibrated"))
-    decomposition, cloud = None, source
-    if has_waveforms(source):
-        decomposition, cloud = decompose_waveforms(source, echoes, crs=crs, monitor=monitor.part(0, 0.5)), echoes
-        if not sum(decomposition.echoes):
-            raise FileError(source, "has no echo in any of its waveforms", "check that its samples were exported whole")
-    else:
-        monitor.info("The input has no waveforms, so the chain starts at calibration.")
+) -> tuple[CalibrationSummary, Segmentation, list[Draft]]:
+    survey = CloudSurvey(source, crs, engine, notes := Notes(monitor), echoes)
+    within = packing_within_chain(survey.files)
+    check_joinable(survey, packing or within)
     if reference:
-        _check_near(reference, Cloud(cloud, crs))
-    rest = monitor.part(0.5 if decomposition else 0, 1)
-    try:
-        calibration = calibrate_intensity(cloud, calibrated, trajectory=trajectory, crs=crs, monitor=rest.part(0, 0.25))
-        crowns = segment_crowns(calibrated, output, terrain_model=terrain_model, crs=crs, monitor=rest.part(0.25, 1))
-    except FileError as error:
-        if error.path == calibrated and calibrated.exists():
-            raise FileError(source, error.problem, error.remedy) from None
-        raise
-    return decomposition, calibration, crowns
+        _check_near(reference, survey)
+    calibration, drafts = calibrate_survey(
+        survey, within, CalibrationSettings(), trajectory, (), notes, monitor.part(0, 0.25)
+    )
+    survey = CloudSurvey(source, crs, engine, notes := Notes(monitor), drafts)
+    segmented = segment_survey(survey, packing or within, SegmentationSettings(), model, notes, monitor.part(0.25, 1))
+    return calibration, *segmented
 
 
-def _check_near(reference: Reference, cloud: Cloud) -> None:
+def _check_near(reference: Reference, survey: CloudSurvey) -> None:
     """Before the long work. A header whose bounds miss its own points proves nothing."""
-    cloud.require_planar()
-    low, high = (corner[:2] * cloud.crs.to_metres[:2] for corner in (cloud.header.mins, cloud.header.maxs))
+    corners = np.array([(cloud.header.mins[:2], cloud.header.maxs[:2]) for cloud in survey.clouds])
+    low, high = np.array([corners[:, 0].min(axis=0), corners[:, 1].max(axis=0)]) * survey.crs.to_metres[:2]
 
     def distance(xy: np.ndarray) -> np.ndarray:
         return np.nan_to_num(np.linalg.norm(xy - np.clip(xy, low, high), axis=1), nan=np.inf)
 
-    away = distance(reference.xy).min()
+    away, cloud = distance(reference.xy).min(), survey.largest
     if _FAR < away < np.inf and distance(cloud.xyz(next(cloud.chunks(1000)))[:, :2]).max() < 1:
         raise FileError(reference.name, f"lies {away:,.0f} m from the survey", MISPLACED)
 
 
 def _mapped_trees(segmentation: Segmentation, table: FeatureTable) -> MappedTrees:
     """With the features' own tops, rounded as a layer holds them, so that the single steps give the same map."""
-    trees, outlines = segmentation.trees, segmentation.outlines
-    corner = np.cumsum(run_starts(outlines.tree)) - 1
-    centre = np.column_stack([group_mean(corner, axis, len(trees.top)) for axis in outlines.xy.T])
-    return MappedTrees(table.top[:, :2].round(3), table.columns["height"], centre, trees.crown_area)
+    centres = [np.empty((0, 2))]
+    for xy, starts in segmentation.outlines.in_blocks():
+        centres.append(np.add.reduceat(xy, starts) / np.diff(np.r_[starts, len(xy)])[:, None])
+    height, area = np.array(table.columns["height"]), segmentation.trees.crown_area
+    return MappedTrees(table.top[:, :2].round(3), height, np.concatenate(centres), area)
 
 
 def _train(

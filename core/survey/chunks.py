@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
-
-import numpy as np
+from collections.abc import Iterator
 
 from ..formats.cloud import Cloud, Points
 from ..monitor import Monitor
@@ -20,16 +18,3 @@ def read_chunks(cloud: Cloud, monitor: Monitor) -> Iterator[Points]:
         yield points
         done += len(points)
     monitor.advance(1)
-
-
-def read_columns(cloud: Cloud, names: Iterable[str], monitor: Monitor) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-    """All coordinates in metres, and those of the named attributes that the cloud has."""
-    present = [name for name in dict.fromkeys(names) if name in cloud.names]
-    # Arrays grow with what is really read, since a damaged header can claim any count.
-    coordinates, parts = [], []
-    for points in read_chunks(cloud, monitor):
-        coordinates.append(cloud.xyz(points).T)
-        parts.append([np.array(points[name]) for name in present])
-    return np.concatenate(coordinates, axis=1).T, {
-        name: np.concatenate(column) for name, column in zip(present, zip(*parts))
-    }

@@ -1,31 +1,41 @@
-"""A waveform file to a cloud of echoes."""
+"""Waveform files to a cloud of echoes."""
 
 from __future__ import annotations
 
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import laspy
 import numpy as np
 
-from ..errors import DamagedFileError, FileError
-from ..formats.cloud_writer import SCAN_ANGLE_STEP, check_cloud_output, new_header, new_points, write_cloud
-from ..formats.crs import Crs, require_planar
-from ..formats.sources import open_waveforms, stated_wavelength
-from ..formats.waveforms import Pulses, WaveformBatch, WaveformFile
+from ..errors import DamagedFileError
+from ..formats.cloud_writer import SCAN_ANGLE_STEP, new_header, new_points, write_cloud
+from ..formats.crs import Crs
+from ..formats.shared_pulses import recordings_of
+from ..formats.sources import shared_wavelength
+from ..formats.waveforms import Pulses, WaveformBatch
 from ..monitor import LOG_ONLY, Monitor
 from ..notes import Notes, note_missing_crs
 from ..waveforms.decompose import Echoes, decompose_batch
 from ..waveforms.gaussians import FWHM_PER_SIGMA
 from ..waveforms.learning import Scanner, learn_scanner
 from ..waveforms.settings import DecompositionMethod, DecompositionSettings
-from .threads import map_in_order, worker_count
+from .engine.engine import Engine, engine_for
+from .engine.progress import Step
+from .engine.stored import Stored
+from .engine.tasks import Task
+from .settings import EngineSettings
+from .tiling.clouds import Draft
+from .tiling.delivery import Packing, deliver_at_end, in_files, packing_for
+from .tiling.waveforms import PulseJob, WaveformSurvey
 
-_SAMPLES_TO_LEARN_FROM = 1_500_000
-# Shared among the workers, which keeps memory the same on any machine.
-_SAMPLES_IN_HAND = 14_000_000
 _MOST_RETURNS = 15
+# Several LAZ chunks, so that all cores compress.
+_BYTES_WRITTEN_AT_ONCE = 30_000_000
 _ECHO_FIELDS = {
     "echo_amplitude": "amplitude",
     "echo_width": "width",
@@ -49,83 +59,117 @@ class DecompositionSummary:
     notes: Notes
 
 
+@dataclass(frozen=True)
+class _EchoFormat:
+    crs: Crs
+    centre: np.ndarray
+    wavelength: int
+    attributes: tuple[str, ...]
+    standard_gps_time: bool
+
+    def header(self) -> laspy.LasHeader:
+        header = new_header(6, self.crs, self.centre, self.wavelength, self.attributes)
+        header.global_encoding.gps_time_type = laspy.header.GpsTimeType(self.standard_gps_time)
+        return header
+
+
 def decompose_waveforms(
     source: Path | str,
     output: Path | str,
     settings: DecompositionSettings = DecompositionSettings(),
     *,
     crs: Crs | None = None,
+    engine: EngineSettings | Engine = EngineSettings(),
     monitor: Monitor = LOG_ONLY,
 ) -> DecompositionSummary:
-    """Writes the echoes of a LAS, LAZ or PulseWaves waveform file as LAS 1.4 or LAZ."""
-    output, notes = Path(output), Notes(monitor)
-    waveforms = open_waveforms(Path(source), crs)
-    check_cloud_output(output, (waveforms.path, waveforms.samples_path))
-    sample = sample_waveforms(waveforms, monitor.part(0, 0.05))
-    header = _echo_header(waveforms, sample)
-    note_missing_crs(notes, waveforms.crs)
-    scanner = learn_scanner(sample)
+    """Writes the echoes of LAS, LAZ or PulseWaves waveforms as LAS 1.4 or LAZ."""
+    source, output, notes = Path(source), Path(output), Notes(monitor)
+    with engine_for(engine, source, output, monitor) as running:
+        survey = WaveformSurvey(source, crs, running, notes)
+        summary, drafts = decompose_survey(survey, packing_for(output, survey.inputs), settings, notes, monitor)
+        running.conclude(notes)
+        deliver_at_end(running, drafts, output, survey.crs)
+    return summary
+
+
+def decompose_survey(
+    survey: WaveformSurvey, packing: Packing, settings: DecompositionSettings, notes: Notes, monitor: Monitor
+) -> tuple[DecompositionSummary, list[Draft]]:
+    wavelength = shared_wavelength([file.path for file in survey.files])
+    sample = survey.sample(monitor.part(0, 0.05))
+    note_missing_crs(notes, survey.crs)
+    scanner, echo_format = learn_scanner(sample), _echo_format(survey, sample, wavelength)
     if settings.method == DecompositionMethod.LEARNED_RESPONSE:
         _note_receivers(notes, scanner)
+    work = partial(_decompose_pulses, scanner, settings, echo_format)
+    results = survey.map_pulses("Decomposing", work, monitor.part(0.05, 0.9))
+    facts = {result: result.plain() for own in results.values() for result in own}
+    pulses, saturated, *places = np.sum([one["counts"] for one in facts.values()], axis=0).tolist()
+    summary = DecompositionSummary(pulses, tuple(places[:3]), tuple(places[3:]), saturated, notes)
 
-    def decompose(batch: WaveformBatch) -> tuple[laspy.PackedPointRecord, np.ndarray, Counter[str]]:
-        echoes = decompose_batch(batch, scanner, settings, monitor.check)
+    def echoes_in(*results: Stored) -> int:
+        return sum(facts[result]["echoes"] for result in results)
+
+    files = in_files({survey.stems[file.path]: own for file, own in results.items()}, packing, echoes_in)
+    files = {stem: own for stem, own in files.items() if echoes_in(*own)} or dict([files.popitem()])
+    step = Step("Writing", "files", [echoes_in(*own) for own in files.values()])
+    write = partial(_write_echoes, echo_format, packing.suffix)
+    written = survey.engine.map(step, write, list(files.values()), monitor.part(0.9, 1))
+    _note_result(summary, sum((Counter(one["skipped"]) for one in facts.values()), Counter()))
+    return summary, [Draft(result.path.with_suffix(packing.suffix), stem) for stem, result in zip(files, written)]
+
+
+def _echo_format(survey: WaveformSurvey, sample: WaveformBatch, wavelength: int) -> _EchoFormat:
+    lacking = {"echo_range"} if np.isnan(sample.pulses.origin_range).all() else set()
+    if not sample.outgoing:
+        lacking |= {"outgoing_energy", "outgoing_width"}
+    attributes = tuple(name for name in _ECHO_FIELDS if name not in lacking)
+    centre = np.median(recordings_of(sample)[:, 1:], axis=0)
+    return _EchoFormat(survey.crs, centre, wavelength, attributes, survey.files[0].standard_gps_time)
+
+
+def _decompose_pulses(
+    scanner: Scanner, settings: DecompositionSettings, echo_format: _EchoFormat, job: PulseJob, task: Task
+) -> dict[str, Any]:
+    header = echo_format.header()
+
+    def decompose(batch: WaveformBatch) -> tuple[np.ndarray, np.ndarray, Counter[str]]:
+        echoes = decompose_batch(batch, scanner, settings, task.check)
         per_pulse = np.bincount(echoes.pulse, minlength=len(batch.pulses))
         counts = np.r_[
             len(per_pulse), echoes.saturated.sum(), _by_place(per_pulse), _by_place(batch.pulses.scanner_returns)
         ]
-        return _echo_points(header, waveforms, batch.pulses, echoes), counts, echoes.skipped
+        points = _echo_points(header, job.path, echo_format.crs, batch.pulses, echoes)
+        return points.array.view(np.uint8), counts, echoes.skipped
 
-    totals, skipped = np.zeros(8, int), Counter[str]()
-    batches = waveforms.batches(_SAMPLES_IN_HAND // max(worker_count(), 2), monitor.part(0.05, 1))
-    with write_cloud(output, header) as writer:
-        for points, counts, left_out in map_in_order(decompose, batches):
-            writer.write_points(points)
-            totals += counts
-            skipped += left_out
-        monitor.check()
-    pulses, saturated, *places = totals.tolist()
-    summary = DecompositionSummary(pulses, tuple(places[:3]), tuple(places[3:]), saturated, notes)
-    _note_result(summary, skipped)
-    return summary
+    points, counts, skipped = zip(*job.map_batches(decompose, task))
+    return {
+        "points": np.concatenate(points),
+        "echoes": sum(map(len, points)) // header.point_format.size,
+        "counts": np.sum(counts, axis=0).tolist(),
+        "skipped": sum(skipped, Counter()),
+    }
 
 
-def sample_waveforms(waveforms: WaveformFile, monitor: Monitor) -> WaveformBatch:
-    """Enough pulses to learn the scanner from, once they have shown that the file is usable."""
-    sample = waveforms.sample(_SAMPLES_TO_LEARN_FROM, monitor)
-    if not len(sample.pulses) or not sample.returning:
-        problem = "has no usable returning waveforms" + "".join(
-            f" (it has {what})" for what in list(sample.skipped)[:1]
-        )
-        raise FileError(waveforms.path, problem, "export it again with its waveforms")
-    xyz = _first_samples(sample) / waveforms.crs.to_metres
-    require_planar(waveforms.path, waveforms.crs, xyz, sample.pulses.direction)
-    return sample
-
-
-def _first_samples(batch: WaveformBatch) -> np.ndarray:
-    first, pulses = batch.returning[0], batch.pulses
-    return pulses.origin[first.pulse] + first.start[:, None] * pulses.direction[first.pulse]
-
-
-def _echo_header(waveforms: WaveformFile, sample: WaveformBatch) -> laspy.LasHeader:
-    pulses, centre = sample.pulses, np.median(_first_samples(sample), axis=0)
-    lacking = {"echo_range"} if np.isnan(pulses.origin_range).all() else set()
-    if not sample.outgoing:
-        lacking |= {"outgoing_energy", "outgoing_width"}
-    attributes = [name for name in _ECHO_FIELDS if name not in lacking]
-    header = new_header(6, waveforms.crs, centre, stated_wavelength(waveforms.path), attributes)
-    header.global_encoding.gps_time_type = laspy.header.GpsTimeType(waveforms.standard_gps_time)
-    return header
+def _write_echoes(echo_format: _EchoFormat, suffix: str, results: Sequence[Stored], task: Task) -> dict[str, Any]:
+    header, path, waiting = echo_format.header(), task.side_file(suffix), []
+    with write_cloud(path, header) as writer:
+        for done, result in enumerate(results, 1):
+            waiting.append(result["points"])
+            if done == len(results) or sum(map(len, waiting)) > _BYTES_WRITTEN_AT_ONCE:
+                points, waiting = np.concatenate(waiting).view(header.point_format.dtype()), []
+                writer.write_points(laspy.PackedPointRecord(points, header.point_format))
+            task.advance(done / len(results))
+    return {"side_files": {path.name: path.stat().st_size}}
 
 
 def _echo_points(
-    header: laspy.LasHeader, waveforms: WaveformFile, pulses: Pulses, echoes: Echoes
+    header: laspy.LasHeader, path: Path, crs: Crs, pulses: Pulses, echoes: Echoes
 ) -> laspy.PackedPointRecord:
     try:
-        points = new_points(header, waveforms.crs, echoes.xyz)
+        points = new_points(header, crs, echoes.xyz)
     except OverflowError:
-        raise DamagedFileError(waveforms.path, "has pulses thousands of kilometres apart") from None
+        raise DamagedFileError(path, "has pulses thousands of kilometres apart") from None
     stored, pulse = points.array, echoes.pulse
     stored["bit_fields"] = (
         np.minimum(echoes.return_number, _MOST_RETURNS) | np.minimum(echoes.return_count, _MOST_RETURNS) << 4

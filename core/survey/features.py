@@ -1,35 +1,39 @@
-"""Clouds and waveforms to a table of features, a block of trees at a time."""
+"""Clouds and waveforms to a table of features, tile by tile."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
-from ..arrays import join_rows, run_starts, take_rows
-from ..errors import FwSpeciesError
-from ..features.catalogue import Band, Feature, Need, base_suffix, plan_features
-from ..features.crown_points import Columns, arrange
-from ..features.envelope import Envelopes
-from ..features.hollaus import ForestFloor
-from ..features.measure import measure_trees
-from ..features.pulse_attributes import CrownTracer
-from ..features.settings import FeatureGroup, FeatureSettings
+from ..arrays import release
+from ..errors import FileError, FwSpeciesError
+from ..features.catalogue import Need, base_suffix, plan_features
+from ..features.settings import FeatureSettings
 from ..features.table import FeatureTable
 from ..formats.crs import Crs
 from ..monitor import LOG_ONLY, Monitor
 from ..notes import Notes
 from ..terrain.heights import TerrainModel
 from .bands import find_bands
-from .further_clouds import CloudJoiner, JoinedPoints
+from .engine.engine import Engine, engine_for
+from .engine.stored import Stored
+from .feature_notes import check_settings, note_plan
+from .feature_tiles import GroupJob, Plan, measure_group
+from .further_clouds import FurtherCloud
 from .sensors import CHANNELS, OpenSensor, Sensor
-from .threads import map_in_order
-from .tree_clouds import CrownPolygons, TreeCloud, id_attribute, load_trees
-from .waveform_features import ground_of, measure_waveforms
-
-_POINTS_AT_ONCE, _TREES_AT_ONCE = 60_000, 1000
+from .settings import EngineSettings
+from .spill import large_array
+from .tiling.clouds import Draft
+from .tree_census import take_census
+from .tree_clouds import CrownPolygons, TreeList, id_attribute, list_trees
+from .tree_groups import TreeGroup, group_trees
+from .tree_points import MarkedTiles
+from .waveform_features import measure_waveforms
 
 
 @dataclass(frozen=True)
@@ -53,160 +57,168 @@ def compute_features(
     terrain_model: TerrainModel | None = None,
     check_names: Callable[[Sequence[str]], None] = lambda _: None,
     crs: Crs | None = None,
+    engine: EngineSettings | Engine = EngineSettings(),
     monitor: Monitor = LOG_ONLY,
 ) -> FeatureSummary:
     """The features of each tree in a cloud, a folder of clouds or a .vpc.
 
     `check_names` may refuse the columns before any is computed; it is asked again if scanner channels add more.
     """
-    _check_settings(settings)
+    check_settings(settings)
     notes, given = Notes(monitor), (Sensor(source, waveforms, crs), *further_sensors)
-    sensors = [OpenSensor(sensor, number, notes) for number, sensor in enumerate(given)]
-    first, attribute = sensors[0], id_attribute(sensors[0], settings, crowns)
-    check_names([feature.name for feature in plan_features(settings, find_bands(sensors, [], settings.wavelengths))])
-    traced = any(sensor.waveforms for sensor in sensors)
-    on_points = monitor.part(0, 0.6 if traced else 1)
+    with engine_for(engine, Path(source), None, monitor) as running:
+        summary = measure_survey(given, (), settings, crowns, terrain_model, check_names, running, notes, monitor)
+        running.conclude(notes)
+    return summary
 
-    trees = load_trees(first, attribute, settings, crowns, terrain_model, notes, on_points.part(0, 0.2))
-    first.note_intensity(trees.points, notes)
-    channels = np.flatnonzero(np.bincount(trees.points.source)).tolist()
-    bands = find_bands(sensors, channels, settings.wavelengths)
+
+def measure_survey(
+    given: Sequence[Sensor],
+    drafts: Sequence[Draft],
+    settings: FeatureSettings,
+    crowns: CrownPolygons | None,
+    model: TerrainModel | None,
+    check_names: Callable[[Sequence[str]], None],
+    engine: Engine,
+    notes: Notes,
+    monitor: Monitor,
+) -> FeatureSummary:
+    """`drafts` stand in for the first sensor's cloud."""
+    sensors = [OpenSensor(one, number, engine, notes, () if number else drafts) for number, one in enumerate(given)]
+    first = sensors[0]
+    if not first.survey:
+        raise FwSpeciesError("No cloud is given; choose the one from Segment crowns.")
+    attribute = id_attribute(first.survey, settings, crowns)
+    check_names([feature.name for feature in plan_features(settings, find_bands(sensors, [], settings.wavelengths))])
+    on_points = monitor.part(0, 0.6 if any(sensor.waveforms for sensor in sensors) else 1)
+
+    tiles = MarkedTiles(
+        first.survey, first.reader, attribute, settings.min_height, model, notes, on_points.part(0, 0.15)
+    )
+    census = take_census(tiles, attribute, bool(model), notes, on_points.part(0.15, 0.2))
+    trees = list_trees(tiles.tiling, census, attribute, settings, crowns, notes)
+    first.note_intensity(tiles.tiling, notes)
+    bands = find_bands(sensors, census.channels, settings.wavelengths)
     features = plan_features(settings, bands)
     check_names(names := tuple(feature.name for feature in features))
-    _note_plan(settings, bands, features, first.path, channels, notes)
-    joined = _join(trees, sensors, settings, notes, on_points.part(0.2, 0.3))
-    table, envelopes = _measure(trees, list(joined.values()), bands, features, settings, on_points.part(0.3, 1))
-    needs_pulses, unfitted = any(feature.needs == Need.WAVEFORMS for feature in features), np.isnan(envelopes.c).sum()
-    if needs_pulses and unfitted:
-        notes.say(f"{unfitted:,} trees have too few points for a crown envelope, so their waveform features are empty.")
-    if needs_pulses and unfitted < len(table.tree_id):
-        tracer = CrownTracer(table.top, envelopes, ground_of(trees.points.xyz, trees.points.height))
-        found = _trace(tracer, sensors, bands, joined, settings, notes, monitor.part(0.6, 1))
-        for name in found.keys() & set(names):
-            table.values[:, names.index(name)] = found[name]
+    note_plan(settings, bands, features, first.path, census.channels, notes)
+    further = _further_clouds(sensors, tiles, settings, notes, on_points.part(0.2, 0.3))
+    traced = any(feature.needs == Need.WAVEFORMS for feature in features)
+    plan = Plan(
+        tiles.rule,
+        tuple((cloud.reader, cloud.shift) for cloud in further.values()),
+        bands,
+        frozenset(feature.sources[0] for feature in features if feature.name != "height"),
+        tuple(feature.name for feature in features if feature.needs != Need.WAVEFORMS),
+        settings,
+        tiles.tiling.low[:2] if traced else None,
+    )
+    groups = group_trees(trees, tiles.tiling, notes)
+    results = _measure(plan, tiles, list(further.values()), trees, groups, crowns, on_points.part(0.3, 1))
+    measured = [(group.rows, result) for group, result in zip(groups, results) if len(group.rows)]
+    table, fitted = _table(trees, names, plan.names, measured, engine.folder.parent, monitor)
+    if crowns and trees.by_polygons:
+        _note_empty_crowns(crowns, table, census.plausible, first.path, notes)
+    if traced and fitted < len(table.tree_id):
+        notes.say(
+            f"{len(table.tree_id) - fitted:,} trees have too few points for a crown envelope, "
+            "so their waveform features are empty."
+        )
+    if traced and fitted:
+        _trace(table, measured, sensors, further, plan, notes, monitor.part(0.6, 1))
     notes.say(f"Computed {len(names):,} features for {len(table.tree_id):,} trees.")
-    return FeatureSummary(table, first.clouds[0].crs, notes, trees.polygon, trees.by_polygons)
+    return FeatureSummary(table, first.survey.crs, notes, trees.polygon, trees.by_polygons)
 
 
-def _join(
-    trees: TreeCloud,
-    sensors: Sequence[OpenSensor],
-    settings: FeatureSettings,
-    notes: Notes,
-    monitor: Monitor,
-) -> dict[int, JoinedPoints]:
-    """By the number of each further sensor that has a cloud."""
-    joiner, joined = CloudJoiner(trees, notes), {}
-    for index, sensor in enumerate(sensors):
-        if index and sensor.clouds:
-            joined[index] = joiner.join(sensor, settings.estimate_shift, monitor.step(index - 1, len(sensors) - 1))
-        elif index and settings.estimate_shift:
+def _further_clouds(
+    sensors: Sequence[OpenSensor], tiles: MarkedTiles, settings: FeatureSettings, notes: Notes, monitor: Monitor
+) -> dict[OpenSensor, FurtherCloud]:
+    clouds = {}
+    for done, sensor in enumerate(sensors[1:]):
+        if sensor.survey:
+            part = monitor.step(done, len(sensors) - 1)
+            clouds[sensor] = FurtherCloud(sensor, sensor.survey, tiles.tiling, settings.estimate_shift, notes, part)
+        elif settings.estimate_shift:
             notes.warn(f"{sensor.path.name} is not shifted, since that needs its cloud.")
-    return joined
-
-
-def _trace(
-    tracer: CrownTracer,
-    sensors: Sequence[OpenSensor],
-    bands: Sequence[Band],
-    joined: dict[int, JoinedPoints],
-    settings: FeatureSettings,
-    notes: Notes,
-    monitor: Monitor,
-) -> Columns:
-    recorded = [(index, sensor.waveforms) for index, sensor in enumerate(sensors) if sensor.waveforms]
-    columns: Columns = {}
-    for done, (index, file) in enumerate(recorded):
-        shift, part = joined[index].shift if index in joined else np.zeros(3), monitor.step(done, len(recorded))
-        sensor = sensors[index]
-        own = [band for band in bands if band.label and band.sources[0] in sensor.sources]
-        channels = [[source % CHANNELS for source in band.sources] for band in own]
-        for band, found in zip(own, measure_waveforms(file, tracer, channels, sensor.gains, shift, notes, part)):
-            columns |= {f"{name}{base_suffix(settings)}_{band.label}": found[name] for name in found}
-    return columns
+    return clouds
 
 
 def _measure(
-    trees: TreeCloud,
-    joined: Sequence[JoinedPoints],
-    bands: Sequence[Band],
-    features: Sequence[Feature],
-    settings: FeatureSettings,
+    plan: Plan,
+    tiles: MarkedTiles,
+    further: Sequence[FurtherCloud],
+    trees: TreeList,
+    groups: Sequence[TreeGroup],
+    crowns: CrownPolygons | None,
     monitor: Monitor,
-) -> tuple[FeatureTable, Envelopes]:
-    """Waveform features stay NaN."""
-    size, groups = len(trees.tree_id), {feature.sources[0] for feature in features if feature.name != "height"}
-    counts, names = np.bincount(trees.tree, minlength=size), tuple(feature.name for feature in features)
-    table = FeatureTable(trees.tree_id, np.full((size, 3), np.nan), counts, names, np.full((size, len(names)), np.nan))
-    envelopes = Envelopes(*np.full((5, size), np.nan))
-    filled = np.flatnonzero(counts)
-    starts = run_starts(np.cumsum(counts[filled]) // _POINTS_AT_ONCE, np.arange(len(filled)) // _TREES_AT_ONCE)
-    blocks = np.split(filled, np.flatnonzero(starts))[1:]
-    floor = ForestFloor(trees.points, trees.row) if FeatureGroup.HOLLAUS2009 in groups else None
+) -> list[Stored]:
+    def job_of(group: TreeGroup) -> GroupJob:
+        polygons = tuple(crowns.rings[row] for row in group.rows.tolist()) if crowns and trees.by_polygons else None
+        parts = tuple(cloud.tiling.parts_in(group.window) for cloud in further)
+        return GroupJob(tiles.window(group.window), parts, group.own, trees.key[group.rows], polygons)
 
-    def work(block: np.ndarray) -> None:
-        def rows_in(tree: np.ndarray) -> slice:
-            return slice(*np.searchsorted(tree, [block[0], block[-1] + 1]))
-
-        own = rows_in(trees.tree)
-        tree = np.concatenate([trees.tree[own], *(part.tree[rows_in(part.tree)] for part in joined)])
-        parts = [
-            take_rows(trees.points, trees.row[own]),
-            *(take_rows(part.points, rows_in(part.tree)) for part in joined),
-        ]
-        points, table.top[block] = arrange(np.searchsorted(block, tree), join_rows(parts), len(block))
-        columns, fitted = measure_trees(points, groups, bands, settings, monitor.check)
-        if floor:
-            columns["d50_ground"] = floor.d50_with_ground(points.only(~points.points.joined), table.top[block])
-        for place, feature in enumerate(features):
-            if feature.needs != Need.WAVEFORMS:
-                table.values[block, place] = columns[feature.name]
-        for name, values in vars(fitted).items():
-            getattr(envelopes, name)[block] = values
-
-    for done, _ in enumerate(map_in_order(work, blocks), 1):
-        monitor.advance(done / len(blocks))
-    return table, envelopes
+    tiling = tiles.tiling
+    step = tiling.step("Measuring trees", [tiling.count_in(group.own or group.window) for group in groups])
+    results = tiling.engine.map(step, partial(measure_group, plan), groups, monitor, job_of)
+    for cloud in further:
+        tallies = (Counter[str](result.plain().get(f"joined_{cloud.reader.first_source}")) for result in results)
+        cloud.note_result(sum(tallies, Counter()))
+    return results
 
 
-def _check_settings(settings: FeatureSettings) -> None:
-    limits = {
-        "number of layers": ([settings.layers], 1, 100),
-        "radius": (settings.radii, 0.05, 10),
-        "number of bins": (settings.bin_counts, 2, 100),
-    }
-    for name, (values, low, high) in limits.items():
-        if odd := [value for value in values if not low <= value <= high]:
-            raise FwSpeciesError(f"{odd[0]:g} cannot be used as a {name}; choose one from {low:g} to {high:g}.")
-    if any(abs(100 * radius - round(100 * radius)) > 1e-6 for radius in settings.radii):
-        raise FwSpeciesError("A radius is part of a feature's name in centimetres; give it with at most two decimals.")
+def _table(
+    trees: TreeList,
+    names: tuple[str, ...],
+    measured_names: tuple[str, ...],
+    measured: Sequence[tuple[np.ndarray, Stored]],
+    folder: Path,
+    monitor: Monitor,
+) -> tuple[FeatureTable, int]:
+    """Waveform features stay NaN. Also gives the number of trees that have a crown envelope."""
+    size, fitted = len(trees.tree_id), 0
+    values = large_array((size, len(names)), float, folder)
+    table = FeatureTable(trees.tree_id, np.full((size, 3), np.nan), np.zeros(size, int), names, values)
+    columns = table.columns
+    _fill(columns, slice(None), dict.fromkeys(names, np.nan))
+    for rows, result in measured:
+        monitor.check()
+        found = result.read(("values", "top", "counts", "envelopes"))
+        table.top[rows], table.point_count[rows] = found["top"], found["counts"]
+        _fill(columns, rows, dict(zip(measured_names, found["values"])))
+        fitted += np.count_nonzero(np.isfinite(found["envelopes"][-1]))
+    return table, fitted
 
 
-def _note_plan(
-    settings: FeatureSettings,
-    bands: Sequence[Band],
-    features: Sequence[Feature],
-    path: Path,
-    channels: Sequence[int],
+def _fill(columns: dict[str, np.ndarray], rows: np.ndarray | slice, values: Mapping[str, np.ndarray | float]) -> None:
+    for name in values.keys() & columns.keys():
+        columns[name][rows] = values[name]
+        release(columns[name])
+
+
+def _trace(
+    table: FeatureTable,
+    measured: Sequence[tuple[np.ndarray, Stored]],
+    sensors: Sequence[OpenSensor],
+    further: dict[OpenSensor, FurtherCloud],
+    plan: Plan,
     notes: Notes,
+    monitor: Monitor,
 ) -> None:
-    labels, held = [band.label for band in bands if band.label], frozenset().union(*(band.has for band in bands))
-    traced = any(feature.needs == Need.WAVEFORMS for feature in features)
-    if FeatureGroup.KORPELA2023 in settings.groups and not traced:
-        notes.warn("No waveforms are given, so of Korpela's features only the crown envelope is computed.")
-    if Need.WAVEFORMS in held and not traced:
-        notes.warn("The waveforms are not used, since none of the chosen groups needs them.")
-    wanted = {feature.needs for feature in plan_features(settings, [replace(bands[-1], has=frozenset(Need))])}
-    if lacking := [need.value for need in Need if need in wanted - held - {Need.POINTS}]:
-        notes.say(f"{path.name} comes with no {' and no '.join(lacking)}; features that need them are left out.")
-    if len(labels) > 1:
-        notes.say(f"The wavelengths are {', '.join(labels)}. Point features without such an ending are of {path.name}.")
-    for band in bands:
-        if band.sources[0] < CHANNELS and not set(band.sources) & set(channels):
-            notes.warn(
-                f"{path.name} has no scanner channel {band.sources[0]}, so the features of {band.label} are empty."
-            )
-    if labels[0].startswith("ch"):
-        notes.say("Each scanner channel is taken for a wavelength; give the wavelengths to name or join them.")
-    elif traced and any(label.startswith("s") for label in labels):
-        notes.warn("A file states no wavelength, so its features end in its sensor's number. Give the wavelengths.")
+    recorded, columns = [(sensor, sensor.waveforms) for sensor in sensors if sensor.waveforms], table.columns
+    results = [result for _, result in measured]
+    for done, (sensor, waveforms) in enumerate(recorded):
+        shift, part = further[sensor].shift if sensor in further else np.zeros(3), monitor.step(done, len(recorded))
+        own = [band for band in plan.bands if band.label and band.sources[0] in sensor.sources]
+        channels = [[source % CHANNELS for source in band.sources] for band in own]
+        for group, found in measure_waveforms(waveforms, results, channels, sensor.sources[0], shift, notes, part):
+            for band, values in zip(own, found):
+                ending = f"{base_suffix(plan.settings)}_{band.label}"
+                _fill(columns, measured[group][0], {name + ending: column for name, column in values.items()})
+
+
+def _note_empty_crowns(crowns: CrownPolygons, table: FeatureTable, plausible: int, path: Path, notes: Notes) -> None:
+    empty = np.count_nonzero(table.point_count == 0)
+    if plausible and 0 < empty == len(table.tree_id):
+        raise FileError(crowns.name, f"has its crowns elsewhere than the trees of {path.name}", "check the CRS of both")
+    if empty:
+        notes.warn(f"{empty:,} crowns hold no tree points, so their features are empty.")

@@ -49,7 +49,7 @@ def take_census(path: Path, crs: Crs, monitor: Monitor) -> FileCensus:
         _count_cloud(census, monitor)
     if wavelength := stated_wavelength(path):
         census.contents.wavelengths[wavelength] = 1
-    census.contents.simulated_files = int(is_simulated(path))
+    census.contents.simulated_files = int(is_simulated([path]))
     return census
 
 

@@ -2,113 +2,137 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 from scipy.spatial import cKDTree
 
-from ..arrays import join_rows, ranks_within, take_rows
+from ..arrays import ranks_within, take_rows
 from ..errors import FileError
 from ..features.crown_points import Returns
 from ..features.shift import LARGEST_SHIFT, estimate_shift
 from ..monitor import Monitor
 from ..notes import Notes
-from .chunks import read_columns
-from .heights import is_marked_noise
-from .sensors import OpenSensor
+from .sensors import OpenSensor, ReturnReader
 from .threads import map_in_order
-from .tree_clouds import TreeCloud
+from .tiling.blocks import Window, WindowPoints, block_keys, is_marked_noise, places_of, read_points
+from .tiling.clouds import CloudSurvey
+from .tiling.tiles import Tiling
 
 # A point farther than this from all of the first cloud, in metres, belongs to no tree.
 _REACH = 1.5
 _POINTS_AT_ONCE = 100_000
 _SUSPECT_SHARE = 0.5
+_NOT_NEAR = (
+    "has no point near the first cloud",
+    "check that both have the same CRS and height datum, or let the shift be estimated",
+)
 
 
 @dataclass(frozen=True)
-class JoinedPoints:
-    """Ordered by `tree`. `shift` has been added to them."""
+class Members:
+    """`points[row]` are the trees' points, ordered by `tree`."""
 
     tree: np.ndarray
+    row: np.ndarray
     points: Returns
-    shift: np.ndarray
+
+    def of(self, first: int, last: int) -> tuple[np.ndarray, Returns]:
+        rows = slice(*np.searchsorted(self.tree, [first, last + 1]))
+        return self.tree[rows], take_rows(self.points, self.row[rows])
+
+
+class FurtherCloud:
+    """In tiles. `shift` is to be added to its points, and is the same for the whole survey."""
+
+    def __init__(
+        self, sensor: OpenSensor, survey: CloudSurvey, first: Tiling, with_shift: bool, notes: Notes, monitor: Monitor
+    ) -> None:
+        self.reader, self._path, self._notes = sensor.reader, sensor.path, notes
+        self.tiling = Tiling(survey, sensor.reader.columns, monitor)
+        if noise := self.tiling.marked_noise:
+            notes.say(f"Skipped {noise:,} points of {sensor.path.name} that are marked as noise.")
+        if noise == survey.count:
+            raise FileError(sensor.path, "has only noise points", "check its classes")
+        sensor.note_intensity(self.tiling, notes)
+        window = self._best_shared_window(first)
+        self.shift = self._shift(first, window) if with_shift else np.zeros(3)
+
+    def note_result(self, tally: Counter[str]) -> None:
+        """From the sum of what `join` has counted."""
+        if not tally["near"]:
+            raise FileError(self._path, *_NOT_NEAR)
+        if tally["near"] < _SUSPECT_SHARE * tally["among"]:
+            self._notes.warn(
+                f"Most points of {self._path.name} lie far from the first cloud's. If both cover the same ground, "
+                "let the shift be estimated."
+            )
+        self._notes.say(
+            f"{tally['joined']:,} of the {self.tiling.survey.count - self.tiling.marked_noise:,} points of "
+            f"{self._path.name} joined a tree; {tally['far']:,} lie over {_REACH:g} m from the first cloud."
+        )
+
+    def _best_shared_window(self, first: Tiling) -> Window:
+        (own, own_counts), (other, other_counts) = self.tiling.block_counts(), first.block_counts()
+        shared, in_own, in_other = np.intersect1d(own, other, return_indices=True)
+        if not len(shared):
+            raise FileError(self._path, *_NOT_NEAR)
+        places, side = np.column_stack(places_of(shared)), min(first.side, self.tiling.side)
+        tile = np.unique(block_keys(*(places // side).T), return_inverse=True)[1]
+        best = np.bincount(tile, np.minimum(own_counts[in_own], other_counts[in_other])).argmax()
+        column, row = np.sort(places[tile == best], axis=0)[np.count_nonzero(tile == best) // 2].tolist()
+        return Window(column, row, column + 1, row + 1).grown(side // 2 + 1)
+
+    def _shift(self, first: Tiling, window: Window) -> np.ndarray:
+        read = (read_points(tiling.parts_in(window), window, ["classification"]) for tiling in (first, self.tiling))
+        fixed, moving = (points.xyz[~is_marked_noise(points.columns["classification"])] for points in read)
+        shift = estimate_shift(fixed, moving, self._notes.check) if len(fixed) and len(moving) else None
+        if shift is None:
+            self._notes.warn(
+                f"No shift of up to {LARGEST_SHIFT:g} m makes {self._path.name} match the first cloud, "
+                "so it stays where it is."
+            )
+            return np.zeros(3)
+        self._notes.say(
+            "Shifted {} by {:+.2f} m east, {:+.2f} m north and {:+.2f} m up.".format(self._path.name, *shift)
+        )
+        return shift
 
 
 class CloudJoiner:
     """A point joins the trees of the nearest point in the first cloud, in 3D, and takes its ground."""
 
-    def __init__(self, trees: TreeCloud, notes: Notes) -> None:
-        self._trees, self._notes = trees, notes
+    def __init__(self, first: Members, own: Window | None, threads: int) -> None:
+        self._first, self._own, self._threads = first, own, threads
+        self._index = cKDTree(first.points.xyz, balanced_tree=False, compact_nodes=False)
 
-    def join(self, sensor: OpenSensor, with_shift: bool, monitor: Monitor) -> JoinedPoints:
-        first, points = self._trees.points, self._read(sensor, monitor.part(0, 0.3))
-        shift = self._shift(sensor, points.xyz, monitor) if with_shift else np.zeros(3)
-        xyz, index = points.xyz + shift, self._index
+    def join(self, reader: ReturnReader, stored: WindowPoints, shift: np.ndarray) -> tuple[Members, dict[str, int]]:
+        first = self._first
+        points = take_rows(reader.returns(stored), ~is_marked_noise(stored.columns["classification"]))
+        xyz, size = points.xyz + shift, len(first.points.xyz)
 
         def find(start: int) -> np.ndarray:
-            return index.query(xyz[start : start + _POINTS_AT_ONCE], distance_upper_bound=_REACH)[1]
+            return self._index.query(xyz[start : start + _POINTS_AT_ONCE], distance_upper_bound=_REACH)[1]
 
-        found = [np.empty(0, int)]
-        for part in map_in_order(find, range(0, len(xyz), _POINTS_AT_ONCE)):
-            found.append(part)
-            monitor.advance(0.5 + 0.5 * len(found) * _POINTS_AT_ONCE / len(xyz))
-        nearest = np.concatenate(found)
-        self._check_overlap(sensor, xyz, nearest < len(first.xyz))
-        by_row = np.argsort(self._trees.row, kind="stable")
-        memberships = np.bincount(self._trees.row, minlength=len(first.xyz) + 1)
+        found = map_in_order(find, range(0, len(xyz), _POINTS_AT_ONCE), self._threads)
+        nearest = np.concatenate([np.empty(0, int), *found])
+        by_row, memberships = np.argsort(first.row, kind="stable"), np.bincount(first.row, minlength=size + 1)
         counts = memberships[nearest]
         row = np.repeat(np.arange(len(xyz)), counts)
-        tree = self._trees.tree[by_row[(np.cumsum(memberships) - memberships)[nearest[row]] + ranks_within(counts)]]
-        order = np.argsort(tree, kind="stable")
-        row, near = row[order], nearest[row[order]]
-        height = (first.height[near] + xyz[row, 2] - first.xyz[near, 2]).astype(np.float32)
-        joined = replace(take_rows(points, row), xyz=xyz[row], height=height, joined=np.ones(len(row), bool))
-        self._notes.say(
-            f"{np.count_nonzero(counts):,} of the {len(xyz):,} points of {sensor.path.name} joined a tree; "
-            f"{np.count_nonzero(nearest == len(first.xyz)):,} lie over {_REACH:g} m from the first cloud."
+        tree = first.tree[by_row[(np.cumsum(memberships) - memberships)[nearest[row]] + ranks_within(counts)]]
+        order, near = np.argsort(tree, kind="stable"), np.minimum(nearest, size - 1)
+        height = (first.points.height[near] + xyz[:, 2] - first.points.xyz[near, 2]).astype(np.float32)
+        joined = Members(tree[order], row[order], replace(points, xyz=xyz, height=height))
+        return joined, {"joined": np.count_nonzero(counts), **self._overlap(xyz, nearest < size)}
+
+    def _overlap(self, xyz: np.ndarray, near: np.ndarray) -> dict[str, int]:
+        """Of the tile's own points. Those `among` lie within the bounds of the near ones."""
+        if not self._own:
+            return {}
+        own = self._own.holds(xyz[:, 0], xyz[:, 1])
+        xy, near = xyz[own, :2], near[own]
+        among = ((xy >= xy[near].min(axis=0, initial=np.inf)) & (xy <= xy[near].max(axis=0, initial=-np.inf))).all(
+            axis=1
         )
-        return JoinedPoints(tree[order], joined, shift)
-
-    @cached_property
-    def _index(self) -> cKDTree:
-        return cKDTree(self._trees.points.xyz, balanced_tree=False, compact_nodes=False)
-
-    def _read(self, sensor: OpenSensor, monitor: Monitor) -> Returns:
-        parts, noise = [], 0
-        for cloud, part in sensor.each_cloud(monitor):
-            xyz, columns = read_columns(cloud, sensor.attributes(cloud), part)
-            marked = is_marked_noise(columns)
-            parts.append(take_rows(sensor.returns_of(cloud, xyz, columns), ~marked))
-            noise += int(marked.sum())
-        if noise:
-            self._notes.say(f"Skipped {noise:,} points of {sensor.path.name} that are marked as noise.")
-        points = join_rows(parts)
-        if not len(points.xyz):
-            raise FileError(sensor.path, "has only noise points", "check its classes")
-        sensor.note_intensity(points, self._notes)
-        return points
-
-    def _shift(self, sensor: OpenSensor, xyz: np.ndarray, monitor: Monitor) -> np.ndarray:
-        shift = estimate_shift(self._trees.points.xyz, xyz, monitor.check)
-        if shift is None:
-            self._notes.warn(
-                f"No shift of up to {LARGEST_SHIFT:g} m makes {sensor.path.name} match the first cloud, "
-                "so it stays where it is."
-            )
-            return np.zeros(3)
-        self._notes.say(
-            "Shifted {} by {:+.2f} m east, {:+.2f} m north and {:+.2f} m up.".format(sensor.path.name, *shift)
-        )
-        return shift
-
-    def _check_overlap(self, sensor: OpenSensor, xyz: np.ndarray, near: np.ndarray) -> None:
-        if not near.any():
-            remedy = "check that both have the same CRS and height datum, or let the shift be estimated"
-            raise FileError(sensor.path, "has no point near the first cloud", remedy)
-        low, high = xyz[near, :2].min(axis=0), xyz[near, :2].max(axis=0)
-        if near[((xyz[:, :2] >= low) & (xyz[:, :2] <= high)).all(axis=1)].mean() < _SUSPECT_SHARE:
-            self._notes.warn(
-                f"Most points of {sensor.path.name} lie far from the first cloud's. If both cover the same ground, "
-                "let the shift be estimated."
-            )
+        return {"near": np.count_nonzero(near), "far": np.count_nonzero(~near), "among": np.count_nonzero(among)}

@@ -1,35 +1,39 @@
-"""A cloud to trees and stems, tile by tile. A tree belongs to the tile that holds its top."""
+"""A survey to trees and stems."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
 
-from ..arrays import join_rows, take_rows
-from ..crowns.buildings import find_buildings
-from ..crowns.canopy import TreePoints, cell_for, point_spacing
-from ..crowns.outlines import Outlines, ring_areas
-from ..crowns.segment import Segments, label_points, segment_tile
+from ..arrays import release
+from ..crowns.canopy import cell_for, point_spacing
+from ..crowns.outlines import Outlines
 from ..crowns.settings import SegmentationMethod, SegmentationSettings
-from ..crowns.stems import Stems, find_stems
+from ..crowns.stems import Stems
 from ..crowns.trees import CANOPY_LAYERS, Trees, canopy_layers
 from ..errors import FileError
-from ..formats.cloud import Cloud
-from ..formats.cloud_writer import check_cloud_output
 from ..formats.crs import Crs
-from ..formats.sources import open_cloud
 from ..monitor import LOG_ONLY, Monitor
 from ..notes import Notes
 from ..terrain.grid import Raster
 from ..terrain.heights import TerrainModel
-from .heights import BUILDING, NormalisedCloud, load_with_heights, write_with
-from .tiles import TILE_SIZE, Tile
+from .engine.engine import Engine, engine_for
+from .engine.stored import Stored
+from .heights import HEIGHT, SurveyHeights, attributes, find_heights, has_own_heights
+from .settings import EngineSettings
+from .spill import StoredRasters, large_array
+from .tiling.blocks import Window, places_of
+from .tiling.clouds import CloudSurvey, Draft
+from .tiling.copies import Additions, check_joinable, from_tiles, tiles_by_piece, write_copies
+from .tiling.delivery import Packing, deliver_at_end, packing_for
+from .tiling.tiles import Tiling
+from .tree_tiles import STRENGTHS, WIDTHS, Surroundings, find_roofs, find_tile_stems, find_trees, number_points
 
-_WIDTHS = ("echo_width", "Pulse width")
-_STRENGTHS = ("cal_intensity", "echo_energy", "intensity")
-_ECHO_COLUMNS = (*_WIDTHS, *_STRENGTHS, "gps_time")
+_ECHO_COLUMNS = (*WIDTHS, *STRENGTHS, "gps_time")
 _SPACING_PATCHES = 9
 # Beyond this spacing, in metres, a crown gets only a handful of points.
 _SPARSE = 0.9
@@ -42,14 +46,18 @@ class Segmentation:
     trees: Trees
     layer: np.ndarray
     outlines: Outlines
-    canopy_height: tuple[Raster, ...]
+    canopy_height: Sequence[Raster]
     crs: Crs
     notes: Notes
+
+    def in_memory(self) -> Segmentation:
+        """For use after the work folder is gone."""
+        return replace(self, canopy_height=tuple(self.canopy_height))
 
 
 @dataclass(frozen=True)
 class StemMap:
-    """`tree_id` is that of the input cloud, or 0 if it has none."""
+    """`tree_id` is that of the input cloud, or 0 if it has none. A stem's `row` counts through the files in turn."""
 
     stems: Stems
     tree_id: np.ndarray
@@ -64,58 +72,64 @@ def segment_crowns(
     *,
     terrain_model: TerrainModel | None = None,
     crs: Crs | None = None,
+    engine: EngineSettings | Engine = EngineSettings(),
     monitor: Monitor = LOG_ONLY,
 ) -> Segmentation:
     """Writes the cloud with `HeightAboveGround` and `tree_id`, and returns its trees."""
-    cloud, output, notes = open_cloud(Path(source), crs), Path(output), Notes(monitor)
-    check_cloud_output(output, [cloud.path])
-    wanted = _ECHO_COLUMNS if settings.method == SegmentationMethod.NORMALIZED_CUT else ()
-    loaded = load_with_heights(cloud, wanted, terrain_model, notes, monitor.part(0, 0.3))
-    usable = _may_be_tree(cloud, loaded, notes)
-    spacing = _spacing(loaded, usable)
+    source, output, notes = Path(source), Path(output), Notes(monitor)
+    with engine_for(engine, source, output, monitor) as running:
+        survey = CloudSurvey(source, crs, running, notes)
+        packing = packing_for(output, [source, *survey.files])
+        result, drafts = segment_survey(survey, packing, settings, terrain_model, notes, monitor)
+        running.conclude(notes)
+        deliver_at_end(running, drafts, output, survey.crs)
+        return result if running is engine else result.in_memory()
+
+
+def segment_survey(
+    survey: CloudSurvey,
+    packing: Packing,
+    settings: SegmentationSettings,
+    model: TerrainModel | None,
+    notes: Notes,
+    monitor: Monitor,
+) -> tuple[Segmentation, list[Draft]]:
+    check_joinable(survey, packing)
+    names = tuple(filter(survey.has, _ECHO_COLUMNS)) if settings.method == SegmentationMethod.NORMALIZED_CUT else ()
+    tiling, heights, spacing = _prepare(survey, names, model, notes, monitor.part(0, 0.3))
+    engine, jobs = survey.engine, [_surroundings(tiling, heights, tile.buffered) for tile in tiling.tiles]
     if settings.exclude_buildings:
-        usable &= ~_roofs(loaded, usable, settings, notes, monitor.part(0.3, 0.4))
+        work = partial(find_roofs, settings.min_height, settings.building_echo_ratio)
+        roofs = engine.map(tiling.step("Finding roofs"), work, jobs, monitor.part(0.3, 0.4))
+        jobs = [replace(job, roofs=tiling.touching(job.window, roofs)) for job in jobs]
+        on_roofs = sum(result["found"] for result in roofs)
+        notes.say(f"{on_roofs:,} points lie on or under roofs by their echo ratio, and belong to no tree.")
     cell = settings.cell_size or cell_for(spacing)
     notes.say(f"Points lie about {spacing:.2f} m apart; the canopy model has {cell:g} m cells.")
     if spacing > _SPARSE:
         notes.warn("The cloud is too sparse to show small crowns; expect only the largest trees to be found.")
+    work = partial(find_trees, names, cell, spacing, settings)
+    found = engine.map(tiling.step("Segmenting"), work, jobs, monitor.part(0.4, 0.8))
 
-    def work(tile: Tile) -> tuple[Tile, Segments | None]:
-        tile = replace(tile, rows=tile.rows[usable[tile.rows]])
-        return tile, segment_tile(_tree_points(loaded, tile.rows), cell, spacing, settings, monitor.check) if len(
-            tile.rows
-        ) else None
-
-    tree_id, tops, rings, rasters, known = np.zeros(cloud.count, np.uint32), [], [], [], 0
-    for tile, segments in loaded.tiling.map(work, monitor.part(0.4, 0.85)):
-        if segments:
-            top = tile.rows[segments.top]
-            owned = tile.holds(loaded.xyz[top, 0], loaded.xyz[top, 1]) & (np.arange(len(top)) > 0)
-            number = ((known + np.cumsum(owned)) * owned).astype(np.uint32)
-            # Should two tiles disagree about a point, the first keeps it, unless it is the second's top.
-            tree_id[tile.rows] = np.where(tree_id[tile.rows], tree_id[tile.rows], number[segments.tree])
-            tree_id[top[owned]] = number[owned]
-            tops.append(top[owned])
-            rings.append(
-                take_rows(
-                    replace(segments.outlines, tree=number[segments.outlines.tree]), owned[segments.outlines.tree]
-                )
-            )
-            rasters.append(segments.canopy_height.within(tile.west, tile.south, TILE_SIZE))
-            known += int(owned.sum())
-    write_with(cloud, output, {"HeightAboveGround": loaded.height, "tree_id": tree_id}, monitor.part(0.85, 1))
-    top, outlines = np.concatenate(tops), join_rows(rings)
-    counts, areas = np.bincount(tree_id, minlength=known + 1)[1:], ring_areas(outlines, known + 1)[1:]
-    trees = Trees(np.arange(1, known + 1), loaded.xyz[top], loaded.height[top], counts, areas)
+    before = np.cumsum([0] + [result["trees"] for result in found]).tolist()
+    claims = list(zip(found, before))
+    numbering = [
+        (tile, own, tiling.touching(tile.buffered, claims)) for tile, own in zip(tiling.tiles, heights.results)
+    ]
+    numbered = engine.map(tiling.step("Numbering"), number_points, numbering, monitor.part(0.8, 0.85))
+    additions = Additions((HEIGHT, "tree_id"), partial(from_tiles, (HEIGHT, "tree_id")))
+    drafts = write_copies(survey, additions, tiles_by_piece(tiling, numbered), packing, monitor.part(0.85, 1))[0]
+    trees = _trees(found, numbered, before[-1])
     layer = canopy_layers(trees)
-    if known:
+    if len(layer):
         notes.say(
-            f"Found {known:,} trees: "
+            f"Found {len(layer):,} trees: "
             f"{', '.join(f'{np.count_nonzero(layer == name):,} {name}' for name in CANOPY_LAYERS[::-1])}."
         )
     else:
         notes.warn(f"No trees of {settings.min_height:g} m or more were found, so the tree layers are empty.")
-    return Segmentation(trees, layer, outlines, tuple(rasters), cloud.crs, notes)
+    outlines = _outlines(claims, engine.folder.parent)
+    return Segmentation(trees, layer, outlines, StoredRasters(found), survey.crs, notes), drafts
 
 
 def detect_stems(
@@ -123,68 +137,83 @@ def detect_stems(
     *,
     terrain_model: TerrainModel | None = None,
     crs: Crs | None = None,
+    engine: EngineSettings | Engine = EngineSettings(),
     monitor: Monitor = LOG_ONLY,
 ) -> StemMap:
     """The stems that show in a cloud, segmented or not."""
-    cloud, notes = open_cloud(Path(source), crs), Notes(monitor)
-    loaded = load_with_heights(cloud, (*_ECHO_COLUMNS, "tree_id"), terrain_model, notes, monitor.part(0, 0.4))
-    usable = _may_be_tree(cloud, loaded, notes)
-    spacing, settings = _spacing(loaded, usable), SegmentationSettings(SegmentationMethod.CANOPY_MODEL)
-
-    def work(tile: Tile) -> Stems | None:
-        rows = tile.rows[usable[tile.rows]]
-        if not len(rows):
-            return None
-        points = _tree_points(loaded, rows)
-        stems = find_stems(points, label_points(points, cell_for(spacing), spacing, settings, monitor.check)[0])
-        return take_rows(replace(stems, row=rows[stems.row]), tile.holds(points.x[stems.row], points.y[stems.row]))
-
-    stems = join_rows([part for part in loaded.tiling.map(work, monitor.part(0.4, 1)) if part])
+    source, notes = Path(source), Notes(monitor)
+    with engine_for(engine, source, None, monitor) as running:
+        survey = CloudSurvey(source, crs, running, notes)
+        names = tuple(filter(survey.has, (*_ECHO_COLUMNS, "tree_id")))
+        tiling, heights, spacing = _prepare(survey, names, terrain_model, notes, monitor.part(0, 0.4))
+        jobs = [_surroundings(tiling, heights, tile.buffered) for tile in tiling.tiles]
+        work = partial(find_tile_stems, (*names, "row"), spacing)
+        results = running.map(tiling.step("Finding stems"), work, jobs, monitor.part(0.4, 1))
+        running.conclude(notes)
+        first_row = dict(zip(tiling.parts.values(), np.cumsum([0] + [piece.count for piece in tiling.parts])))
+        found = []
+        for job, result in zip(jobs, results):
+            if "stems" in result.plain():
+                found.append(result.read(("tree_id", "part", *(field.name for field in fields(Stems)))))
+                found[-1]["row"] = (
+                    found[-1]["row"] + np.array([first_row[part] for part in job.parts])[found[-1].pop("part")]
+                )
+    columns = {name: np.concatenate([one[name] for one in found]) for name in found[0]}
+    tree_id, stems = columns.pop("tree_id"), Stems(**columns)
     notes.say(f"Found {len(stems.x):,} stems, {np.count_nonzero(stems.trunk_echoes):,} of them with trunk echoes.")
     notes.say("A stem shows only where at least three pulses hit it, so this is no count of the trees.")
-    tree_id = loaded.columns["tree_id"][stems.row] if "tree_id" in loaded.columns else np.zeros(len(stems.x), int)
-    return StemMap(stems, tree_id, cloud.crs, notes)
+    return StemMap(stems, tree_id, survey.crs, notes)
 
 
-def _may_be_tree(cloud: Cloud, loaded: NormalisedCloud, notes: Notes) -> np.ndarray:
-    building = loaded.columns["classification"] == BUILDING
-    if building.any():
-        notes.say(f"{building.sum():,} points of class 6 (building) belong to no tree.")
-    usable = ~(loaded.noise | building)
-    if not usable.any():
-        raise FileError(cloud.path, "has only noise and building points", "check its classes and the terrain model")
-    return usable
+def _prepare(
+    survey: CloudSurvey, names: tuple[str, ...], model: TerrainModel | None, notes: Notes, monitor: Monitor
+) -> tuple[Tiling, SurveyHeights, float]:
+    """The tiles with these attributes, their heights, and the spacing of the points."""
+    own_heights = not model and has_own_heights(survey)
+    tiling = Tiling(survey, partial(attributes, (*names, *[HEIGHT] * own_heights)), monitor.part(0, 0.35))
+    heights = find_heights(tiling, model, notes, monitor.part(0.35, 1), own_heights)
+    if heights.building:
+        notes.say(f"{heights.building:,} points of class 6 (building) belong to no tree.")
+    if not heights.usable:
+        raise FileError(survey.path, "has only noise and building points", "check its classes and the terrain model")
+    return tiling, heights, _spacing(tiling, heights)
 
 
-def _roofs(
-    loaded: NormalisedCloud, usable: np.ndarray, settings: SegmentationSettings, notes: Notes, monitor: Monitor
-) -> np.ndarray:
-    def work(tile: Tile) -> np.ndarray:
-        rows = tile.rows[usable[tile.rows]]
-        if not len(rows):
-            return rows
-        points = _tree_points(loaded, rows)
-        found = find_buildings(points, settings.min_height, settings.building_echo_ratio, monitor.check)
-        return rows[found & tile.holds(points.x, points.y)]
-
-    roofs = np.zeros(len(usable), bool)
-    for rows in loaded.tiling.map(work, monitor):
-        roofs[rows] = True
-    notes.say(f"{roofs.sum():,} points lie on or under roofs by their echo ratio, and belong to no tree.")
-    return roofs
+def _surroundings(tiling: Tiling, heights: SurveyHeights, window: Window) -> Surroundings:
+    return Surroundings(window, tiling.parts_in(window), tiling.touching(window, heights.results))
 
 
-def _spacing(loaded: NormalisedCloud, usable: np.ndarray) -> float:
-    """One spacing for the whole cloud, so that all tiles share a lattice."""
-    patches = [rows[usable[rows]] for rows in loaded.tiling.patches(_SPACING_PATCHES)]
-    spacings = [point_spacing(loaded.xyz[rows, 0], loaded.xyz[rows, 1]) for rows in patches if len(rows)]
-    return float(np.median(spacings)) if spacings else _SPARSE
+def _spacing(tiling: Tiling, heights: SurveyHeights) -> float:
+    """One for the whole survey, so that all tiles share a lattice; from small squares spread evenly over its points."""
+
+    @cache
+    def spacing_at(west: int, south: int) -> float:
+        usable = _surroundings(tiling, heights, Window(west, south, west + 2, south + 2)).read()[2]
+        return point_spacing(usable.x, usable.y) if len(usable.x) else np.nan
+
+    blocks, counts = (np.concatenate([result[name] for result in heights.results]) for name in ("blocks", "counts"))
+    order = np.argsort(blocks)
+    ranks = (np.arange(_SPACING_PATCHES) + 0.5) / _SPACING_PATCHES * heights.points
+    chosen = blocks[order[np.searchsorted(np.cumsum(counts[order]), ranks, side="right")]]
+    spacings = np.array([spacing_at(*corner) for corner in (np.column_stack(places_of(chosen)) // 2 * 2).tolist()])
+    return float(np.nanmedian(spacings)) if np.isfinite(spacings).any() else _SPARSE
 
 
-def _tree_points(loaded: NormalisedCloud, rows: np.ndarray) -> TreePoints:
-    def first_of(names: tuple[str, ...]) -> np.ndarray | None:
-        columns = (loaded.columns[name][rows] for name in names if name in loaded.columns)
-        return next((column.astype(float) for column in columns if np.any(column != column[0])), None)
+def _trees(found: Sequence[Stored], numbered: Sequence[Stored], count: int) -> Trees:
+    filled, points = [result for result in found if "grid" in result.plain()], np.zeros(count + 1, int)
+    for result in numbered:
+        points[result["ids"]] += result["point_counts"]
+    top, height, area = (
+        np.concatenate([result[name] for result in filled]) for name in ("top", "height", "crown_area")
+    )
+    return Trees(np.arange(1, count + 1), top, height, points[1:], area)
 
-    x, y, z = (axis[rows] for axis in loaded.xyz.T)
-    return TreePoints(x, y, z, loaded.height[rows], first_of(_WIDTHS), first_of(_STRENGTHS), first_of(("gps_time",)))
+
+def _outlines(claims: Sequence[tuple[Stored, int]], folder: Path) -> Outlines:
+    ends = np.cumsum([0] + [result["corners"] for result, _ in claims]).tolist()
+    outlines = Outlines(large_array((ends[-1],), np.uint32, folder), large_array((ends[-1], 2), float, folder))
+    for (result, before), first, end in zip(claims, ends, ends[1:]):
+        if first < end:
+            outlines.tree[first:end], outlines.xy[first:end] = result["corner_tree"] + before, result["corner_xy"]
+            release(outlines.tree, outlines.xy)
+    return outlines

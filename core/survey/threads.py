@@ -22,9 +22,12 @@ def worker_count() -> int:
     return min(cores, _MOST_WORKERS)
 
 
-def map_in_order(work: Callable[[Job], Result], jobs: Iterable[Job]) -> Iterator[Result]:
+def map_in_order(work: Callable[[Job], Result], jobs: Iterable[Job], workers: int = 0) -> Iterator[Result]:
     """The results in the jobs' order. Only one job more than there are workers is taken ahead."""
-    workers = worker_count()
+    if workers == 1:
+        yield from map(work, jobs)
+        return
+    workers = workers or worker_count()
     running: deque[Future[Result]] = deque()
     # BLAS threads inside our own would only compete with them.
     with threadpool_limits(1, "blas"), ThreadPoolExecutor(workers, "fw_species") as pool:

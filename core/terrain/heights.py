@@ -102,12 +102,11 @@ def _ground_points(
     return sources, np.concatenate(parts)
 
 
-def is_normalised(xyz: np.ndarray, is_ground: np.ndarray) -> bool:
+def is_normalised(z: np.ndarray, is_ground: np.ndarray) -> bool:
     """Whether z is already a height above the ground, judged from a sample of the points."""
     if np.count_nonzero(is_ground) >= _FEWEST_GROUND_POINTS:
-        return bool(np.quantile(np.abs(xyz[is_ground, 2]), 0.95) < _LEVEL)
+        return bool(np.quantile(np.abs(z[is_ground]), 0.95) < _LEVEL)
     # Level ground at 0 is a thin, crowded layer with next to nothing below it.
-    z = xyz[:, 2]
     at_zero, just_above = np.mean(np.abs(z) < _LEVEL), np.mean((z >= _LEVEL) & (z < 3 * _LEVEL))
     return bool(np.mean(z < -_LEVEL) < 0.005 and at_zero > max(0.01, 2 * just_above))
 

@@ -148,7 +148,7 @@ def test_detectstems_writes_points_on_the_true_stems(run, simulated):
         ({"OUTPUT": "out.txt"}, "end it in .las or .laz"),
         ({"CHM": "chm.png"}, "end it in .tif"),
         ({"INPUT": "absent.las"}, "absent.las does not exist"),
-        ({"INPUT": "."}, "is a folder"),
+        ({"INPUT": ".", "OUTPUT": "forêt d'été.las"}, "an input as well as an output"),
     ],
 )
 def test_wrong_paths_are_refused_before_anything_is_written(run, cones, tmp_path, changes, cause):

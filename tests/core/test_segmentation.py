@@ -10,9 +10,9 @@ from fw_species.core.crowns.settings import SegmentationMethod, SegmentationSett
 from fw_species.core.errors import FileError
 from fw_species.core.simulation.settings import FlightSettings, ForestSettings
 from fw_species.core.simulation.simulate import simulate_forest
-from fw_species.core.survey import tiles
 from fw_species.core.survey.decompose import decompose_waveforms
 from fw_species.core.survey.segment import detect_stems, segment_crowns
+from fw_species.core.survey.tiling import tiles
 
 TOPS = np.array([(8, 8, 20), (14, 9, 22), (29, 13, 26), (18, 30, 14), (31, 31, 18)])
 every_method = pytest.mark.parametrize("method", list(SegmentationMethod))
@@ -149,9 +149,8 @@ def test_simulated_stand_is_found_and_cloud_trees_and_crowns_share_their_ids(sim
 
 def test_tiled_equals_whole(simulated, segment, monkeypatch):
     found = []
-    for buffers in (1, 1000):
-        monkeypatch.setattr(tiles, "_BUFFERS_PER_TILE", buffers)
-        monkeypatch.setattr(tiles, "TILE_SIZE", buffers * tiles.BUFFER)
+    for side in (1, 1000):
+        monkeypatch.setattr(tiles, "_SIDES", (side,))
         found.append(segment(simulated[1]))
     tiled, whole = found
     assert len(tiled.canopy_height) >= 6 and len(whole.canopy_height) == 1

@@ -20,14 +20,15 @@ from builders import (
 
 from fw_species.core.errors import FileError
 from fw_species.core.features.catalogue import PULSE_ATTRIBUTES
+from fw_species.core.features.ground_cells import ground_cells, ground_from
 from fw_species.core.features.raw_signal import noise_threshold
 from fw_species.core.features.settings import CrownBase, FeatureGroup, FeatureSettings
 from fw_species.core.formats.sources import open_waveforms
-from fw_species.core.survey.decompose import decompose_waveforms, sample_waveforms
+from fw_species.core.survey.decompose import decompose_waveforms
 from fw_species.core.survey.features import compute_features
 from fw_species.core.survey.segment import segment_crowns
 from fw_species.core.survey.sensors import Sensor
-from fw_species.core.survey.waveform_features import ground_of
+from fw_species.core.survey.tiling.waveforms import SAMPLES_TO_LEARN_FROM
 from fw_species.core.waveforms.decompose import receiver_of
 from fw_species.core.waveforms.learning import learn_scanner
 
@@ -126,7 +127,7 @@ def test_second_sensor_may_have_waveforms_alone(tmp_path):
 
 def test_ground_follows_a_slope():
     xyz = np.random.default_rng(0).uniform(0, 30, (20_000, 3))
-    ground = ground_of(xyz, xyz[:, 2] - 0.5 * xyz[:, 0])
+    ground = ground_from(ground_cells(xyz, xyz[:, 2] - 0.5 * xyz[:, 0], xyz[:, :2].min(axis=0)))
     assert ground(xyz[:500, :2]) == pytest.approx(0.5 * xyz[:500, 0], abs=0.35)
 
 
@@ -138,7 +139,7 @@ def test_waveforms_of_another_place_are_refused(tmp_path, simulated):
 def pulses_one_by_one(path, monitor):
     """Each pulse's origin, direction, range and recordings."""
     file = open_waveforms(path)
-    scanner = learn_scanner(sample_waveforms(file, monitor))
+    scanner = learn_scanner(file.sample(SAMPLES_TO_LEARN_FROM, monitor))
     for batch in file.batches(10**8, monitor):
         recordings = defaultdict(list)
         for group in batch.returning:
@@ -231,7 +232,7 @@ def test_real_forests_against_a_per_pulse_reference(tmp_path, monitor, name, lab
     settings = FeatureSettings(groups=(FeatureGroup.KORPELA2023,))
     table = compute_features(tmp_path / "trees.las", settings, waveforms=real(name)).table
     cloud, columns = laspy.read(tmp_path / "trees.las"), table.columns
-    ground = ground_of(cloud.xyz, np.asarray(cloud.HeightAboveGround))
+    ground = ground_from(ground_cells(cloud.xyz, np.asarray(cloud.HeightAboveGround), cloud.xyz[:, :2].min(axis=0)))
     pulses = list(pulses_one_by_one(real(name), monitor))
     origins, directions = (np.array([pulse[part] for pulse in pulses]) for part in (0, 1))
     trees = np.flatnonzero(columns[f"pulses_{label}"] >= 5)

@@ -1,0 +1,99 @@
+"""Vector outputs that appear whole or not at all, even if QGIS is killed."""
+
+from __future__ import annotations
+
+import shutil
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from osgeo import gdal
+from qgis.core import QgsCoordinateReferenceSystem, QgsFeature, QgsFields, QgsProcessingOutputLayerDefinition
+
+from ...core.errors import UnwritableError
+from ...core.formats.files import draft_of, unwritable
+from .run import Run
+
+# What belonged to an earlier file of the same name would contradict the new one.
+_JOURNALS, _SHAPEFILE_EXTRAS = ("-wal", "-shm", "-journal"), (".prj", ".qpj", ".qix", ".sbn", ".sbx")
+_LEAST_ROOM = 65_536
+
+
+class Sink:
+    """`name` is the destination as the user gave it."""
+
+    def __init__(self, sink: Any, name: str) -> None:
+        self._sink, self.name = sink, name
+
+    def add(self, features: Sequence[QgsFeature]) -> None:
+        if not self._sink.addFeatures(features):
+            raise self._failure(self._sink.lastError())
+
+    def finish(self) -> None:
+        gdal.ErrorReset()
+        self._sink.flushBuffer()
+        self.close()
+        # Most formats write their last part on closing, where QGIS cannot report an error.
+        if gdal.GetLastErrorType() >= gdal.CE_Failure:
+            raise self._failure(gdal.GetLastErrorMsg())
+
+    def close(self) -> None:
+        """The file is complete, and can be removed, only once the sink is gone."""
+        self._sink = None
+
+    def _failure(self, cause: str) -> UnwritableError:
+        problem = f"could not be written ({cause.strip()[-200:]})"
+        return UnwritableError(self.name, problem, "free disk space or choose another format")
+
+
+@contextmanager
+def whole_sink(
+    run: Run, output: str, fields: QgsFields, shape: Any, crs: QgsCoordinateReferenceSystem
+) -> Iterator[Sink | None]:
+    """None if the user skips this output. A file is written in a hidden folder, since its name is also its layer's."""
+    path, parameters = run.replaced_file(output), run.parameters
+    draft = path and draft_of(path).with_suffix("") / path.name
+    sink = None
+    try:
+        if draft:
+            draft.parent.mkdir(parents=True)
+            parameters = {**parameters, output: _redirected(parameters[output], draft)}
+        sink = Sink(*run.algorithm.parameterAsSink(parameters, output, run.context, fields, shape, crs))
+        if not sink.name:
+            yield None
+            return
+        written, sink.name = Path(sink.name), str(path or sink.name)
+        yield sink
+        sink.finish()
+        if path:
+            _move_into_place(written, path)
+            run.value("OutputLayer", output)
+        run.results[output] = str(path.with_name(written.name)) if path else sink.name
+    except OSError as error:
+        raise unwritable(path or Path(run.text(output)), error) from None
+    finally:
+        if sink:
+            sink.close()
+        if draft:
+            shutil.rmtree(draft.parent, ignore_errors=True)
+
+
+def _redirected(given: object, draft: Path) -> QgsProcessingOutputLayerDefinition:
+    definition = QgsProcessingOutputLayerDefinition(str(draft))
+    if isinstance(given, QgsProcessingOutputLayerDefinition):
+        definition.createOptions = given.createOptions
+    return definition
+
+
+def _move_into_place(written: Path, path: Path) -> None:
+    # Some drivers cut a file short without a word.
+    if shutil.disk_usage(written.parent).free < _LEAST_ROOM:
+        raise OSError("No space left on device")
+    stale = [Path(f"{path}{ending}") for ending in _JOURNALS]
+    if path.suffix.lower() == ".shp":
+        stale += [path, *map(path.with_suffix, _SHAPEFILE_EXTRAS)]
+    for file in stale:
+        file.unlink(missing_ok=True)
+    for file in sorted(written.parent.iterdir(), key=lambda file: file == written):
+        file.replace(path.with_name(file.name))

@@ -1,0 +1,1 @@
+"""Runs jobs on threads or a cluster, and keeps their results so that a stopped run can go on."""

@@ -1,0 +1,199 @@
+"""Runs jobs on the workers of a Dask cluster, which read the inputs and write the work folder themselves."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import socket
+import time
+import warnings
+from collections.abc import Collection, Iterator
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from threadpoolctl import threadpool_limits
+
+from ...errors import ClusterError, FwSpeciesError
+from ...version import build
+from .digests import Source
+from .stored import Stored
+from .tasks import Task, Work, run_task
+
+# In seconds. Dask's nanny needs a few to restart a worker.
+_TO_CONNECT, _FOR_A_FIRST_WORKER, _WITHOUT_WORKERS, _MOMENT, _BETWEEN_LOOKS = 5, 10, 60, 0.02, 2
+_INSTALL = 'install this release of FW Species there with pip install ".[cluster]"'
+
+
+class Cluster:
+    def __init__(self, address: str, token: Path) -> None:
+        try:
+            import distributed
+        except ImportError:
+            raise ClusterError(
+                f"The scheduler {address} needs the Python package distributed on this machine too; "
+                "install the version that the cluster has, or run without a scheduler."
+            ) from None
+        self.address, self.token, self._looked, self._slots = address, token, 0.0, 0
+        self._seen = time.monotonic()
+        try:
+            with warnings.catch_warnings():
+                # Dask warns of any other numpy, which does no harm here.
+                warnings.simplefilter("ignore")
+                self.client = distributed.Client(address, timeout=_TO_CONNECT, set_as_default=False)
+        except Exception as error:
+            raise ClusterError(
+                f"The scheduler {address} cannot be reached ({error}); "
+                "check that it runs, and write its address like tcp://10.0.0.5:8786."
+            ) from None
+        try:
+            self._check_dask(distributed.__version__)
+            while not self.slots(_FOR_A_FIRST_WORKER):
+                time.sleep(0.2)
+            self.require([])
+        except BaseException:
+            self.close()
+            raise
+
+    def slots(self, patience: float = _WITHOUT_WORKERS) -> int:
+        """The threads of all workers. Some may die or join during a run."""
+        if time.monotonic() - self._looked > _BETWEEN_LOOKS or not self._slots:
+            with self.contact():
+                self._slots = sum(self.client.nthreads().values())
+            self._looked = time.monotonic()
+            if self._slots:
+                self._seen = self._looked
+            elif self._looked - self._seen > patience:
+                raise ClusterError(f"The scheduler {self.address} has no workers; start some with dask worker.")
+        return self._slots
+
+    def require(self, sources: Collection[Source]) -> None:
+        """Asks every worker, before any job is sent, whether it has our code and sees these files."""
+        files = [(str(source.path), source.size) for source in sources]
+        with self.contact():
+            answers = self.client.run(worker_problem, build(), str(self.token), files, on_error="return")
+        for worker, answer in answers.items():
+            if isinstance(answer, (ImportError, AttributeError, TypeError)):
+                raise ClusterError(f"The worker {worker} lacks FW Species {build()} ({answer}); {_INSTALL}.")
+            # Any other error is that of a worker that has just died.
+            if isinstance(answer, str) and answer:
+                raise ClusterError(f"The worker {worker} {answer}.")
+
+    @contextlib.contextmanager
+    def contact(self) -> Iterator[None]:
+        try:
+            yield
+        except FwSpeciesError:
+            raise
+        except Exception as error:
+            raise self.failure(error) from None
+
+    def failure(self, error: BaseException) -> ClusterError:
+        if type(error).__name__ == "KilledWorker":
+            return ClusterError(
+                f"Several workers of {self.address} died on the same job; give each thread 2 GB and start again."
+            )
+        cause = f"{type(error).__name__}: {str(error).partition(chr(10))[0][:200]}"
+        return ClusterError(
+            f"The cluster at {self.address} failed ({cause}); check that its scheduler still runs and has this "
+            "release of FW Species, and start again."
+        )
+
+    def close(self) -> None:
+        with contextlib.suppress(Exception):
+            self.client.close(timeout=_TO_CONNECT)
+
+    def _check_dask(self, own: str) -> None:
+        with self.contact():
+            found = self.client.get_versions()
+        for name, versions in {self.address: found["scheduler"], **found["workers"]}.items():
+            if (other := versions["packages"]["distributed"]) != own:
+                raise ClusterError(f"{name} has Dask {other}, and this machine {own}; install the same version on all.")
+
+
+class ClusterRunner:
+    def __init__(self, work: Work, cluster: Cluster) -> None:
+        self._cluster, self._futures = cluster, set[Any]()
+        # What all jobs share is sent once. Unlike scattered data, it outlives the worker that holds it.
+        with cluster.contact():
+            self._work = cluster.client.submit(_unpacked, _Parcel(work), pure=False)
+
+    @property
+    def capacity(self) -> int:
+        return 2 * self._cluster.slots() + 1
+
+    def submit(self, job: object, result: Stored, sources: Collection[Source]) -> _Remote:
+        cluster, files = self._cluster, [(str(source.path), source.size) for source in sources]
+        with cluster.contact():
+            parcel = _Parcel((job, result, cluster.token, files))
+            future = cluster.client.submit(_run_on_worker, build(), self._work, parcel, pure=False)
+        self._futures.add(future)
+        return _Remote(future, cluster)
+
+    def wait(self, running: Collection[_Remote]) -> list[_Remote]:
+        if not (ended := [remote for remote in running if remote.future.done()]):
+            self._cluster.slots()
+            time.sleep(_MOMENT)
+        self._futures -= {remote.future for remote in ended}
+        return ended
+
+    def share_done(self, running: _Remote) -> float:
+        return 0.0
+
+    def close(self) -> None:
+        # Dask drops the jobs that nobody waits for.
+        for future in (*self._futures, self._work):
+            future.release()
+
+
+class _Remote:
+    def __init__(self, future: Any, cluster: Cluster) -> None:
+        self.future, self._cluster = future, cluster
+
+    def result(self) -> None:
+        with self._cluster.contact():
+            error = self.future.result()
+        if error:
+            raise error
+
+
+class _Parcel:
+    """Keeps Dask from searching our tuples and dataclasses for tasks of its own."""
+
+    def __init__(self, content: Any) -> None:
+        self.content = content
+
+
+def _unpacked(parcel: _Parcel) -> Any:
+    return parcel.content
+
+
+def _run_on_worker(wanted: str, work: Work, parcel: _Parcel) -> FwSpeciesError | None:
+    job, result, token, files = parcel.content
+    # A worker may have joined since all were asked.
+    if problem := worker_problem(wanted, str(token), files):
+        return ClusterError(f"The worker on {socket.gethostname()} {problem}.")
+    _limit_blas()
+    try:
+        run_task(work, job, Task(result, 1, lambda: not token.exists()))
+    except FwSpeciesError as error:
+        return error
+    return None
+
+
+@cache
+def _limit_blas() -> None:
+    threadpool_limits(1, "blas")
+
+
+def worker_problem(wanted: str, token: str, files: list[tuple[str, int]]) -> str:
+    """Empty if there is none. Workers of other releases answer this too, so its name and arguments must stay."""
+    if build() != wanted:
+        return f"has FW Species {build()}, and this machine {wanted}; {_INSTALL}"
+    folder = Path(token).parent
+    if not Path(token).exists() or not os.access(folder, os.W_OK):
+        return f"cannot see or write the work folder {folder}; choose one that all machines share under the same path"
+    for name, size in files:
+        if not os.access(name, os.R_OK) or Path(name).stat().st_size != size:
+            return f"cannot see {name}, or has another file of that name; share it under the same path on all machines"
+    return ""

@@ -1,0 +1,185 @@
+"""One run over a survey: its work folder, its threads or cluster, and the outputs that wait for its end."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing, contextmanager
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from ...errors import CancelledError, ClusterError, FileError, SurveyError, UnwritableError
+from ...formats.virtual_cloud import ToDegrees
+from ...monitor import Monitor
+from ...notes import Notes
+from ...version import build
+from ..settings import EngineSettings
+from ..threads import worker_count
+from .cluster import Cluster, ClusterRunner
+from .digests import Digest, Source, source_of
+from .local import ThreadRunner
+from .losses import Losses
+from .progress import Progress, Step
+from .stored import Stored
+from .tasks import Runner, Work
+from .work_folder import NO_ROOM, WorkFolder, usual_work_folder
+
+# After these, the same run can succeed. After any other error, only a long run's results are worth their space.
+_INTERRUPTIONS = (CancelledError, ClusterError, SurveyError, UnwritableError, MemoryError, KeyboardInterrupt)
+_JOBS_IN_A_LONG_RUN = 100
+
+
+class Engine:
+    """A context. If it ends well, the clouds that wait are delivered and the work folder is removed."""
+
+    def __init__(
+        self,
+        settings: EngineSettings,
+        source: Path,
+        output: Path | None,
+        monitor: Monitor,
+        to_degrees: ToDegrees | None = None,
+    ) -> None:
+        self._settings, self._monitor, self.to_degrees = settings, monitor, to_degrees
+        self._wanted_folder = usual_work_folder(settings, source, output)
+        self._cluster: Cluster | None = None
+        self._sources: dict[Path, Source] = {}
+        self._deliveries: list[Callable[[], None]] = []
+        self._finished: set[str] = set()
+        self.workers = settings.workers or worker_count()
+        self.losses = Losses(settings.skip_damaged, monitor)
+
+    def __enter__(self) -> Engine:
+        self._folder = WorkFolder(self._wanted_folder)
+        self.folder = self._folder.path
+        if address := self._settings.scheduler.strip():
+            try:
+                self._cluster = Cluster(address, self._folder.token)
+                self._monitor.info(f"The jobs run on {self._cluster.slots()} threads of the cluster at {address}.")
+            except BaseException:
+                self._folder.close(keep=self._has_results())
+                raise
+        return self
+
+    def __exit__(self, failure: type[BaseException] | None, *_: object) -> None:
+        try:
+            for deliver in () if failure else self._deliveries:
+                deliver()
+        except BaseException as error:
+            failure = type(error)
+            raise
+        finally:
+            if self._cluster:
+                self._cluster.close()
+            worth = failure and (issubclass(failure, _INTERRUPTIONS) or len(self._finished) >= _JOBS_IN_A_LONG_RUN)
+            self._folder.close(keep := bool(worth) and self._has_results())
+            if keep:
+                self._monitor.info(
+                    f"What is finished is kept in {self.folder}. Start the same run again to go on, "
+                    "or delete that folder."
+                )
+
+    def source(self, path: Path) -> Source:
+        """A job that reads a file must hold this, which ties its result to the file as it is now."""
+        if self.folder in path.parents:
+            # Its name already says how it was made.
+            return Source(path, path.stat().st_size, "")
+        if path not in self._sources:
+            self._sources[path] = source_of(path)
+        return self._sources[path]
+
+    def check_workers_see(self, sources: Sequence[Source]) -> None:
+        if self._cluster:
+            self._cluster.require(sources)
+
+    def at_end(self, deliver: Callable[[], None]) -> None:
+        self._deliveries.append(deliver)
+
+    def conclude(self, notes: Notes) -> None:
+        """Once all jobs have run: fails if a file changed meanwhile, or was damaged and may not be skipped."""
+        for path, source in self._sources.items():
+            if source.path not in self.losses.errors and source_of(path) != source:
+                raise FileError(path, "changed during the run", "start again once it is complete")
+        if warning := self.losses.verdict():
+            notes.warn(warning)
+
+    def map(
+        self,
+        step: Step,
+        work: Work,
+        jobs: Sequence[Any],
+        monitor: Monitor,
+        complete: Callable[[Any], Any] = lambda job: job,
+        on_damage: Callable[[Any, FileError], None] | None = None,
+    ) -> list[Stored]:
+        """Runs each job whose result is not there yet. `complete` adds what is too large to hold for all jobs.
+
+        `on_damage` takes a job's error about one of its input files; that job then has no result to read.
+        """
+        shared, progress = Digest(build(), work), Progress(step, monitor)
+        folder = self.folder / _function_of(work).__name__.strip("_")
+        # The largest first, so that no core waits long for another at the end.
+        waiting = sorted(range(len(jobs)), key=lambda index: step.sizes[index])
+        results: dict[int, Stored] = {}
+        running: dict[Any, int] = {}
+        with self._writing(), closing(self._runner(step, work, monitor)) as runner:
+            while waiting or running:
+                while waiting and len(running) < runner.capacity:
+                    digest = Digest(shared.text, job := complete(jobs[index := waiting.pop()]))
+                    result = results[index] = Stored(folder / f"{digest.text}.arrays")
+                    if result.is_whole():
+                        progress.count(index, reused=True, earlier_run=result.path.stem not in self._finished)
+                        self._finished.add(result.path.stem)
+                        monitor.check()
+                    else:
+                        running[runner.submit(job, result, list(dict.fromkeys(digest.sources)))] = index
+                for future in runner.wait(running) if running else ():
+                    index = running.pop(future)
+                    try:
+                        future.result()
+                        self._finished.add(results[index].path.stem)
+                    except FileError as error:
+                        if not on_damage or isinstance(error, UnwritableError) or self._is_own(error):
+                            raise
+                        on_damage(jobs[index], error)
+                    progress.count(index)
+                progress.show(sum(step.sizes[index] * runner.share_done(future) for future, index in running.items()))
+        progress.end()
+        return [results[index] for index in range(len(jobs))]
+
+    def _runner(self, step: Step, work: Work, monitor: Monitor) -> Runner:
+        if self._cluster:
+            return ClusterRunner(work, self._cluster)
+        workers = max(min(self.workers, self._settings.workers or step.most_threads, len(step.sizes)), 1)
+        # A job that holds most of the work would otherwise leave the other cores idle.
+        dominant = 1.5 * max(step.sizes, default=0) > sum(step.sizes)
+        return ThreadRunner(work, workers, self.workers if dominant else self.workers // workers, monitor)
+
+    def _has_results(self) -> bool:
+        return any(self.folder.glob("*/*.arrays"))
+
+    def _is_own(self, error: FileError) -> bool:
+        return self.folder in Path(error.path).parents
+
+    @contextmanager
+    def _writing(self) -> Iterator[None]:
+        try:
+            yield
+        except UnwritableError as error:
+            if not self._is_own(error):
+                raise
+            raise UnwritableError(self.folder, error.problem, NO_ROOM) from None
+
+
+@contextmanager
+def engine_for(given: Engine | EngineSettings, source: Path, output: Path | None, monitor: Monitor) -> Iterator[Engine]:
+    """One that already runs outlives the stage, so its caller may read results from the work folder."""
+    if isinstance(given, Engine):
+        yield given
+    else:
+        with Engine(given, source, output, monitor) as engine:
+            yield engine
+
+
+def _function_of(work: Any) -> Any:
+    return work.func if isinstance(work, partial) else work

@@ -1,0 +1,18 @@
+"""Where and how a survey's jobs run. None of these settings changes a result."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from pathlib import Path
+
+
+@dataclass(frozen=True)
+class EngineSettings:
+    workers: int = 0
+    """Threads on this machine; 0 takes one for each core, up to six."""
+    scheduler: str = ""
+    """The address of a Dask scheduler, whose workers then run the jobs."""
+    work_folder: Path | None = None
+    """Holds finished tiles until the run ends. By default they lie beside the output, unless the input is small."""
+    skip_damaged: bool = False
+    """Whether a survey's result is wanted even if some of its files cannot be read."""

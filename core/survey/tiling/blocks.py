@@ -1,0 +1,230 @@
+"""Points on disk by 32 m block, so that any window can be read without the rest.
+
+Within a block, points are ordered by position. So a window is the same array however the survey was cut into files.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ...arrays import ranks_within, run_starts
+from ...formats.cloud import Cloud, Points
+from ...terrain.grid import Raster
+from ..engine.stored import Stored
+from ..engine.tasks import Task
+from .clouds import Piece
+
+BLOCK = 32.0
+"""In metres: wider than a crown and the neighbours that shape it."""
+GROUND, BUILDING, LOW_NOISE, HIGH_NOISE = 2, 6, 7, 18
+
+ColumnReader = Callable[[Cloud, Points], Mapping[str, np.ndarray]]
+
+# Whole steps remove the last digits, in which files with different offsets disagree.
+_STEPS_PER_METRE, _Z_STEPS_PER_METRE = 1_000_000, 100_000
+_STEPS_PER_BLOCK = int(BLOCK) * _STEPS_PER_METRE
+_FARTHEST, _HIGHEST = 1e10, 21_000.0
+_POSITION_BITS = 52
+_SAMPLE_SIZE = 100_000
+
+
+@dataclass(frozen=True)
+class Window:
+    """In blocks; `east` and `north` are just outside."""
+
+    west: int
+    south: int
+    east: int
+    north: int
+
+    def grown(self, blocks: int = 1) -> Window:
+        return Window(self.west - blocks, self.south - blocks, self.east + blocks, self.north + blocks)
+
+    def has(self, blocks: np.ndarray) -> np.ndarray:
+        column, row = places_of(blocks)
+        return (column >= self.west) & (column < self.east) & (row >= self.south) & (row < self.north)
+
+    def holds(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        return (x >= self.west * BLOCK) & (x < self.east * BLOCK) & (y >= self.south * BLOCK) & (y < self.north * BLOCK)
+
+    def cells_of(self, raster: Raster) -> Raster:
+        """For a square window."""
+        return raster.within(self.west * BLOCK, self.south * BLOCK, (self.east - self.west) * BLOCK)
+
+
+@dataclass(frozen=True)
+class Part:
+    """A piece of the survey's file number `file`, sorted into blocks."""
+
+    file: int
+    stored: Stored
+
+
+@dataclass(frozen=True)
+class WindowPoints:
+    """Block by block, with `counts` points in each. A point that several files hold is here once.
+
+    `same_as` gives the row here of each point in the parts, of which there were `part_counts`.
+    """
+
+    xyz: np.ndarray
+    columns: dict[str, np.ndarray]
+    blocks: np.ndarray
+    counts: np.ndarray
+    same_as: np.ndarray
+    part_counts: np.ndarray
+
+    def rows_in(self, blocks: np.ndarray) -> np.ndarray:
+        place = np.searchsorted(self.blocks, blocks)
+        starts, counts = (np.cumsum(self.counts) - self.counts)[place], self.counts[place]
+        return np.repeat(starts, counts) + ranks_within(counts)
+
+    def layer(self, window: Window, **values: np.ndarray) -> dict[str, np.ndarray]:
+        """Values of these points, cut to a window, in the form that `read_layer` wants stored."""
+        inside = window.has(self.blocks)
+        rows = slice(None) if inside.all() else np.repeat(inside, self.counts)
+        index = {"blocks": self.blocks[inside], "counts": self.counts[inside]}
+        return index | {name: column[rows] for name, column in values.items()}
+
+
+def block_keys(column: Any, row: Any) -> Any:
+    """They ascend column by column."""
+    return (column << 32) + row + 2**31
+
+
+def blocks_at(xy: np.ndarray) -> np.ndarray:
+    """The column and row of each place's block."""
+    return np.floor(np.clip(xy, -_FARTHEST, _FARTHEST) / BLOCK).astype(np.int64)
+
+
+def window_around(low: np.ndarray, high: np.ndarray) -> Window:
+    """From two corners in metres."""
+    return Window(*blocks_at(low).tolist(), *(blocks_at(high) + 1).tolist())
+
+
+def places_of(blocks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    return blocks >> 32, (blocks & (2**32 - 1)) - 2**31
+
+
+def is_marked_noise(classes: np.ndarray) -> np.ndarray:
+    return (classes == LOW_NOISE) | (classes == HIGH_NOISE)
+
+
+def sort_into_blocks(read_columns: ColumnReader, piece: Piece, task: Task) -> dict[str, Any]:
+    """Stores a piece with its classes, in which withheld points are noise, and each point's `row` in the piece."""
+    cloud, points = piece.read()
+    task.check()
+    xyz = cloud.xyz(points)
+    east, north = (
+        np.rint(np.clip(axis, -_FARTHEST, _FARTHEST) * _STEPS_PER_METRE).astype(np.int64) for axis in xyz.T[:2]
+    )
+    column, row = east // _STEPS_PER_BLOCK, north // _STEPS_PER_BLOCK
+    classes = np.where(points["withheld"], np.uint8(LOW_NOISE), np.asarray(points["classification"], np.uint8))
+    columns = {
+        "x": (east - column * _STEPS_PER_BLOCK).astype(np.int32),
+        "y": (north - row * _STEPS_PER_BLOCK).astype(np.int32),
+        "z": np.rint(np.clip(xyz[:, 2], -_HIGHEST, _HIGHEST) * _Z_STEPS_PER_METRE).astype(np.int32),
+        "classification": classes,
+        **read_columns(cloud, points),
+    }
+    blocks, rank = _ranked(column, row)
+    order, step = _by_position(rank, _positions(columns), "quicksort"), len(xyz) // _SAMPLE_SIZE + 1
+    return {name: values.take(order, 0) for name, values in columns.items()} | {
+        "row": order.astype(np.uint32),
+        "blocks": blocks,
+        "counts": np.bincount(rank),
+        "sample_z": xyz[::step, 2].astype(np.float32),
+        "sample_classes": classes[::step],
+        "bounds": np.array([xyz.min(axis=0), xyz.max(axis=0)]),
+        "marked_noise": np.count_nonzero(is_marked_noise(classes)),
+        "filled": [name for name, values in columns.items() if np.isfinite(values).any()],
+    }
+
+
+def read_blocks(stored: Stored, window: Window, names: Sequence[str]) -> dict[str, np.ndarray]:
+    """These columns within the window, and its `blocks` with their `counts`."""
+    blocks, counts = stored.read(("blocks", "counts")).values()
+    inside = window.has(blocks)
+    edges = np.flatnonzero(np.diff(np.r_[False, inside, False]))
+    spans = np.r_[0, np.cumsum(counts)][edges].reshape(-1, 2)
+    return stored.read(names, spans) | {"blocks": blocks[inside], "counts": counts[inside]}
+
+
+def read_layer(results: Sequence[Stored], window: Window, name: str) -> np.ndarray:
+    """A value for each point of a window, from the tiles that own its blocks."""
+    by_block: dict[int, np.ndarray] = {}
+    for result in results:
+        found = read_blocks(result, window, [name])
+        by_block.update(zip(found["blocks"].tolist(), np.split(found[name], np.cumsum(found["counts"]))))
+    return np.concatenate([by_block[block] for block in sorted(by_block)])
+
+
+def read_points(parts: Sequence[Part], window: Window, names: Sequence[str] = ()) -> WindowPoints:
+    """The column `part` is each point's place in `parts`. Where an `id` is read, the same point has the same id."""
+    stored_names = ["x", "y", "z", *names]
+    found = [read_blocks(part.stored, window, stored_names) for part in parts]
+    part_counts = np.array([len(one["x"]) for one in found])
+    columns = {name: np.concatenate([one.pop(name) for one in found]) for name in (*stored_names, "blocks", "counts")}
+    blocks, rank = np.unique(columns.pop("blocks"), return_inverse=True)
+    rank = np.repeat(rank, columns.pop("counts"))
+    columns["part"] = np.repeat(np.arange(len(parts), dtype=np.min_scalar_type(len(parts))), part_counts)
+    same_as = np.arange(len(rank), dtype=np.uint32)
+    if len(parts) > 1:
+        position = _positions(columns)
+        # Each part is in order already, and a stable sort only merges them.
+        order = _by_position(rank, position, "stable")
+        original = np.arange(len(order))
+        if parts[0].file != parts[-1].file:
+            tree = columns["id"][order] if "id" in columns else None
+            file = np.array([part.file for part in parts], np.uint32)[columns["part"][order]]
+            original = _originals(run_starts(position[order], rank[order]), file, tree)
+        kept = original == np.arange(len(order))
+        same_as[order] = (np.cumsum(kept) - 1)[original]
+        order = order[kept]
+        columns, rank = {name: values.take(order, 0) for name, values in columns.items()}, rank[order]
+    counts, xyz = np.bincount(rank, minlength=len(blocks)), np.empty((len(rank), 3), order="F")
+    for axis, (name, place) in enumerate(zip("xy", places_of(blocks))):
+        np.divide(np.repeat(place * _STEPS_PER_BLOCK, counts) + columns.pop(name), _STEPS_PER_METRE, xyz[:, axis])
+    np.divide(columns.pop("z"), _Z_STEPS_PER_METRE, xyz[:, 2])
+    return WindowPoints(xyz, columns, blocks, counts, same_as, part_counts)
+
+
+def _ranked(column: np.ndarray, row: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The blocks that hold points, and each point's place among them."""
+    west, south = int(column.min()), int(row.min())
+    rows = int(row.max()) - south + 1
+    if (int(column.max()) - west + 1) * rows > 10 * len(row):
+        return np.unique(block_keys(column, row), return_inverse=True)
+    cell = (column - west) * rows + (row - south)
+    filled = np.bincount(cell) > 0
+    east_of, north_of = np.divmod(np.flatnonzero(filled), rows)
+    return block_keys(east_of + west, north_of + south), (np.cumsum(filled) - 1)[cell]
+
+
+def _positions(columns: Mapping[str, np.ndarray]) -> np.ndarray:
+    """Equal for points of a block that lie in the same millimetre."""
+    x, y, z = ((columns[name] >> bits).astype(np.int64) for name, bits in (("x", 10), ("y", 10), ("z", 6)))
+    return x << 37 | y << 22 | z & (2**22 - 1)
+
+
+def _by_position(rank: np.ndarray, position: np.ndarray, kind: Any) -> np.ndarray:
+    if rank.max(initial=0) < 2 ** (63 - _POSITION_BITS):
+        return np.argsort(rank << _POSITION_BITS | position, kind=kind)
+    return np.lexsort((position, rank))
+
+
+def _originals(new_position: np.ndarray, file: np.ndarray, tree: np.ndarray | None) -> np.ndarray:
+    """Each point's own row or, if an earlier file holds it too, its row there."""
+    original, rows = np.arange(len(file)), np.flatnonzero(~new_position | ~np.roll(new_position, -1))
+    group = np.cumsum(new_position)[rows]
+    if tree is not None:
+        order = np.lexsort((tree[rows], group))
+        rows, group = rows[order], np.cumsum(run_starts(group[order], tree[rows[order]]))
+    starts = run_starts(group)
+    first = rows[starts][np.cumsum(starts) - 1]
+    original[rows] = np.where(file[rows] == file[first], rows, first)
+    return original

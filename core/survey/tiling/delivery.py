@@ -1,0 +1,130 @@
+"""Puts finished clouds where the user wants them: one file, or tiles with a virtual point cloud."""
+
+from __future__ import annotations
+
+import json
+import os
+import shutil
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TypeVar
+
+from ...errors import FileError
+from ...formats.crs import Crs
+from ...formats.files import check_output, remove_drafts, staged
+from ...formats.virtual_cloud import virtual_cloud
+from ..engine.engine import Engine
+from .clouds import Draft
+
+Item = TypeVar("Item")
+
+_POINTS_IN_A_TILE = 16_000_000
+# A chain's own clouds are compressed beyond this size, where disk matters more than time.
+_BYTES_LEFT_PLAIN = 500_000_000
+_OUR_TILES = ".tiles.json"
+
+
+@dataclass(frozen=True)
+class Packing:
+    """Whether a result is one file, and the suffix of its files."""
+
+    joined: bool
+    suffix: str
+
+
+def packing_for(output: Path, inputs: Iterable[Path]) -> Packing:
+    """Refuses, before any work is done, an output that cannot be written or would replace an input."""
+    suffix, inputs = output.suffix.lower(), list(inputs)
+    if suffix not in (".las", ".laz", ".vpc"):
+        raise FileError(output, "is not a name for a point cloud", "end it in .las or .laz, or in .vpc for tiles")
+    check_output(output, inputs)
+    if suffix != ".vpc":
+        return Packing(True, suffix)
+    folder = _tile_folder(output)
+    if folder.exists() and any(path.parent.resolve() == folder.resolve() for path in inputs):
+        raise FileError(folder, "holds the input, and would get the output's tiles", "choose another output name")
+    if folder.is_file() or {path.name for path in folder.glob("[!.]*.laz")} - _our_tiles(folder):
+        raise FileError(folder, "is in the way of the output's tiles", "move it, or choose another output name")
+    return Packing(False, ".laz")
+
+
+def packing_within_chain(inputs: Iterable[Path]) -> Packing:
+    size = sum(path.stat().st_size for path in inputs if path.is_file())
+    return Packing(False, ".las" if size < _BYTES_LEFT_PLAIN else ".laz")
+
+
+def in_files(
+    items: Mapping[str, Sequence[Item]], packing: Packing, count: Callable[[Item], int]
+) -> dict[str, list[Item]]:
+    """The items of each input, regrouped by the stem of the file that they go into. A long input makes several."""
+    if packing.joined:
+        return {"cloud": [item for own in items.values() for item in own]}
+    files: dict[str, list[Item]] = {}
+    taken = {stem.lower() for stem in items}
+    for stem, own in items.items():
+        runs: list[list[Item]] = []
+        held = 0
+        for item in own:
+            if not runs or held + count(item) > _POINTS_IN_A_TILE:
+                runs, held = [*runs, []], 0
+            runs[-1].append(item)
+            held += count(item)
+        for number, run in enumerate(runs, 1):
+            name = stem if len(runs) == 1 else f"{stem}_{number:04}"
+            while name != stem and name.lower() in taken:
+                name += "_"
+            taken.add(name.lower())
+            files[name] = run
+    return files
+
+
+def deliver_at_end(engine: Engine, drafts: Sequence[Draft], output: Path, crs: Crs) -> None:
+    def deliver() -> None:
+        if output.suffix.lower() == ".vpc":
+            _deliver_tiles(drafts, output, crs, engine)
+        else:
+            remove_drafts(output)
+            with staged(output) as draft:
+                _duplicate(drafts[0].path, draft)
+
+    engine.at_end(deliver)
+
+
+def _deliver_tiles(drafts: Sequence[Draft], output: Path, crs: Crs, engine: Engine) -> None:
+    """No tile is replaced until all are at hand, and the .vpc exists only while all its tiles are whole."""
+    folder = _tile_folder(output)
+    tiles, before = {f"{draft.stem}.laz": draft.path for draft in drafts}, _our_tiles(folder)
+    index = virtual_cloud({f"./{folder.name}/{name}": path for name, path in tiles.items()}, crs, engine.to_degrees)
+    for left_over in folder.glob(".*.partial*"):
+        left_over.unlink()
+    with staged(output) as index_draft:
+        index_draft.write_text(index, "utf-8")
+        with ExitStack() as waiting:
+            for name, path in tiles.items():
+                _duplicate(path, waiting.enter_context(staged(folder / name)))
+            with staged(folder / _OUR_TILES) as draft:
+                draft.write_text(json.dumps(sorted(before | set(tiles))))
+            output.unlink(missing_ok=True)
+        for name in before - set(tiles):
+            (folder / name).unlink(missing_ok=True)
+
+
+def _tile_folder(output: Path) -> Path:
+    return output.with_name(f"{output.stem}_tiles")
+
+
+def _our_tiles(folder: Path) -> set[str]:
+    """Only these may be replaced or removed."""
+    try:
+        return {Path(name).name for name in json.loads((folder / _OUR_TILES).read_text())}
+    except (OSError, ValueError, TypeError):
+        return set()
+
+
+def _duplicate(source: Path, target: Path) -> None:
+    try:
+        os.link(source, target)
+    except OSError:
+        shutil.copyfile(source, target)
