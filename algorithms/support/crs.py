@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import struct
 import uuid
 from collections.abc import Mapping, Sequence
@@ -18,6 +19,7 @@ from . import compat
 from .run import Run
 
 _SHORT, _LONG, _DOUBLE, _TEXT = (3, 2), (4, 4), (12, 8), (2, 1)
+_UNDEFINED = re.compile(r'\w+\["Undefined (geographic|Cartesian) SRS"', re.IGNORECASE)
 
 
 def input_crs(run: Run, path: Path) -> Crs:
@@ -57,6 +59,12 @@ def shared_crs(run: Run, paths: Sequence[Path], expected: Crs | None = None) -> 
 
 
 def chosen_crs(run: Run) -> Crs:
+    """Older QGIS knows no compound CRS, and drops the unit of heights from one that it is given."""
+    text, reference = run.text("CRS").strip().removeprefix("WKT:"), osr.SpatialReference()
+    if re.fullmatch(r"EPSG:\d+\+\d+|(COMPD_CS|COMPOUNDCRS)\[.*", text, re.IGNORECASE | re.DOTALL):
+        with QuietGdal():
+            if reference.SetFromUserInput(text) == 0:
+                return crs_from_wkt(reference.ExportToWkt())
     crs = run.crs("CRS")
     return crs_from_wkt(crs.toWkt(compat.WKT1) or crs.toWkt()) if crs.isValid() else Crs()
 
@@ -69,6 +77,11 @@ def layer_crs(crs: Crs) -> QgsCoordinateReferenceSystem:
             reference.StripVertical()
             return QgsCoordinateReferenceSystem.fromWkt(reference.ExportToWkt())
     return QgsCoordinateReferenceSystem()
+
+
+def defined(crs: QgsCoordinateReferenceSystem) -> QgsCoordinateReferenceSystem:
+    """Invalid for the stand-ins that a GeoPackage has in place of no CRS."""
+    return QgsCoordinateReferenceSystem() if _UNDEFINED.match(crs.toWkt(compat.WKT1)) else crs
 
 
 class QuietGdal:

@@ -67,7 +67,7 @@ def write_rows(
 ) -> None:
     if (path := run.output_file(name)) and path.suffix.lower() in (".shp", ".dbf"):
         fields = _cut_short(fields, run.monitor)
-    sink, destination = run.algorithm.parameterAsSink(run.parameters, name, run.context, fields, shape, crs)
+    sink, destination = _open_sink(run, name, shape, crs, fields)
     if sink is None:
         return
     if destination.lower().endswith((".csv", ".tsv", ".ods")):
@@ -109,6 +109,19 @@ def rows_of(columns: Mapping[str, np.ndarray]) -> Iterator[tuple[Any, ...]]:
     size = _rows_at_once(len(columns))
     for first in range(0, len(next(iter(columns.values()))), size):
         yield from zip(*(_plain_values(values[first : first + size]) for values in columns.values()))
+
+
+def _open_sink(
+    run: Run, name: str, shape: Any, crs: QgsCoordinateReferenceSystem, fields: QgsFields
+) -> tuple[Any, str]:
+    """Given no CRS, a GeoPackage and a temporary layer would both claim to be in degrees."""
+    path = run.output_file(name)
+    if not crs.isValid() and (path.suffix.lower() == ".gpkg" if path else ".gpkg" in run.text(name).lower()):
+        crs = QgsCoordinateReferenceSystem.fromWkt('LOCAL_CS["Undefined Cartesian SRS",UNIT["metre",1]]')
+    sink, destination = run.algorithm.parameterAsSink(run.parameters, name, run.context, fields, shape, crs)
+    if not crs.isValid() and (temporary := run.context.temporaryLayerStore().mapLayer(destination)):
+        temporary.setCrs(crs)
+    return sink, destination
 
 
 def point_geometries(xy: np.ndarray, crs: Crs) -> Iterator[QgsGeometry]:

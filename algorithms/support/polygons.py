@@ -10,13 +10,13 @@ from qgis.core import QgsCoordinateReferenceSystem, QgsCoordinateTransform, QgsC
 from ...core.errors import FileError
 from ...core.formats.crs import Crs
 from ...core.polygons import Rings
-from .crs import layer_crs
+from .crs import defined, layer_crs
 from .run import Run
 
 
 def ring_reader(run: Run, name: str, own_crs: QgsCoordinateReferenceSystem, crs: Crs) -> Callable[[QgsGeometry], Rings]:
     """Gives the rings of a layer's shapes in metres; none for an empty one."""
-    transform = QgsCoordinateTransform(own_crs, layer_crs(crs), run.context.transformContext())
+    transform = QgsCoordinateTransform(defined(own_crs), layer_crs(crs), run.context.transformContext())
 
     def rings_of(shape: QgsGeometry) -> Rings:
         shape = QgsGeometry(shape)

@@ -20,7 +20,7 @@ from ...core.formats.crs import Crs, crs_from_wkt
 from ...core.formats.sheets import heading_key
 from ...core.species.labels import listed
 from . import compat
-from .crs import layer_crs
+from .crs import defined, layer_crs
 from .layers import as_number
 from .run import Run
 from .tables import Table
@@ -92,7 +92,7 @@ def read_positions(
     table: Table, columns: tuple[int, int] | None = None, crs: QgsCoordinateReferenceSystem | None = None
 ) -> Positions | None:
     """From these `columns`, else from the shapes, else from columns with usual names; None if there are none."""
-    crs = crs if crs is not None and crs.isValid() else table.crs
+    crs = crs if crs is not None and crs.isValid() else defined(table.crs)
     if table.has_shapes and not columns:
         places = table.find("top_x"), table.find("top_y")
         both = [

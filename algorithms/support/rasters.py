@@ -14,7 +14,7 @@ from ...core.errors import FileError
 from ...core.formats.crs import Crs, crs_from_wkt
 from ...core.formats.files import staged
 from . import compat
-from .crs import layer_crs
+from .crs import defined, layer_crs
 from .run import Run
 
 if TYPE_CHECKING:
@@ -22,11 +22,16 @@ if TYPE_CHECKING:
     from ...core.terrain.heights import TerrainModel
 
 _NO_DATA = -9999.0
+_METRES_BY_UNIT = {
+    **dict.fromkeys(("m", "metre", "meter", "metres", "meters"), 1.0),
+    **dict.fromkeys(("ft", "foot", "feet"), 0.3048),
+    **dict.fromkeys(("us survey foot", "ftus", "us-ft"), 1200 / 3937),
+}
 _GEOTIFF_OPTIONS = ["TILED=YES", "SPARSE_OK=YES", "COMPRESS=DEFLATE", "ZLEVEL=1", "BIGTIFF=IF_SAFER"]
 
 
 def terrain_model(run: Run, crs: Crs) -> TerrainModel | None:
-    """The DTM parameter, reprojected tile by tile. Its heights are in its own CRS's unit."""
+    """The DTM parameter, reprojected tile by tile. Its heights are in the unit that it states, else in its CRS's."""
     from ...core.terrain.heights import TerrainModel
 
     layer = run.value("RasterLayer", "DTM")
@@ -35,9 +40,12 @@ def terrain_model(run: Run, crs: Crs) -> TerrainModel | None:
     source, cloud_crs = layer.source(), layer_crs(crs)
     if layer.providerType() != "gdal":
         raise FileError(layer.name(), "is not a raster file", "save the terrain model as GeoTIFF")
-    elsewhere = layer.crs().isValid() and cloud_crs.isValid() and layer.crs() != cloud_crs
-    source_wkt, cloud_wkt = (layer.crs().toWkt(compat.WKT1), cloud_crs.toWkt(compat.WKT1)) if elsewhere else ("", "")
-    to_metres = (crs_from_wkt(source_wkt) if elsewhere else crs).to_metres[2]
+    own = crs_from_wkt(defined(layer.crs()).toWkt(compat.WKT1))
+    # Given a vertical CRS, GDAL would convert the heights too.
+    own_crs = layer_crs(own)
+    elsewhere = own_crs.isValid() and cloud_crs.isValid() and own_crs != cloud_crs
+    source_wkt, cloud_wkt = (own_crs.toWkt(compat.WKT1), cloud_crs.toWkt(compat.WKT1)) if elsewhere else ("", "")
+    usual_unit = own.stated_vertical_unit or (own if elsewhere else crs).to_metres[2]
 
     def sample(grid: Grid) -> np.ndarray:
         rows, columns = grid.shape
@@ -65,9 +73,8 @@ def terrain_model(run: Run, crs: Crs) -> TerrainModel | None:
             )
         band = dataset.GetRasterBand(1)
         stored = np.frombuffer(warped.GetRasterBand(1).ReadRaster(), np.float32).reshape(rows, columns)[::-1]
-        heights = (stored.astype(float) * (band.GetScale() or 1) + (band.GetOffset() or 0)) * to_metres
-        # Holes are often marked with a value such as -9999 that the file does not declare.
-        return np.where((heights > -500) & (heights < 9000), heights, np.nan)
+        to_metres = _METRES_BY_UNIT.get(band.GetUnitType().lower(), usual_unit)
+        return (stored.astype(float) * (band.GetScale() or 1) + (band.GetOffset() or 0)) * to_metres
 
     return TerrainModel(Path(source), sample)
 

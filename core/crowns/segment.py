@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..arrays import take_rows
 from ..terrain.grid import Raster, highest_in_groups, spread
 from .canopy import Canopy, TreePoints, model_canopy
 from .normalized_cut import cut_trees
 from .outlines import Outlines, outline_crowns
+from .repeats import find_repeats
 from .rounding import round_crowns
 from .settings import SegmentationMethod, SegmentationSettings
 from .stems import find_stems
@@ -62,6 +64,16 @@ def segment_tile(
     spacing: float,
     settings: SegmentationSettings,
     check: Callable[[], None] = lambda: None,
+) -> Segments:
+    if repeats := find_repeats(points.x, points.y, points.z):
+        first, place = repeats
+        segments = _segment(take_rows(points, first), cell, spacing, settings, check)
+        return replace(segments, tree=segments.tree[place], top=first[segments.top])
+    return _segment(points, cell, spacing, settings, check)
+
+
+def _segment(
+    points: TreePoints, cell: float, spacing: float, settings: SegmentationSettings, check: Callable[[], None]
 ) -> Segments:
     tree, canopy = label_points(points, cell, spacing, settings, check)
     check()

@@ -20,6 +20,10 @@ _TALLEST_TREE, _DEEPEST_GROUND = 125.0, -3.0
 _LEVEL = 0.3
 # Class 2 is taken to be incomplete if much of a tile lies further from it than this, in metres.
 _WIDEST_GAP = 12.0
+_LAND = (-500.0, 9000.0)
+# A terrain model's 0 is the sea only if the cloud's ground is this near, in metres.
+_OFF_SEA_LEVEL = 5.0
+_WIDEST_RIM = 10
 
 
 @dataclass(frozen=True)
@@ -70,7 +74,7 @@ def tile_heights(
     own_ground, offset = np.zeros(len(x), bool), np.nan
     if model:
         given, index = model.sample(grid), grid.index(x, y)
-        known = np.isfinite(given)
+        known = np.isfinite(given) & ~_undeclared_holes(given, terrain.values)
         own_ground = ~known.ravel()[index]
         if not own_ground.all():
             difference = given - terrain.values
@@ -81,6 +85,18 @@ def tile_heights(
     height = z - terrain.at(x, y) if known_height is None else known_height
     noise |= (height > _TALLEST_TREE) | (height < _DEEPEST_GROUND)
     return TileHeights(height.astype(np.float32), noise, terrain, sources, own_ground, offset)
+
+
+def _undeclared_holes(given: np.ndarray, own: np.ndarray) -> np.ndarray:
+    """Cells that hold 0 or a value such as -9999 for none, and the rim into which resampling has mixed that."""
+    difference = given - own
+    marked = (given < _LAND[0]) | (given > _LAND[1]) | ((given == 0) & (np.abs(difference) > _OFF_SEA_LEVEL))
+    others = np.isfinite(given) & ~marked
+    if not others.any():
+        return marked
+    off = np.abs(difference - np.median(difference[others]))
+    marked |= off > _TALLEST_TREE
+    return ndimage.binary_dilation(marked, np.ones((3, 3), bool), _WIDEST_RIM, mask=off > 1)
 
 
 def _ground_points(

@@ -82,6 +82,16 @@ def test_terrain_model_is_used_and_its_holes_are_filled(normalize, monitor):
     assert "dtm.tif has no value under" in monitor.log
 
 
+@pytest.mark.parametrize(("level", "height"), [(100, 0), (1, 1)])
+def test_zeros_in_a_terrain_model_are_holes_except_at_sea_level(normalize, level, height):
+    def sample(grid):
+        return np.where(grid.centres()[0] < EAST + 25, 0.0, level).reshape(grid.shape)
+
+    xyz, ground = cone_forest(TOPS)
+    found = normalize(xyz - [0, 0, 100 - level], terrain_model=TerrainModel(Path("dtm.tif"), sample)).HeightAboveGround
+    assert found[ground & (xyz[:, 0] < EAST + 24)] == pytest.approx(height, abs=0.1)
+
+
 def test_terrain_model_elsewhere_is_refused(normalize):
     with pytest.raises(FileError, match=r"dtm\.tif does not cover a\.las"):
         normalize(
