@@ -1,6 +1,6 @@
 PYTHON := .venv/bin/python
 
-.PHONY: setup demo test lint test-newest docs zip
+.PHONY: setup demo test lint test-newest docs zip check-zip
 
 setup:
 	@scripts/setup
@@ -29,3 +29,8 @@ docs: setup
 
 zip:
 	python3 scripts/build_zip.py $(ZIP_OPTIONS)
+
+check-zip: setup
+	rm -rf build/zip
+	$(PYTHON) scripts/build_zip.py --folder build/zip
+	$(PYTHON) scripts/check_zip.py build/zip/*.zip

@@ -5,8 +5,9 @@ from __future__ import annotations
 from pathlib import Path
 from typing import Any
 
-from qgis.core import QgsApplication, QgsProcessingModelAlgorithm
+from qgis.core import Qgis, QgsApplication, QgsProcessingModelAlgorithm
 
+from ..algorithms.support.dependencies import Remedy, find_remedy
 from .provider import FwSpeciesProvider
 
 MODELS = Path(__file__).parent / "models"
@@ -34,6 +35,8 @@ class FwSpeciesPlugin:
             self._actions.append(QAction(f"Open {title} in the Graphical Modeler", self._iface.mainWindow()))
             self._actions[-1].triggered.connect(lambda _=False, path=path: self.open_model(path))
             self._iface.addPluginToMenu(_MENU, self._actions[-1])
+        if remedy := find_remedy():
+            self._offer(remedy)
 
     def unload(self) -> None:
         for action in self._actions:
@@ -50,3 +53,13 @@ class FwSpeciesPlugin:
         self._modeler = ModelerDialog.create(model)
         self._modeler.show()
         return self._modeler
+
+    def _offer(self, remedy: Remedy) -> None:
+        from qgis.PyQt.QtWidgets import QApplication, QPushButton
+
+        text = f"needs {', '.join(remedy.packages)}. Run the command in {remedy.place}, then restart QGIS."
+        message, button = self._iface.messageBar().createMessage(_MENU, text), QPushButton("Copy command")
+        button.setToolTip(remedy.command)
+        button.clicked.connect(lambda: QApplication.clipboard().setText(remedy.command))
+        message.layout().addWidget(button)
+        self._iface.messageBar().pushWidget(message, Qgis.MessageLevel.Warning, 0)

@@ -29,14 +29,22 @@ def main() -> None:
     target = arguments["folder"] / f"fw_species-{metadata['general']['version']}.zip"
     target.parent.mkdir(parents=True, exist_ok=True)
     paths = [ROOT / name for name in FILES] + sorted(path for folder in FOLDERS for path in (ROOT / folder).rglob("*"))
-    with zipfile.ZipFile(target, "w", zipfile.ZIP_DEFLATED) as archive:
-        archive.writestr("fw_species/metadata.txt", text.getvalue())
-        for path in paths:
-            if path.is_file() and "__pycache__" not in path.parts:
-                archive.write(path, Path("fw_species", path.relative_to(ROOT)))
+    with zipfile.ZipFile(target, "w") as archive:
+        add(archive, "metadata.txt", text.getvalue().encode())
+        for path in filter(Path.is_file, paths):
+            name = path.relative_to(ROOT)
+            if not any(part.startswith(".") or part == "__pycache__" for part in name.parts):
+                add(archive, name.as_posix(), path.read_bytes())
     print(f"Wrote {target}")
     if missing := [name for name in PUBLISHER_SETTINGS if name not in metadata["general"]]:
         print(f"It installs from the zip. The official plugin repository also needs: {', '.join(missing)}.")
+
+
+def add(archive: zipfile.ZipFile, name: str, content: bytes) -> None:
+    """With a fixed date and plain permissions, so that any checkout gives the same zip."""
+    member = zipfile.ZipInfo(f"fw_species/{name}")
+    member.external_attr = 0o100644 << 16
+    archive.writestr(member, content, zipfile.ZIP_DEFLATED)
 
 
 if __name__ == "__main__":

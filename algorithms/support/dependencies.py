@@ -1,43 +1,91 @@
-"""Says which Python packages are missing, and how to install them into this QGIS."""
+"""Says which Python packages are missing or too old, and how to install them into this QGIS."""
 
 from __future__ import annotations
 
+import os
+import re
 import sys
 import sysconfig
+from collections.abc import Sequence
+from dataclasses import dataclass
+from importlib import metadata
 from importlib.util import find_spec
 from pathlib import Path
 
-_PACKAGE_OF_MODULE = {
-    "scipy": "scipy",
-    "sklearn": "scikit-learn",
-    "threadpoolctl": "threadpoolctl",
-    "laspy": "laspy",
-    "lazrs": "lazrs",
-}
+OLDEST_VERSIONS = {"scipy": "1.8", "scikit-learn": "1.1", "threadpoolctl": "3.1", "laspy": "2.5", "lazrs": "0.6"}
+
+_MODULE_NAMES = {"scikit-learn": "sklearn"}
+_CONDA_NAMES = {"lazrs": "lazrs-python"}
+
+
+@dataclass(frozen=True)
+class Remedy:
+    """`place` is where to type the `command`."""
+
+    packages: tuple[str, ...]
+    place: str
+    command: str
+
+    def __str__(self) -> str:
+        return f"FW Species needs {', '.join(self.packages)}; run this in {self.place} and restart QGIS: {self.command}"
 
 
 def installation_advice() -> str:
     """Empty if nothing is missing."""
-    missing = [package for module, package in _PACKAGE_OF_MODULE.items() if find_spec(module) is None]
-    if not missing:
-        return ""
+    return str(find_remedy() or "")
+
+
+def find_remedy() -> Remedy | None:
+    needed = {package: bound for package in OLDEST_VERSIONS if (bound := _lack(package)) is not None}
+    if not needed:
+        return None
     import numpy
 
-    # GDAL's bindings break if pip replaces the numpy they were built with.
-    packages = f"{' '.join(missing)} numpy=={numpy.__version__}"
-    if sys.platform == "win32":
-        where, command = "the OSGeo4W Shell", f"python -m pip install --user {packages}"
+    in_conda = Path(sys.prefix, "conda-meta").is_dir()
+    names = _CONDA_NAMES if in_conda else {}
+    wanted = [f'"{names.get(name, name)}{bound}"' if bound else names.get(name, name) for name, bound in needed.items()]
+    if in_conda:
+        place = "the conda prompt" if sys.platform == "win32" else "a terminal"
+        command = f'conda install --prefix "{sys.prefix}" -c conda-forge {" ".join(wanted)}'
     else:
-        # Inside QGIS, sys.executable is not its Python.
-        beside_qgis = Path(sys.executable).parent / "bin" / "python3"
-        python = (
-            beside_qgis
-            if sys.platform == "darwin" and beside_qgis.exists()
-            else Path(sys.base_prefix, "bin", "python3")
-        )
-        managed = Path(sysconfig.get_path("stdlib"), "EXTERNALLY-MANAGED").exists()
-        where, command = (
-            "a terminal",
-            f'"{python}" -m pip install --user {"--break-system-packages " * managed}{packages}',
-        )
-    return f"FW Species needs {', '.join(missing)}; run this in {where} and restart QGIS: {command}"
+        # GDAL's bindings break if pip replaces the numpy they were built with.
+        place, command = _pip_command([*wanted, f"numpy=={numpy.__version__}"])
+    return Remedy(tuple(name + bound for name, bound in needed.items()), place, command)
+
+
+def _lack(package: str) -> str | None:
+    """None if the package will do, empty if it is missing, and the bound on its version if it is too old."""
+    if find_spec(_MODULE_NAMES.get(package, package)) is None:
+        return ""
+    try:
+        version, oldest = _numbers(metadata.version(package) or ""), OLDEST_VERSIONS[package]
+    except metadata.PackageNotFoundError:
+        return None
+    return f">={oldest}" if version and version < _numbers(oldest) else None
+
+
+def _numbers(version: str) -> list[int]:
+    return [int(number) for number in re.findall(r"\d+", version)]
+
+
+def _pip_command(packages: Sequence[str]) -> tuple[str, str]:
+    listed = " ".join(packages)
+    if sys.platform == "win32":
+        return "the OSGeo4W Shell", f"python -m pip install --user {listed}"
+    if application := os.environ.get("FLATPAK_ID"):
+        # Only the Flatpak's development kit has pip.
+        kit = f"flatpak install $(flatpak info --show-sdk {application})"
+        return "a terminal", f"{kit}; flatpak run --devel --command=pip3 {application} install --user {listed}"
+    if sys.prefix != sys.base_prefix:
+        return "a terminal", f'"{Path(sys.prefix, "bin", "python3")}" -m pip install {listed}'
+    managed = Path(sysconfig.get_path("stdlib"), "EXTERNALLY-MANAGED").exists()
+    get_pip = "sudo apt install python3-pip && " * (find_spec("pip") is None and Path("/etc/debian_version").exists())
+    return "a terminal", f'{get_pip}"{_python()}" -m pip install --user {"--break-system-packages " * managed}{listed}'
+
+
+def _python() -> Path:
+    """Inside QGIS, sys.executable is not its Python. On macOS that lies beside it, in one of two places."""
+    usual, beside = Path(sys.base_prefix, "bin", "python3"), Path(sys.executable).parent
+    bundled = [beside / "bin" / "python3", beside / "python"] if sys.platform == "darwin" else []
+    versioned = usual.with_name(f"python3.{sys.version_info.minor}")
+    return next((path for path in (*bundled, versioned) if path.is_file()), usual)

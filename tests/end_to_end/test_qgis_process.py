@@ -1,13 +1,11 @@
 import json
 import os
 import re
-import shutil
 import signal
 import sqlite3
 import subprocess
 import sys
 import time
-import zipfile
 from contextlib import closing
 from pathlib import Path
 
@@ -108,36 +106,3 @@ def test_an_interrupted_run_leaves_nothing(tmp_path):
         child.send_signal(signal.SIGINT)
         assert child.wait(timeout=120) == 1
     assert not list(tmp_path.iterdir())
-
-
-def test_zip_runs_from_a_clean_profile(tmp_path, simulated):
-    assert (
-        "also needs: email, homepage"
-        in call(sys.executable, ROOT / "scripts/build_zip.py", "--folder", ".", "--author", "x", cwd=tmp_path).stdout
-    )
-    with zipfile.ZipFile(next(tmp_path.glob("*.zip"))) as archive:
-        assert {name.split("/")[0] for name in archive.namelist()} == {
-            "fw_species"
-        } and "fw_species/LICENSE" in archive.namelist()
-        archive.extractall(tmp_path / "plugins")
-    packages = next((ROOT / ".venv/lib").glob("python3*/site-packages"))
-    settings = {
-        "QGIS_PLUGINPATH": tmp_path / "plugins",
-        "QGIS_CUSTOM_CONFIG_PATH": tmp_path / "profile",
-        "PYTHONPATH": packages,
-    }
-    environment = os.environ | {name: str(value) for name, value in settings.items()} | {"PATH": "/usr/bin:/bin"}
-    program = shutil.which("qgis_process.bin") or "qgis_process"
-    call(program, "plugins", "enable", "fw_species", cwd=tmp_path, env=environment)
-    finished = call(
-        program,
-        "run",
-        "fwspecies:mapspecies",
-        "--",
-        f"INPUT={simulated[0]}",
-        "OUTPUT=trees.gpkg",
-        cwd=tmp_path,
-        env=environment,
-    )
-    assert finished.returncode == 0, finished.stderr
-    assert set(species_in(tmp_path / "trees.gpkg")) == {"conifer", "broadleaf"}
