@@ -57,7 +57,7 @@ class FwSpeciesPlugin:
     def _offer(self, remedy: Remedy) -> None:
         from qgis.PyQt.QtWidgets import QApplication, QPushButton
 
-        text = f"needs {', '.join(remedy.packages)}. Run the command in {remedy.place}, then restart QGIS."
+        text = f"needs Python packages. Run the command in {remedy.place} and restart."
         message, button = self._iface.messageBar().createMessage(_MENU, text), QPushButton("Copy command")
         button.setToolTip(remedy.command)
         button.clicked.connect(lambda: QApplication.clipboard().setText(remedy.command))

@@ -94,6 +94,6 @@ def test_the_window_offers_to_copy_the_command(system, qgis_app):
     plugin = FwSpeciesPlugin(window)
     plugin.initProcessing = lambda: None
     plugin.initGui()
-    assert "needs scikit-learn, lazrs" in bar.currentItem().text()
+    assert "Run the command in a terminal" in bar.currentItem().text()
     bar.currentItem().findChild(QPushButton).click()
     assert QApplication.clipboard().text() == find_remedy().command

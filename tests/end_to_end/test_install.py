@@ -41,6 +41,8 @@ def qgis_process(plugin_zip):
     with zipfile.ZipFile(plugin_zip) as archive:
         assert {name.split("/")[0] for name in archive.namelist()} == {"fw_species"}
         assert "fw_species/LICENSE" in archive.namelist()
+        # Offline, Install from ZIP in QGIS 3.22 ends in a traceback if a plugin depends on another.
+        assert b"plugin_dependencies" not in archive.read("fw_species/metadata.txt")
         archive.extractall(folder / "profiles/default/python/plugins")
     clean = {"QGIS_CUSTOM_CONFIG_PATH": folder, "QGIS_PLUGINPATH": "", "PATH": "/usr/bin:/bin", "PYTHONNOUSERSITE": 1}
     call(program, "plugins", "enable", "fw_species", cwd=folder, code=None, **clean)
