@@ -59,7 +59,7 @@ def whole_sink(
         if draft:
             draft.parent.mkdir(parents=True)
             parameters = {**parameters, output: _redirected(parameters[output], draft)}
-        sink = Sink(*run.algorithm.parameterAsSink(parameters, output, run.context, fields, shape, crs))
+        sink = _open(run, parameters, output, fields, shape, crs)
         if not sink.name:
             yield None
             return
@@ -77,6 +77,19 @@ def whole_sink(
             sink.close()
         if draft:
             shutil.rmtree(draft.parent, ignore_errors=True)
+
+
+def _open(
+    run: Run, parameters: dict[str, Any], output: str, fields: QgsFields, shape: Any, crs: QgsCoordinateReferenceSystem
+) -> Sink:
+    """Given no CRS, a GeoPackage and a temporary layer would both claim to be in degrees."""
+    path = run.output_file(output)
+    if not crs.isValid() and (path.suffix.lower() == ".gpkg" if path else ".gpkg" in run.text(output).lower()):
+        crs = QgsCoordinateReferenceSystem.fromWkt('LOCAL_CS["Undefined Cartesian SRS",UNIT["metre",1]]')
+    sink, destination = run.algorithm.parameterAsSink(parameters, output, run.context, fields, shape, crs)
+    if not crs.isValid() and (temporary := run.context.temporaryLayerStore().mapLayer(destination)):
+        temporary.setCrs(crs)
+    return Sink(sink, destination)
 
 
 def _redirected(given: object, draft: Path) -> QgsProcessingOutputLayerDefinition:
