@@ -47,6 +47,8 @@ class FwSpeciesPlugin:
 
         model = QgsProcessingModelAlgorithm()
         model.fromFile(str(path))
+        # QGIS 3.22 crashes on running a model that has no provider.
+        model.setProvider(QgsApplication.processingRegistry().providerById("model"))
         self._modeler = ModelerDialog.create(model)
         self._modeler.show()
         return self._modeler

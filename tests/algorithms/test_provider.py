@@ -43,6 +43,7 @@ def test_shipped_model_opens_in_the_modeler(plugin, monkeypatch, file, steps):
     monkeypatch.setattr("processing.modeler.ModelerDialog.iface", None)
     dialog = plugin.open_model(MODELS / file)
     assert len(dialog.model().childAlgorithms()) == steps and dialog.model().validate()[0]
+    assert dialog.model().create().provider().id() == "model"
     for step in dialog.model().childAlgorithms().values():
         for name, (source,) in step.parameterSources().items():
             if (default := step.algorithm().parameterDefinition(name).defaultValue()) is not None:
