@@ -20,7 +20,7 @@ _ALIASES = {
     },
     "probability": {
         "species": "Species",
-        "probability": "Probability of the species",
+        "probability": "Probability",
         "unusual": "Unlike the training trees (1 = yes)",
         "novelty": "Novelty (over 1 is unusual)",
         "held_out": "Species when held out of the training",

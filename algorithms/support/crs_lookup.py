@@ -13,6 +13,7 @@ from .run import Run
 
 # Countries use one zone well beyond its edges.
 _MARGIN_DEGREES = 12.0
+_SAME_PLACE_METRES = 0.05
 
 
 class QgisCrsLookup(CrsLookup):
@@ -26,15 +27,27 @@ class QgisCrsLookup(CrsLookup):
         known = layer_crs(crs)
         return f"{known.authid()}, {known.description()}" if known.authid() else super().name(crs)
 
+    def can_place(self, crs: Crs) -> bool:
+        return bool(layer_crs(crs).isValid())
+
+    def is_same_grid(self, first: Crs, second: Crs, x: float, y: float) -> bool:
+        place = self._moved(x, y, layer_crs(first), layer_crs(second))
+        return place is not None and place.distance(x, y) * first.horizontal_unit < _SAME_PLACE_METRES
+
     def is_far_from(self, crs: Crs, x: float, y: float) -> bool:
-        known, degrees = layer_crs(crs), QgsCoordinateReferenceSystem("EPSG:4326")
-        transform = QgsCoordinateTransform(known, degrees, self._run.context.transformContext())
-        if not transform.isValid():
+        known = layer_crs(crs)
+        if not known.authid():
             return False
-        try:
-            place = transform.transform(QgsPointXY(x, y))
-        except QgsCsException:
-            return True
+        place = self._moved(x, y, known, QgsCoordinateReferenceSystem("EPSG:4326"))
         region = known.bounds()
-        # Only a CRS with a code has a region, and one across the date line has no plain box.
-        return not region.isEmpty() and not region.buffered(_MARGIN_DEGREES).contains(place)
+        # A region across the date line has no plain box.
+        return not region.isEmpty() and (place is None or not region.buffered(_MARGIN_DEGREES).contains(place))
+
+    def _moved(
+        self, x: float, y: float, source: QgsCoordinateReferenceSystem, target: QgsCoordinateReferenceSystem
+    ) -> QgsPointXY | None:
+        transform = QgsCoordinateTransform(source, target, self._run.context.transformContext())
+        try:
+            return transform.transform(QgsPointXY(x, y)) if transform.isValid() else None
+        except QgsCsException:
+            return None

@@ -32,8 +32,12 @@ from . import compat
 from .aliases import stored_name
 from .layers import as_number
 
-_HEIGHT_CLASS_COLOURS = ("#fde725", "#7ad151", "#22a884", "#2a788e", "#414487", "#440154")
-_UNMATCHED = {"stem": ("Field stem without a tree", PALETTE[5]), "tree": ("Tree without a field stem", PALETTE[4])}
+_HEIGHT_CLASS_COLOURS = ("#fde725", "#a0da39", "#4ac16d", "#1fa187", "#277f8e", "#365c8d", "#46327e", "#440154")
+# They are drawn on the labelled trees, so they take no colour of a species.
+_UNMATCHED = {
+    "stem": ("Field stem without a tree", {"name": "circle", "color": "white", "outline_color": "black"}),
+    "tree": ("Tree without a field stem", {"name": "triangle", "color": "black", "outline_color": "white"}),
+}
 _STEM_COLOUR = "#8c510a"
 # Sorting reads all features before the first is drawn.
 _MOST_SORTED = 100_000
@@ -59,7 +63,8 @@ def _renderer(layer: QgsVectorLayer, names: list[str]) -> QgsFeatureRenderer | N
         return _by_leading_species(layer, names) or _by_height(layer, "top_height")
     if "row_or_id" in names:
         kinds = [
-            QgsRendererCategory(kind, _symbol(layer, colour), label) for kind, (label, colour) in _UNMATCHED.items()
+            QgsRendererCategory(kind, QgsMarkerSymbol.createSimple(look | {"size": "2.8"}), label)
+            for kind, (label, look) in _UNMATCHED.items()
         ]
         return QgsCategorizedSymbolRenderer("kind", kinds)
     if "trunk_hits" in names:
@@ -91,11 +96,8 @@ def _counted(values: Iterable[object]) -> Counter[str]:
 
 def _by_species(layer: QgsVectorLayer, names: list[str], counts: Mapping[str, int]) -> QgsFeatureRenderer:
     """Rules, so that the marks of doubt have their own line in the legend and can be switched off."""
-    colours, probability, root = (
-        class_colours(counts),
-        stored_name("probability", names),
-        QgsRuleBasedRenderer.Rule(None),
-    )
+    colours, probability = class_colours(counts), stored_name("probability", names)
+    root = QgsRuleBasedRenderer.Rule(None)
 
     def add(symbol: QgsSymbol, condition: str, label: str) -> None:
         root.appendChild(QgsRuleBasedRenderer.Rule(symbol, 0, 0, condition, label))
@@ -137,9 +139,10 @@ def _by_leading_species(layer: QgsVectorLayer, names: list[str]) -> QgsFeatureRe
 
 def _by_height(layer: QgsVectorLayer, field: str) -> QgsFeatureRenderer | None:
     tallest = as_number(layer.maximumValue(layer.fields().indexOf(field)))
-    if not tallest > 0:
+    if not 0 < tallest < math.inf:
         return None
-    step = next((step for step in (1, 2, 5, 10) if tallest <= step * len(_HEIGHT_CLASS_COLOURS)), 25)
+    least = tallest / len(_HEIGHT_CLASS_COLOURS)
+    step = next((step for step in (1, 2, 5, 10) if step >= least), math.ceil(least))
     classes = [
         QgsRendererRange(low, low + step, _symbol(layer, colour), f"{low} to {low + step} m")
         for low, colour in zip(range(0, math.ceil(tallest), step), _HEIGHT_CLASS_COLOURS)

@@ -10,6 +10,7 @@ from ..features.catalogue import Band, Need, plan_features
 from ..features.settings import FeatureSettings
 from ..formats.attributes import TREE_ID_NAMES, plain_name
 from .contents import Contents
+from .points import has_only_noise_and_buildings
 from .trial import Trial
 
 STEP_TITLES = {
@@ -64,17 +65,22 @@ class Advice:
 _YES = Verdict(Answer.YES)
 
 
-def advise(contents: Contents, trial: Trial | None, *, on_map: bool, lost_waveforms: bool) -> Advice:
-    """`lost_waveforms` is whether a cloud refers to waveforms that cannot be read."""
+def advise(contents: Contents, trial: Trial | None, *, on_map: bool) -> Advice:
+    """`on_map` is whether all files have map coordinates."""
     if not on_map:
-        refused = Verdict(Answer.NO, "since the coordinates are not those of a map")
+        refused = Verdict(Answer.NO, "since degrees and earth-centred coordinates cannot be used")
         return Advice(
             dict.fromkeys(STEP_TITLES, refused),
             dict.fromkeys(Need, refused),
             "",
-            "Export the data in a projected CRS such as UTM, and inspect them again.",
+            "Export all files in a projected CRS such as UTM, and inspect them again.",
         )
-    return Advice(_steps(contents, lost_waveforms), _features(contents, trial), *_next(contents, lost_waveforms))
+    steps, features = _steps(contents), _features(contents, trial)
+    if has_only_noise_and_buildings(contents) and not contents.waveform_files:
+        refused = Verdict(Answer.NO, "since all points are classed as noise or building")
+        steps |= dict.fromkeys(("mapspecies", "segmentcrowns", "detectstems", "computefeatures"), refused)
+        return Advice(steps, dict.fromkeys(Need, refused), "", "Correct or clear the classes, and inspect it again.")
+    return Advice(steps, features, *_next(contents))
 
 
 def feature_counts() -> Counter[Need]:
@@ -94,10 +100,10 @@ def _all_waveforms(contents: Contents) -> bool:
     return contents.waveform_files == contents.files
 
 
-def _steps(contents: Contents, lost_waveforms: bool) -> dict[str, Verdict]:
+def _steps(contents: Contents) -> dict[str, Verdict]:
     on_points = _YES if contents.clouds == contents.files else Verdict(Answer.LATER, "after Decompose waveforms")
     steps = dict.fromkeys(STEP_TITLES, on_points) | {"mapspecies": _YES, "decomposewaveforms": _YES}
-    if lost_waveforms:
+    if contents.files_with_lost_waveforms:
         steps["mapspecies"] = Verdict(Answer.LATER, "with the waveforms, or after Calibrate intensity")
         steps["decomposewaveforms"] = Verdict(Answer.NO, "since waveforms are missing or damaged")
     elif not contents.waveform_files:
@@ -139,9 +145,9 @@ def _features(contents: Contents, trial: Trial | None) -> dict[Need, Verdict]:
     return features
 
 
-def _next(contents: Contents, lost_waveforms: bool) -> tuple[str, str]:
+def _next(contents: Contents) -> tuple[str, str]:
     reference = "With field stems as the reference it learns their species; without, it estimates conifer or broadleaf."
-    if lost_waveforms and contents.clouds == contents.files:
+    if contents.files_with_lost_waveforms and contents.clouds == contents.files:
         return "calibrateintensity", (
             "Get the waveforms back if you can. To use the points alone, run Calibrate intensity, "
             "and then Map species on its result."

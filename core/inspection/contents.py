@@ -11,6 +11,7 @@ from .coverage import Coverage
 
 # As in calibration, a pause of more than two such steps, in seconds, parts two strips.
 _TIME_STEP, _LONGEST_PAUSE_STEPS = 5.0, 2
+_SOURCE_BITS, _MOST_SOURCES_AT_ONCE = 16, 1.5
 
 
 @dataclass
@@ -26,6 +27,8 @@ class Contents:
     simulated_files: int = 0
     normalised_files: int = 0
     files_with_ground: int = 0
+    files_with_lost_waveforms: int = 0
+    files_with_mixed_sources: int = 0
     points: int = 0
     shots: int = 0
     pulses: int = 0
@@ -48,6 +51,7 @@ class Contents:
     time_steps: Counter[int] = field(default_factory=Counter)
 
     receivers: set[int] = field(default_factory=set)
+    _sources_in_time: set[int] = field(default_factory=set)
     spans: dict[str, tuple[float, float]] = field(default_factory=dict)
     coverage: Coverage = field(default_factory=Coverage)
 
@@ -78,11 +82,19 @@ class Contents:
             self.spans[name] = min(low, float(values.min())), max(high, float(values.max()))
 
     def count_flight(self, source: np.ndarray, time: np.ndarray, scan_angle: np.ndarray) -> None:
-        time = time[(time != 0) & (time != -1) & (np.abs(time) < 1e10)]
+        timed = (time != 0) & (time != -1) & (np.abs(time) < 1e10)
+        steps = np.floor(time[timed] / _TIME_STEP).astype(np.int64)
         tally(self.sources, source)
-        tally(self.time_steps, np.floor(time / _TIME_STEP).astype(np.int64))
-        self.widen("time", time)
+        tally(self.time_steps, steps)
+        self._sources_in_time.update(np.unique(steps << _SOURCE_BITS | source[timed]).tolist())
+        self.widen("time", time[timed])
         self.widen("scan angle", np.abs(scan_angle))
+
+    def settle_sources(self) -> None:
+        """At the end of a file. Ids that are recorded at the same time number something else than strips."""
+        if self.has_times and len(self._sources_in_time) > _MOST_SOURCES_AT_ONCE * len(self.time_steps):
+            self.sources, self.files_with_mixed_sources = Counter({0: sum(self.sources.values())}), 1
+        self._sources_in_time.clear()
 
     def add(self, other: Contents) -> None:
         for name in (item.name for item in fields(self)):

@@ -29,6 +29,12 @@ class Coverage:
     @property
     def area(self) -> float:
         """In square metres."""
+        cover = self.filled
+        return len(cover.counts) * cover.cell**2
+
+    @property
+    def filled(self) -> Coverage:
+        """With cells so large that few are empty by chance."""
         cover = self
         while (
             len(cover.counts) > _FEWEST_CELLS
@@ -36,7 +42,7 @@ class Coverage:
             and cover.cell < _WIDEST_SPARSE_CELL
         ):
             cover = cover.coarsened(2 * cover.cell)
-        return len(cover.counts) * cover.cell**2
+        return cover
 
     @property
     def middle(self) -> np.ndarray:

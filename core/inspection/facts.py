@@ -8,6 +8,7 @@ from typing import Any
 
 from ..species.labels import listed
 from .contents import Contents
+from .coverage import Coverage
 from .points import GROUND
 from .trial import Trial
 
@@ -32,10 +33,10 @@ def facts_of(contents: Contents, trial: Trial | None) -> dict[str, str]:
         "Origin": "a simulated forest" if contents.simulated_files else "",
         "CRS": _by_files(contents.systems, contents.files),
         "Units": _by_files(contents.units, contents.files),
-        "Extent": "; ".join(
+        "Extent" if contents.clouds else "Extent of the waveforms' starts": "; ".join(
             f"{axis} {_span(contents, axis, '.1f' if contents.coverage.area else '.4f')}" for axis in "xyz"
         ),
-        "Area with data": _area(contents.coverage.area),
+        "Area with data": _area(contents.coverage),
         "Points": f"{contents.points:,}" if contents.points else "none; only waveforms",
         "Density": _density(contents),
         "Strips": _strips(contents),
@@ -77,7 +78,7 @@ def _point_facts(contents: Contents) -> dict[str, str]:
 
 def _waveform_facts(contents: Contents) -> dict[str, str]:
     if not contents.waveform_files:
-        return {"Waveforms": "none"}
+        return {"Waveforms": "referred to, but missing or damaged" if contents.files_with_lost_waveforms else "none"}
     channels = f", on {len(contents.receivers)} receiver channels" if len(contents.receivers) > 1 else ""
     outgoing = contents.pulses_with_outgoing
     return {
@@ -92,8 +93,10 @@ def _waveform_facts(contents: Contents) -> dict[str, str]:
 def _ground(contents: Contents, trial: Trial | None) -> str:
     count = contents.classes[GROUND]
     parts = [f"class 2 has {count / contents.points:.1%} of the points" if count else "not classified"]
+    if 0 < contents.files_with_ground < contents.files:
+        parts[0] += f", in {contents.files_with_ground:,} of {contents.files:,} files"
     if contents.waveform_files:
-        parts.append("the ground filter finds it among the echoes")
+        parts.append("after decomposition, the ground filter looks for it among the echoes")
     elif trial and trial.patch:
         where = f"in a patch of {trial.file}, " if contents.files > 1 else ""
         parts.append(f"{where}heights come from {' and '.join(source.value for source in trial.patch.ground)}")
@@ -110,6 +113,8 @@ def _density(contents: Contents) -> str:
 
 def _strips(contents: Contents) -> str:
     strips = contents.strips
+    if contents.files_with_mixed_sources and len(contents.sources) == 1:
+        return f"{len(strips):,} by GPS time; point source ids change within a strip, and calibration takes each as one"
     if len(strips) == 1:
         return "1" if contents.has_times else "cannot be told apart"
     if len(contents.sources) == 1:
@@ -122,10 +127,10 @@ def _scan_angle(contents: Contents) -> str:
     return f"{_span(contents, 'scan angle', '.0f')}° off nadir" if widest else ""
 
 
-def _area(square_metres: float) -> str:
-    if square_metres < 10_000:
-        return f"{square_metres:,.0f} m²" if square_metres else ""
-    return f"{square_metres / 10_000:,.1f} ha"
+def _area(coverage: Coverage) -> str:
+    area = coverage.area
+    size = f"{area:,.0f} m²" if area < 10_000 else f"{area / 10_000:,.1f} ha"
+    return f"{size}, counted in cells of {coverage.filled.cell:,.0f} m" if area else ""
 
 
 def _span(contents: Contents, name: str, style: str) -> str:

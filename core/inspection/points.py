@@ -11,7 +11,7 @@ from ..terrain.heights import is_normalised
 from .contents import Contents, tally
 from .problems import Problem
 
-GROUND = 2
+GROUND, BUILDING, NOISE = 2, 6, (7, 18)
 
 _SAMPLED_POINTS = 100_000
 _STANDARD_ATTRIBUTES = ("intensity", "gps_time", "user_data", "red", "green", "blue", "nir")
@@ -48,6 +48,10 @@ def count_points(cloud: Cloud, chunks: Iterable[Points], contents: Contents, is_
     contents.files_with_ground = int(contents.classes[GROUND] > 0)
     contents.normalised_files = int(len(sample) > 0 and is_normalised(sample[:, :3], sample[:, 3] > 0))
     return list(_problems(cloud, contents, sample[:, :3], overcounted))
+
+
+def has_only_noise_and_buildings(contents: Contents) -> bool:
+    return 0 < contents.points == sum(contents.classes[code] for code in (BUILDING, *NOISE))
 
 
 def _drawn(points: Points, one_in: int) -> np.ndarray:

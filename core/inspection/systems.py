@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 
 from ..formats.crs import GEOGRAPHIC, Crs
 from ..formats.sources import stated_crs
+from ..species.labels import listed
 
 NO_CRS = "none"
 
@@ -24,11 +26,46 @@ class CrsLookup:
     def name(self, crs: Crs) -> str:
         """Of a known CRS."""
         stated = re.search(r'"([^"]*)"', crs.wkt)
-        return stated[1] if stated else "stated as GeoTIFF keys"
+        return stated[1] if stated else "one stated as GeoTIFF keys"
+
+    def can_place(self, crs: Crs) -> bool:
+        """Whether a stated CRS is understood well enough to put results on a map."""
+        return True
+
+    def is_same_grid(self, first: Crs, second: Crs, x: float, y: float) -> bool:
+        """Whether two known systems of one unit mean the same place by these coordinates."""
+        return (first.wkt, first.geotiff) == (second.wkt, second.geotiff)
 
     def is_far_from(self, crs: Crs, x: float, y: float) -> bool:
         """Whether a place, in the CRS's unit, is known to lie far outside the region that the CRS is made for."""
         return False
+
+
+class Grids:
+    """Sorts files by their map grid and units. One grid is often spelled in several ways within a survey."""
+
+    def __init__(self, lookup: CrsLookup) -> None:
+        self._lookup = lookup
+        self._groups: list[tuple[Crs, list[str]]] = []
+
+    def __len__(self) -> int:
+        return len(self._groups)
+
+    def add(self, file: str, crs: Crs, x: float, y: float) -> None:
+        for other, files in self._groups:
+            if unit_names(crs) == unit_names(other) and (crs == other or self._lookup.is_same_grid(crs, other, x, y)):
+                files.append(file)
+                return
+        self._groups.append((crs, [file]))
+
+    def disagreements(self) -> Iterator[str]:
+        if len(self._groups) > 1:
+            (crs, usual), *rest = sorted(self._groups, key=lambda group: -len(group[1]))
+            yield (
+                f"{usual[0]} is in {self._lookup.name(crs)} ({unit_names(crs)}), but the CRS or unit is another in "
+                f"{listed([file for _, files in rest for file in files])}; "
+                "reproject, or set CRS if only the statement is wrong."
+            )
 
 
 def unit_names(crs: Crs) -> str:

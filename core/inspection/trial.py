@@ -15,9 +15,8 @@ from ..formats.cloud import Cloud, Points
 from ..monitor import Monitor
 from ..notes import Notes
 from ..terrain.heights import GroundSource, is_height_above_ground, tile_heights
-from .points import GROUND
+from .points import BUILDING, GROUND, NOISE
 
-_BUILDING, _NOISE = 6, (7, 18)
 _PATCH_POINTS, _WIDEST_PATCH = 300_000, 256.0
 _FEWEST_POINTS = 10
 
@@ -81,10 +80,10 @@ def try_steps(
 def _patch(
     xyz: np.ndarray, classes: np.ndarray, withheld: np.ndarray, stored: np.ndarray, *, normalised: bool
 ) -> Patch | None:
-    marked = np.isin(classes, _NOISE) | (withheld > 0)
+    marked = np.isin(classes, NOISE) | (withheld > 0)
     known = xyz[:, 2] if normalised else stored if is_height_above_ground(xyz, stored) else None
-    found = tile_heights(xyz, (classes == GROUND) & ~marked, marked, classes == _BUILDING, known, None)
-    usable = ~found.noise & (classes != _BUILDING)
+    found = tile_heights(xyz, (classes == GROUND) & ~marked, marked, classes == BUILDING, known, None)
+    usable = ~found.noise & (classes != BUILDING)
     if not usable.any():
         return None
     sources = {GroundSource.NORMALISED} if normalised else found.sources

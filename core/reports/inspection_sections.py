@@ -90,7 +90,7 @@ def _rest(count: int, shown: int, what: str) -> str:
 
 
 def _draw_density(figure: Figure, contents: Contents) -> None:
-    cover, axes = contents.coverage, figure.subplots()
+    cover, axes = contents.coverage.filled, figure.subplots()
     cover = cover.coarsened(cover.cell * (np.ptp(cover.places, axis=0).max() // _MAP_CELLS + 1))
     first = cover.places.min(axis=0)
     column, row = (cover.places - first).T

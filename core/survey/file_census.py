@@ -23,14 +23,11 @@ _SAMPLES_AT_ONCE = 4_000_000
 
 @dataclass
 class FileCensus:
-    """`lost_waveforms` is whether its points refer to waveforms that cannot be read."""
-
     path: Path
     crs: Crs
     contents: Contents = field(default_factory=lambda: Contents(files=1))
     problems: list[Problem] = field(default_factory=list)
     on_map: bool = True
-    lost_waveforms: bool = False
 
     def note_off_map(self, error: FileError) -> None:
         self.on_map = False
@@ -47,6 +44,7 @@ def take_census(path: Path, crs: Crs, monitor: Monitor) -> FileCensus:
         _count_packets(census, monitor.part(0.3, 1))
     else:
         _count_cloud(census, monitor)
+    census.contents.settle_sources()
     if wavelength := stated_wavelength(path):
         census.contents.wavelengths[wavelength] = 1
     census.contents.simulated_files = int(is_simulated(path))
@@ -71,7 +69,7 @@ def _count_packets(census: FileCensus, monitor: Monitor) -> None:
         file = open_waveforms(census.path, census.crs)
         census.problems += count_pulses(file, file.batches(_SAMPLES_AT_ONCE, monitor), pulses, with_places=False)[0]
     except FileError as error:
-        census.lost_waveforms = True
+        census.contents.files_with_lost_waveforms = 1
         census.problems.append(problem_from(error, census.path))
     else:
         census.contents.shots = 0

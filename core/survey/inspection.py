@@ -18,17 +18,19 @@ from ..inspection.advice import FEATURE_TITLES, STEP_TITLES, advise
 from ..inspection.contents import Contents
 from ..inspection.facts import facts_of, trial_facts
 from ..inspection.outcome import FileSummary, Inspection
+from ..inspection.points import has_only_noise_and_buildings
 from ..inspection.problems import Problem, problem_from, sentences
-from ..inspection.systems import NO_CRS, CrsLookup, unit_names
+from ..inspection.systems import NO_CRS, CrsLookup, Grids, unit_names
 from ..inspection.trial import Trial, try_steps
 from ..monitor import LOG_ONLY, Monitor
-from ..species.labels import listed
 from .chunks import read_chunks
 from .file_census import FileCensus, take_census
 from .threads import map_in_order
 
 # The spacing of points, in metres, from which segmentation warns.
 _SPARSE = 0.9
+# In degrees off nadir: a scanner cannot see the ground above its horizon, and none stays near that.
+_HORIZON, _GRAZING = 90, 75
 _SET_CRS = "set CRS in each step to place the results on a map"
 
 
@@ -66,7 +68,7 @@ class _Survey:
         self.largest: FileCensus | None = None
         self._problems: dict[Problem, list[str]] = defaultdict(list)
         self._name_by_extent: dict[tuple[object, ...], str] = {}
-        self._on_map, self._lost_waveforms = True, False
+        self._grids, self._on_map = Grids(lookup), True
 
     def add(self, census: FileCensus) -> None:
         own, name, crs = census.contents, census.path.name, census.crs
@@ -80,7 +82,8 @@ class _Survey:
         self.files.append(FileSummary(name, min(own.formats), system, own.points, own.pulses, density, len(problems)))
         self.contents.add(own)
         self._on_map &= census.on_map
-        self._lost_waveforms |= census.lost_waveforms
+        if census.on_map and crs.is_known and self._lookup.can_place(crs):
+            self._grids.add(name, crs, *_centre(own))
         if census.on_map and own.points > (self.largest.contents.points if self.largest else 0):
             self.largest = census
 
@@ -88,9 +91,9 @@ class _Survey:
         broken = {path: error for path, error in self.errors.items() if not _is_empty_tile(path)}
         problems = [problem_from(error, path).of(path.name) for path, error in broken.items()]
         problems += [*self._disagreements(), *sentences(self._problems), *self._survey_problems(trial)]
-        advice = advise(self.contents, trial, on_map=self._on_map, lost_waveforms=self._lost_waveforms)
+        advice = advise(self.contents, trial, on_map=self._on_map)
         firsts = ["Replace or remove the broken files first."] * bool(broken)
-        firsts += ["Bring all files into one CRS first."] * (len(self.contents.systems.keys() - {NO_CRS}) > 1)
+        firsts += ["Bring all files into one CRS first."] * (len(self._grids) > 1)
         return Inspection(
             contents=self.contents,
             files=tuple(self.files),
@@ -104,27 +107,28 @@ class _Survey:
 
     def _further_problems(self, census: FileCensus) -> Iterator[Problem]:
         own, crs = census.contents, census.crs
-        x, y, z = (own.spans[axis] for axis in "xyz")
         if census.on_map and not crs.is_known:
             yield Problem("states no usable CRS and is taken to be in metres", _SET_CRS)
-        elif census.on_map and self._lookup.is_far_from(crs, sum(x) / 2, sum(y) / 2):
+        elif census.on_map and not self._lookup.can_place(crs):
+            yield Problem("states a CRS that QGIS cannot read", _SET_CRS)
+        elif census.on_map and self._lookup.is_far_from(crs, *_centre(own)):
             yield Problem("lies far outside the region of its CRS", f"check for a zone number before x, and {_SET_CRS}")
         if not own.has_times:
             yield Problem("has no GPS times", "a trajectory cannot be used")
-        extent = (own.points, own.pulses, x, y, z)
+        least, most = own.spans.get("scan angle", (0, 0))
+        if least > _GRAZING or most > _HORIZON:
+            yield Problem("has scan angles that cannot be true", "give a trajectory along with any reference areas")
+        extent = (own.points, own.pulses, *(own.spans[axis] for axis in "xyz"))
         if twin := self._name_by_extent.get(extent):
             yield Problem(f"has the same size and bounds as {twin}", "remove one, or its points count twice")
         self._name_by_extent.setdefault(extent, census.path.name)
 
     def _disagreements(self) -> Iterator[str]:
         contents = self.contents
-        if len(stated := contents.systems.keys() - {NO_CRS}) > 1:
-            usual = max(sorted(stated), key=contents.systems.__getitem__)
-            others = [file.name for file in self.files if file.crs not in (usual, NO_CRS)]
-            yield f"The CRS is not {usual} in {listed(others)}; reproject, or set CRS if only the statement is wrong."
+        yield from self._grids.disagreements()
         if len(contents.wavelengths) > 1:
             yield "The files are of several wavelengths; give each sensor its own folder."
-        if 0 < contents.waveform_files < contents.files and not self._lost_waveforms:
+        if 0 < contents.waveform_files < contents.files and not contents.files_with_lost_waveforms:
             yield f"Only {contents.waveform_files:,} of {contents.files:,} files have waveforms; keep the kinds apart."
         if 0 < contents.normalised_files < contents.clouds:
             yield (
@@ -134,6 +138,8 @@ class _Survey:
 
     def _survey_problems(self, trial: Trial | None) -> Iterator[str]:
         contents, patch = self.contents, trial.patch if trial else None
+        if has_only_noise_and_buildings(contents):
+            yield "All points are classed as noise or building, so none can belong to a tree; check the classes."
         # A small patch of a survey may be a clearing or a lake.
         typical = patch if patch and 2 * patch.points > contents.points else None
         if (typical.spacing if typical else contents.density(contents.shots or contents.points) ** -0.5) > _SPARSE:
@@ -142,6 +148,10 @@ class _Survey:
             yield "Most or all of the cloud holds nothing as tall as a tree; check that it shows forest."
         if trial:
             yield from trial.notes.warnings
+
+
+def _centre(contents: Contents) -> tuple[float, float]:
+    return sum(contents.spans["x"]) / 2, sum(contents.spans["y"]) / 2
 
 
 def _censuses(paths: Sequence[Path], lookup: CrsLookup, monitor: Monitor) -> Iterator[FileCensus | FileError]:
