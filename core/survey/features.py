@@ -19,21 +19,23 @@ from ..formats.crs import Crs
 from ..monitor import LOG_ONLY, Monitor
 from ..notes import Notes
 from ..terrain.heights import TerrainModel
-from .bands import find_bands
 from .engine.engine import Engine, engine_for
 from .engine.stored import Stored
-from .feature_notes import check_settings, note_plan
-from .feature_tiles import GroupJob, Plan, measure_group
-from .further_clouds import FurtherCloud
-from .sensors import CHANNELS, OpenSensor, Sensor
+from .measuring.bands import find_bands
+from .measuring.census import take_census
+from .measuring.further_clouds import FurtherCloud
+from .measuring.groups import TreeGroup, group_trees
+from .measuring.marked_points import MarkedTiles
+from .measuring.open_sensor import CHANNELS, OpenSensor
+from .measuring.plan_notes import check_settings, note_plan
+from .measuring.point_jobs import GroupJob, Plan, measure_group
+from .measuring.tree_list import TreeList, id_attribute, list_trees
+from .measuring.waveform_jobs import measure_waveforms
+from .sensors import Sensor
 from .settings import EngineSettings
 from .spill import large_array
 from .tiling.clouds import Draft
-from .tree_census import take_census
-from .tree_clouds import CrownPolygons, TreeList, id_attribute, list_trees
-from .tree_groups import TreeGroup, group_trees
-from .tree_points import MarkedTiles
-from .waveform_features import measure_waveforms
+from .tree_clouds import CrownPolygons
 
 
 @dataclass(frozen=True)

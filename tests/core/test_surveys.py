@@ -12,12 +12,13 @@ from fw_species.core.errors import CancelledError, FileError, SurveyError
 from fw_species.core.features.settings import FeatureGroup, FeatureSettings
 from fw_species.core.formats.cloud import Cloud
 from fw_species.core.formats.cloud_sets import cloud_files
-from fw_species.core.survey import spill, tree_groups
+from fw_species.core.survey import spill
 from fw_species.core.survey.calibrate import calibrate_intensity
 from fw_species.core.survey.chain import map_species
 from fw_species.core.survey.decompose import decompose_waveforms
 from fw_species.core.survey.features import compute_features
 from fw_species.core.survey.heights import normalize_heights
+from fw_species.core.survey.measuring import groups
 from fw_species.core.survey.segment import detect_stems, segment_crowns
 from fw_species.core.survey.sensors import Sensor
 from fw_species.core.survey.settings import EngineSettings
@@ -116,7 +117,7 @@ def test_a_tree_as_wide_as_the_survey_is_measured_unless_it_cannot_fit(
     cloud.tree_id[np.isin(cloud.tree_id, [2, cloud.tree_id.max()])] = 2
     cloud.write(tmp_path / "wide.las")
     assert compute_features(tmp_path / "wide.las", QUICK).table.point_count[1] == np.sum(cloud.tree_id == 2)
-    monkeypatch.setattr(tree_groups, "POINTS_IN_HAND", 100)
+    monkeypatch.setattr(groups, "POINTS_IN_HAND", 100)
     table = compute_features(tmp_path / "wide.las", QUICK, monitor=monitor).table
     assert np.isnan(table.values[1]).all() and table.point_count[0] and "1 trees spread over" in monitor.log
 

@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import join_rows, run_starts, take_rows
-from ..errors import FileError
-from ..monitor import Monitor
-from ..notes import Notes
-from .engine.tasks import Task
-from .tiling.blocks import GROUND, is_marked_noise
-from .tree_points import DEEPEST, HeightFrom, MarkedTiles, TreeRule, TreeWindow
+from ...arrays import join_rows, run_starts, take_rows
+from ...errors import FileError
+from ...monitor import Monitor
+from ...notes import Notes
+from ..engine.tasks import Task
+from ..tiling.blocks import GROUND, is_marked_noise
+from .marked_points import DEEPEST, HeightFrom, MarkedTiles, TreeRule, TreeWindow
 
 _TALLEST_TREE, _WIDEST_TREE = 120.0, 80.0
 _GAP_IN_A_TREE = 5.0

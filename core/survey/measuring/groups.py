@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import groups_of
-from ..notes import Notes
-from .tiling.blocks import BLOCK, Window, block_keys, blocks_at, window_around
-from .tiling.tiles import POINTS_IN_HAND, Tiling
-from .tree_clouds import TreeList
+from ...arrays import groups_of
+from ...notes import Notes
+from ..tiling.blocks import BLOCK, Window, block_keys, blocks_at, window_around
+from ..tiling.tiles import POINTS_IN_HAND, Tiling
+from .tree_list import TreeList
 
 # In metres: how far beyond a crown its features look for the forest floor.
 _MARGIN = BLOCK / 2

@@ -8,17 +8,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.spatial import cKDTree
 
-from ..arrays import ranks_within, take_rows
-from ..errors import FileError
-from ..features.crown_points import Returns
-from ..features.shift import LARGEST_SHIFT, estimate_shift
-from ..monitor import Monitor
-from ..notes import Notes
-from .sensors import OpenSensor, ReturnReader
-from .threads import map_in_order
-from .tiling.blocks import Window, WindowPoints, block_keys, is_marked_noise, places_of, read_points
-from .tiling.clouds import CloudSurvey
-from .tiling.tiles import Tiling
+from ...arrays import ranks_within, take_rows
+from ...errors import FileError
+from ...features.crown_points import Returns
+from ...features.shift import LARGEST_SHIFT, estimate_shift
+from ...monitor import Monitor
+from ...notes import Notes
+from ..threads import map_in_order
+from ..tiling.blocks import Window, WindowPoints, block_keys, is_marked_noise, places_of, read_points
+from ..tiling.clouds import CloudSurvey
+from ..tiling.tiles import Tiling
+from .open_sensor import OpenSensor, ReturnReader
 
 # A point farther than this from all of the first cloud, in metres, belongs to no tree.
 _REACH = 1.5

@@ -11,27 +11,27 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import ratio
-from ..calibration.gains import CalibratedEchoes, Gains, tells_pulses_apart
-from ..calibration.radar import range_factor
-from ..calibration.settings import CalibrationSettings
-from ..errors import FileError
-from ..features.catalogue import PULSE_ATTRIBUTES
-from ..features.crown_points import Columns
-from ..features.envelope import Envelopes
-from ..features.ground_cells import ground_from
-from ..features.pulse_attributes import CrownTracer, crown_reach, ground_window
-from ..features.raw_signal import RawSignal
-from ..formats.waveforms import METRES_PER_NS, WaveformBatch
-from ..monitor import Monitor
-from ..notes import Notes
-from ..waveforms.decompose import receiver_of, without_copies
-from ..waveforms.gaussians import FWHM_PER_SIGMA
-from ..waveforms.learning import Scanner, learn_scanner
-from .engine.stored import Stored
-from .engine.tasks import Task
-from .sensors import gain_name
-from .tiling.waveforms import PulseJob, WaveformSurvey
+from ...arrays import ratio
+from ...calibration.gains import CalibratedEchoes, Gains, tells_pulses_apart
+from ...calibration.radar import range_factor
+from ...calibration.settings import CalibrationSettings
+from ...errors import FileError
+from ...features.catalogue import PULSE_ATTRIBUTES
+from ...features.crown_points import Columns
+from ...features.envelope import Envelopes
+from ...features.ground_cells import ground_from
+from ...features.pulse_attributes import CrownTracer, crown_reach, ground_window
+from ...features.raw_signal import RawSignal
+from ...formats.waveforms import METRES_PER_NS, WaveformBatch
+from ...monitor import Monitor
+from ...notes import Notes
+from ...waveforms.decompose import receiver_of, without_copies
+from ...waveforms.gaussians import FWHM_PER_SIGMA
+from ...waveforms.learning import Scanner, learn_scanner
+from ..engine.stored import Stored
+from ..engine.tasks import Task
+from ..tiling.waveforms import PulseJob, WaveformSurvey
+from .open_sensor import gain_name
 
 FEWEST_PULSES = 5
 

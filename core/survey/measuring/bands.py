@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from ..errors import FileError, FwSpeciesError
-from ..features.catalogue import Band, Need
-from .sensors import CHANNELS, OpenSensor
+from ...errors import FileError, FwSpeciesError
+from ...features.catalogue import Band, Need
+from .open_sensor import CHANNELS, OpenSensor
 
 _SHORTEST_WAVELENGTH, _LONGEST_WAVELENGTH = 200, 9999
 

@@ -6,11 +6,11 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from ..errors import FwSpeciesError
-from ..features.catalogue import Band, Feature, Need, plan_features
-from ..features.settings import FeatureGroup, FeatureSettings
-from ..notes import Notes
-from .sensors import CHANNELS
+from ...errors import FwSpeciesError
+from ...features.catalogue import Band, Feature, Need, plan_features
+from ...features.settings import FeatureGroup, FeatureSettings
+from ...notes import Notes
+from .open_sensor import CHANNELS
 
 
 def check_settings(settings: FeatureSettings) -> None:

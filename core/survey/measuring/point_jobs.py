@@ -8,21 +8,21 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import join_rows, run_starts
-from ..features.catalogue import Band
-from ..features.crown_points import arrange
-from ..features.envelope import Envelopes
-from ..features.ground_cells import ground_cells
-from ..features.hollaus import ForestFloor
-from ..features.measure import measure_trees
-from ..features.settings import FeatureGroup, FeatureSettings
-from ..polygons import Rings, points_in_polygons
-from .engine.tasks import Task
+from ...arrays import join_rows, run_starts
+from ...features.catalogue import Band
+from ...features.crown_points import arrange
+from ...features.envelope import Envelopes
+from ...features.ground_cells import ground_cells
+from ...features.hollaus import ForestFloor
+from ...features.measure import measure_trees
+from ...features.settings import FeatureGroup, FeatureSettings
+from ...polygons import Rings, points_in_polygons
+from ..engine.tasks import Task
+from ..threads import map_in_order
+from ..tiling.blocks import Part, Window, read_points
 from .further_clouds import CloudJoiner, Members
-from .sensors import ReturnReader
-from .threads import map_in_order
-from .tiling.blocks import Part, Window, read_points
-from .tree_points import MarkedPoints, TreeRule, TreeWindow
+from .marked_points import MarkedPoints, TreeRule, TreeWindow
+from .open_sensor import ReturnReader
 
 _POINTS_AT_ONCE, _TREES_AT_ONCE = 60_000, 1000
 

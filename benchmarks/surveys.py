@@ -1,0 +1,112 @@
+"""Whole surveys through qgis_process: memory, the second core, a million trees, and the cost of a square kilometre."""
+
+from __future__ import annotations
+
+import os
+import sqlite3
+import threading
+from contextlib import closing, suppress
+from pathlib import Path
+
+import laspy
+import numpy as np
+from harness import CHABLAIS, CHABLAIS_STEMS, Finished, process, run_parts, shared_script
+
+CORES = os.sched_getaffinity(0)
+
+
+def mirrored(folder: Path, side: int) -> Path:
+    cloud = folder / f"cloud_{side}.laz"
+    if not cloud.exists():
+        shared_script("large.py", "cloud", cloud, side)
+    return cloud
+
+
+def segmented(folder: Path, side: int) -> Finished:
+    layers = {"CROWNS": folder / "crowns.gpkg", "TOPS": folder / "tops.gpkg", "CHM": folder / "chm.tif"}
+    return process("segmentcrowns", INPUT=mirrored(folder, side), OUTPUT=folder / "trees.laz", **layers)
+
+
+def trained_model(folder: Path) -> Path:
+    model = folder / "model.fwmodel"
+    stems = {"REFERENCE": CHABLAIS_STEMS, "SPECIES_FIELD": "s", "HEIGHT_FIELD": "h"}
+    process("mapspecies", INPUT=CHABLAIS, OUTPUT=folder / "plot.gpkg", OUTPUT_MODEL=model, **stems)
+    return model
+
+
+def huge_file(folder: Path) -> None:
+    small, large = segmented(folder, 6), segmented(folder, 19)
+    print(f"side 6: {small.seconds:.1f} s, {small.megabytes:.0f} MB")
+    print(f"side 19: {large.seconds:.1f} s ({large.seconds / small.seconds:.1f} x), {large.megabytes:.0f} MB")
+
+
+def second_core(folder: Path) -> None:
+    shared_script("large.py", "waves", folder / "waves.las", 72)
+    stages = {
+        "decomposewaveforms": {"INPUT": folder / "waves.las", "OUTPUT": folder / "echoes.laz"},
+        "calibrateintensity": {"INPUT": mirrored(folder, 12), "OUTPUT": folder / "calibrated.laz"},
+        "segmentcrowns": {"INPUT": mirrored(folder, 12), "OUTPUT": folder / "trees.laz"},
+        "computefeatures": {"INPUT": folder / "trees.laz", "OUTPUT": folder / "features.gpkg"},
+    }
+    for algorithm, parameters in stages.items():
+        seconds = []
+        for count in (1, 2):
+            os.sched_setaffinity(0, sorted(CORES)[:count])
+            seconds.append(process(algorithm, **parameters).seconds)
+        os.sched_setaffinity(0, CORES)
+        print(f"{algorithm}: {seconds[0]:.1f} s on one core, {seconds[1]:.1f} s on two, {np.divide(*seconds):.2f} x")
+
+
+def million_trees(folder: Path) -> None:
+    model, table = trained_model(folder), folder / "features.gpkg"
+    segmented(folder, 3)
+    process("computefeatures", INPUT=folder / "trees.laz", OUTPUT=table)
+    with closing(sqlite3.connect(table)) as database, database:
+        for (trigger,) in database.execute(
+            "select name from sqlite_master where name like 'rtree%' and type = 'trigger'"
+        ):
+            database.execute(f"drop trigger {trigger}")
+        names = ", ".join(f'"{row[1]}"' for row in database.execute("pragma table_info(features)") if row[1] != "fid")
+        while missing := 1_000_000 - database.execute("select count(*) from features").fetchone()[0]:
+            database.execute(f"insert into features ({names}) select {names} from features limit {missing}")
+    for title, parameters in (("by a model", {"MODEL": model}), ("by clustering", {})):
+        run = process("classifyspecies", INPUT=table, OUTPUT=folder / "species.gpkg", **parameters)
+        print(f"{run.results['TREE_COUNT']:,} trees {title}: {run.seconds:.0f} s, {run.megabytes:.0f} MB", flush=True)
+
+
+def with_disk(title: str, folder: Path, algorithm: str, **parameters: object) -> None:
+    """Also gives the most that the work folder held."""
+    work, ended, sizes = folder / "work", threading.Event(), [0]
+
+    def watch() -> None:
+        while not ended.wait(0.2):
+            with suppress(OSError):
+                sizes.append(sum(file.stat().st_size for file in work.rglob("*")))
+
+    threading.Thread(target=watch, daemon=True).start()
+    run = process(algorithm, WORK_FOLDER=work, **parameters)
+    ended.set()
+    counts = ", ".join(f"{name} {value:,}" for name, value in run.results.items() if name.endswith("_COUNT") and value)
+    output = Path(run.results["OUTPUT"]).stat().st_size
+    print(
+        f"{title}: {run.seconds:.0f} s, {run.megabytes:.0f} MB; "
+        f"work folder {max(sizes) / 1e6:.0f} MB, output {output / 1e6:.0f} MB; {counts}",
+        flush=True,
+    )
+
+
+def square_kilometre(folder: Path) -> None:
+    model = trained_model(folder)
+    for side in (12, 19):
+        with laspy.open(cloud := mirrored(folder, side)) as reader:
+            area, count = np.prod((reader.header.maxs - reader.header.mins)[:2]) / 1e6, reader.header.point_count
+        print(f"{area:.2f} km², {count:,} points, {cloud.stat().st_size / 1e6:.0f} MB")
+        with_disk("  segmentation", folder, "segmentcrowns", INPUT=cloud, OUTPUT=folder / "trees.laz")
+        with_disk("  map, by clustering", folder, "mapspecies", INPUT=cloud, OUTPUT=folder / "map.gpkg")
+        with_disk("  map, by a model", folder, "mapspecies", INPUT=cloud, OUTPUT=folder / "map.gpkg", MODEL=model)
+    shared_script("large.py", "waves", folder / "waves.las", 216)
+    with_disk("decomposition", folder, "decomposewaveforms", INPUT=folder / "waves.las", OUTPUT=folder / "echoes.laz")
+
+
+if __name__ == "__main__":
+    run_parts(huge_file, second_core, million_trees, square_kilometre)

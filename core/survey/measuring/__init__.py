@@ -1,0 +1,1 @@
+"""The steps by which `survey.features` gets from tiles of points to a table."""
