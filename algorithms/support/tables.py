@@ -28,7 +28,7 @@ from ...core.formats.text_table import is_blank
 from ...core.monitor import Monitor
 from ...core.species.labels import listed
 from . import compat
-from .crs import QuietGdal
+from .crs import QuietGdal, defined
 from .layers import Row, all_features, as_number
 from .run import Run
 
@@ -50,7 +50,7 @@ class Table:
     def __init__(self, name: str, source: QgsProcessingFeatureSource, monitor: Monitor) -> None:
         self.name, self._source, self._monitor = name, source, monitor
         self.fields: QgsFields = source.fields()
-        self.crs: QgsCoordinateReferenceSystem = source.sourceCrs()
+        self.crs: QgsCoordinateReferenceSystem = defined(source.sourceCrs())
         self.shape_type = source.wkbType()
 
     @property

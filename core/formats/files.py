@@ -15,15 +15,17 @@ from ..errors import DamagedFileError, FileError, UnwritableError
 
 def read_start(path: Path, size: int) -> bytes:
     """The first bytes of an input, or the reason why it cannot be read."""
-    if path.is_dir():
-        raise FileError(path, "is a folder", "choose one file in it")
     try:
+        if path.is_dir():
+            raise FileError(path, "is a folder", "choose one file in it")
         with path.open("rb") as file:
             start = file.read(size)
     except FileNotFoundError:
         raise FileError(path, "does not exist", "check the path") from None
     except OSError as error:
         raise FileError(path, f"cannot be read ({error.strerror})", "check its permissions") from None
+    except ValueError:
+        raise FileError(path, "is not a valid path", "check the path") from None
     if not start:
         raise DamagedFileError(path, "is empty")
     return start
