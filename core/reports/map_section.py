@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ..arrays import run_starts
 from ..species.estimates import Species
 from .classed_trees import ClassedTrees
 from .colours import GREY
@@ -70,12 +71,11 @@ def _draw_crowns(figure: Figure, segmentation: Segmentation, trees: ClassedTrees
     axes, outlines, place = figure.subplots(), segmentation.outlines, segmentation.trees.top[:, :2] - close.corner
     near = np.flatnonzero(((place >= -_MARGIN) & (place <= close.size + _MARGIN)).all(axis=1))
     shown = near[segmentation.layer[near] != "lower"]
-    ids = segmentation.trees.tree_id[shown].astype(outlines.tree.dtype)
-    starts, ends = (np.searchsorted(outlines.tree, ids, side) for side in ("left", "right"))
-    rings = [outlines.xy[start:end] - close.corner for start, end in zip(starts, ends)]
+    starts = np.r_[np.flatnonzero(run_starts(outlines.tree)), len(outlines.tree)]
+    rings = [outlines.xy[starts[tree] : starts[tree + 1]] - close.corner for tree in shown]
     colours = np.array([*trees.colours.values(), GREY])[trees.shade[shown]].tolist()
-    _show_canopy(figure, axes, close, "gray", float(segmentation.trees.height[near].max()))
-    fills = [f"{colour}60" for colour in colours]
+    _show_canopy(figure, axes, close, "gray_r", float(segmentation.trees.height[near].max()))
+    fills = [f"{colour}90" for colour in colours]
     axes.add_collection(PolyCollection(rings, facecolors=fills, edgecolors=colours, linewidths=0.9))
     doubtful = [ring for ring, is_doubtful in zip(rings, trees.doubtful[shown]) if is_doubtful]
     axes.add_collection(PolyCollection(doubtful, facecolors="none", edgecolors="black", linewidths=0, hatch="////"))
