@@ -19,29 +19,35 @@ _SAME_PLACE_METRES = 0.05
 class QgisCrsLookup(CrsLookup):
     def __init__(self, run: Run) -> None:
         self._run = run
+        self._by_wkt: dict[str, QgsCoordinateReferenceSystem] = {}
 
     def of(self, path: Path) -> Crs:
         return input_crs(self._run, path)
 
     def name(self, crs: Crs) -> str:
-        known = layer_crs(crs)
+        known = self._known(crs)
         return f"{known.authid()}, {known.description()}" if known.authid() else super().name(crs)
 
     def can_place(self, crs: Crs) -> bool:
-        return bool(layer_crs(crs).isValid())
+        return bool(self._known(crs).isValid())
 
     def is_same_grid(self, first: Crs, second: Crs, x: float, y: float) -> bool:
-        place = self._moved(x, y, layer_crs(first), layer_crs(second))
+        place = self._moved(x, y, self._known(first), self._known(second))
         return place is not None and place.distance(x, y) * first.horizontal_unit < _SAME_PLACE_METRES
 
     def is_far_from(self, crs: Crs, x: float, y: float) -> bool:
-        known = layer_crs(crs)
+        known = self._known(crs)
         if not known.authid():
             return False
         place = self._moved(x, y, known, QgsCoordinateReferenceSystem("EPSG:4326"))
         region = known.bounds()
         # A region across the date line has no plain box.
         return not region.isEmpty() and (place is None or not region.buffered(_MARGIN_DEGREES).contains(place))
+
+    def _known(self, crs: Crs) -> QgsCoordinateReferenceSystem:
+        if crs.wkt not in self._by_wkt:
+            self._by_wkt[crs.wkt] = layer_crs(crs)
+        return self._by_wkt[crs.wkt]
 
     def _moved(
         self, x: float, y: float, source: QgsCoordinateReferenceSystem, target: QgsCoordinateReferenceSystem

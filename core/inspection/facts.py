@@ -64,7 +64,7 @@ def trial_facts(trial: Trial) -> Iterator[str]:
 
 def _point_facts(contents: Contents) -> dict[str, str]:
     classes = (
-        f"{code}{f' ({_CLASS_NAMES[code]})' if code in _CLASS_NAMES else ''}: {count:,}"
+        f"{count:,} in class {code}{f' ({_CLASS_NAMES[code]})' if code in _CLASS_NAMES else ''}"
         for code, count in sorted(contents.classes.items())
     )
     return {
@@ -138,7 +138,7 @@ def _span(contents: Contents, name: str, style: str) -> str:
 
 
 def _shares(counts: Counter[int]) -> str:
-    return ", ".join(f"{value}: {count:,}" for value, count in sorted(counts.items()))
+    return "; ".join(f"{value}: {count:,}" for value, count in sorted(counts.items()))
 
 
 def _by_files(counts: Counter[Any], files: int, unit: str = "", most: int = 10) -> str:

@@ -17,7 +17,7 @@ from .page import bullets, heading, number, paragraph, subsection, table, warnin
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_MOST_STRIPS, _MOST_FILES, _MOST_PROBLEMS = 100, 500, 200
+_MOST_STRIPS, _MOST_FILES, _MOST_PROBLEMS = 100, 100, 200
 _MAP_CELLS = 300
 
 

@@ -31,6 +31,7 @@ from .threads import map_in_order
 _SPARSE = 0.9
 # In degrees off nadir: a scanner cannot see the ground above its horizon, and none stays near that.
 _HORIZON, _GRAZING = 90, 75
+_FILES_AT_ONCE = 16
 _SET_CRS = "set CRS in each step to place the results on a map"
 
 
@@ -62,7 +63,7 @@ class _Survey:
 
     def __init__(self, lookup: CrsLookup) -> None:
         self._lookup = lookup
-        self.contents = Contents()
+        self.contents, self._recent = Contents(), Contents()
         self.files: list[FileSummary] = []
         self.errors: dict[Path, FileError] = {}
         self.largest: FileCensus | None = None
@@ -80,7 +81,9 @@ class _Survey:
             self._problems[problem].append(name)
         density = own.density(own.points or own.shots)
         self.files.append(FileSummary(name, min(own.formats), system, own.points, own.pulses, density, len(problems)))
-        self.contents.add(own)
+        self._recent.add(own)
+        if self._recent.files == _FILES_AT_ONCE:
+            self._add_recent()
         self._on_map &= census.on_map
         if census.on_map and crs.is_known and self._lookup.can_place(crs):
             self._grids.add(name, crs, *_centre(own))
@@ -88,6 +91,7 @@ class _Survey:
             self.largest = census
 
     def conclude(self, trial: Trial | None) -> Inspection:
+        self._add_recent()
         broken = {path: error for path, error in self.errors.items() if not _is_empty_tile(path)}
         problems = [problem_from(error, path).of(path.name) for path, error in broken.items()]
         problems += [*self._disagreements(), *sentences(self._problems), *self._survey_problems(trial)]
@@ -104,6 +108,11 @@ class _Survey:
             problems=tuple(problems),
             advice=replace(advice, recommendation=" ".join([*firsts, advice.recommendation])),
         )
+
+    def _add_recent(self) -> None:
+        """Adding to the survey's coverage sorts all of it, which takes longer than reading a small tile."""
+        self.contents.add(self._recent)
+        self._recent = Contents()
 
     def _further_problems(self, census: FileCensus) -> Iterator[Problem]:
         own, crs = census.contents, census.crs

@@ -143,6 +143,13 @@ def test_survey_adds_up_its_tiles_and_names_the_broken_ones(tmp_path, as_vpc):
     assert "2 read, 2 broken" in "".join(inspection_sections(found))
 
 
+def test_many_tiles_are_each_counted_once(tmp_path):
+    for number in range(35):
+        write_tile(tmp_path / f"{number}.las", XYZ[:100] + np.array([20 * number, 0, 0]))
+    found = inspect_data(tmp_path).contents
+    assert (found.files, found.points, found.coverage.counts.sum()) == (35, 3500, 3500)
+
+
 def test_tiles_that_do_not_belong_together_are_named(tmp_path):
     shutil.copy(write_tile(tmp_path / "a.las"), tmp_path / "b.las")
     write_tile(tmp_path / "c.las", XYZ * 3937 / 1200, wkt=IN_FEET)
