@@ -92,7 +92,7 @@ def read_positions(
     table: Table, columns: tuple[int, int] | None = None, crs: QgsCoordinateReferenceSystem | None = None
 ) -> Positions | None:
     """From these `columns`, else from the shapes, else from columns with usual names; None if there are none."""
-    crs = crs if crs is not None and crs.isValid() else defined(table.crs)
+    crs = crs if crs is not None and crs.isValid() else table.crs
     if table.has_shapes and not columns:
         places = table.find("top_x"), table.find("top_y")
         both = [
