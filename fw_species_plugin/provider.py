@@ -16,6 +16,8 @@ from ..algorithms.detect_stems import DetectStems
 from ..algorithms.map_species import MapSpecies
 from ..algorithms.match_reference import MatchReference
 from ..algorithms.normalize_heights import NormalizeHeights
+from ..algorithms.plot_waveforms import PlotWaveforms
+from ..algorithms.project_onto_photo import ProjectOntoPhoto
 from ..algorithms.segment_crowns import SegmentCrowns
 from ..algorithms.simulate_forest import SimulateForest
 from ..algorithms.summarize_stands import SummarizeStands
@@ -35,6 +37,8 @@ ALGORITHMS = (
     SummarizeStands,
     NormalizeHeights,
     DetectStems,
+    PlotWaveforms,
+    ProjectOntoPhoto,
     SimulateForest,
 )
 _ICON = str(Path(__file__).with_name("icon.svg"))

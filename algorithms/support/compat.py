@@ -47,6 +47,7 @@ else:
 
 _WKB = Qgis.WkbType if _VERSION >= 33000 else QgsWkbTypes.Type
 POINT, POLYGON, NO_SHAPE = _WKB.Point, _WKB.Polygon, _WKB.NoGeometry
+POINT_Z = _WKB.PointZ
 
 FIELD_NAMES = "Strings" if _VERSION >= 33200 else "Fields"
 """How a parameter with several fields is read."""

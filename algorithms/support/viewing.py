@@ -1,0 +1,16 @@
+"""What the algorithms that make pictures share."""
+
+from __future__ import annotations
+
+from importlib.util import find_spec
+
+from ...core.errors import FwSpeciesError
+
+LIDAR_SETS = "LiDAR files (*.las *.laz *.pls *.vpc *.LAS *.LAZ *.PLS);;All files (*)"
+SET_HINT = "One file, a .vpc, or the typed path of a folder."
+
+
+def require_matplotlib() -> None:
+    """It brings Pillow along, which reads the photos."""
+    if find_spec("matplotlib") is None:
+        raise FwSpeciesError("Pictures need the Python package matplotlib; install it and restart QGIS.")

@@ -1,0 +1,66 @@
+"""Where on the map a LiDAR file lies, without reading it through."""
+
+from __future__ import annotations
+
+import struct
+from pathlib import Path
+
+import laspy
+import numpy as np
+
+from ..monitor import LOG_ONLY
+from .cloud import Cloud
+from .crs import Crs
+from .files import read_start
+from .pulsewaves import PulseWaves
+from .pulsewaves_header import SIGNATURE
+
+_PULSEWAVES_BOUNDS, _LAS_BOUNDS = 304, 179
+_RUNS, _POINTS_IN_A_RUN, _PROBED_SAMPLES = 8, 100, 30_000
+# A LAZ file can be entered cheaply only where one of its chunks begins.
+_LAZ_CHUNK = 50_000
+# In metres. Writers differ in which end of a waveform they count.
+_SLACK = 10.0
+
+
+def stated_extent(path: Path, crs: Crs) -> np.ndarray:
+    """The header's south-west and north-east corners, in metres. Some writers leave them blank or stale."""
+    header = read_start(path, 352).ljust(352, b"\0")
+    if header.startswith(SIGNATURE):
+        west, east, south, north = struct.unpack_from("<4d", header, _PULSEWAVES_BOUNDS)
+    else:
+        east, west, north, south = struct.unpack_from("<4d", header, _LAS_BOUNDS)
+    return np.array([[west, south], [east, north]]) * crs.horizontal_unit
+
+
+def holds_its_data(extent: np.ndarray, path: Path, crs: Crs) -> bool:
+    """Whether an extent holds places that are read from all over the file."""
+    xy = _probe_pulses(path, crs) if read_start(path, 16).startswith(SIGNATURE) else _probe_points(path, crs)
+    return bool(len(xy) and ((xy >= extent[0] - _SLACK) & (xy <= extent[1] + _SLACK)).all())
+
+
+def _probe_pulses(path: Path, crs: Crs) -> np.ndarray:
+    batch = PulseWaves(path, crs).sample(_PROBED_SAMPLES, LOG_ONLY)
+    origin, direction = batch.pulses.origin[:, :2], batch.pulses.direction[:, :2]
+    places = [origin[part.pulse] + part.start[:, None] * direction[part.pulse] for part in batch.returning]
+    return np.concatenate([np.empty((0, 2)), *places])
+
+
+def _probe_points(path: Path, crs: Crs) -> np.ndarray:
+    cloud = Cloud(path, crs)
+    starts = np.linspace(0, max(cloud.count - _POINTS_IN_A_RUN, 0), _RUNS).astype(int)
+    if cloud.header.are_points_compressed:
+        starts[:-1] -= starts[:-1] % _LAZ_CHUNK
+    places = []
+    try:
+        # The parallel decompressor would unpack many chunks for each run.
+        with laspy.open(path, read_evlrs=False, laz_backend=laspy.LazBackend.Lazrs) as reader:
+            for start in np.unique(starts).tolist():
+                reader.seek(start)
+                places.append(cloud.xyz(reader.read_points(_POINTS_IN_A_RUN))[:, :2])
+    except (KeyboardInterrupt, SystemExit):
+        raise
+    # Whoever then reads the file in full says what is wrong with it. A Rust panic is not an Exception.
+    except BaseException:
+        return np.empty((0, 2))
+    return np.concatenate(places)

@@ -1,0 +1,60 @@
+"""Writes the plot of a place as a page with its echoes in a table, or as a picture alone."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from ..errors import FileError
+from ..formats.files import staged
+from ..survey.nearby import map_position
+from ..survey.waveform_plot import WaveformPlot
+from .figures import embedded
+from .page import section, subsection, table, write_page
+from .waveform_figure import draw_waveform_view, figure_size
+
+_PAGES, _PICTURES = (".html", ".htm"), (".png", ".pdf", ".svg")
+_HEADINGS = ("Waveform", "GPS time", "Echo", "Elevation (m)", "Above ground (m)", "Amplitude", "Width (ns)", "File")
+_EXPLANATION = (
+    "Amplitudes are the digitiser's counts above its floor, uncalibrated. Where the samples run on behind an echo "
+    "and the sum does not, that is the scanner's own tail or ringing. The brown line is the ground."
+)
+
+
+def check_plot_output(path: Path) -> None:
+    if path.suffix.lower() not in _PAGES + _PICTURES:
+        raise FileError(path, "is not a name for a figure", "end it in .html, .png, .pdf or .svg")
+
+
+def write_plot(path: Path, plot: WaveformPlot, subject: str) -> None:
+    check_plot_output(path)
+    from matplotlib.figure import Figure
+
+    view = plot.view
+    title = (
+        f"Waveforms {f'of {view.place.tree} ' * bool(view.place.tree)}at {map_position(view.place.centre, plot.crs)}"
+    )
+    if path.suffix.lower() in _PAGES:
+        picture = embedded(title, figure_size(view), lambda figure: draw_waveform_view(figure, view, ""))
+        echoes = subsection("Fitted echoes", _EXPLANATION, table(_HEADINGS, _echo_rows(plot)))
+        write_page(path, title, subject, [picture, section("Pulses", plot.notes, echoes)])
+        return
+    figure = Figure(figure_size(view), dpi=130, constrained_layout=True)
+    draw_waveform_view(figure, view, f"{title} in {subject}")
+    with staged(path) as draft, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        figure.savefig(draft, format=path.suffix[1:].lower())
+
+
+def _echo_rows(plot: WaveformPlot) -> Iterator[list[str]]:
+    beams, echoes = plot.view.traces.beams, plot.view.traces.echoes
+    height = echoes.xyz[:, 2] - plot.view.terrain.at(echoes.xyz[:, 0], echoes.xyz[:, 1])
+    for number, example in enumerate(plot.view.examples, 1):
+        time, file = f"{beams.gps_time[example.pulse]:.6f}", plot.files[beams.file[example.pulse]].name
+        for rank, row in enumerate(np.flatnonzero(echoes.pulse == example.pulse), 1):
+            values = f"{echoes.xyz[row, 2]:.2f} {height[row]:.1f} {echoes.amplitude[row]:.1f} {echoes.width[row]:.1f}"
+            pulse = [str(number), time, file] if rank == 1 else [""] * 3
+            yield [*pulse[:2], str(rank), *values.split(), pulse[2]]

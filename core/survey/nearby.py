@@ -1,0 +1,98 @@
+"""The files and pulses of a survey that come near a few places."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from ..arrays import take_rows
+from ..errors import FileError
+from ..formats.crs import Crs, require_planar
+from ..formats.extents import holds_its_data, stated_extent
+from ..formats.sources import has_waveforms
+from ..formats.waveforms import WaveformBatch, WaveformFile
+from ..monitor import Monitor
+from ..notes import Notes
+from ..waveforms.learning import Scanner, learn_scanner
+
+SAMPLES_AT_ONCE = 3_000_000
+
+# A header bounds the scanner's points, and a slanting beam has samples this many metres beside them.
+_BEAM_REACH = 50.0
+# As many as the decomposition takes, so that the same echoes are found.
+_SAMPLES_TO_LEARN_FROM = 1_500_000
+
+
+def files_near(
+    files: Sequence[Path], crs: Crs, places: np.ndarray, reach: float, notes: Notes, monitor: Monitor
+) -> list[Path]:
+    """All but those whose header puts them beyond `reach` of every row of x and y, and is borne out by their data."""
+    require_planar(files[0], crs, np.empty((0, 3)))
+    near, doubted = [], 0
+    for done, path in enumerate(files):
+        monitor.advance(done / len(files))
+        extent = stated_extent(path, crs)
+        with np.errstate(invalid="ignore", over="ignore"):
+            gap = np.linalg.norm(np.clip(places, *extent) - places, axis=1).min()
+        if gap <= reach + _BEAM_REACH:
+            near.append(path)
+        elif not holds_its_data(extent, path, crs):
+            near.append(path)
+            doubted += 1
+    if len(near) < len(files):
+        notes.say(f"{len(files) - len(near):,} of {len(files):,} files lie far away, and were passed over.")
+    if doubted:
+        notes.warn(f"{doubted:,} files do not lie within the bounds in their header, so they were read in full.")
+    return near
+
+
+def with_waveforms(source: Path, files: Sequence[Path], notes: Notes) -> list[Path]:
+    usable = [path for path in files if has_waveforms(path)]
+    if files and not usable:
+        raise FileError(source, "has points but no waveforms there", "choose the waveform file that they came from")
+    if len(usable) < len(files):
+        notes.say(f"{len(files) - len(usable):,} files hold points without waveforms, and were passed over.")
+    return usable
+
+
+def nothing_there(source: Path, files: Sequence[Path], crs: Crs, what: str, remedy: str) -> FileError:
+    """Says where the data are instead, in the map's units."""
+    with np.errstate(invalid="ignore", over="ignore"):
+        extents = np.array([stated_extent(path, crs) for path in files]) / crs.horizontal_unit
+    (west, south), (east, north) = extents[:, 0].min(axis=0), extents[:, 1].max(axis=0)
+    covered = f"its stated bounds are x {west:.0f} to {east:.0f} and y {south:.0f} to {north:.0f}"
+    return FileError(source, f"has no {what} ({covered})", remedy)
+
+
+def map_position(xy: np.ndarray, crs: Crs) -> str:
+    return "{:.2f}, {:.2f}".format(*xy[:2] / crs.horizontal_unit)
+
+
+def scanner_of(waveforms: WaveformFile, monitor: Monitor) -> Scanner:
+    sample = waveforms.sample(_SAMPLES_TO_LEARN_FROM, monitor)
+    if not sample.returning:
+        raise FileError(waveforms.path, "has no usable returning waveforms", "export it again with its waveforms")
+    first, pulses = sample.returning[0], sample.pulses
+    xyz = pulses.origin[first.pulse] + first.start[:, None] * pulses.direction[first.pulse]
+    require_planar(waveforms.path, waveforms.crs, xyz / waveforms.crs.to_metres, pulses.direction)
+    return learn_scanner(sample)
+
+
+def pulses_near(batch: WaveformBatch, places: np.ndarray, reach: float) -> WaveformBatch:
+    """The whole pulses that were recorded within `reach` of a row of x and y, without their outgoing waves."""
+    near = np.zeros(len(batch.pulses), bool)
+    for segments in batch.returning:
+        direction = batch.pulses.direction[segments.pulse, :2]
+        start = batch.pulses.origin[segments.pulse, :2] + segments.start[:, None] * direction
+        span = direction * (segments.length * segments.spacing)[:, None]
+        for place in places:
+            share = np.einsum("ij,ij->i", place - start, span) / np.maximum(np.einsum("ij,ij->i", span, span), 1e-12)
+            nearest = start + np.clip(share, 0, 1)[:, None] * span - place
+            near[segments.pulse[np.hypot(*nearest.T) <= reach]] = True
+    row = np.cumsum(near) - 1
+    kept = (take_rows(segments, near[segments.pulse]) for segments in batch.returning)
+    returning = tuple(replace(segments, pulse=row[segments.pulse]) for segments in kept if len(segments.pulse))
+    return WaveformBatch(take_rows(batch.pulses, near), returning, (), batch.skipped)
