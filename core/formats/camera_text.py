@@ -132,7 +132,9 @@ def _from_table(lines: list[str], label: str, photo: Path, monitor: Monitor) -> 
     filled = (row.strip(" ") for row in [line.lstrip("#"), *lines[at + 1 :]] if re.search(r"\w", row))
     headings, *rows = csv.reader((row for row in filled if row[0] != "#"), delimiter=delimiter, skipinitialspace=True)
     if rows and not re.search(r"\d", "".join(rows[0])):
-        headings = [f"{heading} {unit}" for heading, unit in zip(headings, rows.pop(0) + [""] * len(headings))]
+        headings = [
+            f"{heading} {unit.strip('-')}" for heading, unit in zip(headings, rows.pop(0) + [""] * len(headings))
+        ]
     if len(rows) > 1:
         rows = [row for row in rows if any(is_photo_named(cell, photo) for cell in row)]
     if len(rows) != 1:
@@ -158,8 +160,8 @@ def _are_headings(line: str) -> bool:
 
 def _is_name_with_unit(heading: str) -> bool:
     name = _NAME.match(heading)
-    rest = heading[name.end() :].strip(" _-()[]/") if name else heading
-    return bool(name) and rest in ("", *_LENGTH, *_ANGLE, *_PIXELS, *_MM)
+    rest = re.findall(r"[^ _()\[\]/-]+", heading[name.end() :] if name else heading)
+    return bool(name) and {*rest} <= {*_LENGTH, *_ANGLE, *_PIXELS, *_MM}
 
 
 def _from_bare_numbers(lines: list[str], label: str, monitor: Monitor) -> list[str]:
@@ -215,6 +217,8 @@ def _entries(name: str, text: str, label: str) -> dict[str, tuple[float, str]]:
     if len(units) > 1 or not units <= {*_NAMES[name][0]}:
         remedy = f"give it in {' or '.join(list(_NAMES[name][0])[-3:])}" if _NAMES[name][0] else "leave the unit out"
         raise FileError(label, f"gives {name} in {' and '.join(sorted(units))}", remedy)
+    if name not in _PARTS and (signed := re.search(r"\(\s*[\d.,]+\s*\)|[\d.,]+-(?!\d)", text)):
+        raise FileError(label, f'has "{signed[0]}" for {name}', "write a plain number, with any minus sign in front")
     bare = _UNIT.sub(" ", text).strip(" \t\n=:,;|\"'()[]{}_/*").rstrip(" \n-.")
     if not bare:
         raise FileError(label, f"gives no value for {name}", f"add it or leave {name} out, as in {EXAMPLE}")

@@ -9,6 +9,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize, PowerNorm, to_rgb
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 from PIL import Image, ImageDraw
 
 from ..errors import FileError
@@ -89,7 +90,9 @@ def _draw_key(picture: Image.Image, scale: ScalarMappable, projection: Projectio
     labels = {Colouring.ELEVATION: "Elevation (m)", Colouring.DISTANCE: "Distance (m)", Colouring.INTENSITY: strength}
     figure = Figure(_KEY_INCHES, dpi=width / _KEY_INCHES[0])
     axes, canvas = figure.add_axes((0.06, 0.42, 0.88, 0.2)), FigureCanvasAgg(figure)
-    figure.colorbar(scale, cax=axes, orientation="horizontal").ax.locator_params(nbins=5)
+    low, high = scale.get_clim()
+    ticks = [tick for tick in MaxNLocator(4).tick_values(low, high) if low <= tick <= high]
+    figure.colorbar(scale, cax=axes, orientation="horizontal", ticks=ticks, format="%g")
     axes.set_title(labels[projection.colouring], fontsize=10, pad=3)
     canvas.draw()
     key = Image.fromarray(np.asarray(canvas.buffer_rgba())[:, :, :3].copy())

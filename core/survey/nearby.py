@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -16,10 +17,12 @@ from ..formats.sources import has_waveforms
 from ..formats.waveforms import WaveformBatch, WaveformFile
 from ..monitor import Monitor
 from ..notes import Notes
+from ..waveforms.decompose import Echoes, decompose_batch
 from ..waveforms.learning import Scanner, learn_scanner
+from ..waveforms.settings import DecompositionSettings
+from .threads import map_in_order
 
-SAMPLES_AT_ONCE = 3_000_000
-
+_SAMPLES_AT_ONCE = 2_000_000
 # A header bounds the scanner's points, and a slanting beam has samples this many metres beside them.
 _BEAM_REACH = 50.0
 # As many as the decomposition takes, so that the same echoes are found.
@@ -71,7 +74,30 @@ def map_position(xy: np.ndarray, crs: Crs) -> str:
     return "{:.2f}, {:.2f}".format(*xy[:2] / crs.horizontal_unit)
 
 
-def scanner_of(waveforms: WaveformFile, monitor: Monitor) -> Scanner:
+def decomposed_near(
+    waveforms: WaveformFile,
+    places: np.ndarray,
+    reach: float,
+    settings: DecompositionSettings,
+    skipped: Counter[str],
+    monitor: Monitor,
+) -> Iterator[tuple[WaveformBatch, Scanner, Echoes]]:
+    """Batches of the pulses within `reach` of a row of x and y. What the reader leaves out is added to `skipped`."""
+    scanner = _scanner_of(waveforms, monitor.part(0, 0.1))
+
+    def batches() -> Iterator[WaveformBatch]:
+        for whole in waveforms.batches(_SAMPLES_AT_ONCE, monitor.part(0.1, 1)):
+            skipped.update(whole.skipped)
+            if (batch := _pulses_near(whole, places, reach)).returning:
+                yield batch
+
+    def decompose(batch: WaveformBatch) -> tuple[WaveformBatch, Scanner, Echoes]:
+        return batch, scanner, decompose_batch(batch, scanner, settings, monitor.check)
+
+    return map_in_order(decompose, batches())
+
+
+def _scanner_of(waveforms: WaveformFile, monitor: Monitor) -> Scanner:
     sample = waveforms.sample(_SAMPLES_TO_LEARN_FROM, monitor)
     if not sample.returning:
         raise FileError(waveforms.path, "has no usable returning waveforms", "export it again with its waveforms")
@@ -81,7 +107,7 @@ def scanner_of(waveforms: WaveformFile, monitor: Monitor) -> Scanner:
     return learn_scanner(sample)
 
 
-def pulses_near(batch: WaveformBatch, places: np.ndarray, reach: float) -> WaveformBatch:
+def _pulses_near(batch: WaveformBatch, places: np.ndarray, reach: float) -> WaveformBatch:
     """The whole pulses that were recorded within `reach` of a row of x and y, without their outgoing waves."""
     near = np.zeros(len(batch.pulses), bool)
     for segments in batch.returning:

@@ -19,16 +19,15 @@ from ..formats.waveforms import WaveformFile
 from ..monitor import Monitor
 from ..notes import Notes
 from ..terrain.grid import Raster, grid_around
-from ..terrain.heights import TerrainModel, tile_heights
+from ..terrain.heights import TerrainModel
+from ..viewing.ground import patch_heights
+from ..viewing.settings import GROUND_REACH
 from ..viewing.traces import samples_of
-from ..waveforms.decompose import decompose_batch
 from ..waveforms.settings import DecompositionSettings
 from .chunks import read_chunks
-from .nearby import SAMPLES_AT_ONCE, files_near, map_position, nothing_there, pulses_near, scanner_of
+from .nearby import decomposed_near, files_near, map_position, nothing_there
 
 _GROUND_CLASS, _NOISE_CLASSES = 2, (7, 18)
-# In metres: wide enough for gaps in a closed canopy.
-_GROUND_REACH = 15.0
 _ECHOES_FOR_THE_GROUND = 1_000_000
 
 
@@ -99,20 +98,20 @@ def ground_under(
         return ground
     # The pass that draws the echoes tells about the files.
     unheard, parts, share, rng = Notes(_Silent()), list[MapEchoes](), 1.0, np.random.default_rng(0)
-    near = files_near(files, crs, places[unknown], _GROUND_REACH, unheard, monitor.part(0, 0.1))
-    for echoes, _ in echoes_near(near, crs, places[unknown], _GROUND_REACH, unheard, monitor.part(0.1, 1)):
+    near = files_near(files, crs, places[unknown], GROUND_REACH, unheard, monitor.part(0, 0.1))
+    for echoes, _ in echoes_near(near, crs, places[unknown], GROUND_REACH, unheard, monitor.part(0.1, 1)):
         parts.append(take_rows(echoes, rng.random(len(echoes.xyz)) < share))
         while sum(len(part.xyz) for part in parts) > _ECHOES_FOR_THE_GROUND:
             parts, share = [take_rows(part, rng.random(len(part.xyz)) < 0.5) for part in parts], share / 2
     for row in unknown:
         monitor.check()
-        around = [take_rows(part, _within(part.xyz, places[[row]], _GROUND_REACH)) for part in parts]
+        around = [take_rows(part, _within(part.xyz, places[[row]], GROUND_REACH)) for part in parts]
         if not any(len(part.xyz) for part in around):
-            what = f"echo within {_GROUND_REACH:g} m of {map_position(places[row], crs)} to find the ground from"
+            what = f"echo within {GROUND_REACH:g} m of {map_position(places[row], crs)} to find the ground from"
             raise nothing_there(source, files, crs, what, "check that x is east and y north in its CRS, or give z")
         echoes = join_rows(around)
-        no_class = np.zeros(len(echoes.xyz), bool)
-        terrain = tile_heights(echoes.xyz, echoes.is_ground, no_class, no_class, None, None).terrain
+        is_last = echoes.return_number >= echoes.return_count
+        terrain = patch_heights(echoes.xyz, echoes.intensity, is_last, echoes.is_ground, None).terrain
         ground[row] = terrain.at(*places[row, :, None])[0]
     return ground
 
@@ -152,16 +151,8 @@ def _decomposed(
     skipped: Counter[str],
     monitor: Monitor,
 ) -> Iterator[tuple[MapEchoes, MapSamples | None]]:
-    scanner = scanner_of(waveforms, monitor.part(0, 0.1))
-    for whole in waveforms.batches(SAMPLES_AT_ONCE, monitor.part(0.1, 1)):
-        skipped.update(whole.skipped)
-        if not (batch := pulses_near(whole, places, reach)).returning:
-            continue
-        found, pulses, samples = (
-            decompose_batch(batch, scanner, DecompositionSettings(), monitor.check),
-            batch.pulses,
-            None,
-        )
+    for batch, scanner, found in decomposed_near(waveforms, places, reach, DecompositionSettings(), skipped, monitor):
+        pulses, samples = batch.pulses, None
         if noise_sigmas is not None:
             signal = samples_of(batch, scanner, noise_sigmas, only_signal=True)
             xyz = pulses.origin[signal.pulse] + signal.time[:, None] * pulses.direction[signal.pulse]

@@ -17,11 +17,10 @@ from ..monitor import LOG_ONLY, Monitor
 from ..notes import Notes, note_missing_crs
 from ..terrain.heights import TerrainModel
 from ..viewing.place import Place
-from ..viewing.settings import SURROUNDINGS, PlotSettings
+from ..viewing.settings import PlotSettings
 from ..viewing.traces import Traces, join_traces, traces_of
 from ..viewing.waveform_view import WaveformView, compose_view
-from ..waveforms.decompose import decompose_batch
-from .nearby import SAMPLES_AT_ONCE, files_near, map_position, nothing_there, pulses_near, scanner_of, with_waveforms
+from .nearby import decomposed_near, files_near, map_position, nothing_there, with_waveforms
 
 _MOST_SAMPLES = 3_000_000
 
@@ -79,22 +78,15 @@ def view_waveforms(
 ) -> WaveformPlot:
     """Finds and decomposes the pulses around a place, in a waveform file, a folder or a virtual point cloud."""
     source, notes, every = Path(source), Notes(monitor), waveform_files(Path(source))
-    crs, reach = crs or stated_crs(every[0]), place.radius + SURROUNDINGS
+    crs, centre, reach = crs or stated_crs(every[0]), place.centre[None], place.reach
     note_missing_crs(notes, crs)
-    files = with_waveforms(
-        source, files_near(every, crs, place.centre[None], reach, notes, monitor.part(0, 0.1)), notes
-    )
+    files = with_waveforms(source, files_near(every, crs, centre, reach, notes, monitor.part(0, 0.1)), notes)
     found, skipped = _Collection(place), Counter[str]()
     for number, path in enumerate(files):
         part = monitor.part(0.1, 1).step(number, len(files))
-        waveforms = open_waveforms(path, crs)
-        scanner = scanner_of(waveforms, part.part(0, 0.2))
-        for batch in waveforms.batches(SAMPLES_AT_ONCE, part.part(0.2, 1)):
-            near = pulses_near(batch, place.centre[None], reach)
-            skipped += batch.skipped
-            if near.returning:
-                echoes = decompose_batch(near, scanner, settings.decomposition, monitor.check)
-                found.add(traces_of(near, scanner, echoes, settings.noise_sigmas, number))
+        batches = decomposed_near(open_waveforms(path, crs), centre, reach, settings.decomposition, skipped, part)
+        for batch, scanner, echoes in batches:
+            found.add(traces_of(batch, scanner, echoes, settings.noise_sigmas, number))
     area = f"the crown of {place.tree}" if place.rings else f"{place.radius:.3g} m of {place.tree or 'the point'}"
     area = f"within {area} at {map_position(place.centre, crs)}"
     if not found.pulse_count:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..polygons import Rings, inside_rings
+from .settings import GROUND_REACH, SURROUNDINGS
 
 
 @dataclass(frozen=True)
@@ -22,6 +23,11 @@ class Place:
     tree: str = ""
     """What to call the tree; empty for a mere point."""
     height: float = np.nan
+
+    @property
+    def reach(self) -> float:
+        """How far from the centre pulses are needed."""
+        return max(self.radius + SURROUNDINGS, GROUND_REACH)
 
     def distance(self, xyz: np.ndarray) -> np.ndarray:
         """On the map."""

@@ -11,7 +11,10 @@ USUAL_RADIUS = 2.0
 """In metres, around a point, and around the top of a tree whose crown is unknown."""
 
 SURROUNDINGS = 5.0
-"""Metres around a place. They show a crown's neighbours, and gaps where the ground can be found."""
+"""Metres around a place, which show a crown's neighbours."""
+
+GROUND_REACH = 15.0
+"""The ground is found from the echoes within this many metres: enough for gaps in a closed canopy."""
 
 EYE_HEIGHT = 1.6
 """In metres above the ground, for a camera whose elevation is not given."""

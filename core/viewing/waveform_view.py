@@ -14,9 +14,10 @@ from ..features.envelope import PAPER_CROWN_RATIO
 from ..features.pulse_attributes import ground_window
 from ..formats.waveforms import METRES_PER_NS
 from ..terrain.grid import Raster
-from ..terrain.heights import TerrainModel, tile_heights
+from ..terrain.heights import TerrainModel
+from .ground import patch_heights
 from .place import Place
-from .settings import PlotSettings
+from .settings import SURROUNDINGS, PlotSettings
 from .traces import Traces
 
 # As for the features `multipeak` and `trunk`; lengths are in metres.
@@ -64,15 +65,18 @@ class WaveformView:
 
 
 def compose_view(place: Place, traces: Traces, settings: PlotSettings, model: TerrainModel | None) -> WaveformView:
-    """`traces` hold the surroundings too, and at least one echo in the place."""
+    """`traces` hold at least one echo in the place, and wide surroundings to find the ground in."""
     echoes = traces.echoes
     unclassified = np.zeros(len(echoes.pulse), bool)
-    # Slanting pulses fringe the patch with crowns that have no ground below, so the ground is sought in last echoes.
-    not_last = np.r_[echoes.pulse[1:] == echoes.pulse[:-1], False]
-    heights = tile_heights(echoes.xyz, unclassified, unclassified, not_last, None, model)
-    inside = place.holds(echoes.xyz)
+    # Slanting pulses fringe the patch with stray echoes, and with crowns that have no ground under them.
+    candidate = np.r_[run_starts(echoes.pulse)[1:], True] & (place.distance(echoes.xyz) <= place.reach)
+    heights = patch_heights(echoes.xyz, echoes.amplitude, candidate, unclassified, model)
+    around = place.distance(echoes.xyz) <= place.radius + SURROUNDINGS
+    shown = np.bincount(echoes.pulse[around], minlength=len(traces)) > 0
+    height, noise, traces = heights.height[shown[echoes.pulse]], heights.noise[shown[echoes.pulse]], traces.only(shown)
+    echoes, inside = traces.echoes, place.holds(traces.echoes.xyz)
     hits = np.bincount(echoes.pulse[inside], minlength=len(traces)) > 0
-    stray = heights.noise if (inside & ~heights.noise).any() else unclassified
+    stray = noise & (inside & ~noise).any()
     azimuth = _across_beams(traces.beams.direction[hits]) if settings.azimuth is None else settings.azimuth % 360
     width = settings.slice_width or _slice_width(place, echoes.xyz[run_starts(echoes.pulse)], azimuth)
     usable = inside & ~stray
@@ -85,7 +89,7 @@ def compose_view(place: Place, traces: Traces, settings: PlotSettings, model: Te
             float(place.distance(echoes.xyz[usable & (echoes.pulse == pulse)]).min()),
             _parts(traces, pulse, heights.terrain, window, crown),
         )
-        for pulse, reason in _choose(place, traces, usable, heights.height > window, settings.most_waveforms).items()
+        for pulse, reason in _choose(place, traces, usable, height > window, settings.most_waveforms).items()
     )
     return WaveformView(place, traces, hits, stray, heights.terrain, azimuth, width, examples)
 

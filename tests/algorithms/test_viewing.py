@@ -84,7 +84,7 @@ def test_trunk_of_the_simulated_forest_is_selected_on_two_photos(run, simulated,
     on_stem = echoes[(np.hypot(*local[:, :2].T) < 0.25) & (local[:, 2] > 2) & (local[:, 2] < 0.8 * trees.height[tree])]
     assert len(on_stem) >= 3 and np.abs(on_stem[:, None] - selected).max(axis=2).min(axis=1).max() < 0.002
     assert np.hypot(*(selected - trees.xyz[tree])[:, :2].T).max() < 1 and results["SELECTED_COUNT"] == len(selected)
-    assert results["RMS_ERROR_2"] < 0.05 and Image.open(tmp_path / "second.jpg").size == (300, 450)
+    assert results["RMS_ERROR_2"] < 0.05 and np.shape(Image.open(tmp_path / "second.jpg")) == (450, 300, 3)
     assert (tmp_path / "report.html").read_text().count("data:image/jpeg") == 2
 
 

@@ -79,6 +79,8 @@ def test_camera_file_in_utf16_and_in_feet(tmp_path, monitor):
         ("x=1 y=2 heading=30 15", '"30 15" for heading'),
         ("x=1 y=2 elevation=15°", "gives z in °"),
         ("position=1,5,2,5,3,5", "parted by blanks"),
+        ("x=1 y=2 pitch=2.5-", "minus sign in front"),
+        ("x=1 y=2 pitch=(2.5)", "minus sign in front"),
         ("1 2 3", "name each value"),
         ("photo,x,y,z\na.jpg,1,2,3\nb.jpg,1,2,3", "no rows for East side.JPG"),
         ("x,y,z\n1,5,2,5,3", "decimal comma"),

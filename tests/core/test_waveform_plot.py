@@ -70,11 +70,14 @@ def test_echoes_are_those_of_the_decomposition(simulated):
     view = view_waveforms(simulated[0], place).view
     found = view.traces.echoes.xyz[place.holds(view.traces.echoes.xyz)]
     assert len(found) > 300 and np.sort(found[:, 2]) == pytest.approx(np.sort(cloud[place.holds(cloud), 2]), abs=0.01)
+    xy = place.centre + np.mgrid[-5:6, -5:6].reshape(2, -1).T
+    assert np.abs(view.terrain.at(*xy.T) - simulated[2].ground_elevation(xy)).max() < 0.3
     # The flight lines run east, so the beams slant north and south.
     assert view.azimuth % 180 == 90
 
 
 def test_ground_of_a_real_forest_runs_through_its_strong_echoes():
+    """One pulse here has a stray echo 245 m under the ground."""
     view = view_waveforms(real(RIEGL_FOREST), Place(np.array([594200.0, 5288850]), 2)).view
     echoes = view.traces.echoes
     x, y, z = echoes.xyz[(echoes.amplitude > 50) & (echoes.xyz[:, 2] < 349)].T
