@@ -55,6 +55,7 @@ else:
 
 _WKB = Qgis.WkbType if _VERSION >= 33000 else QgsWkbTypes.Type
 POINT, POLYGON, NO_SHAPE = _WKB.Point, _WKB.Polygon, _WKB.NoGeometry
+POINT_Z = _WKB.PointZ
 
 _GEOMETRY = Qgis.GeometryType if _VERSION >= 33000 else QgsWkbTypes.GeometryType
 POINT_LAYER, POLYGON_LAYER = (

@@ -20,7 +20,7 @@ from ...core.formats.crs import Crs, crs_from_wkt
 from ...core.formats.sheets import heading_key
 from ...core.species.labels import listed
 from . import compat
-from .crs import defined, layer_crs
+from .crs import layer_crs
 from .layers import as_number
 from .run import Run
 from .tables import Table

@@ -129,7 +129,7 @@ class _Survey:
             yield Problem("has scan angles that cannot be true", "give a trajectory along with any reference areas")
         extent = (own.points, own.pulses, *(own.spans[axis] for axis in "xyz"))
         if twin := self._name_by_extent.get(extent):
-            yield Problem(f"has the same size and bounds as {twin}", "remove one, or its points count twice")
+            yield Problem(f"has the same size and bounds as {twin}", "remove one, since it only costs time")
         self._name_by_extent.setdefault(extent, census.path.name)
 
     def _disagreements(self) -> Iterator[str]:
