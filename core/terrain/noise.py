@@ -11,7 +11,7 @@ _VOXEL = 2.0
 _MOST_LAYERS = 400
 _LONE_POINTS = 2
 _CLEAR_OF_GROUND = 4.0
-_STRAY_SHARE = 0.002
+_STRAY_SHARE, _RARE = 0.002, 0.05
 _SPIKE_CELL, _SPIKE_HEIGHT = 0.25, 0.75
 # A crown can float over the ground without one hit on its stem: a small one this far, in metres, and a large one twice.
 _FAR = 40.0
@@ -50,6 +50,10 @@ def find_noise(xyz: np.ndarray) -> np.ndarray:
     crown_like = ((size >= _CROWN_POINTS) & (footprint >= _CROWN_VOXELS))[cluster]
     stray |= over_solid * voxel > np.where(crown_like, 2 * _FAR, _FAR)
     stray |= under_solid * voxel > np.where(footprint[cluster] <= 3, _CLEAR_OF_GROUND, _FAR)
+    if np.count_nonzero(lone) < _RARE * len(lone):
+        # A slanting beam puts a false echo beside the cloud, where nothing surrounds it.
+        beyond = np.maximum(level - level[solid].max(), level[solid].min() - level)
+        stray |= lone & (beyond * voxel > _FAR)
     noisy = np.zeros(len(counts), bool)
     noisy[voxels[(np.bincount(cluster, stray) == footprint)[cluster]]] = True
     noise = noisy[column * depth + layer]

@@ -8,7 +8,7 @@ from builders import CHABLAIS, EAST, NORTH, cone_forest, real, write_cloud
 from fw_species.core.errors import FileError
 from fw_species.core.survey.heights import normalize_heights
 from fw_species.core.terrain.grid import highest_in_groups
-from fw_species.core.terrain.heights import TerrainModel
+from fw_species.core.terrain.heights import TerrainModel, tile_heights
 
 TOPS = [(10, 10, 20), (28, 14, 24), (18, 30, 16)]
 
@@ -136,3 +136,15 @@ def test_a_haze_of_false_echoes_in_a_dense_cloud_is_neither_ground_nor_canopy(no
     assert np.abs(cloud.HeightAboveGround[: len(xyz)] - true_height(xyz, 0.2)).max() < 0.2
     assert np.all(cloud.classification[len(xyz) :][haze[:, 2] > 123] == 18)
     assert not np.isin(cloud.classification[: len(xyz)], (7, 18)).any()
+
+
+@pytest.mark.parametrize("slope", [0, 0.2, 0.6])
+def test_a_few_false_echoes_under_the_ground_do_not_draw_it_down(slope):
+    rng = np.random.default_rng(0)
+    xyz = cone_forest(rng.uniform([0, 0, 12], [60, 60, 25], (40, 3)), size=60, slope=slope)[0]
+    none = np.zeros(len(xyz) + 26, bool)
+    clean = tile_heights(xyz, *[none[26:]] * 3, None, None).height
+    sunk = rng.choice(np.flatnonzero(clean < 0.1), 25)
+    false = np.r_[xyz[sunk] - rng.uniform([0, 0, 2], [0, 0, 8], (25, 3)), [xyz.min(axis=0) - [30, 0, 245]]]
+    found = tile_heights(np.r_[xyz, false], none, none, none, None, None)
+    assert np.quantile(np.abs(found.height[: len(xyz)] - clean), 0.99) < 0.2 and found.noise[-1]
