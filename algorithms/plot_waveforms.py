@@ -69,7 +69,7 @@ class PlotWaveforms(Algorithm):
     def execute(self, run: Run) -> None:
         require_matplotlib()
         from ..core.reports.waveform_page import check_plot_output, write_plot
-        from ..core.survey.waveform_plot import view_waveforms
+        from ..core.survey.places.waveform_plot import view_waveforms
 
         source, output = run.input_path(), run.required_output()
         check_plot_output(output)

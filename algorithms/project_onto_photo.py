@@ -30,7 +30,7 @@ from .support.run import Run
 from .support.viewing import LIDAR_SETS, SET_HINT, require_matplotlib
 
 if TYPE_CHECKING:
-    from ..core.survey.nearby_echoes import MapEchoes
+    from ..core.survey.places.nearby_echoes import MapEchoes
 
 _PHOTOS = "Photos (*.jpg *.jpeg *.png *.tif *.tiff *.JPG *.JPEG *.PNG *.TIF);;All files (*)"
 _PICTURES = "PNG files (*.png);;JPEG files (*.jpg);;TIFF files (*.tif)"
@@ -112,8 +112,8 @@ class ProjectOntoPhoto(Algorithm):
         require_matplotlib()
         from ..core.reports.photo_page import photo_section, write_photo_report
         from ..core.reports.photo_picture import check_picture_output, draw_overlay, write_picture
-        from ..core.survey.nearby_echoes import ground_under
-        from ..core.survey.photo_projection import project_onto_photos
+        from ..core.survey.places.nearby_echoes import ground_under
+        from ..core.survey.places.photo_projection import project_onto_photos
         from .support.photo_inputs import areas_near, map_grid, read_shot
 
         endings = ("", _SECOND) if run.is_set("PHOTO_2") else ("",)

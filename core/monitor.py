@@ -64,4 +64,12 @@ class _Part(Monitor):
         return self._whole.is_cancelled()
 
 
-LOG_ONLY = Monitor()
+class _Silent(Monitor):
+    def info(self, message: str) -> None:
+        pass
+
+    def warn(self, message: str) -> None:
+        pass
+
+
+LOG_ONLY, SILENT = Monitor(), _Silent()

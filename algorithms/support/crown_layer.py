@@ -39,7 +39,7 @@ class _Rings(Sequence[Rings]):
 
 class CrownLayer:
     def __init__(self, run: Run, source: QgsFeatureSource, id_field: str) -> None:
-        from ...core.survey.spill import Spool
+        from ...core.survey.engine.spill import Spool
 
         self._run, self.source = run, source
         names = source.fields().names()

@@ -34,7 +34,7 @@ def _resolved(run: Run, stated: Crs) -> Crs:
         resolved = crs_from_wkt(_wkt_of_keys(stated.geotiff))
         vertical = stated.stated_vertical_unit or resolved.stated_vertical_unit
         # Some exporters name a projection and leave all its numbers at 0.
-        usable = "PROJECTION[" in resolved.wkt and '"scale_factor",0]' not in resolved.wkt
+        usable = re.search(r"(PROJECTION|CONVERSION)\[", resolved.wkt) and '"scale_factor",0]' not in resolved.wkt
         stated = (
             replace(resolved, geotiff=stated.geotiff, stated_vertical_unit=vertical)
             if usable
@@ -89,7 +89,8 @@ def layer_crs(crs: Crs) -> QgsCoordinateReferenceSystem:
     """The horizontal part, by its code where it has one; invalid if the CRS is unknown."""
     reference = osr.SpatialReference()
     with QuietGdal():
-        if crs.wkt and reference.ImportFromWkt(crs.wkt) == 0:
+        # Some writers give a code of 0, for which QGIS rejects the whole CRS.
+        if crs.wkt and reference.ImportFromWkt(crs.wkt.replace(',AUTHORITY["EPSG","0"]', "")) == 0:
             reference.StripVertical()
             return QgsCoordinateReferenceSystem.fromWkt(reference.ExportToWkt())
     return QgsCoordinateReferenceSystem()

@@ -16,7 +16,7 @@ from ...core.formats.photo import Photo, open_photo
 from ...core.formats.photo_marks import CONTROL_TABLE, MarkTable, checked_outline, control_points, typed_outline
 from ...core.notes import Notes
 from ...core.polygons import Rings
-from ...core.survey.photo_projection import Shot
+from ...core.survey.places.photo_projection import Shot
 from ...core.viewing.orientation import Ground, camera_text, orient
 from . import compat
 from .crs import layer_crs

@@ -120,7 +120,7 @@ class Table:
 
     def numbers(self, places: Sequence[int], monitor: Monitor | None = None) -> np.ndarray:
         """One row for each field. A value that is no number is NaN, and counted in the log."""
-        from ...core.survey.spill import gathered
+        from ...core.survey.engine.spill import gathered
 
         rows, odd = self.rows(monitor), np.zeros(len(places), int)
 

@@ -10,6 +10,9 @@ from scipy import ndimage
 
 from ..terrain.grid import Grid, fill_from_nearest, grid_around, spread
 
+SPARSE = 0.9
+"""Beyond this spacing, in metres, a crown gets only a handful of points."""
+
 _BLUR_PER_CROWN = 0.047
 """Fitted: metres of smoothing per metre of height over steepness."""
 _STEEPNESS_RADIUS = 1.0

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -27,10 +27,10 @@ _RESOLUTION = 0.001
 SCAN_ANGLE_STEP = 0.006
 
 
-def check_cloud_output(path: Path, inputs: Iterable[Path] = ()) -> None:
+def check_cloud_output(path: Path) -> None:
     if path.suffix.lower() not in (".las", ".laz"):
         raise FileError(path, "is not a name for a point cloud", "end it in .las or .laz")
-    check_output(path, inputs)
+    check_output(path)
 
 
 def new_header(

@@ -6,10 +6,10 @@ from collections import Counter
 from collections.abc import Iterator
 from typing import Any
 
+from ..formats.classes import GROUND
 from ..species.labels import listed
 from .contents import Contents
 from .coverage import Coverage
-from .points import GROUND
 from .trial import Trial
 
 _CLASS_NAMES = {

@@ -6,12 +6,11 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
+from ..formats.classes import BUILDING, GROUND, NOISE
 from ..formats.cloud import Cloud, Points
 from ..terrain.heights import is_normalised
 from .contents import Contents, tally
 from .problems import Problem
-
-GROUND, BUILDING, NOISE = 2, 6, (7, 18)
 
 _SAMPLED_POINTS = 100_000
 _STANDARD_ATTRIBUTES = ("intensity", "gps_time", "user_data", "red", "green", "blue", "nir")

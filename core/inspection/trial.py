@@ -12,11 +12,11 @@ from ..calibration.measurements import reader_for
 from ..calibration.sampling import SurveySamples
 from ..calibration.settings import CalibrationSettings
 from ..crowns.canopy import point_spacing
+from ..formats.classes import BUILDING, GROUND, NOISE
 from ..formats.cloud import Cloud, Points
-from ..monitor import Monitor
+from ..monitor import SILENT
 from ..notes import Notes
 from ..terrain.heights import GroundSource, is_height_above_ground, tile_heights
-from .points import BUILDING, GROUND, NOISE
 
 _PATCH_POINTS, _WIDEST_PATCH = 300_000, 256.0
 _FEWEST_POINTS = 10
@@ -44,13 +44,6 @@ class Trial:
     patch: Patch | None
 
 
-class _Unheard(Monitor):
-    def info(self, message: str) -> None:
-        """The inspection says it, as that of a trial."""
-
-    warn = info
-
-
 def try_steps(
     cloud: Cloud,
     chunks: Iterable[Points],
@@ -60,7 +53,7 @@ def try_steps(
     check: Callable[[], None],
 ) -> Trial:
     """Calibration is estimated from the whole cloud, and the ground is found around `centre`."""
-    notes, settings = Notes(_Unheard()), CalibrationSettings()
+    notes, settings = Notes(SILENT), CalibrationSettings()
     reader, reach = reader_for([cloud], settings), min(np.sqrt(_PATCH_POINTS / density), _WIDEST_PATCH) / 2
     samples, parts, room = SurveySamples(cloud.count), [], 4 * _PATCH_POINTS
     for points in chunks:

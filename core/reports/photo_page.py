@@ -13,7 +13,7 @@ from PIL import Image
 
 from ..formats.crs import Crs
 from ..notes import Notes
-from ..survey.photo_projection import Shot
+from ..survey.places.photo_projection import Shot
 from ..viewing.orientation import camera_text
 from .page import section, subsection, table, write_page
 

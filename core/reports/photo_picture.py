@@ -14,7 +14,7 @@ from PIL import Image, ImageDraw
 
 from ..errors import FileError
 from ..formats.files import staged
-from ..survey.photo_projection import Overlay, Projection
+from ..survey.places.photo_projection import Overlay, Projection
 from ..viewing.overlay import paint
 from ..viewing.settings import Colouring, Drawn
 from .colours import PALETTE

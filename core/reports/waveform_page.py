@@ -10,8 +10,8 @@ import numpy as np
 
 from ..errors import FileError
 from ..formats.files import staged
-from ..survey.nearby import map_position
-from ..survey.waveform_plot import WaveformPlot
+from ..survey.places.nearby import map_position
+from ..survey.places.waveform_plot import WaveformPlot
 from .figures import embedded
 from .page import section, subsection, table, write_page
 from .waveform_figure import draw_waveform_view, figure_size

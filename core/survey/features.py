@@ -20,6 +20,7 @@ from ..monitor import LOG_ONLY, Monitor
 from ..notes import Notes
 from ..terrain.heights import TerrainModel
 from .engine.engine import Engine, engine_for
+from .engine.spill import large_array
 from .engine.stored import Stored
 from .measuring.bands import find_bands
 from .measuring.census import take_census
@@ -33,7 +34,6 @@ from .measuring.tree_list import TreeList, id_attribute, list_trees
 from .measuring.waveform_jobs import measure_waveforms
 from .sensors import Sensor
 from .settings import EngineSettings
-from .spill import large_array
 from .tiling.clouds import Draft
 from .tree_clouds import CrownPolygons
 

@@ -16,7 +16,7 @@ from ..inspection.points import count_points
 from ..inspection.problems import Problem, problem_from
 from ..inspection.pulses import count_pulses
 from ..monitor import Monitor
-from .chunks import read_chunks
+from .tiling.chunks import read_chunks
 
 _SAMPLES_AT_ONCE = 4_000_000
 

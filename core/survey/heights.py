@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import FileError
+from ..formats.classes import BUILDING, GROUND, HIGH_NOISE, LOW_NOISE, is_marked_noise
 from ..formats.cloud import Cloud, Points
 from ..formats.crs import Crs
 from ..monitor import LOG_ONLY, Monitor
@@ -19,11 +20,11 @@ from ..terrain.grid import Grid, Raster
 from ..terrain.heights import GroundSource, TerrainModel, is_height_above_ground, is_normalised, tile_heights
 from ..terrain.surface import TERRAIN_CELL
 from .engine.engine import Engine, engine_for
+from .engine.spill import StoredRasters, raster_values
 from .engine.stored import Stored
 from .engine.tasks import Task
 from .settings import EngineSettings
-from .spill import StoredRasters, raster_values
-from .tiling.blocks import BLOCK, BUILDING, GROUND, HIGH_NOISE, LOW_NOISE, is_marked_noise, read_points
+from .tiling.blocks import BLOCK, read_points
 from .tiling.clouds import CloudSurvey
 from .tiling.copies import Additions, check_joinable, for_pieces, from_tiles, tiles_by_piece, write_copies
 from .tiling.delivery import deliver_at_end, packing_for

@@ -7,6 +7,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 
+from ..crowns.canopy import SPARSE
 from ..crowns.settings import SegmentationSettings
 from ..errors import FileError
 from ..formats.cloud import Cloud
@@ -23,12 +24,10 @@ from ..inspection.problems import Problem, problem_from, sentences
 from ..inspection.systems import NO_CRS, CrsLookup, Grids, unit_names
 from ..inspection.trial import Trial, try_steps
 from ..monitor import LOG_ONLY, Monitor
-from .chunks import read_chunks
+from .engine.threads import map_in_order
 from .file_census import FileCensus, take_census
-from .threads import map_in_order
+from .tiling.chunks import read_chunks
 
-# The spacing of points, in metres, from which segmentation warns.
-_SPARSE = 0.9
 # In degrees off nadir: a scanner cannot see the ground above its horizon, and none stays near that.
 _HORIZON, _GRAZING = 90, 75
 _FILES_AT_ONCE = 16
@@ -151,7 +150,7 @@ class _Survey:
             yield "All points are classed as noise or building, so none can belong to a tree; check the classes."
         # A small patch of a survey may be a clearing or a lake.
         typical = patch if patch and 2 * patch.points > contents.points else None
-        if (typical.spacing if typical else contents.density(contents.shots or contents.points) ** -0.5) > _SPARSE:
+        if (typical.spacing if typical else contents.density(contents.shots or contents.points) ** -0.5) > SPARSE:
             yield "The data are too sparse to show small crowns; expect only the largest trees to be found."
         if typical and typical.tallest < SegmentationSettings.min_height:
             yield "Most or all of the cloud holds nothing as tall as a tree; check that it shows forest."

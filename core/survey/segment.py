@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from ..arrays import release
-from ..crowns.canopy import cell_for, point_spacing
+from ..crowns.canopy import SPARSE, cell_for, point_spacing
 from ..crowns.outlines import Outlines
 from ..crowns.settings import SegmentationMethod, SegmentationSettings
 from ..crowns.stems import Stems
@@ -22,21 +22,19 @@ from ..notes import Notes
 from ..terrain.grid import Raster
 from ..terrain.heights import TerrainModel
 from .engine.engine import Engine, engine_for
+from .engine.spill import StoredRasters, large_array
 from .engine.stored import Stored
 from .heights import HEIGHT, SurveyHeights, attributes, find_heights, has_own_heights
+from .segment_jobs import STRENGTHS, WIDTHS, Surroundings, find_roofs, find_tile_stems, find_trees, number_points
 from .settings import EngineSettings
-from .spill import StoredRasters, large_array
 from .tiling.blocks import Window, places_of
 from .tiling.clouds import CloudSurvey, Draft
 from .tiling.copies import Additions, check_joinable, from_tiles, tiles_by_piece, write_copies
 from .tiling.delivery import Packing, deliver_at_end, packing_for
 from .tiling.tiles import Tiling
-from .tree_tiles import STRENGTHS, WIDTHS, Surroundings, find_roofs, find_tile_stems, find_trees, number_points
 
 _ECHO_COLUMNS = (*WIDTHS, *STRENGTHS, "gps_time")
 _SPACING_PATCHES = 9
-# Beyond this spacing, in metres, a crown gets only a handful of points.
-_SPARSE = 0.9
 
 
 @dataclass(frozen=True)
@@ -106,7 +104,7 @@ def segment_survey(
         notes.say(f"{on_roofs:,} points lie on or under roofs by their echo ratio, and belong to no tree.")
     cell = settings.cell_size or cell_for(spacing)
     notes.say(f"Points lie about {spacing:.2f} m apart; the canopy model has {cell:g} m cells.")
-    if spacing > _SPARSE:
+    if spacing > SPARSE:
         notes.warn("The cloud is too sparse to show small crowns; expect only the largest trees to be found.")
     work = partial(find_trees, names, cell, spacing, settings)
     found = engine.map(tiling.step("Segmenting"), work, jobs, monitor.part(0.4, 0.8))
@@ -196,7 +194,7 @@ def _spacing(tiling: Tiling, heights: SurveyHeights) -> float:
     ranks = (np.arange(_SPACING_PATCHES) + 0.5) / _SPACING_PATCHES * heights.points
     chosen = blocks[order[np.searchsorted(np.cumsum(counts[order]), ranks, side="right")]]
     spacings = np.array([spacing_at(*corner) for corner in (np.column_stack(places_of(chosen)) // 2 * 2).tolist()])
-    return float(np.nanmedian(spacings)) if np.isfinite(spacings).any() else _SPARSE
+    return float(np.nanmedian(spacings)) if np.isfinite(spacings).any() else SPARSE
 
 
 def _trees(found: Sequence[Stored], numbered: Sequence[Stored], count: int) -> Trees:

@@ -14,7 +14,7 @@ from fw_species.core.formats.photo import Photo, open_photo
 from fw_species.core.formats.photo_marks import ControlPoints, typed_outline
 from fw_species.core.notes import Notes
 from fw_species.core.reports.photo_picture import RAY, SELECTED, draw_overlay
-from fw_species.core.survey.photo_projection import Shot, project_onto_photos
+from fw_species.core.survey.places.photo_projection import Shot, project_onto_photos
 from fw_species.core.viewing import overlay
 from fw_species.core.viewing.orientation import camera_text, orient
 from fw_species.core.viewing.settings import Drawn, OverlaySettings

@@ -12,10 +12,10 @@ from fw_species.core.errors import CancelledError, FileError, SurveyError
 from fw_species.core.features.settings import FeatureGroup, FeatureSettings
 from fw_species.core.formats.cloud import Cloud
 from fw_species.core.formats.cloud_sets import cloud_files
-from fw_species.core.survey import spill
 from fw_species.core.survey.calibrate import calibrate_intensity
 from fw_species.core.survey.chain import map_species
 from fw_species.core.survey.decompose import decompose_waveforms
+from fw_species.core.survey.engine import spill
 from fw_species.core.survey.features import compute_features
 from fw_species.core.survey.heights import normalize_heights
 from fw_species.core.survey.measuring import groups

@@ -7,8 +7,8 @@ from builders import EAST, NORTH, RIEGL_FOREST, STEP, TOP, real, render, write_w
 
 from fw_species.core.errors import FileError
 from fw_species.core.reports.waveform_page import write_plot
-from fw_species.core.survey import waveform_plot
-from fw_species.core.survey.waveform_plot import view_waveforms
+from fw_species.core.survey.places import waveform_plot
+from fw_species.core.survey.places.waveform_plot import view_waveforms
 from fw_species.core.viewing.place import Place
 
 # The pulse at 10 m east and 2 m north, and its neighbours in the row.

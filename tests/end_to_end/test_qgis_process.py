@@ -13,6 +13,7 @@ import numpy as np
 import pytest
 from builders import EAST, NORTH, cone_forest, render, write_cloud, write_waveform_las
 from damage import overwritten
+from surveys import cut_into_tiles
 
 ROOT = Path(__file__).resolve().parents[2]
 QGIS_PROCESS = ROOT / "scripts" / "qgis_process"
@@ -38,33 +39,37 @@ def test_demo_maps_a_simulated_forest_and_then_a_file_of_the_user(tmp_path, simu
     assert "starts at calibration" in finished.stdout
 
 
-def test_commands_of_the_manual_run_as_written(tmp_path):
-    (tmp_path / "scripts").symlink_to(ROOT / "scripts")
-    (tmp_path / "fw_species_plugin").symlink_to(ROOT / "fw_species_plugin")
-    page = (ROOT / "docs" / "usage.md").read_text()
-    for language, program in (("sh", ["bash", "-e", "-c"]), ("python", [sys.executable, "-c"])):
-        finished = call(*program, "\n".join(re.findall(rf"```{language}\n(.*?)```", page, re.S)), cwd=tmp_path)
+def run_page(name, folder):
+    (folder / "scripts").symlink_to(ROOT / "scripts")
+    (folder / "fw_species_plugin").symlink_to(ROOT / "fw_species_plugin")
+    page = (ROOT / "docs" / name).read_text()
+    for language, code in re.findall(r"```(sh|python)\n(.*?)```", page, re.S):
+        finished = call(*(["bash", "-e", "-c"] if language == "sh" else [sys.executable, "-c"]), code, cwd=folder)
         assert finished.returncode == 0, finished.stderr
+    return finished
+
+
+def test_commands_of_the_tutorial_run_as_written(tmp_path):
+    finished = run_page("tutorial.md", tmp_path)
+    assert len(species_in(tmp_path / "trees.gpkg")) >= 5 and "Against the reference" in finished.stdout
+
+
+def test_commands_for_whole_surveys_run_as_written(tmp_path, simulated):
+    cut_into_tiles(simulated[1], tmp_path / "tiles")
+    finished = run_page("surveys.md", tmp_path)
+    assert len(list(tmp_path.glob("segmented_tiles/*.laz"))) == 6 and re.search(r"TREE_COUNT:\s+\d{3}", finished.stdout)
+
+
+def test_commands_of_the_manual_run_as_written(tmp_path):
+    finished = run_page("usage.md", tmp_path)
+    batch = json.loads((tmp_path / "echoes.json").read_text())["results"]
+    assert batch["TREE_COUNT"] == sum(species_in(tmp_path / "echoes.gpkg").values())
     assert species_in(tmp_path / "trees.gpkg") == species_in(tmp_path / "by_model.gpkg")
     assert sum(species_in(tmp_path / "trees.gpkg").values()) == int(finished.stdout.split()[0]) > 50
     learned = [species_in(tmp_path / name) for name in ("map.gpkg", "species.gpkg", "by_plots.gpkg")]
     assert learned[0] == learned[1] == learned[2] and {"spruce", "beech"} <= set(learned[0])
     with closing(sqlite3.connect(tmp_path / "summary.gpkg")) as database:
         assert database.execute("select stem_count from summary").fetchall() == [(sum(learned[0].values()),)]
-
-
-def test_json_gives_the_counts(tmp_path, simulated):
-    finished = call(
-        QGIS_PROCESS,
-        "--json",
-        "run",
-        "fwspecies:mapspecies",
-        "--",
-        f"INPUT={simulated[0]}",
-        "OUTPUT=a b.gpkg",
-        cwd=tmp_path,
-    )
-    assert json.loads(finished.stdout)["results"]["TREE_COUNT"] == sum(species_in(tmp_path / "a b.gpkg").values())
 
 
 @pytest.mark.parametrize(

@@ -14,7 +14,6 @@ from ...monitor import Monitor
 from ...notes import Notes
 from ...version import build
 from ..settings import EngineSettings
-from ..threads import worker_count
 from .cluster import Cluster, ClusterRunner
 from .digests import Digest, Source, source_of
 from .local import ThreadRunner
@@ -22,6 +21,7 @@ from .losses import Losses
 from .progress import Progress, Step
 from .stored import Stored
 from .tasks import Runner, Work
+from .threads import worker_count
 from .work_folder import NO_ROOM, WorkFolder, usual_work_folder
 
 # After these, the same run can succeed. After any other error, only a long run's results are worth their space.

@@ -11,10 +11,10 @@ import numpy as np
 
 from ...arrays import join_rows, run_starts, take_rows
 from ...errors import FileError
+from ...formats.classes import GROUND, is_marked_noise
 from ...monitor import Monitor
 from ...notes import Notes
 from ..engine.tasks import Task
-from ..tiling.blocks import GROUND, is_marked_noise
 from .marked_points import DEEPEST, HeightFrom, MarkedTiles, TreeRule, TreeWindow
 
 _TALLEST_TREE, _WIDEST_TREE = 120.0, 80.0

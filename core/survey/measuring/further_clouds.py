@@ -12,10 +12,11 @@ from ...arrays import ranks_within, take_rows
 from ...errors import FileError
 from ...features.crown_points import Returns
 from ...features.shift import LARGEST_SHIFT, estimate_shift
+from ...formats.classes import is_marked_noise
 from ...monitor import Monitor
 from ...notes import Notes
-from ..threads import map_in_order
-from ..tiling.blocks import Window, WindowPoints, block_keys, is_marked_noise, places_of, read_points
+from ..engine.threads import map_in_order
+from ..tiling.blocks import Window, WindowPoints, block_keys, places_of, read_points
 from ..tiling.clouds import CloudSurvey
 from ..tiling.tiles import Tiling
 from .open_sensor import OpenSensor, ReturnReader

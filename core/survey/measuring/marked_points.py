@@ -10,6 +10,7 @@ import numpy as np
 
 from ...crowns.settings import SegmentationSettings
 from ...features.crown_points import Returns
+from ...formats.classes import BUILDING, GROUND, is_marked_noise
 from ...formats.cloud import Cloud, Points
 from ...formats.cloud_writer import SOFTWARE
 from ...monitor import Monitor
@@ -17,7 +18,7 @@ from ...notes import Notes
 from ...terrain.heights import TerrainModel, is_height_above_ground
 from ..engine.stored import Stored
 from ..heights import HEIGHT, find_heights
-from ..tiling.blocks import BUILDING, GROUND, Part, Window, WindowPoints, is_marked_noise, read_layer, read_points
+from ..tiling.blocks import Part, Window, WindowPoints, read_layer, read_points
 from ..tiling.clouds import CloudSurvey
 from ..tiling.tiles import Tiling
 from .open_sensor import ReturnReader

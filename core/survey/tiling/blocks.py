@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from ...arrays import ranks_within, run_starts
+from ...formats.classes import LOW_NOISE, is_marked_noise
 from ...formats.cloud import Cloud, Points
 from ...terrain.grid import Raster
 from ..engine.stored import Stored
@@ -20,7 +21,6 @@ from .clouds import Piece
 
 BLOCK = 32.0
 """In metres: wider than a crown and the neighbours that shape it."""
-GROUND, BUILDING, LOW_NOISE, HIGH_NOISE = 2, 6, 7, 18
 
 ColumnReader = Callable[[Cloud, Points], Mapping[str, np.ndarray]]
 
@@ -108,10 +108,6 @@ def window_around(low: np.ndarray, high: np.ndarray) -> Window:
 
 def places_of(blocks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return blocks >> 32, (blocks & (2**32 - 1)) - 2**31
-
-
-def is_marked_noise(classes: np.ndarray) -> np.ndarray:
-    return (classes == LOW_NOISE) | (classes == HIGH_NOISE)
 
 
 def sort_into_blocks(read_columns: ColumnReader, piece: Piece, task: Task) -> dict[str, Any]:

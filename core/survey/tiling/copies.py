@@ -17,7 +17,7 @@ from ...monitor import Monitor
 from ..engine.progress import Step
 from ..engine.stored import Stored
 from ..engine.tasks import Task
-from ..threads import map_in_order
+from ..engine.threads import map_in_order
 from .blocks import WindowPoints, read_blocks
 from .clouds import CloudSurvey, Draft, Piece
 from .delivery import Packing, in_files

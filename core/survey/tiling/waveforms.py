@@ -25,7 +25,7 @@ from ..engine.engine import Engine
 from ..engine.progress import Step
 from ..engine.stored import Stored
 from ..engine.tasks import Task, Work
-from ..threads import map_in_order
+from ..engine.threads import map_in_order
 from .files import distinct_stems, open_each, shared_crs
 
 Result = TypeVar("Result")

@@ -9,25 +9,25 @@ from pathlib import Path
 
 import numpy as np
 
-from ..arrays import join_rows, take_rows
-from ..errors import FileError
-from ..formats.attributes import TREE_ID_NAMES
-from ..formats.cloud import Cloud, Points
-from ..formats.crs import Crs
-from ..formats.sources import has_waveforms, open_cloud, open_waveforms
-from ..formats.waveform_file import WaveformFile
-from ..monitor import Monitor
-from ..notes import Notes
-from ..terrain.grid import Raster, grid_around
-from ..terrain.heights import TerrainModel
-from ..viewing.ground import patch_heights
-from ..viewing.settings import GROUND_REACH
-from ..viewing.traces import samples_of
-from ..waveforms.settings import DecompositionSettings
-from .chunks import read_chunks
+from ...arrays import join_rows, take_rows
+from ...errors import FileError
+from ...formats.attributes import TREE_ID_NAMES
+from ...formats.classes import GROUND, is_marked_noise
+from ...formats.cloud import Cloud, Points
+from ...formats.crs import Crs
+from ...formats.sources import has_waveforms, open_cloud, open_waveforms
+from ...formats.waveform_file import WaveformFile
+from ...monitor import SILENT, Monitor
+from ...notes import Notes
+from ...terrain.grid import Raster, grid_around
+from ...terrain.heights import TerrainModel
+from ...viewing.ground import patch_heights
+from ...viewing.settings import GROUND_REACH
+from ...viewing.traces import samples_of
+from ...waveforms.settings import DecompositionSettings
+from ..tiling.chunks import read_chunks
 from .nearby import decomposed_near, files_near, map_position, nothing_there
 
-_GROUND_CLASS, _NOISE_CLASSES = 2, (7, 18)
 _ECHOES_FOR_THE_GROUND = 1_000_000
 
 
@@ -77,7 +77,7 @@ def echoes_near(
         cloud = open_cloud(path, crs)
         for points in read_chunks(cloud, part):
             near = _within(cloud.xyz(points), places, reach)
-            noise = np.isin(points.classification, _NOISE_CLASSES) | np.asarray(points.withheld, bool)
+            noise = is_marked_noise(np.asarray(points.classification)) | np.asarray(points.withheld, bool)
             skipped["points that are withheld or classed as noise"] += int((near & noise).sum())
             if (near := near & ~noise).any():
                 yield _of_points(cloud, points[near]), None
@@ -97,7 +97,7 @@ def ground_under(
     if not len(unknown := np.flatnonzero(np.isnan(ground))):
         return ground
     # The pass that draws the echoes tells about the files.
-    unheard, parts, share, rng = Notes(_Silent()), list[MapEchoes](), 1.0, np.random.default_rng(0)
+    unheard, parts, share, rng = Notes(SILENT), list[MapEchoes](), 1.0, np.random.default_rng(0)
     near = files_near(files, crs, places[unknown], GROUND_REACH, unheard, monitor.part(0, 0.1))
     for echoes, _ in echoes_near(near, crs, places[unknown], GROUND_REACH, unheard, monitor.part(0.1, 1)):
         parts.append(take_rows(echoes, rng.random(len(echoes.xyz)) < share))
@@ -114,14 +114,6 @@ def ground_under(
         terrain = patch_heights(echoes.xyz, echoes.intensity, is_last, echoes.is_ground, None).terrain
         ground[row] = terrain.at(*places[row, :, None])[0]
     return ground
-
-
-class _Silent(Monitor):
-    def info(self, message: str) -> None:
-        pass
-
-    def warn(self, message: str) -> None:
-        pass
 
 
 def _within(xyz: np.ndarray, places: np.ndarray, reach: float) -> np.ndarray:
@@ -186,6 +178,6 @@ def _of_points(cloud: Cloud, points: Points) -> MapEchoes:
         return_count=np.asarray(points.number_of_returns),
         gps_time=first_of("gps_time"),
         tree_id=np.where((tree > 0) & (tree < 2**53), tree, 0).astype(np.int64),
-        is_ground=np.asarray(points.classification) == _GROUND_CLASS,
+        is_ground=np.asarray(points.classification) == GROUND,
         pulse=np.full(len(points), -1),
     )

@@ -15,10 +15,11 @@ from ..crowns.outlines import ring_areas
 from ..crowns.segment import label_points, segment_tile
 from ..crowns.settings import SegmentationMethod, SegmentationSettings
 from ..crowns.stems import find_stems
+from ..formats.classes import BUILDING
+from .engine.spill import raster_values
 from .engine.stored import Stored
 from .engine.tasks import Task
-from .spill import raster_values
-from .tiling.blocks import BUILDING, Part, Window, WindowPoints, read_blocks, read_layer, read_points
+from .tiling.blocks import Part, Window, WindowPoints, read_blocks, read_layer, read_points
 from .tiling.copies import for_pieces
 from .tiling.tiles import Tile
 

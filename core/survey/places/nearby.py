@@ -9,25 +9,24 @@ from pathlib import Path
 
 import numpy as np
 
-from ..arrays import take_rows
-from ..errors import FileError
-from ..formats.crs import Crs, require_planar
-from ..formats.extents import holds_its_data, stated_extent
-from ..formats.sources import has_waveforms
-from ..formats.waveform_file import WaveformFile
-from ..formats.waveforms import WaveformBatch
-from ..monitor import Monitor
-from ..notes import Notes
-from ..waveforms.decompose import Echoes, decompose_batch
-from ..waveforms.learning import Scanner, learn_scanner
-from ..waveforms.settings import DecompositionSettings
-from .threads import map_in_order
+from ...arrays import take_rows
+from ...errors import FileError
+from ...formats.crs import Crs, require_planar
+from ...formats.extents import holds_its_data, stated_extent
+from ...formats.sources import has_waveforms
+from ...formats.waveform_file import WaveformFile
+from ...formats.waveforms import WaveformBatch
+from ...monitor import Monitor
+from ...notes import Notes
+from ...waveforms.decompose import Echoes, decompose_batch
+from ...waveforms.learning import Scanner, learn_scanner
+from ...waveforms.settings import DecompositionSettings
+from ..engine.threads import map_in_order
+from ..tiling.waveforms import SAMPLES_TO_LEARN_FROM, check_usable
 
 _SAMPLES_AT_ONCE = 2_000_000
 # A header bounds the scanner's points, and a slanting beam has samples this many metres beside them.
 _BEAM_REACH = 50.0
-# As many as the decomposition takes, so that the same echoes are found.
-_SAMPLES_TO_LEARN_FROM = 1_500_000
 
 
 def files_near(
@@ -99,12 +98,7 @@ def decomposed_near(
 
 
 def _scanner_of(waveforms: WaveformFile, monitor: Monitor) -> Scanner:
-    sample = waveforms.sample(_SAMPLES_TO_LEARN_FROM, monitor)
-    if not sample.returning:
-        raise FileError(waveforms.path, "has no usable returning waveforms", "export it again with its waveforms")
-    first, pulses = sample.returning[0], sample.pulses
-    xyz = pulses.origin[first.pulse] + first.start[:, None] * pulses.direction[first.pulse]
-    require_planar(waveforms.path, waveforms.crs, xyz / waveforms.crs.to_metres, pulses.direction)
+    check_usable(waveforms.path, waveforms.crs, sample := waveforms.sample(SAMPLES_TO_LEARN_FROM, monitor))
     return learn_scanner(sample)
 
 

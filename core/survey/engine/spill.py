@@ -12,10 +12,10 @@ from typing import Any, overload
 
 import numpy as np
 
-from ..arrays import Spilled, release
-from ..formats.files import unwritable
-from ..terrain.grid import Grid, Raster
-from .engine.stored import Stored
+from ...arrays import Spilled, release
+from ...formats.files import unwritable
+from ...terrain.grid import Grid, Raster
+from .stored import Stored
 
 _BYTES_IN_MEMORY = 100_000_000
 _ZEROS_AT_ONCE = 2**24

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
-from ..formats.cloud import Cloud, Points
-from ..monitor import Monitor
+from ...formats.cloud import Cloud, Points
+from ...monitor import Monitor
 
 # A multiple of the 50,000 points in a LAZ chunk, so that all cores decompress.
 _POINTS_AT_ONCE = 400_000

@@ -8,17 +8,17 @@ from pathlib import Path
 
 import numpy as np
 
-from ..arrays import join_rows, take_rows
-from ..errors import FileError, FwSpeciesError
-from ..formats.cloud_sets import waveform_files
-from ..formats.crs import Crs
-from ..formats.photo import Photo
-from ..monitor import LOG_ONLY, Monitor
-from ..notes import Notes
-from ..polygons import Rings, inside_rings, points_in_polygons
-from ..viewing.orientation import Orientation
-from ..viewing.overlay import Dots, NearestDots, usual_diameter
-from ..viewing.settings import Colouring, Drawn, OverlaySettings
+from ...arrays import join_rows, take_rows
+from ...errors import FileError, FwSpeciesError
+from ...formats.cloud_sets import waveform_files
+from ...formats.crs import Crs
+from ...formats.photo import Photo
+from ...monitor import LOG_ONLY, Monitor
+from ...notes import Notes
+from ...polygons import Rings, inside_rings, points_in_polygons
+from ...viewing.orientation import Orientation
+from ...viewing.overlay import Dots, NearestDots, usual_diameter
+from ...viewing.settings import Colouring, Drawn, OverlaySettings
 from .nearby import files_near, map_position, nothing_there, with_waveforms
 from .nearby_echoes import MapEchoes, MapSamples, echoes_near
 

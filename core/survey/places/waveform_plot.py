@@ -9,17 +9,17 @@ from pathlib import Path
 
 import numpy as np
 
-from ..arrays import take_rows
-from ..formats.cloud_sets import waveform_files
-from ..formats.crs import Crs
-from ..formats.sources import open_waveforms, stated_crs
-from ..monitor import LOG_ONLY, Monitor
-from ..notes import Notes, note_missing_crs
-from ..terrain.heights import TerrainModel
-from ..viewing.place import Place
-from ..viewing.settings import PlotSettings
-from ..viewing.traces import Traces, join_traces, traces_of
-from ..viewing.waveform_view import WaveformView, compose_view
+from ...arrays import take_rows
+from ...formats.cloud_sets import waveform_files
+from ...formats.crs import Crs
+from ...formats.sources import open_waveforms, stated_crs
+from ...monitor import LOG_ONLY, Monitor
+from ...notes import Notes, note_missing_crs
+from ...terrain.heights import TerrainModel
+from ...viewing.place import Place
+from ...viewing.settings import PlotSettings
+from ...viewing.traces import Traces, join_traces, traces_of
+from ...viewing.waveform_view import WaveformView, compose_view
 from .nearby import decomposed_near, files_near, map_position, nothing_there, with_waveforms
 
 _MOST_SAMPLES = 3_000_000

@@ -1,0 +1,1 @@
+"""What a survey holds around a few places, for plots and photos."""
