@@ -93,7 +93,7 @@ class MapSpecies(Algorithm):
         )
         columns = _columns(run, result)
         write_layer(run, "OUTPUT", compat.POLYGON, layer_crs(crs), crown_geometries(result.segmentation), columns)
-        write_raster(canopy_path, result.segmentation.canopy_height, crs)
+        write_raster(run, canopy_path, result.segmentation.canopy_height, crs)
         if result.training and (model_path := run.output_path("OUTPUT_MODEL")):
             save_model(result.training.model, model_path)
         if report:

@@ -49,5 +49,5 @@ class NormalizeHeights(Algorithm):
             engine=start_engine(run),
             monitor=run.monitor,
         )
-        write_raster(terrain_path, summary.terrain, crs, value_unit=crs.to_metres[2])
+        write_raster(run, terrain_path, summary.terrain, crs, value_unit=crs.to_metres[2])
         run.results.update(POINT_COUNT=summary.points, NOISE_COUNT=summary.noise)

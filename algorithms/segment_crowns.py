@@ -83,5 +83,5 @@ class SegmentCrowns(Algorithm):
         columns = tree_columns(result)
         write_layer(run, "CROWNS", compat.POLYGON, layer_crs(crs), crown_geometries(result), columns)
         write_layer(run, "TOPS", compat.POINT, layer_crs(crs), point_geometries(result.trees.top, crs), columns)
-        write_raster(canopy_path, result.canopy_height, crs)
+        write_raster(run, canopy_path, result.canopy_height, crs)
         run.results["TREE_COUNT"] = len(result.trees.tree_id)

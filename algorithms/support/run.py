@@ -63,7 +63,7 @@ class Run:
         self.monitor = FeedbackMonitor(feedback or QgsProcessingFeedback())
         self.results: dict[str, Any] = {}
         self.destinations = Destinations()
-        # What stays open until all outputs are written.
+        # Drafts and the engine, so that layers, rasters and clouds appear together.
         self.open_until_end = ExitStack()
 
     def __enter__(self) -> Run:

@@ -9,7 +9,13 @@ from pathlib import Path
 from typing import Any
 
 from osgeo import gdal
-from qgis.core import QgsCoordinateReferenceSystem, QgsFeature, QgsFields, QgsProcessingOutputLayerDefinition
+from qgis.core import (
+    QgsCoordinateReferenceSystem,
+    QgsFeature,
+    QgsFields,
+    QgsProcessingOutputLayerDefinition,
+    QgsProject,
+)
 
 from ...core.errors import UnwritableError
 from ...core.formats.files import draft_of, unwritable
@@ -43,7 +49,7 @@ class Sink:
         self._sink = None
 
     def _failure(self, cause: str) -> UnwritableError:
-        problem = f"could not be written ({cause.strip()[-200:]})"
+        problem = f"could not be written ({cause.strip().rpartition(' failed: ')[2][:200]})"
         return UnwritableError(self.name, problem, "free disk space or choose another format")
 
 
@@ -51,32 +57,47 @@ class Sink:
 def whole_sink(
     run: Run, output: str, fields: QgsFields, shape: Any, crs: QgsCoordinateReferenceSystem
 ) -> Iterator[Sink | None]:
-    """None if the user skips this output. A file is written in a hidden folder, since its name is also its layer's."""
+    """None if the user skips this output. A file waits in a hidden folder for the end of the run."""
     path, parameters = run.replaced_file(output), run.parameters
-    draft = path and draft_of(path).with_suffix("") / path.name
-    sink = None
+    if path:
+        draft = run.open_until_end.enter_context(_drafted(path))
+        parameters = {**parameters, output: _redirected(parameters[output], draft, None)}
+    sink = _open(run, parameters, output, fields, shape, crs)
+    if not sink.name:
+        yield None
+        return
+    sink.name = str(path.with_name(Path(sink.name).name)) if path else sink.name
     try:
-        if draft:
-            draft.parent.mkdir(parents=True)
-            parameters = {**parameters, output: _redirected(parameters[output], draft)}
-        sink = _open(run, parameters, output, fields, shape, crs)
-        if not sink.name:
-            yield None
-            return
-        written, sink.name = Path(sink.name), str(path or sink.name)
         yield sink
         sink.finish()
-        if path:
-            _move_into_place(written, path)
-            run.value("OutputLayer", output)
-        run.results[output] = str(path.with_name(written.name)) if path else sink.name
-    except OSError as error:
-        raise unwritable(path or Path(run.text(output)), error) from None
     finally:
-        if sink:
-            sink.close()
-        if draft:
-            shutil.rmtree(draft.parent, ignore_errors=True)
+        sink.close()
+    if path:
+        # Some drivers cut a file short without a word.
+        if shutil.disk_usage(path.parent).free < _LEAST_ROOM:
+            raise unwritable(path, OSError("No space left on device"))
+        # This has QGIS load the result, if the user wants that.
+        final = _redirected(
+            run.parameters[output], Path(sink.name), getattr(run.parameters[output], "destinationProject", None)
+        )
+        run.algorithm.parameterAsOutputLayer({output: final}, output, run.context)
+    run.results[output] = sink.name
+
+
+@contextmanager
+def _drafted(path: Path) -> Iterator[Path]:
+    """A folder, since a file's name is also its layer's."""
+    folder = draft_of(path).with_suffix("")
+    # GDAL gives the parts of a shapefile suffixes in lower case.
+    name = path.with_suffix(".shp").name if path.suffix.lower() == ".shp" else path.name
+    try:
+        folder.mkdir(parents=True)
+        yield folder / name
+        _move_into_place(folder, path.with_name(name))
+    except OSError as error:
+        raise unwritable(path, error) from None
+    finally:
+        shutil.rmtree(folder, ignore_errors=True)
 
 
 def _open(
@@ -92,21 +113,18 @@ def _open(
     return Sink(sink, destination)
 
 
-def _redirected(given: object, draft: Path) -> QgsProcessingOutputLayerDefinition:
-    definition = QgsProcessingOutputLayerDefinition(str(draft))
+def _redirected(given: object, path: Path, project: QgsProject | None) -> QgsProcessingOutputLayerDefinition:
+    definition = QgsProcessingOutputLayerDefinition(str(path), project)
     if isinstance(given, QgsProcessingOutputLayerDefinition):
-        definition.createOptions = given.createOptions
+        definition.createOptions, definition.destinationName = given.createOptions, given.destinationName
     return definition
 
 
-def _move_into_place(written: Path, path: Path) -> None:
-    # Some drivers cut a file short without a word.
-    if shutil.disk_usage(written.parent).free < _LEAST_ROOM:
-        raise OSError("No space left on device")
+def _move_into_place(folder: Path, path: Path) -> None:
     stale = [Path(f"{path}{ending}") for ending in _JOURNALS]
-    if path.suffix.lower() == ".shp":
+    if path.suffix == ".shp":
         stale += [path, *map(path.with_suffix, _SHAPEFILE_EXTRAS)]
     for file in stale:
         file.unlink(missing_ok=True)
-    for file in sorted(written.parent.iterdir(), key=lambda file: file == written):
+    for file in sorted(folder.iterdir(), key=lambda file: file.name == path.name):
         file.replace(path.with_name(file.name))

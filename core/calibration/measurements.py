@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -98,13 +98,15 @@ class MeasurementReader:
         return strength * width * np.float32(_AREA_PER_HEIGHT_AND_WIDTH) if self.as_energy else strength
 
 
-def reader_for(clouds: Sequence[Cloud], settings: CalibrationSettings) -> MeasurementReader:
+def reader_for(
+    clouds: Sequence[Cloud], all_have: Callable[[str], object], settings: CalibrationSettings
+) -> MeasurementReader:
     """By the attributes that all the clouds have, and the first points of the largest."""
     cloud = max(clouds, key=lambda one: one.count)
     first = next(cloud.chunks(50_000))
 
     def held(wanted: str) -> str | None:
-        return cloud.find_name(wanted) if all(one.find_name(wanted) for one in clouds) else None
+        return cloud.find_name(wanted) if all_have(wanted) else None
 
     def filled(wanted: str) -> str | None:
         return name if (name := held(wanted)) and np.any(first[name]) else None

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-GROUND, BUILDING, LOW_NOISE, HIGH_NOISE = 2, 6, 7, 18
+GROUND, BUILDING, LOW_NOISE, OVERLAP, HIGH_NOISE = 2, 6, 7, 12, 18
 NOISE = (LOW_NOISE, HIGH_NOISE)
 
 

@@ -22,6 +22,7 @@ _FIRST_MINOR_VERSION = {0: 0, 1: 0, 2: 2, 3: 2, 4: 3, 5: 3}
 _POINTS_CHECKED = 20_000
 # So many points outside the header's bounds, nearly all alone in their square kilometre, are no survey and no noise.
 _MOST_SCATTERED = 50
+_MOST_BLANK = 3
 # A quarter of all that a coordinate can hold.
 _WIDEST_IN_STEPS = 2**30
 
@@ -60,6 +61,7 @@ class Cloud:
             for data in self._stored(file, size, start):
                 points = Points(np.frombuffer(data, self._record), header.point_format, header.scales, header.offsets)
                 self._refuse_scattered(points.array[:: len(points) // _POINTS_CHECKED + 1])
+                self._refuse_blank(points.array)
                 yield points
 
     def xyz(self, points: Points) -> np.ndarray:
@@ -122,6 +124,15 @@ class Cloud:
             alone = len(squares) > max(_MOST_SCATTERED, 0.8 * np.count_nonzero(outside))
             if alone or (spread > _WIDEST_IN_STEPS and len(squares) > 1 and not outside.all()):
                 raise DamagedFileError(self.path, "is damaged: its points are scattered far beyond its bounds")
+
+    def _refuse_blank(self, stored: np.ndarray) -> None:
+        """A copy that was interrupted can leave a stretch of zeros."""
+        header, rows = self.header, np.flatnonzero(stored["X"] == 0)
+        within = ((header.mins <= header.offsets) & (header.offsets <= header.maxs)).all()
+        if len(rows) > _MOST_BLANK and not within:
+            blank = ~stored[rows].view(np.uint8).reshape(len(rows), -1).any(axis=1)
+            if np.count_nonzero(blank) > _MOST_BLANK:
+                raise DamagedFileError(self.path, "is damaged: a stretch of its points is nothing but zeros")
 
     @contextmanager
     def _reading(self) -> Iterator[None]:

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import json
 from pathlib import Path
+from urllib.parse import urlsplit
+from urllib.request import url2pathname
 
 from ..errors import DamagedFileError, FileError
 from .files import read_start
@@ -38,6 +40,10 @@ def _listed_in(path: Path) -> list[Path]:
     try:
         items = json.loads(path.read_bytes())["features"]
         links = [(item["assets"].get("data") or next(iter(item["assets"].values())))["href"] for item in items]
-        return list(dict.fromkeys(path.parent / link for link in links))
+        return list(dict.fromkeys(path.parent / _local(link) for link in links))
     except (ValueError, LookupError, TypeError, AttributeError, StopIteration):
         raise DamagedFileError(path, "is not a virtual point cloud", "build it again, or choose the folder") from None
+
+
+def _local(link: str) -> str:
+    return url2pathname(urlsplit(link).path) if link.startswith("file:") else link

@@ -54,7 +54,10 @@ def try_steps(
 ) -> Trial:
     """Calibration is estimated from the whole cloud, and the ground is found around `centre`."""
     notes, settings = Notes(SILENT), CalibrationSettings()
-    reader, reach = reader_for([cloud], settings), min(np.sqrt(_PATCH_POINTS / density), _WIDEST_PATCH) / 2
+    reader, reach = (
+        reader_for([cloud], cloud.find_name, settings),
+        min(np.sqrt(_PATCH_POINTS / density), _WIDEST_PATCH) / 2,
+    )
     samples, parts, room = SurveySamples(cloud.count), [], 4 * _PATCH_POINTS
     for points in chunks:
         measured = reader.read(cloud, points)

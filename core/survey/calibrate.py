@@ -94,7 +94,7 @@ def calibrate_survey(
     if trajectory:
         trajectory = replace(trajectory, xyz=trajectory.xyz * survey.crs.to_metres)
     # A round count lets the other files' samples stand when one file is replaced.
-    reader, count = reader_for(survey.clouds, settings), int(power_of_two(survey.count))
+    reader, count = reader_for(survey.clouds, survey.has, settings), int(power_of_two(survey.count))
     samples, work = SurveySamples(count), partial(_sample_piece, reader, tuple(areas), count)
     for result in survey.map_pieces("Sampling", work, monitor.part(0, 0.4)).values():
         monitor.check()

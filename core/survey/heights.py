@@ -34,7 +34,7 @@ HEIGHT = "HeightAboveGround"
 
 _FEWEST_POINTS = 10
 _POINTS_TO_JUDGE = 100_000
-_ON_GROUND = 0.2
+_ON_GROUND, _CLEAR_OF_ZERO = 0.2, 10.0
 _SUSPECT_OFFSET = 2.0
 # Normalised clouds are often cut off at a height between these, in metres.
 _CUT_HEIGHTS = (0.45, 5.05)
@@ -109,7 +109,7 @@ def find_heights(
     """With `own_heights`, the tiling has the clouds' attribute of heights."""
     survey, known = tiling.survey, GroundSource.ATTRIBUTE if own_heights else None
     note_missing_crs(notes, survey.crs)
-    if _is_normalised(tiling):
+    if _is_normalised(tiling, notes):
         if model:
             notes.warn(f"{model.path.name} is not used, since the cloud is already normalised.")
         known, model = GroundSource.NORMALISED, None
@@ -136,13 +136,20 @@ def find_heights(
     return SurveyHeights(results, points, noise, building, usable)
 
 
-def _is_normalised(tiling: Tiling) -> bool:
-    heights, classes = [], []
+def _is_normalised(tiling: Tiling, notes: Notes) -> bool:
+    heights, classes, level, raised = [], [], set(), set()
     for piece, part in tiling.parts.items():
         z, kinds = part.stored.read(("sample_z", "sample_classes")).values()
+        if z.min() > _CLEAR_OF_ZERO:
+            raised.add(piece.source.path)
+        elif z.max() > _CLEAR_OF_ZERO and is_normalised(z, kinds == GROUND):
+            level.add(piece.source.path)
         step = max(round(len(z) / (_POINTS_TO_JUDGE * piece.count / tiling.survey.count)), 1)
         heights.append(z[::step].copy())
         classes.append(kinds[::step].copy())
+    if (level := level - raised) and raised:
+        one, other = (tiling.survey.stems[min(paths)] for paths in (level, raised))
+        notes.warn(f"{one} seems to be normalised, and {other} does not. Unless it lies at sea level, do not mix them.")
     return is_normalised(np.concatenate(heights), np.concatenate(classes) == GROUND)
 
 

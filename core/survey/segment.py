@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..arrays import release
+from ..arrays import hash_to_unit, release
 from ..crowns.canopy import SPARSE, cell_for, point_spacing
 from ..crowns.outlines import Outlines
 from ..crowns.settings import SegmentationMethod, SegmentationSettings
@@ -35,6 +35,8 @@ from .tiling.tiles import Tiling
 
 _ECHO_COLUMNS = (*WIDTHS, *STRENGTHS, "gps_time")
 _SPACING_PATCHES = 9
+# Rounding to this ratio lets finished tiles stand when a file is added or repaired.
+_SPACING_STEP = 1.03
 
 
 @dataclass(frozen=True)
@@ -182,7 +184,7 @@ def _surroundings(tiling: Tiling, heights: SurveyHeights, window: Window) -> Sur
 
 
 def _spacing(tiling: Tiling, heights: SurveyHeights) -> float:
-    """One for the whole survey, so that all tiles share a lattice; from small squares spread evenly over its points."""
+    """One for the whole survey, so that all tiles share a lattice; from small squares drawn among its points."""
 
     @cache
     def spacing_at(west: int, south: int) -> float:
@@ -190,11 +192,13 @@ def _spacing(tiling: Tiling, heights: SurveyHeights) -> float:
         return point_spacing(usable.x, usable.y) if len(usable.x) else np.nan
 
     blocks, counts = (np.concatenate([result[name] for result in heights.results]) for name in ("blocks", "counts"))
-    order = np.argsort(blocks)
-    ranks = (np.arange(_SPACING_PATCHES) + 0.5) / _SPACING_PATCHES * heights.points
-    chosen = blocks[order[np.searchsorted(np.cumsum(counts[order]), ranks, side="right")]]
+    # Draws by block, weighted by its points, stay the same when another part of the survey changes.
+    draws = (-np.log(hash_to_unit(blocks * _SPACING_PATCHES + patch)) / counts for patch in range(_SPACING_PATCHES))
+    chosen = blocks[[draw.argmin() for draw in draws]]
     spacings = np.array([spacing_at(*corner) for corner in (np.column_stack(places_of(chosen)) // 2 * 2).tolist()])
-    return float(np.nanmedian(spacings)) if np.isfinite(spacings).any() else SPARSE
+    if not np.isfinite(spacings).any():
+        return SPARSE
+    return float(_SPACING_STEP ** np.rint(np.log(np.nanmedian(spacings)) / np.log(_SPACING_STEP)))
 
 
 def _trees(found: Sequence[Stored], numbered: Sequence[Stored], count: int) -> Trees:

@@ -90,18 +90,20 @@ def grid_around(x: np.ndarray, y: np.ndarray, cell: float, margin: int = 0) -> G
 
 
 def highest_in_groups(group: np.ndarray, values: np.ndarray, size: int) -> np.ndarray:
-    """The row of the largest value in each of `size` groups, or -1."""
+    """The row of the largest value in each of `size` groups, or -1. Among equals it is the first, in any tile."""
     best, level = np.full(size, -1), np.full(size, -np.inf, np.result_type(values, np.float32))
     # Any member of a group is a first guess. A few rounds of keeping only what beats the guess leave little to sort.
     step = max(len(group) // (8 * size + 1), 1)
     rows = np.arange(0, len(group), step)
     if step > 1:
         rows = rows[np.argsort(values[rows])]
-    best[group[rows]], level[group[rows]] = rows, values[rows]
+    level[group[rows]] = values[rows]
     rows = np.flatnonzero(values > level[group])[::-1]
-    best[group[rows]], level[group[rows]] = rows, values[rows]
+    level[group[rows]] = values[rows]
     rows = rows[values[rows] > level[group[rows]]]
     rows = rows[np.argsort(values[rows])]
+    level[group[rows]] = values[rows]
+    rows = np.flatnonzero(values == level[group])[::-1]
     best[group[rows]] = rows
     return best
 

@@ -1,12 +1,25 @@
 import struct
+from types import SimpleNamespace
 
 import laspy
 import numpy as np
 import pytest
 from builders import CHABLAIS, EAST, NORTH, RIEGL_FOREST, cone_forest, real, write_cloud
 from osgeo import gdal
-from qgis.core import NULL, QgsGeometry, QgsProcessingException, QgsRasterLayer, QgsVectorLayer
+from qgis.core import (
+    NULL,
+    QgsCoordinateReferenceSystem,
+    QgsGeometry,
+    QgsProcessingContext,
+    QgsProcessingException,
+    QgsProcessingFeedback,
+    QgsProcessingOutputLayerDefinition,
+    QgsProject,
+    QgsRasterLayer,
+    QgsVectorLayer,
+)
 
+from fw_species.algorithms.support.crs import input_crs, layer_crs
 from fw_species.core.formats.las_layout import read_las_layout
 
 TOPS = [(8, 8, 20), (14, 9, 22), (29, 13, 26), (18, 30, 14)]
@@ -218,3 +231,25 @@ def test_crowns_of_another_cloud_and_an_unknown_crs_are_refused(run, cones, tmp_
         run("computefeatures", INPUT=tmp_path / "out.las", CROWNS=crowns, OUTPUT="memory:")
     with pytest.raises(QgsProcessingException, match="knows no CRS EPSG:999999"):
         run("mapspecies", INPUT=cones, CRS="EPSG:999999", OUTPUT="memory:")
+
+
+@pytest.mark.parametrize(("given", "written"), [("bare", "bare.gpkg"), ("a.SHP", "a.shp"), ("a.gpkg", "a.gpkg")])
+def test_the_file_that_is_written_is_the_one_to_load(provider, cones, tmp_path, given, written):
+    context, crowns = (
+        QgsProcessingContext(),
+        QgsProcessingOutputLayerDefinition(str(tmp_path / given), QgsProject.instance()),
+    )
+    parameters = {"INPUT": str(cones), "OUTPUT": str(tmp_path / "out.las"), "CROWNS": crowns}
+    results, _ = provider.algorithm("segmentcrowns").create().run(parameters, context, QgsProcessingFeedback())
+    assert list(context.layersToLoadOnCompletion()) == [results["CROWNS"]] == [str(tmp_path / written)]
+    assert QgsVectorLayer(results["CROWNS"]).featureCount() == results["TREE_COUNT"]
+
+
+@pytest.mark.parametrize(
+    ("name", "zone"), [("waveforms/pulsewaves/test.pls", "13"), ("forest/idtrees2020/plots/MLBS_12.laz", "17")]
+)
+def test_a_crs_in_an_odd_form_is_kept(name, zone):
+    crs = layer_crs(
+        input_crs(SimpleNamespace(text=lambda _: "", crs=lambda _: QgsCoordinateReferenceSystem()), real(name))
+    )
+    assert crs.isValid() and f"+zone={zone}" in crs.toProj()

@@ -1,10 +1,12 @@
 import os
 import re
+import shutil
 
 import laspy
 import numpy as np
 import pytest
-from builders import real
+from builders import EAST, cone_forest, real, write_cloud
+from scipy.spatial import cKDTree
 from surveys import cut_into_strips, cut_into_tiles, damage_points, distinct_rows
 
 from fw_species.core.crowns.settings import SegmentationSettings
@@ -78,6 +80,53 @@ def test_real_forest_in_tiles_of_other_offsets_gives_the_same_trees(tmp_path):
     assert np.array_equal(
         distinct_rows(tmp_path / "one.las", "tree_id"), distinct_rows(tmp_path / "cut.las", "tree_id")
     )
+
+
+@pytest.mark.parametrize(("name", "mark"), [("withheld", 1), ("classification", 12)])
+def test_a_marked_buffer_gives_way_to_the_tile_that_owns_the_points(tmp_path, name, mark):
+    xyz, ground = cone_forest([(9, 9, 20), (21, 20, 25), (30, 31, 15)])
+    one = segment_crowns(write_cloud(tmp_path / "one.las", xyz, classification=2 * ground), tmp_path / "out.las")
+    for side, path in zip(
+        (1, -1), cloud_files(cut_into_tiles(tmp_path / "one.las", tmp_path / "tiles", 10, (0.5,), ()))
+    ):
+        tile = laspy.read(path)
+        tile[name][side * (np.array(tile.x) - EAST - 20.0005) > 0] = mark
+        tile.write(path)
+    cut = segment_crowns(tmp_path / "tiles", tmp_path / "out.las")
+    assert np.array_equal(one.trees.height, cut.trees.height) and len(cut.trees.height) == 3
+
+
+def test_real_trees_do_not_depend_on_the_edges_of_the_inner_tiles(tmp_path, monkeypatch):
+    tops = []
+    for side in (1, 1001):
+        monkeypatch.setattr(tiles, "_SIDES", (side,))
+        tops.append(segment_crowns(real("forest/chablais3/las_chablais3.laz"), tmp_path / "out.las").trees.top)
+    assert np.mean(cKDTree(tops[0]).query(tops[1])[0] == 0) >= 0.995
+
+
+def test_files_that_do_not_fit_the_others_are_named(tiled, tmp_path, monitor):
+    shutil.copy(tiled / "tile_0.laz", tiled / "tile_0.copc.laz")
+    xyz, ground = cone_forest([(9, 9, 20)])
+    write_cloud(tiled / "plain.las", xyz + np.array([900, 0, -xyz[:, 2].min()]), classification=2 * ground)
+    calibrate_intensity(tiled, tmp_path / "a.vpc", monitor=monitor)
+    normalize_heights(tiled, tmp_path / "b.vpc", monitor=monitor)
+    assert "echo_width is not used, since 1 of 7 files lack it, such as plain" in monitor.log
+    assert "Skipped 1 COPC files" in monitor.log and "plain seems to be normalised" in monitor.log
+
+
+def test_repairing_a_tile_redoes_only_that_one(tmp_path, monitor):
+    (tmp_path / "tiles").mkdir()
+    for number in range(4):
+        write_cloud(
+            tmp_path / f"tiles/{number}.las", cone_forest([(9, 9, 20)], 20, seed=number)[0] + [512 * number, 0, 0]
+        )
+    sound, engine = (path := tmp_path / "tiles/0.las").read_bytes(), EngineSettings(work_folder=tmp_path)
+    path.write_bytes(sound[:9000] + bytes(4000) + sound[13000:])
+    with pytest.raises(SurveyError, match=r"0\.las is damaged: a stretch of its points is nothing but zeros"):
+        segment_crowns(tmp_path / "tiles", tmp_path / "out.las", engine=engine)
+    path.write_bytes(sound)
+    segment_crowns(tmp_path / "tiles", tmp_path / "out.las", engine=engine, monitor=monitor)
+    assert reused(monitor, "Segmenting") == (3, 4)
 
 
 def test_heights_stems_and_calibration_do_not_depend_on_the_cut(simulated, tmp_path):

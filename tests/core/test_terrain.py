@@ -31,7 +31,7 @@ def true_height(xyz, slope):
 @pytest.mark.parametrize("size", [3, 400, 5000])
 def test_highest_in_groups_agrees_with_a_plain_loop(order, size):
     rng = np.random.default_rng(0)
-    group, values = rng.integers(size, size=3000), order(rng.random(3000))
+    group, values = rng.integers(size, size=3000), order(rng.random(3000).round(2))
     expected = [max(np.flatnonzero(group == index), key=values.__getitem__, default=-1) for index in range(size)]
     assert highest_in_groups(group, values, size).tolist() == expected
 

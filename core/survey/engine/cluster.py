@@ -5,9 +5,11 @@ from __future__ import annotations
 import contextlib
 import os
 import socket
+import threading
 import time
 import warnings
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
+from concurrent.futures import Future, wait
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -15,6 +17,7 @@ from typing import Any
 from threadpoolctl import threadpool_limits
 
 from ...errors import ClusterError, FwSpeciesError
+from ...monitor import Monitor
 from ...version import build
 from .digests import Source
 from .stored import Stored
@@ -22,11 +25,13 @@ from .tasks import Task, Work, run_task
 
 # In seconds. Dask's nanny needs a few to restart a worker.
 _TO_CONNECT, _FOR_A_FIRST_WORKER, _WITHOUT_WORKERS, _MOMENT, _BETWEEN_LOOKS = 5, 10, 60, 0.02, 2
+_TO_ANSWER = 60
 _INSTALL = 'install this release of FW Species there with pip install ".[cluster]"'
 
 
 class Cluster:
-    def __init__(self, address: str, token: Path) -> None:
+    def __init__(self, address: str, token: Path, monitor: Monitor) -> None:
+        self._monitor = monitor
         try:
             import distributed
         except ImportError:
@@ -49,6 +54,7 @@ class Cluster:
         try:
             self._check_dask(distributed.__version__)
             while not self.slots(_FOR_A_FIRST_WORKER):
+                monitor.check()
                 time.sleep(0.2)
             self.require([])
         except BaseException:
@@ -58,8 +64,7 @@ class Cluster:
     def slots(self, patience: float = _WITHOUT_WORKERS) -> int:
         """The threads of all workers. Some may die or join during a run."""
         if time.monotonic() - self._looked > _BETWEEN_LOOKS or not self._slots:
-            with self.contact():
-                self._slots = sum(self.client.nthreads().values())
+            self._slots = sum(self.ask(self.client.nthreads).values())
             self._looked = time.monotonic()
             if self._slots:
                 self._seen = self._looked
@@ -70,14 +75,31 @@ class Cluster:
     def require(self, sources: Collection[Source]) -> None:
         """Asks every worker, before any job is sent, whether it has our code and sees these files."""
         files = [(str(source.path), source.size) for source in sources]
-        with self.contact():
-            answers = self.client.run(worker_problem, build(), str(self.token), files, on_error="return")
+        answers = self.ask(lambda: self.client.run(worker_problem, build(), str(self.token), files, on_error="return"))
         for worker, answer in answers.items():
             if isinstance(answer, (ImportError, AttributeError, TypeError)):
                 raise ClusterError(f"The worker {worker} lacks FW Species {build()} ({answer}); {_INSTALL}.")
             # Any other error is that of a worker that has just died.
             if isinstance(answer, str) and answer:
                 raise ClusterError(f"The worker {worker} {answer}.")
+
+    def ask(self, question: Callable[[], Any]) -> Any:
+        """On a thread of its own, since Dask would wait for ever on a machine that hangs."""
+        answer, deadline = Future[Any](), time.monotonic() + _TO_ANSWER
+
+        def fetch() -> None:
+            try:
+                answer.set_result(question())
+            except BaseException as error:
+                answer.set_exception(error)
+
+        threading.Thread(target=fetch, daemon=True).start()
+        while not wait([answer], 0.1).done:
+            self._monitor.check()
+            if time.monotonic() > deadline:
+                raise self.failure(TimeoutError(f"no answer in {_TO_ANSWER} s"))
+        with self.contact():
+            return answer.result()
 
     @contextlib.contextmanager
     def contact(self) -> Iterator[None]:
@@ -104,8 +126,7 @@ class Cluster:
             self.client.close(timeout=_TO_CONNECT)
 
     def _check_dask(self, own: str) -> None:
-        with self.contact():
-            found = self.client.get_versions()
+        found = self.ask(self.client.get_versions)
         for name, versions in {self.address: found["scheduler"], **found["workers"]}.items():
             if (other := versions["packages"]["distributed"]) != own:
                 raise ClusterError(f"{name} has Dask {other}, and this machine {own}; install the same version on all.")
@@ -151,9 +172,7 @@ class _Remote:
         self.future, self._cluster = future, cluster
 
     def result(self) -> None:
-        with self._cluster.contact():
-            error = self.future.result()
-        if error:
+        if error := self._cluster.ask(self.future.result):
             raise error
 
 

@@ -54,7 +54,7 @@ class Engine:
         self.folder = self._folder.path
         if address := self._settings.scheduler.strip():
             try:
-                self._cluster = Cluster(address, self._folder.token)
+                self._cluster = Cluster(address, self._folder.token, self._monitor)
                 self._monitor.info(f"The jobs run on {self._cluster.slots()} threads of the cluster at {address}.")
             except BaseException:
                 self._folder.close(keep=self._has_results())

@@ -34,6 +34,6 @@ class Losses:
             return f"Skipped {files}, so the result has a gap there: {names}{' and more' * (count > _MOST_NAMED)}."
         raise SurveyError(
             f"Nothing was written, because of {files}. {' '.join(map(str, errors[:_MOST_NAMED]))} "
-            "The rest of the survey is finished. Start again after the repair, or with Skip damaged files "
-            "(SKIP_DAMAGED=true) to get the result without them."
+            "The other tiles are finished. Start again with Skip damaged files (SKIP_DAMAGED=true) to get their "
+            "result, or after the repair, which redoes only what that changes."
         )

@@ -53,7 +53,9 @@ class WorkFolder:
             self.token = self.path / f"{uuid.uuid4().hex}.run"
             self.token.touch()
         except OSError as error:
-            raise FileError(wanted, f"cannot be used as the work folder ({error.strerror})", NO_ROOM) from None
+            raise FileError(
+                wanted, f"cannot be used as the work folder ({error.strerror})", "choose another work folder"
+            ) from None
 
     def close(self, keep: bool) -> None:
         self.token.unlink(missing_ok=True)

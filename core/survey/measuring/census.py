@@ -103,7 +103,7 @@ def _tile_census(rule: TreeRule, job: TreeWindow, task: Task) -> dict[str, Any]:
         "in a tree": len(rows),
     }
     tally |= {str(channel): 1 for channel in np.flatnonzero(np.bincount(columns["source"]))}
-    file, xyz = np.array([part.file for part in job.parts], np.int32)[columns["part"][rows]], xyz[rows]
+    file, xyz = np.array([part.file for part in job.parts], np.uint32)[columns["part"][rows]], xyz[rows]
     return {**vars(_merged(Extents(points.id[rows], file, xyz[:, :2], xyz[:, :2], xyz))), "tally": tally}
 
 

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from ...arrays import ranks_within, run_starts
-from ...formats.classes import LOW_NOISE, is_marked_noise
+from ...formats.classes import LOW_NOISE, OVERLAP, is_marked_noise
 from ...formats.cloud import Cloud, Points
 from ...terrain.grid import Raster
 from ..engine.stored import Stored
@@ -58,7 +58,7 @@ class Window:
 
 @dataclass(frozen=True)
 class Part:
-    """A piece of the survey's file number `file`, sorted into blocks."""
+    """A piece of a file, sorted into blocks. The `file`'s number does not depend on which others there are."""
 
     file: int
     stored: Stored
@@ -161,7 +161,8 @@ def read_layer(results: Sequence[Stored], window: Window, name: str) -> np.ndarr
 
 def read_points(parts: Sequence[Part], window: Window, names: Sequence[str] = ()) -> WindowPoints:
     """The column `part` is each point's place in `parts`. Where an `id` is read, the same point has the same id."""
-    stored_names = ["x", "y", "z", *names]
+    several_files = len({part.file for part in parts}) > 1
+    stored_names = list(dict.fromkeys(["x", "y", "z", *names, *["classification"] * several_files]))
     found = [read_blocks(part.stored, window, stored_names) for part in parts]
     part_counts = np.array([len(one["x"]) for one in found])
     columns = {name: np.concatenate([one.pop(name) for one in found]) for name in (*stored_names, "blocks", "counts")}
@@ -174,10 +175,12 @@ def read_points(parts: Sequence[Part], window: Window, names: Sequence[str] = ()
         # Each part is in order already, and a stable sort only merges them.
         order = _by_position(rank, position, "stable")
         original = np.arange(len(order))
-        if parts[0].file != parts[-1].file:
+        if several_files:
             tree = columns["id"][order] if "id" in columns else None
             file = np.array([part.file for part in parts], np.uint32)[columns["part"][order]]
-            original = _originals(run_starts(position[order], rank[order]), file, tree)
+            original = _originals(
+                run_starts(position[order], rank[order]), file, tree, columns["classification"][order]
+            )
         kept = original == np.arange(len(order))
         same_as[order] = (np.cumsum(kept) - 1)[original]
         order = order[kept]
@@ -213,14 +216,14 @@ def _by_position(rank: np.ndarray, position: np.ndarray, kind: Any) -> np.ndarra
     return np.lexsort((position, rank))
 
 
-def _originals(new_position: np.ndarray, file: np.ndarray, tree: np.ndarray | None) -> np.ndarray:
-    """Each point's own row or, if an earlier file holds it too, its row there."""
+def _originals(new_position: np.ndarray, file: np.ndarray, tree: np.ndarray | None, classes: np.ndarray) -> np.ndarray:
+    """Each point's own row, or its row in the file that stands for all that hold it."""
     original, rows = np.arange(len(file)), np.flatnonzero(~new_position | ~np.roll(new_position, -1))
-    group = np.cumsum(new_position)[rows]
-    if tree is not None:
-        order = np.lexsort((tree[rows], group))
-        rows, group = rows[order], np.cumsum(run_starts(group[order], tree[rows[order]]))
-    starts = run_starts(group)
+    keys = (np.cumsum(new_position)[rows], *(() if tree is None else (tree[rows],)))
+    # A buffer is often withheld, or classed as overlap.
+    order = np.lexsort((2 * is_marked_noise(classes[rows]) + (classes[rows] == OVERLAP), *keys[::-1]))
+    rows = rows[order]
+    starts = run_starts(*(key[order] for key in keys))
     first = rows[starts][np.cumsum(starts) - 1]
     original[rows] = np.where(file[rows] == file[first], rows, first)
     return original

@@ -20,7 +20,7 @@ from ..engine.engine import Engine
 from ..engine.progress import Step
 from ..engine.stored import Stored
 from ..engine.tasks import Work
-from .files import distinct_stems, open_each, shared_crs
+from .files import distinct_stems, open_each, shared_crs, without_copc_twins
 
 # A multiple of the 50,000 points in a LAZ chunk.
 _POINTS_IN_A_PIECE = 1_000_000
@@ -63,10 +63,12 @@ class CloudSurvey:
     """`path` is what the user gave, and what messages name. `drafts` stand in for it within a chain of stages."""
 
     def __init__(self, path: Path, crs: Crs | None, engine: Engine, notes: Notes, drafts: Sequence[Draft] = ()) -> None:
-        self.path, self.engine = path, engine
+        self.path, self.engine, self._notes, self._warned = path, engine, notes, set[str]()
         self.files = [draft.path for draft in drafts] or cloud_files(path)
         self.stems = {draft.path: draft.stem for draft in drafts} or distinct_stems(self.files)
-        self.clouds = open_each(self.files, lambda file: open_cloud(file, crs), engine, notes)
+        self.clouds = open_each(
+            without_copc_twins(self.files, notes), lambda file: open_cloud(file, crs), engine, notes
+        )
         self.crs = shared_crs({cloud.path: cloud.crs for cloud in self.clouds})
         for cloud in self.clouds:
             cloud.crs = self.crs
@@ -84,7 +86,14 @@ class CloudSurvey:
 
     def has(self, name: str) -> bool:
         """An attribute counts only if all files have it."""
-        return all(cloud.find_name(name) for cloud in self.clouds)
+        lacking = [cloud for cloud in self.clouds if not cloud.find_name(name)]
+        if 0 < len(lacking) < len(self.clouds) and name not in self._warned:
+            self._warned.add(name)
+            self._notes.warn(
+                f"{name} is not used, since {len(lacking):,} of {len(self.clouds):,} files lack it, "
+                f"such as {self.stems[lacking[0].path]}."
+            )
+        return not lacking
 
     def pieces_of(self, cloud: Cloud) -> list[Piece]:
         source, size = self.engine.source(cloud.path), _POINTS_IN_A_PIECE

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import os
+import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -53,8 +55,9 @@ class Tiling:
     def __init__(self, survey: CloudSurvey, read_columns: ColumnReader, monitor: Monitor) -> None:
         self.survey, self.engine = survey, survey.engine
         results = survey.map_pieces("Reading", partial(sort_into_blocks, read_columns), monitor)
-        files = {source: number for number, source in enumerate(dict.fromkeys(piece.source for piece in results))}
-        self.parts = {piece: Part(files[piece.source], result) for piece, result in results.items()}
+        self.parts = {
+            piece: Part(zlib.crc32(os.fsencode(piece.source.path)), result) for piece, result in results.items()
+        }
         self._parts = list(self.parts.values())
         found = [result.read(("blocks", "counts", "bounds", "marked_noise", "filled")) for result in results.values()]
         blocks, counts, bounds = (
