@@ -33,6 +33,8 @@ from .tiling.clouds import Draft
 from .tiling.delivery import Packing, deliver_at_end, in_files, packing_for
 from .tiling.waveforms import PulseJob, WaveformSurvey
 
+# The last few fits of a batch take many small steps, in which threads hinder each other.
+_SAMPLES_IN_A_BATCH = 14_000_000
 _MOST_RETURNS = 15
 # Several LAZ chunks, so that all cores compress.
 _BYTES_WRITTEN_AT_ONCE = 30_000_000
@@ -96,7 +98,7 @@ def decompose_survey(
     survey: WaveformSurvey, packing: Packing, settings: DecompositionSettings, notes: Notes, monitor: Monitor
 ) -> tuple[DecompositionSummary, list[Draft]]:
     wavelength = shared_wavelength([file.path for file in survey.files])
-    sample = survey.sample(monitor.part(0, 0.05))
+    sample = survey.sample(_SAMPLES_IN_A_BATCH, monitor.part(0, 0.05))
     note_missing_crs(notes, survey.crs)
     scanner, echo_format = learn_scanner(sample), _echo_format(survey, sample, wavelength)
     if settings.method == DecompositionMethod.LEARNED_RESPONSE:

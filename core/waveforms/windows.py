@@ -13,8 +13,8 @@ from .gaussians import AMPLITUDE, IGNORED, POSITION, SIGMA, fit_gaussians
 MOST_PEAKS = 8
 """A window with more peaks is cut at its lowest valley, since a fit's cost grows with their square."""
 
-# Working arrays of about this many values stay in the processor's cache.
-_VALUES_AT_ONCE = 1_500_000
+# Fewer values at a time would suit the processor's cache, but threads would wait more often for Python's lock.
+_VALUES_AT_ONCE = 4_000_000
 _ITERATIONS = (4, 12)
 
 

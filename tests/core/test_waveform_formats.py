@@ -9,8 +9,8 @@ from fw_species.core.errors import FileError, FwSpeciesError
 from fw_species.core.formats import waveform_file
 from fw_species.core.formats.sources import has_waveforms, open_waveforms
 from fw_species.core.monitor import LOG_ONLY
+from fw_species.core.survey import decompose
 from fw_species.core.survey.decompose import decompose_waveforms
-from fw_species.core.survey.tiling import waveforms as stretches
 
 TIMES = np.random.default_rng(0).uniform(20, 60, (300, 1))
 WAVES = render(TIMES, np.full((300, 1), 90))
@@ -45,7 +45,7 @@ def test_upper_case_extensions(tmp_path):
 def test_a_packet_shared_by_scattered_points_is_decomposed_once(tmp_path, monkeypatch, timed):
     monkeypatch.setattr(waveform_file, "_RECORDS_AT_ONCE", 50)
     monkeypatch.setattr(waveform_file, "_RECORDS_SORTED_AT_ONCE", 200)
-    monkeypatch.setattr(stretches, "_SAMPLES_IN_A_BATCH", 10_000)
+    monkeypatch.setattr(decompose, "_SAMPLES_IN_A_BATCH", 10_000)
     order = np.random.default_rng(0).permutation(np.tile(np.arange(300), 3))
     cloud = echoes_of(
         write_waveform_las(tmp_path / "a.las", WAVES, order=order, times=None if timed else np.zeros(900))

@@ -24,7 +24,7 @@ from .further_clouds import CloudJoiner, Members
 from .marked_points import MarkedPoints, TreeRule, TreeWindow
 from .open_sensor import ReturnReader
 
-_POINTS_AT_ONCE, _TREES_AT_ONCE = 60_000, 1000
+_POINTS_AT_ONCE, _TREES_AT_ONCE = 200_000, 1000
 
 
 @dataclass(frozen=True)

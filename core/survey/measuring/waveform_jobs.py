@@ -42,7 +42,7 @@ _LEFT_OUT = (
     "pulses of a channel that the cloud lacks",
     "amplitudes of pulses without a range, or without calibrated echoes at their GPS time",
 )
-_GROUPS_IN_HAND = 24
+_SAMPLES_IN_A_BATCH, _GROUPS_IN_HAND = 4_000_000, 24
 
 
 @dataclass(frozen=True)
@@ -73,7 +73,7 @@ def measure_waveforms(
     monitor: Monitor,
 ) -> Iterator[tuple[int, list[Columns]]]:
     """For each group and each band of scanner channels, the mean and deviation of each attribute over each tree."""
-    sample = survey.sample(monitor.part(0, 0.1))
+    sample = survey.sample(_SAMPLES_IN_A_BATCH, monitor.part(0, 0.1))
     scanner, usual = learn_scanner(sample), max(sample.returning, key=lambda segments: len(segments.pulse))
     window = ground_window(receiver_of(usual, scanner.returning).sigma * usual.spacing * FWHM_PER_SIGMA)
     band_of, extents = np.full(256, -1), np.array([_extent(group) for group in groups])

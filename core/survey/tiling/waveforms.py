@@ -31,8 +31,8 @@ from .files import distinct_stems, open_each, shared_crs
 Result = TypeVar("Result")
 
 SAMPLES_TO_LEARN_FROM = 1_500_000
-_SAMPLES_IN_A_BATCH = 3_500_000
-_FEWEST_JOBS, _MOST_BATCHES_IN_A_JOB = 64, 16
+_FEWEST_SAMPLES_IN_A_BATCH, _FEWEST_BATCHES = 2_000_000, 4
+_FEWEST_JOBS, _MOST_BATCHES_IN_A_JOB, _JOBS_IN_HAND = 64, 4, 4
 # How far apart two files' points of one pulse can lie: in seconds, and in metres along x and y.
 _REACH = np.array([0, 40, 40])
 
@@ -101,10 +101,16 @@ class WaveformSurvey:
             self._handles[file] = _File((engine.source(file.path), engine.source(file.samples_path)), self.crs)
         engine.check_workers_see([source for handle in self._handles.values() for source in handle.sources])
 
-    def sample(self, monitor: Monitor) -> WaveformBatch:
-        """Checks every file, and gives the same pulses to learn the scanner from however the survey is cut."""
+    def sample(self, most_samples: int, monitor: Monitor) -> WaveformBatch:
+        """Cuts the files into batches of up to so many samples, and gives pulses to learn the scanner from.
+
+        Those are the same however the survey is cut into files.
+        """
         wanted, files = self._pulses_to_learn_from(), self.files
-        work = partial(_index, _SAMPLES_IN_A_BATCH, share_to_draw(wanted, sum(file.count for file in files)))
+        count = sum(file.count for file in files)
+        share = power_of_two(SAMPLES_TO_LEARN_FROM * count / wanted / _FEWEST_BATCHES)
+        samples = int(min(max(share, _FEWEST_SAMPLES_IN_A_BATCH), most_samples))
+        work = partial(_index, samples, share_to_draw(wanted, count))
         step = Step("Checking", "files", [file.count for file in files])
         indexes = self.engine.map(step, work, files, monitor, self._handles.__getitem__, self._lose)
         self._indexes = dict(zip(files, indexes))
@@ -128,7 +134,7 @@ class WaveformSurvey:
         """Each file's results, in the order of its pulses."""
         while True:
             files, jobs = self.files, self._jobs()
-            step = Step(title, "pieces", [job.own.end - job.own.first for job in jobs])
+            step = Step(title, "pieces", [job.own.end - job.own.first for job in jobs], _JOBS_IN_HAND)
             owners = {self._handles[file].sources[0].path: file for file in files}
             results = self.engine.map(step, work, jobs, monitor, on_damage=partial(self._blame, owners))
             # What a lost file shared with others now falls to them.
