@@ -9,7 +9,7 @@ demo: setup
 	@scripts/demo
 
 test: setup
-	$(PYTHON) -m pytest
+	$(PYTHON) -m pytest --numprocesses 2 --dist loadfile $(TEST_OPTIONS)
 
 lint: setup
 	$(PYTHON) -m ruff check .

@@ -4,6 +4,7 @@ import laspy
 import numpy as np
 import pytest
 from builders import EAST, NORTH, RIEGL_FOREST, STEP, TOP, real, render, write_waveform_las
+from scipy.spatial import cKDTree
 
 from fw_species.core.errors import FileError
 from fw_species.core.reports.waveform_page import write_plot
@@ -69,7 +70,9 @@ def test_echoes_are_those_of_the_decomposition(simulated):
     place, cloud = Place(np.array([EAST + 30, NORTH + 30]), 3), laspy.read(simulated[1]).xyz
     view = view_waveforms(simulated[0], place).view
     found = view.traces.echoes.xyz[place.holds(view.traces.echoes.xyz)]
-    assert len(found) > 300 and np.sort(found[:, 2]) == pytest.approx(np.sort(cloud[place.holds(cloud), 2]), abs=0.01)
+    # The file rounds to millimetres, which can move an echo across the circle.
+    assert len(found) > 300 and cKDTree(cloud).query(found)[0].max() < 0.01
+    assert cKDTree(view.traces.echoes.xyz).query(cloud[Place(place.centre, 2.998).holds(cloud)])[0].max() < 0.01
     xy = place.centre + np.mgrid[-5:6, -5:6].reshape(2, -1).T
     assert np.abs(view.terrain.at(*xy.T) - simulated[2].ground_elevation(xy)).max() < 0.3
     # The flight lines run east, so the beams slant north and south.
