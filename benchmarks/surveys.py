@@ -41,7 +41,7 @@ def huge_file(folder: Path) -> None:
 
 
 def second_core(folder: Path) -> None:
-    shared_script("large.py", "waves", folder / "waves.las", 72)
+    shared_script("large.py", "waves", folder / "waves.las", 144)
     stages = {
         "decomposewaveforms": {"INPUT": folder / "waves.las", "OUTPUT": folder / "echoes.laz"},
         "calibrateintensity": {"INPUT": mirrored(folder, 12), "OUTPUT": folder / "calibrated.laz"},
@@ -101,9 +101,10 @@ def square_kilometre(folder: Path) -> None:
         with laspy.open(cloud := mirrored(folder, side)) as reader:
             area, count = np.prod((reader.header.maxs - reader.header.mins)[:2]) / 1e6, reader.header.point_count
         print(f"{area:.2f} km², {count:,} points, {cloud.stat().st_size / 1e6:.0f} MB")
-        with_disk("  segmentation", folder, "segmentcrowns", INPUT=cloud, OUTPUT=folder / "trees.laz")
         with_disk("  map, by clustering", folder, "mapspecies", INPUT=cloud, OUTPUT=folder / "map.gpkg")
-        with_disk("  map, by a model", folder, "mapspecies", INPUT=cloud, OUTPUT=folder / "map.gpkg", MODEL=model)
+    cloud = mirrored(folder, 12)
+    with_disk("segmentation", folder, "segmentcrowns", INPUT=cloud, OUTPUT=folder / "trees.laz")
+    with_disk("map, by a model", folder, "mapspecies", INPUT=cloud, OUTPUT=folder / "map.gpkg", MODEL=model)
     shared_script("large.py", "waves", folder / "waves.las", 216)
     with_disk("decomposition", folder, "decomposewaveforms", INPUT=folder / "waves.las", OUTPUT=folder / "echoes.laz")
 
