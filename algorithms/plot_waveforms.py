@@ -8,12 +8,12 @@ from ..core.formats.cloud_sets import waveform_files
 from ..core.viewing.settings import USUAL_RADIUS, PlotSettings
 from ..core.waveforms.settings import DecompositionMethod, DecompositionSettings
 from .support import compat
-from .support.algorithm import TOOLS, Algorithm
+from .support.algorithm import TOOLS, WAVEFORM_FILES, Algorithm
 from .support.crs import shared_crs
 from .support.places import WIDEST_PLACE, chosen_place
 from .support.rasters import terrain_model
 from .support.run import Run
-from .support.viewing import LIDAR_SETS, SET_HINT, require_matplotlib
+from .support.viewing import require_matplotlib
 
 _FIGURES = "HTML files (*.html);;PNG files (*.png);;PDF files (*.pdf);;SVG files (*.svg)"
 
@@ -33,7 +33,7 @@ class PlotWaveforms(Algorithm):
 
     def initAlgorithm(self, configuration: object = None) -> None:
         usual = PlotSettings()
-        self.add_input("Waveforms", LIDAR_SETS, SET_HINT)
+        self.add_input("Waveforms", WAVEFORM_FILES)
         self.add(
             QgsProcessingParameterPoint("POINT", "Point", optional=True),
             "In any CRS; in that of the waveforms if it names none. With TREES, it picks the tree there.",

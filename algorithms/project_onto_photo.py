@@ -22,12 +22,12 @@ from ..core.formats.crs import Crs
 from ..core.notes import Notes, note_missing_crs
 from ..core.viewing.settings import Colouring, Drawn, OverlaySettings
 from .support import compat
-from .support.algorithm import TOOLS, Algorithm, TableParameter
+from .support.algorithm import SURVEY_HINT, TOOLS, WAVEFORM_FILES, Algorithm, TableParameter
 from .support.crs import layer_crs, shared_crs
 from .support.layers import write_layer
 from .support.rasters import terrain_model
 from .support.run import Run
-from .support.viewing import LIDAR_SETS, SET_HINT, require_matplotlib
+from .support.viewing import require_matplotlib
 
 if TYPE_CHECKING:
     from ..core.survey.places.nearby_echoes import MapEchoes
@@ -54,7 +54,9 @@ class ProjectOntoPhoto(Algorithm):
 
     def initAlgorithm(self, configuration: object = None) -> None:
         usual = OverlaySettings()
-        self.add_input("Point cloud or waveforms", LIDAR_SETS, f"{SET_HINT} Waveforms are decomposed into echoes.")
+        self.add_input(
+            "Point cloud or waveforms", WAVEFORM_FILES, f"{SURVEY_HINT} Waveforms are decomposed into echoes."
+        )
         self._add_photo("", "")
         self.add_choice("DRAW", "Draw", ("Echoes", "Waveform samples"), usual.drawn)
         hint = "On the map. What lies further from a camera is neither drawn on its photo nor selected."

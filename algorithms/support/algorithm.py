@@ -37,7 +37,7 @@ WHOLE_CHAIN, STEPS, TOOLS = ("chain", "1 The whole chain"), ("steps", "2 Step by
 CLOUD_FILES = "Point clouds (*.laz *.las *.vpc *.LAZ *.LAS);;All files (*)"
 WAVEFORM_FILES = "LiDAR files (*.las *.laz *.pls *.vpc *.LAS *.LAZ *.PLS);;All files (*)"
 MODEL_FILES = "Species models (*.fwmodel);;All files (*)"
-_SURVEY_HINT = "One file, a .vpc, or the typed path of a folder of tiles or strips."
+SURVEY_HINT = "One file, a .vpc, or the typed path of a folder of tiles or strips."
 
 
 class TableParameter(QgsProcessingParameterFeatureSource):
@@ -106,7 +106,7 @@ class Algorithm(QgsProcessingAlgorithm):
             parameter.setFlags(parameter.flags() | compat.ADVANCED)
         self.addParameter(parameter)
 
-    def add_input(self, label: str, files: str = CLOUD_FILES, hint: str = _SURVEY_HINT) -> None:
+    def add_input(self, label: str, files: str = CLOUD_FILES, hint: str = SURVEY_HINT) -> None:
         self.add(QgsProcessingParameterFile("INPUT", label, fileFilter=files), hint)
 
     def add_table(self, name: str, label: str, hint: str = "", optional: bool = False) -> None:

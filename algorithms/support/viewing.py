@@ -6,9 +6,6 @@ from importlib.util import find_spec
 
 from ...core.errors import FwSpeciesError
 
-LIDAR_SETS = "LiDAR files (*.las *.laz *.pls *.vpc *.LAS *.LAZ *.PLS);;All files (*)"
-SET_HINT = "One file, a .vpc, or the typed path of a folder."
-
 
 def require_matplotlib() -> None:
     """It brings Pillow along, which reads the photos."""

@@ -8,15 +8,15 @@ from pathlib import Path
 import laspy
 import numpy as np
 
-from ..monitor import LOG_ONLY
 from .cloud import Cloud
 from .crs import Crs
 from .files import read_start
 from .pulsewaves import PulseWaves
 from .pulsewaves_header import SIGNATURE
+from .shared_pulses import recordings_of
 
 _PULSEWAVES_BOUNDS, _LAS_BOUNDS = 304, 179
-_RUNS, _POINTS_IN_A_RUN, _PROBED_SAMPLES = 8, 100, 30_000
+_RUNS, _POINTS_IN_A_RUN = 8, 100
 # A LAZ file can be entered cheaply only where one of its chunks begins.
 _LAZ_CHUNK = 50_000
 # In metres. Writers differ in which end of a waveform they count.
@@ -40,10 +40,11 @@ def holds_its_data(extent: np.ndarray, path: Path, crs: Crs) -> bool:
 
 
 def _probe_pulses(path: Path, crs: Crs) -> np.ndarray:
-    batch = PulseWaves(path, crs).sample(_PROBED_SAMPLES, LOG_ONLY)
-    origin, direction = batch.pulses.origin[:, :2], batch.pulses.direction[:, :2]
-    places = [origin[part.pulse] + part.start[:, None] * direction[part.pulse] for part in batch.returning]
-    return np.concatenate([np.empty((0, 2)), *places])
+    file = PulseWaves(path, crs)
+    run = min(_POINTS_IN_A_RUN, file.count)
+    starts = np.unique(np.linspace(0, file.count - run, _RUNS).astype(int)).tolist()
+    batch = file.batch(np.concatenate([file.records(start, run) for start in starts]))
+    return recordings_of(batch)[:, 1:3]
 
 
 def _probe_points(path: Path, crs: Crs) -> np.ndarray:

@@ -115,6 +115,14 @@ def ascii_header(path: Path, layout: LasLayout) -> bytes:
     return bytes(header)
 
 
+def is_empty_tile(path: Path) -> bool:
+    """Tilings often hold some, and the steps pass over them."""
+    try:
+        return not read_las_layout(path).point_count
+    except FileError:
+        return False
+
+
 def text_of(field: bytes) -> str:
     return field.split(b"\0")[0].decode("ascii", "ignore").strip()
 

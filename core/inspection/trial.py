@@ -12,7 +12,7 @@ from ..calibration.measurements import reader_for
 from ..calibration.sampling import SurveySamples
 from ..calibration.settings import CalibrationSettings
 from ..crowns.canopy import point_spacing
-from ..formats.classes import BUILDING, GROUND, NOISE
+from ..formats.classes import BUILDING, GROUND, is_marked_noise
 from ..formats.cloud import Cloud, Points
 from ..monitor import SILENT
 from ..notes import Notes
@@ -78,7 +78,7 @@ def try_steps(
 def _patch(
     xyz: np.ndarray, classes: np.ndarray, withheld: np.ndarray, stored: np.ndarray, *, normalised: bool
 ) -> Patch | None:
-    marked = np.isin(classes, NOISE) | (withheld > 0)
+    marked = is_marked_noise(classes) | (withheld > 0)
     known = xyz[:, 2] if normalised else stored if is_height_above_ground(xyz, stored) else None
     found = tile_heights(xyz, (classes == GROUND) & ~marked, marked, classes == BUILDING, known, None)
     usable = ~found.noise & (classes != BUILDING)

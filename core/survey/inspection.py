@@ -14,7 +14,7 @@ from ..formats.cloud import Cloud
 from ..formats.cloud_sets import waveform_files
 from ..formats.crs import Crs
 from ..formats.files import find_side_file
-from ..formats.las_layout import read_las_layout
+from ..formats.las_layout import is_empty_tile
 from ..inspection.advice import FEATURE_TITLES, STEP_TITLES, advise
 from ..inspection.contents import Contents
 from ..inspection.facts import facts_of, trial_facts
@@ -91,7 +91,7 @@ class _Survey:
 
     def conclude(self, trial: Trial | None) -> Inspection:
         self._add_recent()
-        broken = {path: error for path, error in self.errors.items() if not _is_empty_tile(path)}
+        broken = {path: error for path, error in self.errors.items() if not is_empty_tile(path)}
         problems = [problem_from(error, path).of(path.name) for path, error in broken.items()]
         problems += [*self._disagreements(), *sentences(self._problems), *self._survey_problems(trial)]
         advice = advise(self.contents, trial, on_map=self._on_map)
@@ -199,14 +199,6 @@ def _trial(survey: _Survey, monitor: Monitor) -> Trial | None:
     return try_steps(
         cloud, chunks, own.coverage.middle, own.density(own.points), own.normalised_files > 0, monitor.check
     )
-
-
-def _is_empty_tile(path: Path) -> bool:
-    """Tilings often hold some, and the steps pass over them."""
-    try:
-        return not read_las_layout(path).point_count
-    except FileError:
-        return False
 
 
 def _file_counts(source: Path, paths: Sequence[Path], inspection: Inspection) -> str:

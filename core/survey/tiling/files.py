@@ -11,7 +11,7 @@ import numpy as np
 
 from ...errors import FileError
 from ...formats.crs import Crs
-from ...formats.las_layout import read_las_layout
+from ...formats.las_layout import is_empty_tile
 from ...notes import Notes
 from ..engine.engine import Engine
 
@@ -27,11 +27,12 @@ def open_each(files: Sequence[Path], opener: Callable[[Path], Opened], engine: E
             opened.append(opener(file))
         except FileError as error:
             errors[file] = error
-    empty = [file for file in errors if opened and _is_empty(file)]
+    empty = {file for file in errors if opened and is_empty_tile(file)}
     if empty:
         notes.say(f"Skipped {len(empty):,} files that hold no points.")
-    for file in [file for file in errors if file not in set(empty)]:
-        engine.losses.add(file, errors[file], others_left=bool(opened))
+    for file, damage in errors.items():
+        if file not in empty:
+            engine.losses.add(file, damage, others_left=bool(opened))
     return opened
 
 
@@ -64,10 +65,3 @@ def distinct_stems(files: Sequence[Path]) -> dict[Path, str]:
             stem = f"{stem}_{used[stem.lower()]}"
         used[stem.lower()], stems[file] = 1, stem
     return stems
-
-
-def _is_empty(file: Path) -> bool:
-    try:
-        return not read_las_layout(file).point_count
-    except FileError:
-        return False
