@@ -1,6 +1,6 @@
 PYTHON := .venv/bin/python
 
-.PHONY: setup demo test lint test-newest docs zip check-zip
+.PHONY: setup demo test lint test-newest test-oldest test-qgis-newest docs zip check-zip
 
 setup:
 	@scripts/setup
@@ -23,6 +23,14 @@ test-newest: setup
 	/usr/bin/python3 -m venv --clear build/newest
 	build/newest/bin/python -m pip install --quiet --disable-pip-version-check "numpy>=2" ".[figures]" pytest
 	build/newest/bin/pytest tests/core
+
+# The core on Python 3.9 with the oldest libraries, and with the integers of Windows and the stacks of macOS.
+test-oldest: setup
+	scripts/test_oldest
+
+# The algorithms in the QGIS of Debian testing. It needs root and 2.5 GB, so CI leaves it out.
+test-qgis-newest:
+	scripts/test_qgis_newest
 
 docs: setup
 	$(PYTHON) scripts/build_reference.py

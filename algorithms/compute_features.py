@@ -12,7 +12,6 @@ from qgis.core import (
     QgsProcessingParameterEnum,
     QgsProcessingParameterFeatureSource,
     QgsProcessingParameterField,
-    QgsProcessingParameterFile,
     QgsProcessingParameterString,
 )
 
@@ -35,6 +34,7 @@ from .support.crs import layer_crs, shared_crs
 from .support.layers import fields_for, point_geometries, rows_of, write_layer, write_rows
 from .support.rasters import terrain_model
 from .support.run import Run
+from .support.survey_parameter import SurveyParameter
 from .support.surveys import add_engine, start_engine
 from .support.table_limits import check_fields_fit, check_names_fit
 from .support.tree_columns import feature_columns
@@ -74,9 +74,9 @@ class ComputeFeatures(Algorithm):
         self.add_input(
             "Segmented cloud",
             CLOUD_FILES,
-            "One file, a .vpc, or the typed path of a folder whose files share one numbering.",
+            "One file, a loaded layer, or a folder or virtual point cloud whose files share one numbering.",
         )
-        self.add(QgsProcessingParameterFile("WAVEFORMS", "Waveforms", optional=True, fileFilter=WAVEFORM_FILES))
+        self.add(SurveyParameter("WAVEFORMS", "Waveforms", WAVEFORM_FILES, optional=True))
         self.add(
             QgsProcessingParameterFeatureSource("CROWNS", "Crowns", [compat.POLYGONS], optional=True),
             "Those of Segment crowns, or another program's. Their fields are kept.",
@@ -96,7 +96,7 @@ class ComputeFeatures(Algorithm):
             for name, what, files in (("INPUT", "cloud", CLOUD_FILES), ("WAVEFORMS", "waveforms", WAVEFORM_FILES)):
                 label = f"{word} sensor's {what}"
                 self.add(
-                    QgsProcessingParameterFile(f"{name}_{number}", label, optional=True, fileFilter=files),
+                    SurveyParameter(f"{name}_{number}", label, files, optional=True),
                     advanced=True,
                 )
         self.add(

@@ -39,7 +39,7 @@ class MapSpecies(Algorithm):
     model, it applies that, and a reference then tests it. With neither, clustering estimates conifer or broadleaf.
     Read the report's warnings before you rely on the map.
 
-    For a whole survey, give a .vpc or type the path of a folder. A stopped run goes on when it is started again.
+    For a whole survey, give a folder or a virtual point cloud. A stopped run goes on when it is started again.
 
     To change a step, run the steps one by one, or open the chain in the graphical modeler from Plugins, FW Species.
     """

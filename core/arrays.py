@@ -29,7 +29,8 @@ def run_starts(*keys: np.ndarray) -> np.ndarray:
 
 def ranks_within(counts: np.ndarray) -> np.ndarray:
     """0 to count - 1 for each count, end to end."""
-    return np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
+    ends = np.cumsum(counts, dtype=np.int64)
+    return np.arange(counts.sum(dtype=np.int64)) - np.repeat(ends - counts, counts)
 
 
 def groups_of(key: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
@@ -63,7 +64,7 @@ def group_quantiles(group: np.ndarray, values: np.ndarray, size: int, shares: Se
     counts = np.bincount(group, minlength=size)
     filled = counts > 0
     place = (np.cumsum(counts) - counts)[filled, None] + (counts[filled, None] - 1) * np.asarray(shares)
-    below, above = ordered[np.floor(place).astype(int)], ordered[np.ceil(place).astype(int)]
+    below, above = ordered[np.floor(place).astype(np.int64)], ordered[np.ceil(place).astype(np.int64)]
     result = np.full((size, len(shares)), np.nan)
     result[filled] = below + (place % 1) * (above - below)
     return result

@@ -31,9 +31,9 @@ def points_in_polygons(
     polygons: Sequence[Rings], x: np.ndarray, y: np.ndarray, check: Callable[[], None]
 ) -> tuple[np.ndarray, np.ndarray]:
     """Pairs of a polygon and a point in it, polygon by polygon. Where polygons overlap, a point is in each."""
-    found = [np.empty(0, int)] * len(polygons)
+    found = [np.empty(0, np.int64)] * len(polygons)
     if not len(x) or not polygons:
-        return np.empty(0, int), np.empty(0, int)
+        return np.empty(0, np.int64), np.empty(0, np.int64)
     low, high = np.array([x.min(), y.min()]), np.array([x.max(), y.max()])
     length = high[1] - low[1] + 1
     keys = np.floor((x - low[0]) / _STRIP) * length + (y - low[1])

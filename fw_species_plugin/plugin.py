@@ -20,6 +20,7 @@ class FwSpeciesPlugin:
         self._provider: FwSpeciesProvider | None = None
         self._actions: list[Any] = []
         self._modeler: Any = None
+        self._widgets: Any = None
 
     def initProcessing(self) -> None:
         if self._provider is None:
@@ -27,9 +28,14 @@ class FwSpeciesPlugin:
             QgsApplication.processingRegistry().addProvider(self._provider)
 
     def initGui(self) -> None:
+        from qgis.gui import QgsGui
         from qgis.PyQt.QtWidgets import QAction
 
+        from ..algorithms.support.survey_widget import SurveyWidgetFactory
+
         self.initProcessing()
+        self._widgets = SurveyWidgetFactory()
+        QgsGui.processingGuiRegistry().addParameterWidgetFactory(self._widgets)
         for path in sorted(MODELS.glob("*.model3")):
             title = path.stem.replace("_", " ").title().replace(" To ", " to ")
             self._actions.append(QAction(f"Open {title} in the Graphical Modeler", self._iface.mainWindow()))
@@ -43,7 +49,11 @@ class FwSpeciesPlugin:
             self._iface.removePluginMenu(_MENU, action)
         if self._provider:
             QgsApplication.processingRegistry().removeProvider(self._provider)
-        self._provider, self._actions = None, []
+        if self._widgets:
+            from qgis.gui import QgsGui
+
+            QgsGui.processingGuiRegistry().removeParameterWidgetFactory(self._widgets)
+        self._provider, self._widgets, self._actions = None, None, []
 
     def open_model(self, path: Path) -> Any:
         from processing.modeler.ModelerDialog import ModelerDialog

@@ -1,6 +1,7 @@
 import os
 
 import pytest
+from other_systems import on_small_stack, open_files_are_locked
 
 from fw_species.core.monitor import Monitor
 from fw_species.core.simulation.settings import ForestSettings
@@ -8,6 +9,21 @@ from fw_species.core.simulation.simulate import simulate_forest
 from fw_species.core.survey.decompose import decompose_waveforms
 
 os.environ.setdefault("QT_QPA_PLATFORM", "offscreen")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--small-stack", action="store_true", help="run each test on a thread with 512 KiB of stack")
+
+
+@pytest.hookimpl(hookwrapper=True)
+def pytest_pyfunc_call(pyfuncitem):
+    """Every test runs under the file rules of Windows, which are the stricter ones."""
+    test = pyfuncitem.obj
+    if pyfuncitem.config.getoption("--small-stack"):
+        pyfuncitem.obj = lambda **fixtures: on_small_stack(lambda: test(**fixtures))
+    with open_files_are_locked():
+        yield
+    pyfuncitem.obj = test
 
 
 class Recorder(Monitor):

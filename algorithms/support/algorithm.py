@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from types import MappingProxyType
 from typing import Any
 
 from qgis.core import (
@@ -25,19 +26,21 @@ from qgis.core import (
 )
 from qgis.PyQt.QtGui import QIcon
 
+from ...core.blas import one_blas_thread
 from ...core.errors import CancelledError, FwSpeciesError
 from ...core.formats.sheets import SPREADSHEETS, TEXT_TABLES
 from . import compat
 from .dependencies import installation_advice
 from .run import Run
-from .styles import style_results
+from .styles import refresh_results, style_results, written_files
+from .survey_parameter import SurveyParameter
 
 WHOLE_CHAIN, STEPS, TOOLS = ("chain", "1 The whole chain"), ("steps", "2 Step by step"), ("tools", "3 Tools")
 
-CLOUD_FILES = "Point clouds (*.laz *.las *.vpc *.LAZ *.LAS);;All files (*)"
-WAVEFORM_FILES = "LiDAR files (*.las *.laz *.pls *.vpc *.LAS *.LAZ *.PLS);;All files (*)"
+CLOUD_FILES = "Point clouds (*.laz *.las *.vpc *.vpz *.LAZ *.LAS);;All files (*)"
+WAVEFORM_FILES = "LiDAR files (*.las *.laz *.pls *.vpc *.vpz *.LAS *.LAZ *.PLS);;All files (*)"
 MODEL_FILES = "Species models (*.fwmodel);;All files (*)"
-SURVEY_HINT = "One file, a .vpc, or the typed path of a folder of tiles or strips."
+SURVEY_HINT = "One file, a folder of tiles or strips, a virtual point cloud, or a loaded point cloud layer."
 
 
 class TableParameter(QgsProcessingParameterFeatureSource):
@@ -53,6 +56,7 @@ class Algorithm(QgsProcessingAlgorithm):
 
     TITLE: str
     GROUP: tuple[str, str]
+    _written: Mapping[str, str] = MappingProxyType({})
 
     def execute(self, run: Run) -> None:
         raise NotImplementedError
@@ -87,7 +91,7 @@ class Algorithm(QgsProcessingAlgorithm):
         if advice := installation_advice():
             raise QgsProcessingException(advice)
         try:
-            with Run(self, parameters, context, feedback) as run:
+            with one_blas_thread(), Run(self, parameters, context, feedback) as run:
                 self.execute(run)
                 style_results(run)
         except FwSpeciesError as error:
@@ -98,7 +102,12 @@ class Algorithm(QgsProcessingAlgorithm):
             raise QgsProcessingException(
                 "There is not enough memory; close other programs or set fewer threads, and start again."
             ) from None
+        self._written = written_files(run)
         return run.results
+
+    def postProcessAlgorithm(self, context: QgsProcessingContext, feedback: QgsProcessingFeedback) -> dict[str, Any]:
+        refresh_results(self._written, context)
+        return {}
 
     def add(self, parameter: QgsProcessingParameterDefinition, hint: str = "", advanced: bool = False) -> None:
         parameter.setHelp(hint)
@@ -107,7 +116,7 @@ class Algorithm(QgsProcessingAlgorithm):
         self.addParameter(parameter)
 
     def add_input(self, label: str, files: str = CLOUD_FILES, hint: str = SURVEY_HINT) -> None:
-        self.add(QgsProcessingParameterFile("INPUT", label, fileFilter=files), hint)
+        self.add(SurveyParameter("INPUT", label, files), hint)
 
     def add_table(self, name: str, label: str, hint: str = "", optional: bool = False) -> None:
         self.add(TableParameter(name, label, [compat.ANY_TABLE], optional=optional), hint)

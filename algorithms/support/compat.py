@@ -13,7 +13,6 @@ from qgis.core import (
     QgsProcessingParameterFile,
     QgsProcessingParameterNumber,
     QgsProcessingUtils,
-    QgsRasterBandStats,
     QgsWkbTypes,
 )
 
@@ -62,10 +61,12 @@ POINT_LAYER, POLYGON_LAYER = (
     (_GEOMETRY.Point, _GEOMETRY.Polygon) if _VERSION >= 33000 else (_GEOMETRY.PointGeometry, _GEOMETRY.PolygonGeometry)
 )
 POINT_CLOUD_LAYER = QgsProcessingUtils.LayerHint.PointCloud
-ALL_STATISTICS = Qgis.RasterBandStatistic.All if _VERSION >= 33600 else QgsRasterBandStats.Stats.All
 
 SORTS_RESULTS = _VERSION >= 33200
 """Whether QGIS stacks the loaded results by their `layerSortKey`."""
+
+NAMES_WIDGETS = _VERSION >= 34400
+"""Whether a parameter names the factory of its row in a dialog. Before, it names a class, which QGIS 4 gives up."""
 
 FIELD_NAMES = "Strings" if _VERSION >= 33200 else "Fields"
 """How a parameter with several fields is read."""

@@ -15,7 +15,9 @@ from qgis.core import QgsCoordinateReferenceSystem, QgsCoordinateTransform, QgsC
 
 from ...core.errors import FileError
 from ...core.formats.crs import DOUBLES_RECORD, KEYS_RECORD, PLANAR, TEXT_RECORD, Crs, crs_from_wkt
+from ...core.formats.wkt import horizontal_part
 from . import compat
+from .gdal_calls import QuietGdal, gdal_options
 from .run import Run
 
 _SHORT, _LONG, _DOUBLE, _TEXT = (3, 2), (4, 4), (12, 8), (2, 1)
@@ -88,10 +90,10 @@ def chosen_crs(run: Run) -> Crs:
 def layer_crs(crs: Crs) -> QgsCoordinateReferenceSystem:
     """The horizontal part, by its code where it has one; invalid if the CRS is unknown."""
     reference = osr.SpatialReference()
+    # Some writers give a code of 0, for which QGIS rejects the whole CRS.
+    wkt = horizontal_part(crs.wkt).replace(',AUTHORITY["EPSG","0"]', "")
     with QuietGdal():
-        # Some writers give a code of 0, for which QGIS rejects the whole CRS.
-        if crs.wkt and reference.ImportFromWkt(crs.wkt.replace(',AUTHORITY["EPSG","0"]', "")) == 0:
-            reference.StripVertical()
+        if wkt and reference.ImportFromWkt(wkt) == 0:
             return QgsCoordinateReferenceSystem.fromWkt(reference.ExportToWkt())
     return QgsCoordinateReferenceSystem()
 
@@ -109,17 +111,6 @@ def to_degrees(run: Run, crs: Crs, xy: np.ndarray) -> np.ndarray | None:
 def defined(crs: QgsCoordinateReferenceSystem) -> QgsCoordinateReferenceSystem:
     """Invalid for the stand-ins that a GeoPackage has in place of no CRS."""
     return QgsCoordinateReferenceSystem() if _UNDEFINED.match(crs.toWkt(compat.WKT1)) else crs
-
-
-class QuietGdal:
-    """GDAL prints or raises on a malformed CRS, depending on what other plugins have set."""
-
-    def __enter__(self) -> None:
-        gdal.PushErrorHandler("CPLQuietErrorHandler")
-
-    def __exit__(self, failure: type[BaseException] | None, *_: object) -> bool:
-        gdal.PopErrorHandler()
-        return failure is RuntimeError
 
 
 def _wkt_of_keys(records: Mapping[int, bytes]) -> str:
@@ -144,10 +135,8 @@ def _wkt_of_keys(records: Mapping[int, bytes]) -> str:
         data += payload
     name, wkt = f"/vsimem/{uuid.uuid4().hex}.tif", ""
     gdal.FileFromMemBuffer(name, b"II*\0" + struct.pack("<IH", 8, len(tags)) + entries + bytes(4) + data)
-    gdal.SetThreadLocalConfigOption("GTIFF_REPORT_COMPD_CS", "YES")
-    with QuietGdal():
+    with gdal_options({"GTIFF_REPORT_COMPD_CS": "YES"}), QuietGdal():
         dataset = gdal.Open(name)
         wkt = dataset.GetProjection() if dataset else ""
-    gdal.SetThreadLocalConfigOption("GTIFF_REPORT_COMPD_CS", None)
     gdal.Unlink(name)
     return wkt

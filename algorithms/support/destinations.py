@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import os
 import shutil
+from contextlib import suppress
 from pathlib import Path
 
 from ...core.errors import FileError
-from ...core.formats.files import draft_of, remove_drafts
+from ...core.formats.files import check_replaceable, draft_of, remove_drafts
 
 _SHAPEFILE_PARTS = (".shx", ".dbf", ".prj", ".cpg")
 
@@ -21,6 +22,8 @@ class Destinations:
         """Our own writers replace a file whole, so a link keeps the old one. QGIS may append to it."""
         parts = [path.with_suffix(suffix) for suffix in _SHAPEFILE_PARTS] if path.suffix.lower() == ".shp" else []
         for part in (path, *parts):
+            if not written_in_place:
+                check_replaceable(part)
             remove_drafts(part)
             self._before[part] = _fingerprint(part)
             if self._before[part]:
@@ -32,13 +35,15 @@ class Destinations:
             if _fingerprint(path) == before:
                 continue
             if before and self._spares[path].exists():
-                self._spares[path].replace(path)
+                _put_back(self._spares[path], path)
             elif not before:
                 path.unlink()
 
     def forget(self) -> None:
         for spare in self._spares.values():
-            spare.unlink(missing_ok=True)
+            # Windows may hold it along with the file that it is a link to; the next run then removes it.
+            with suppress(OSError):
+                spare.unlink()
 
 
 def _keep(path: Path, spare: Path, by_copy: bool) -> None:
@@ -49,6 +54,14 @@ def _keep(path: Path, spare: Path, by_copy: bool) -> None:
         except OSError as error:
             cause = error.strerror
     raise FileError(path, f"cannot be replaced safely ({cause})", "delete it first or choose another name")
+
+
+def _put_back(spare: Path, path: Path) -> None:
+    try:
+        spare.replace(path)
+    except PermissionError:
+        # A file that was added to while it is open elsewhere can still be written to.
+        shutil.copyfile(spare, path)
 
 
 def _fingerprint(path: Path) -> tuple[int, int] | None:

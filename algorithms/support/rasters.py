@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 from osgeo import gdal
-from qgis.core import QgsRasterFileWriter
 
 from ...core.errors import FileError
 from ...core.formats.crs import Crs, crs_from_wkt
@@ -82,7 +81,7 @@ def terrain_model(run: Run, crs: Crs) -> TerrainModel | None:
 
 def raster_destination(run: Run, name: str) -> Path | None:
     path = run.output_path(name)
-    if path and QgsRasterFileWriter.driverForExtension(path.suffix) != "GTiff":
+    if path and path.suffix.lower() not in (".tif", ".tiff"):
         raise FileError(path, "is not a name for a GeoTIFF", "end it in .tif")
     return path
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import re
 from contextlib import ExitStack
 from pathlib import Path
@@ -10,6 +11,7 @@ from typing import Any
 from qgis.core import (
     QgsCoordinateReferenceSystem,
     QgsMapLayer,
+    QgsPointCloudLayer,
     QgsProcessingAlgorithm,
     QgsProcessingContext,
     QgsProcessingFeatureSourceDefinition,
@@ -72,15 +74,15 @@ class Run:
         inputs = [path for item in definitions if item.type() in kinds and (path := self.file_behind(item.name()))]
         outputs = {item.name(): self.output_file(item.name()) for item in definitions if item.isDestination()}
         paths = [path.resolve() for path in outputs.values() if path]
-        for path in filter(None, outputs.values()):
-            check_output(path, inputs)
+        in_place = {name for name in outputs if self._is_sink(name) and not self.replaced_file(name)}
+        written = {name: path for name, path in outputs.items() if path}
+        for name, path in written.items():
+            check_output(path, inputs, replaced=name not in in_place)
             if paths.count(path.resolve()) > 1:
                 raise FileError(path, "is given for two outputs", "give each its own file")
         try:
-            for name, output in outputs.items():
-                if output:
-                    is_sink = self.algorithm.parameterDefinition(name).type() == "sink"
-                    self.destinations.watch(output, is_sink and not self.replaced_file(name))
+            for name, path in written.items():
+                self.destinations.watch(path, name in in_place)
         except FileError:
             self.destinations.forget()
             raise
@@ -116,7 +118,13 @@ class Run:
         return float(self.value("Double", name))
 
     def input_path(self, name: str = "INPUT") -> Path:
-        return self.file_behind(name) or Path(self.value("File", name))
+        layer, path = self.input_layer(name), self.file_behind(name)
+        if layer is not None and (path is None or path.name == "ept.json"):
+            raise FileError(layer.name(), "is no LAS or LAZ file on a disk", "export the layer as LAZ, and choose that")
+        # Older point cloud layers have no filters.
+        if layer is not None and getattr(layer, "subsetString", str)():
+            self.monitor.warn(f"The filter on {layer.name()} is not used: all points of its file are read.")
+        return path or Path(self.value("File", name))
 
     def output_path(self, name: str) -> Path | None:
         """None if the user skips this output."""
@@ -144,6 +152,9 @@ class Run:
         appended = isinstance(given, QgsProcessingOutputLayerDefinition) and given.useRemapping()
         return None if appended or "|" in self.text(name) else self.output_file(name)
 
+    def _is_sink(self, name: str) -> bool:
+        return bool(self.algorithm.parameterDefinition(name).type() == "sink")
+
     def _raw(self, name: str) -> Any:
         value = self.parameters.get(name)
         if isinstance(value, QgsProcessingOutputLayerDefinition):
@@ -158,8 +169,15 @@ class Run:
         """None unless a loaded layer is given."""
         value = self._raw(name)
         if isinstance(value, str) and self.context.project():
-            return self.context.project().mapLayer(value)
+            return self.context.project().mapLayer(value) or self._cloud_named(name, value)
         return value if isinstance(value, QgsMapLayer) else None
+
+    def _cloud_named(self, name: str, text: str) -> QgsMapLayer | None:
+        """QGIS finds other kinds of layer by their names itself."""
+        if self.algorithm.parameterDefinition(name).type() != "file" or os.path.lexists(text):
+            return None
+        layers = self.context.project().mapLayersByName(text)
+        return next((layer for layer in layers if isinstance(layer, QgsPointCloudLayer)), None)
 
     def file_behind(self, name: str) -> Path | None:
         """None for temporary outputs, memory layers and database tables."""

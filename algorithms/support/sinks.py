@@ -12,13 +12,14 @@ from osgeo import gdal
 from qgis.core import (
     QgsCoordinateReferenceSystem,
     QgsFeature,
+    QgsField,
     QgsFields,
     QgsProcessingOutputLayerDefinition,
     QgsProject,
 )
 
 from ...core.errors import UnwritableError
-from ...core.formats.files import draft_of, unwritable
+from ...core.formats.files import draft_of, replace_file, unwritable
 from .run import Run
 
 # What belonged to an earlier file of the same name would contradict the new one.
@@ -105,12 +106,28 @@ def _open(
 ) -> Sink:
     """Given no CRS, a GeoPackage and a temporary layer would both claim to be in degrees."""
     path = run.output_file(output)
-    if not crs.isValid() and (path.suffix.lower() == ".gpkg" if path else ".gpkg" in run.text(output).lower()):
+    is_geopackage = path.suffix.lower() == ".gpkg" if path else ".gpkg" in run.text(output).lower()
+    if not crs.isValid() and is_geopackage:
         crs = QgsCoordinateReferenceSystem.fromWkt('LOCAL_CS["Undefined Cartesian SRS",UNIT["metre",1]]')
-    sink, destination = run.algorithm.parameterAsSink(parameters, output, run.context, fields, shape, crs)
-    if not crs.isValid() and (temporary := run.context.temporaryLayerStore().mapLayer(destination)):
-        temporary.setCrs(crs)
+    stored = fields if is_geopackage else _bare(fields)
+    sink, destination = run.algorithm.parameterAsSink(parameters, output, run.context, stored, shape, crs)
+    temporary = run.context.temporaryLayerStore().mapLayer(destination)
+    if temporary is not None:
+        for place, field in enumerate(fields):
+            temporary.setFieldAlias(place, field.alias())
+        if not crs.isValid():
+            temporary.setCrs(crs)
     return Sink(sink, destination)
+
+
+def _bare(fields: QgsFields) -> QgsFields:
+    """Newer QGIS warns of each alias and comment that a format cannot store. Aliases are set on loading instead."""
+    bare = QgsFields()
+    for field in map(QgsField, fields):
+        field.setAlias("")
+        field.setComment("")
+        bare.append(field)
+    return bare
 
 
 def _redirected(given: object, path: Path, project: QgsProject | None) -> QgsProcessingOutputLayerDefinition:
@@ -127,4 +144,4 @@ def _move_into_place(folder: Path, path: Path) -> None:
     for file in stale:
         file.unlink(missing_ok=True)
     for file in sorted(folder.iterdir(), key=lambda file: file.name == path.name):
-        file.replace(path.with_name(file.name))
+        replace_file(file, path.with_name(file.name))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from pathlib import Path
 
 from qgis.core import (
@@ -17,9 +17,11 @@ from qgis.core import (
     QgsRasterLayer,
     QgsVectorLayer,
 )
+from qgis.PyQt.QtCore import QThread
 
 from . import compat
 from .aliases import aliases_for
+from .loaded_layers import layers_of, reopen
 from .raster_styles import style_raster
 from .run import Run
 from .vector_styles import style_vector
@@ -32,18 +34,16 @@ _CLOUDS, _RASTERS, _AREAS, _POINTS = range(4)
 class _Styler(QgsProcessingLayerPostProcessorInterface):
     """Runs in the main thread, once the layer is loaded. Most formats store neither style nor aliases."""
 
-    def __init__(self, output: str, level: int, loaded: dict[str, int]) -> None:
+    def __init__(self, output: str, level: int, loaded: dict[str, int], is_step: bool) -> None:
         """`loaded` is shared by a run's results, and holds the level of each by its layer id."""
         super().__init__()
-        self._output, self._level, self._loaded = output, level, loaded
+        self._output, self._level, self._loaded, self._is_step = output, level, loaded, is_step
 
     def postProcessLayer(self, layer: QgsMapLayer, context: QgsProcessingContext, *_: object) -> None:
-        if isinstance(layer, QgsVectorLayer):
-            _set_aliases(layer)
-            style_vector(layer)
-        elif isinstance(layer, QgsRasterLayer):
-            style_raster(layer, self._output)
-        layer.triggerRepaint()
+        # The steps of a model end outside the main thread, so nothing has opened their files again yet.
+        if self._is_step and context.project():
+            _refresh(self._output, layer.source(), context.project())
+        _style(layer, self._output)
         if not compat.SORTS_RESULTS and context.project():
             self._loaded[layer.id()] = self._level
             higher = [other for other, level in self._loaded.items() if level > self._level]
@@ -54,13 +54,41 @@ class _Styler(QgsProcessingLayerPostProcessorInterface):
 _stylers: list[_Styler] = []
 
 
+def written_files(run: Run) -> dict[str, str]:
+    """By their output's name. A temporary layer is there with its id."""
+    names = (output.name() for output in run.algorithm.destinationParameterDefinitions())
+    return {name: run.results[name] for name in names if isinstance(run.results.get(name), str)}
+
+
+def refresh_results(written: Mapping[str, str], context: QgsProcessingContext) -> None:
+    """Layers that were loaded from these files before the run show the new result, in its own colours."""
+    project = context.project()
+    if project and QThread.currentThread() == project.thread():
+        for output, destination in written.items():
+            _refresh(output, destination, project)
+
+
+def _refresh(output: str, destination: str, project: QgsProject) -> None:
+    for layer in layers_of(destination, project):
+        reopen(layer)
+        if layer.isValid():
+            _style(layer, output)
+
+
+def _style(layer: QgsMapLayer, output: str) -> None:
+    if isinstance(layer, QgsVectorLayer):
+        _set_aliases(layer)
+        style_vector(layer)
+    elif isinstance(layer, QgsRasterLayer):
+        style_raster(layer, output)
+    layer.triggerRepaint()
+
+
 def style_results(run: Run) -> None:
     """Also for the final outputs of a model, since its steps share one context."""
     loaded: dict[str, int] = {}
-    for output in run.algorithm.destinationParameterDefinitions():
-        name, destination = output.name(), run.results.get(output.name())
-        if not isinstance(destination, str):
-            continue
+    for name, destination in written_files(run).items():
+        output = run.algorithm.parameterDefinition(name)
         is_cloud = destination.lower().endswith(_CLOUD_SUFFIXES)
         if is_cloud and _runs_alone(run) and _can_show_cloud(destination):
             details = QgsProcessingContext.LayerDetails(
@@ -76,7 +104,7 @@ def style_results(run: Run) -> None:
         level = _CLOUDS if is_cloud else _level(output)
         if compat.SORTS_RESULTS:
             details.layerSortKey = level
-        _stylers.append(_Styler(name, level, loaded))
+        _stylers.append(_Styler(name, level, loaded, not _runs_alone(run)))
         details.setPostProcessor(_stylers[-1])
 
 

@@ -91,7 +91,7 @@ def _trace(grid: Grid, visible: np.ndarray, top_cell: np.ndarray) -> tuple[Outli
         ((heading == 1) & (column >= top_column)) | ((heading == 3) & (column > top_column))
     )
     around_top = np.bincount(ring, east_of_top, rings) % 2 == 1
-    ring_owner = np.zeros(rings, int)
+    ring_owner = np.zeros(rings, np.int64)
     ring_owner[ring] = owner
     area = np.r_[cells * around_top, 0]
     chosen = highest_in_groups(ring_owner, area[:-1], len(top_cell))

@@ -56,7 +56,7 @@ def find_stems(points: TreePoints, tree: np.ndarray) -> Stems:
 def crown_base_shares(tree: np.ndarray, share: np.ndarray) -> np.ndarray:
     """Each tree's crown base over its height: where points thin out below the crown's densest part."""
     size = int(tree.max()) + 1
-    layer = np.clip((share * _PROFILE_LAYERS).astype(int), 0, _PROFILE_LAYERS - 1)
+    layer = np.clip((share * _PROFILE_LAYERS).astype(np.int64), 0, _PROFILE_LAYERS - 1)
     profile = np.bincount(tree * _PROFILE_LAYERS + layer, minlength=size * _PROFILE_LAYERS).reshape(size, -1)
     profile = ndimage.uniform_filter1d(profile.astype(float), 3, axis=1)
     layers = np.arange(_PROFILE_LAYERS)
@@ -127,6 +127,6 @@ def _fit_lines(points: TreePoints, rows: np.ndarray, trunk: np.ndarray, fewest_p
         & (misfit < _WIDEST_MISFIT**2)
         & (lean < _STEEPEST_LEAN)
     )
-    trunk_echoes = np.bincount(column, trunk[rows], size).astype(int)
+    trunk_echoes = np.bincount(column, trunk[rows], size).astype(np.int64)
     columns = (*feet, (points.z - points.height)[highest], np.degrees(np.arctan(lean)), count, trunk_echoes, highest)
     return Stems(*(values[kept] for values in columns))

@@ -82,7 +82,7 @@ def _flat_tops(canopy: Canopy, surface: np.ndarray, peaks: np.ndarray) -> np.nda
 def _lowest_between(surface: np.ndarray, start: np.ndarray, end: np.ndarray) -> np.ndarray:
     share = np.linspace(0, 1, 9)[:, None]
     row, column = (
-        np.rint(a + share * (b - a)).astype(int)
+        np.rint(a + share * (b - a)).astype(np.int64)
         for a, b in zip(np.divmod(start, surface.shape[1]), np.divmod(end, surface.shape[1]))
     )
     return surface[row, column].min(axis=0)

@@ -76,7 +76,7 @@ class CrownPoints:
     def sample(self, most: int) -> np.ndarray:
         """The rows of up to this many points of each tree, taken evenly from the top down."""
         taken = np.minimum(self.counts, most)
-        tree = np.repeat(np.arange(self.size), taken)
+        tree = np.repeat(np.arange(self.size, dtype=np.int64), taken)
         return self.starts[tree] + (2 * ranks_within(taken) + 1) * self.counts[tree] // (2 * taken[tree])
 
     def mean(self, values: np.ndarray, where: np.ndarray | bool = True) -> np.ndarray:
@@ -103,7 +103,7 @@ class CrownPoints:
     def bin_means(self, values: np.ndarray, bin_of: np.ndarray, bins: int) -> np.ndarray:
         """One row per bin."""
         known = np.isfinite(values) & np.isfinite(bin_of)
-        slot = bin_of[known].astype(int) * self.size + self.tree[known]
+        slot = bin_of[known].astype(np.int64) * self.size + self.tree[known]
         return group_mean(slot, values[known], bins * self.size).reshape(bins, self.size)
 
     def _known(self, values: np.ndarray, where: np.ndarray | bool) -> tuple[np.ndarray, np.ndarray]:
@@ -121,7 +121,7 @@ def arrange(tree: np.ndarray, points: Returns, size: int) -> tuple[CrownPoints, 
     # Rounding removes the last digits, which depend on where the tree stands.
     from_top = np.round(points.xyz - points.xyz[top][tree], 5)
     # Partly calibrated points count only in a tree that has no others.
-    slot = points.source.astype(int) * size + tree
+    slot = points.source.astype(np.int64) * size + tree
     usable = ~points.flagged | (np.bincount(slot, ~points.flagged) == 0)[slot]
     height, intensity = points.height.astype(float), np.where(usable, points.intensity.astype(float), np.nan)
     arranged = replace(points, xyz=from_top, height=height, intensity=intensity)
@@ -130,7 +130,7 @@ def arrange(tree: np.ndarray, points: Returns, size: int) -> tuple[CrownPoints, 
 
 def group_histogram(group: np.ndarray, bin_of: np.ndarray, size: int, bins: int) -> np.ndarray:
     known = np.isfinite(bin_of)
-    slot = np.clip(bin_of[known], 0, bins - 1).astype(int) * size + group[known]
+    slot = np.clip(bin_of[known], 0, bins - 1).astype(np.int64) * size + group[known]
     counts = np.bincount(slot, minlength=bins * size).reshape(bins, size)
     return ratio(counts, counts.sum(axis=0))
 

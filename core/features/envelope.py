@@ -58,10 +58,10 @@ def _outline(crowns: CrownPoints, length: np.ndarray) -> np.ndarray:
     """The depth, radius and weight of one outer point in each slice, as (3, trees, slices)."""
     rows = np.flatnonzero(crowns.depth <= length[crowns.tree])
     tree = crowns.tree[rows]
-    slot = tree * _SLICES + np.minimum(_SLICES * crowns.depth[rows] / length[tree], _SLICES - 1).astype(int)
+    slot = tree * _SLICES + np.minimum(_SLICES * crowns.depth[rows] / length[tree], _SLICES - 1).astype(np.int64)
     rows, counts = rows[np.lexsort((crowns.radius[rows], slot))], np.bincount(slot, minlength=crowns.size * _SLICES)
     filled = counts > 0
-    outer = rows[(np.cumsum(counts) - counts + np.floor(_OUTER_SHARE * counts).astype(int))[filled]]
+    outer = rows[(np.cumsum(counts) - counts + np.floor(_OUTER_SHARE * counts).astype(np.int64))[filled]]
     outline = np.zeros((3, crowns.size * _SLICES))
     outline[:, filled] = crowns.depth[outer], crowns.radius[outer], np.sqrt(counts[filled])
     outline = outline.reshape(3, crowns.size, _SLICES)

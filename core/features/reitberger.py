@@ -52,7 +52,7 @@ def _crown_base(crowns: CrownPoints) -> np.ndarray:
 
 def _paraboloid(tree: np.ndarray, from_top: np.ndarray, size: int, check: Callable[[], None]) -> np.ndarray:
     """a and b of z = a x² + b y², with the apex at the top, through the upper side of each crown's convex hull."""
-    hull = [np.empty(0, int)]
+    hull = [np.empty(0, np.int64)]
     for _, rows in groups_of(tree):
         check()
         try:

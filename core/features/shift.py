@@ -59,7 +59,7 @@ def _correlate(fixed: np.ndarray, moving: np.ndarray, reach: int) -> np.ndarray:
     band = np.exp(-squared * _FINEST**2) - np.exp(-squared * _COARSEST**2)
     spectra = []
     for xyz in (fixed, moving):
-        voxel = ((xyz[(xyz[:, 2] >= corner[2]) & (xyz[:, 2] < high)] - corner) / _VOXEL).astype(int)
+        voxel = ((xyz[(xyz[:, 2] >= corner[2]) & (xyz[:, 2] < high)] - corner) / _VOXEL).astype(np.int64)
         counts = np.bincount(np.ravel_multi_index(tuple(voxel.T), shape), minlength=np.prod(shape))
         # The root keeps open ground, which says nothing of a sideways shift, from outweighing the crowns.
         spectrum = fft.rfftn(np.sqrt(counts).reshape(shape)) * band

@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import DamagedFileError, FileError
+from .wkt import VERTICAL, mended
 
 WKT_RECORD, KEYS_RECORD, DOUBLES_RECORD, TEXT_RECORD = 2112, 34735, 34736, 34737
 GEOTIFF_RECORDS = (KEYS_RECORD, DOUBLES_RECORD, TEXT_RECORD)
@@ -18,7 +19,6 @@ _MODEL_KEY, _PROJECTED_KEY, _LINEAR_UNIT_KEY, _VERTICAL_UNIT_KEY = 1024, 3072, 3
 _METRES_BY_UNIT_CODE = {9001: 1.0, 9002: 0.3048, 9003: 1200 / 3937}
 _UNIT_RANGE = (0.001, 2000.0)
 _WKT_UNIT = re.compile(r'\b(?:LENGTH)?UNIT\s*\[\s*"[^"]*"\s*,\s*((?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?)')
-_WKT_VERTICAL = re.compile(r"\b(?:VERT_CS|VERTCS|VERTCRS)\s*\[")
 
 GEOGRAPHIC, EARTH_CENTRED, PLANAR = "geographic", "earth-centred", "planar"
 
@@ -54,7 +54,8 @@ class Crs:
 
 
 def crs_from_wkt(wkt: str) -> Crs:
-    horizontal, *vertical = _WKT_VERTICAL.split(wkt, maxsplit=1)
+    wkt = mended(wkt)
+    horizontal, *vertical = VERTICAL.split(wkt, maxsplit=1)
     if re.search(r"\b(PROJCS|PROJCRS|LOCAL_CS|ENGCRS)\s*\[", horizontal):
         kind = PLANAR
     elif re.search(r"\bGEOCCS\s*\[|\bCS\s*\[\s*Cartesian\s*,\s*3", horizontal):
@@ -65,7 +66,7 @@ def crs_from_wkt(wkt: str) -> Crs:
         return Crs()
     # In a bound CRS the units that follow belong to the datum shift.
     unit = _last_unit(horizontal.split("TARGETCRS")[0]) if kind == PLANAR else None
-    vertical_unit = _last_unit(vertical[0]) if vertical else None
+    vertical_unit = _last_unit(vertical[-1]) if vertical else None
     if not all(_UNIT_RANGE[0] <= metres <= _UNIT_RANGE[1] for metres in (unit, vertical_unit) if metres):
         return Crs()
     return Crs(wkt, {}, kind, unit or 1.0, vertical_unit)

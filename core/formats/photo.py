@@ -18,6 +18,8 @@ from .files import read_start
 FULL_FRAME_DIAGONAL = float(np.hypot(36, 24))
 
 _MOST_PIXELS = 120_000_000
+# A camera's JPEG with a preview in it is called MPO.
+_FORMATS = ("JPEG", "MPO", "PNG", "TIFF", "BMP", "WEBP")
 _ORIENTATION, _EXIF, _GPS = 0x0112, 0x8769, 0x8825
 _FOCAL, _FOCAL_35, _WIDTH, _HEIGHT, _PLANE_RESOLUTION, _PLANE_UNIT = 0x920A, 0xA405, 0xA002, 0xA003, 0xA20E, 0xA210
 _MM_IN_PLANE_UNIT = {2: 25.4, 3: 10.0, 4: 1.0}
@@ -68,9 +70,12 @@ def open_photo(path: Path) -> Photo:
         if image.width * image.height > _MOST_PIXELS:
             raise _too_large(path)
         exif = image.getexif()
-        turn, details, gps = _TURNS.get(exif.get(_ORIENTATION), _UNTURNED), exif.get_ifd(_EXIF), exif.get_ifd(_GPS)
+        # Old versions of Pillow find no EXIF data in a TIFF, and give None for a part that is missing.
+        tags = image.tag_v2 if image.format == "TIFF" else exif
+        turn = _TURNS.get(tags.get(_ORIENTATION), _UNTURNED)
+        details, gps = exif.get_ifd(_EXIF) or {}, exif.get_ifd(_GPS) or {}
         # Only newer versions of Pillow give a TIFF's upright size before it is loaded.
-        width, height = (exif[256], exif[257]) if image.format == "TIFF" else image.size
+        width, height = (tags[256], tags[257]) if image.format == "TIFF" else image.size
         # A damaged file is better refused before the survey is read.
         image.draft("RGB", (1, 1))
         image.load()
@@ -94,7 +99,9 @@ def _opened(path: Path) -> Iterator[Any]:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            with Image.open(path, formats=("JPEG", "PNG", "TIFF", "BMP", "WEBP")) as image:
+            with Image.open(path) as image:
+                if image.format not in _FORMATS:
+                    raise Image.UnidentifiedImageError
                 yield image
     except Image.DecompressionBombError:
         raise _too_large(path) from None

@@ -139,7 +139,7 @@ def checked_outline(rings: Rings, label: str, photo: Photo, monitor: Monitor) ->
     if not rings:
         raise FileError(label, "holds no outline", "draw a polygon over the photo")
     corners = _upright(np.concatenate(rings), label, photo, monitor)
-    rings = tuple(np.split(corners, np.cumsum([len(ring) for ring in rings[:-1]], dtype=int)))
+    rings = tuple(np.split(corners, np.cumsum([len(ring) for ring in rings[:-1]], dtype=np.int64)))
     if (corners.min(axis=0) >= photo.size).any() or (corners.max(axis=0) <= 0).any() or np.abs(corners).max() > 1e6:
         raise FileError(label, f"lies outside {_sized(photo)}", "give it in pixels, or draw it over the photo itself")
     if any(_crosses_itself(ring) for ring in rings):

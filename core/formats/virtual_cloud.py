@@ -34,8 +34,8 @@ def _item(link: str, path: Path, crs: Crs, to_degrees: ToDegrees | None) -> dict
     (west, south, low), (east, north, high) = header.mins.tolist(), header.maxs.tolist()
     ring = np.array([[west, south], [east, south], [east, north], [west, north], [west, south]])
     degrees = to_degrees(crs, ring) if to_degrees and crs.wkt else None
-    # QGIS projects the outline from degrees if the item has a CRS, and takes it as it is if not.
-    outline, projection = (ring, {}) if degrees is None else (degrees, {"proj:wkt2": crs.wkt})
+    outline = ring if degrees is None else degrees
+    projection = {"proj:wkt2": crs.wkt} if crs.wkt else {}
     day = header.creation_date
     return {
         "type": "Feature",

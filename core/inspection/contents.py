@@ -66,7 +66,7 @@ class Contents:
         """Their sizes by name. A strip is a point source or, where there is only one, a stretch of time."""
         if len(self.sources) > 1 or not self.has_times:
             return {str(source): count for source, count in sorted(self.sources.items())}
-        steps, counts = np.array(sorted(self.time_steps.items())).T
+        steps, counts = np.array(sorted(self.time_steps.items()), np.int64).T
         first = np.flatnonzero(np.r_[True, np.diff(steps) > _LONGEST_PAUSE_STEPS])
         names = (f"from {step * _TIME_STEP:.0f} s" for step in steps[first])
         return dict(zip(names, np.add.reduceat(counts, first).tolist()))

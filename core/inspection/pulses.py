@@ -80,4 +80,4 @@ def _first_samples(batch: WaveformBatch) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _distinct(parts: Iterable[np.ndarray]) -> int:
-    return len(np.unique(np.concatenate([np.empty(0, int), *parts])))
+    return len(np.unique(np.concatenate([np.empty(0, np.int64), *parts])))

@@ -11,6 +11,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ..blas import one_blas_thread
+
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
@@ -18,6 +20,7 @@ if TYPE_CHECKING:
 _WIDEST_IN_METRES = 3000
 
 
+@one_blas_thread()
 def embedded(description: str, size: tuple[float, float], draw: Callable[[Figure], None]) -> str:
     try:
         from matplotlib.figure import Figure

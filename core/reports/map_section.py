@@ -104,8 +104,8 @@ def _draw_overview(
 def _leading_shades(segmentation: Segmentation, trees: ClassedTrees, whole: Mosaic) -> np.ndarray:
     """For each cell, the place of its colour; -1 where no tree stands."""
     cell, shades = max(whole.size.max() / _OVERVIEW_PIXELS, _SMALLEST_CELL), len(trees.colours) + 1
-    columns, rows = cells = np.ceil(whole.size / cell).astype(int)
-    column, row = ((segmentation.trees.top[:, :2] - whole.corner) * (cells / whole.size)).astype(int).T
+    columns, rows = cells = np.ceil(whole.size / cell).astype(np.int64)
+    column, row = ((segmentation.trees.top[:, :2] - whole.corner) * (cells / whole.size)).astype(np.int64).T
     index = (row * columns + column) * shades + trees.shade
     areas = np.bincount(index, segmentation.trees.crown_area, rows * columns * shades).reshape(rows, columns, shades)
     return np.where(areas.any(axis=2), areas.argmax(axis=2), -1)

@@ -12,7 +12,7 @@ class Mosaic:
 
     def __init__(self, corner: np.ndarray, size: np.ndarray, pixels: int) -> None:
         self.corner, self.size = corner, size
-        self._columns, self._rows = np.maximum(np.round(pixels * size / size.max()), 1).astype(int).tolist()
+        self._columns, self._rows = np.maximum(np.round(pixels * size / size.max()), 1).astype(np.int64).tolist()
         self._sums, self._counts = np.zeros((2, self._rows, self._columns))
 
     @property
@@ -29,7 +29,7 @@ class Mosaic:
         cells = raster.values[np.ix_(row_cells, column_cells)]
         known = np.isfinite(cells)
         (rows, row_starts), (columns, column_starts) = (np.unique(own, return_index=True) for own in (rows, columns))
-        for total, values in ((self._sums, np.where(known, cells, 0)), (self._counts, known.astype(int))):
+        for total, values in ((self._sums, np.where(known, cells, 0)), (self._counts, known.astype(np.int64))):
             total[np.ix_(rows, columns)] += np.add.reduceat(np.add.reduceat(values, row_starts), column_starts, axis=1)
 
     def _pairs(self, axis: int, pixels: int, start: float, cell: float, cells: int) -> tuple[np.ndarray, np.ndarray]:
@@ -37,9 +37,9 @@ class Mosaic:
         pixel, offset = self.size[axis] / pixels, start - self.corner[axis]
         if pixel < 2 * cell:
             own = np.arange(pixels)
-            taken = np.floor(((own + 0.5) * pixel - offset) / cell).astype(int)
+            taken = np.floor(((own + 0.5) * pixel - offset) / cell).astype(np.int64)
         else:
             taken = np.arange(0, cells, max(min(int(pixel / cell), cells) // 6, 1))
-            own = np.floor((offset + (taken + 0.5) * cell) / pixel).astype(int)
+            own = np.floor((offset + (taken + 0.5) * cell) / pixel).astype(np.int64)
         inside = (own >= 0) & (own < pixels) & (taken >= 0) & (taken < cells)
         return own[inside], taken[inside]

@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from PIL import Image, ImageDraw
 
+from ..blas import one_blas_thread
 from ..errors import FileError
 from ..formats.files import staged
 from ..survey.places.photo_projection import Overlay, Projection
@@ -38,12 +39,13 @@ def write_picture(path: Path, picture: Image.Image) -> None:
         picture.save(draft, _FORMATS[path.suffix.lower()], **options[_FORMATS[path.suffix.lower()]])
 
 
+@one_blas_thread()
 def draw_overlay(projection: Projection, overlay: Overlay) -> Image.Image:
     colours, dots, diameter = overlay.shot.photo.colours(), overlay.dots, overlay.diameter
     scale = None if projection.colouring == Colouring.TREE else _colour_scale(projection)
     if scale is None:
         palette = (255 * np.array([to_rgb(colour) for colour in (_NO_TREE, *PALETTE)])).astype(np.uint8)
-        paints = palette[np.where(dots.value > 0, 1 + dots.value % len(PALETTE), 0).astype(int)]
+        paints = palette[np.where(dots.value > 0, 1 + dots.value % len(PALETTE), 0).astype(np.int64)]
     else:
         paints = scale.to_rgba(np.nan_to_num(dots.value), bytes=True)[:, :3]
     paint(colours, dots.pixels, paints, diameter)

@@ -154,8 +154,8 @@ def _add_legend(panels: np.ndarray, last_row: Axes) -> None:
     entries = {label: handle for axes in panels for handle, label in zip(*axes.get_legend_handles_labels())}
     legend = last_row.figure.legend(entries.values(), entries, loc="lower center", ncol=len(entries), frameon=False)
     legend.set_in_layout(False)
-    # Older matplotlib makes no room for a figure's legend, but does for this label.
-    last_row.figure.supxlabel(" ", fontsize=20)
+    # Older matplotlib makes no room for a figure's legend, but does for blank lines in a label.
+    last_row.set_xlabel(last_row.get_xlabel() + "\n\n\n ")
 
 
 def _number_marks(axes: Axes, marks: np.ndarray, reach: float) -> None:

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from ..blas import one_blas_thread
 from ..errors import FileError
 from ..formats.files import staged
 from ..survey.places.nearby import map_position
@@ -29,6 +30,7 @@ def check_plot_output(path: Path) -> None:
         raise FileError(path, "is not a name for a figure", "end it in .html, .png, .pdf or .svg")
 
 
+@one_blas_thread()
 def write_plot(path: Path, plot: WaveformPlot, subject: str) -> None:
     check_plot_output(path)
     from matplotlib.figure import Figure

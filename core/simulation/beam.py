@@ -74,7 +74,7 @@ def _interception(
     )
     variance = (distance * divergence / 4) ** 2 + SCATTERER_RADIUS**2
     reach = int(3 * np.sqrt(variance.max(initial=0)) / line.spacing + 0.6)
-    nearest_line, nearest_shot = np.rint(along).astype(int), np.rint(across).astype(int)
+    nearest_line, nearest_shot = np.rint(along).astype(np.int64), np.rint(across).astype(np.int64)
     cells, covers, reflectances = [], [], []
     for line_step, shot_step in np.ndindex(2 * reach + 1, 2 * reach + 1):
         scan_line, shot = nearest_line + line_step - reach, nearest_shot + shot_step - reach
@@ -90,7 +90,7 @@ def _interception(
         )
         pulse = (scan_line[hit] - lines.start) * line.pulses_per_line + shot[hit]
         cells.append(
-            pulse * bins + np.clip(np.rint((distance[hit] - first_range[pulse]) / BIN), 0, bins - 1).astype(int)
+            pulse * bins + np.clip(np.rint((distance[hit] - first_range[pulse]) / BIN), 0, bins - 1).astype(np.int64)
         )
         covers.append(scatterers.area[hit] * np.exp(-0.5 * miss[hit]) / (2 * np.pi * variance[hit]))
         reflectances.append(scatterers.reflectance[hit])

@@ -10,11 +10,14 @@ from pathlib import Path
 import numpy as np
 
 from ..arrays import join_rows, take_rows
+from ..blas import one_blas_thread
 from ..calibration.reference import ReferenceArea
 from ..errors import FileError, FwSpeciesError
 from ..formats.cloud_writer import check_cloud_output
 from ..formats.crs import Crs
+from ..formats.files import check_replaceable
 from ..formats.las_waveform_writer import write_waveforms
+from ..formats.qgis_index import check_index, drop_index
 from ..formats.waveforms import METRES_PER_NS, Pulses
 from ..monitor import LOG_ONLY, Monitor
 from ..survey.engine.threads import map_in_order
@@ -45,6 +48,7 @@ class Simulation:
     pulses: int
 
 
+@one_blas_thread()
 def simulate_forest(
     output: Path | str,
     forest: ForestSettings = ForestSettings(),
@@ -56,6 +60,8 @@ def simulate_forest(
     """Writes waveform LAS with its .wdp. The forest depends on `forest` alone, so it can be flown again."""
     output = Path(output)
     check_cloud_output(output)
+    check_replaceable(output.with_suffix(".wdp"))
+    check_index(output, ())
     twin = output.with_suffix(".las" if output.suffix.lower() == ".laz" else ".laz")
     if output.with_suffix(".wdp").exists() and (twin.exists() or not output.exists()):
         raise FileError(output.with_suffix(".wdp"), "holds the waveforms of another file", "choose another output name")
@@ -109,6 +115,7 @@ def simulate_forest(
             monitor.advance(done / len(jobs))
         if not recorded:
             raise FwSpeciesError("No echo is strong enough to be recorded; fly lower or lessen the noise.")
+        drop_index(output, (), monitor)
     monitor.info(f"Simulated {len(stand.height):,} trees and {recorded:,} pulses that returned a signal.")
     return Simulation(
         trees=replace(stand, xyz=stand.xyz + ORIGIN),

@@ -62,11 +62,11 @@ def _thin(
     """Takes candidates in turn while there is room. Understorey may stand beneath a crown, but not in a stem."""
     kept, left, index = [], list(wanted), cKDTree(xy)
     reach = 2 * _SPACING * radius.max(initial=0)
-    for tree, layer in enumerate(understorey.astype(int)):
+    for tree, layer in enumerate(understorey.astype(np.int64)):
         if free[tree] and left[layer]:
             kept.append(tree)
             left[layer] -= 1
             near = np.array(index.query_ball_point(xy[tree], max(reach, 1)))
             room = np.where(understorey[near] == layer, _SPACING * (radius[near] + radius[tree]), 1)
             free[near[np.linalg.norm(xy[near] - xy[tree], axis=1) < room]] = False
-    return np.array(kept, int)
+    return np.array(kept, np.int64)

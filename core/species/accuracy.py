@@ -52,14 +52,14 @@ def assess_accuracy(
 ) -> Accuracy:
     """Rows stand for `counts` trees each. Intervals widen where whole `plots` are right or wrong together."""
     classes, label = np.unique(np.concatenate([true, mapped]), return_inverse=True)
-    size, counts = len(classes), np.ones(len(true), int) if counts is None else counts
+    size, counts = len(classes), np.ones(len(true), np.int64) if counts is None else counts
     if not counts.sum():
         raise FwSpeciesError("No tree has both a true and a mapped species; check the two fields.")
     if size > MOST_CLASSES:
         raise FwSpeciesError(f"The two fields hold {size:,} different names; choose fields that hold species.")
-    plot = np.zeros(len(true), int) if plots is None else np.unique(plots, return_inverse=True)[1]
+    plot = np.zeros(len(true), np.int64) if plots is None else np.unique(plots, return_inverse=True)[1]
     first, second = label.reshape(2, -1)
-    confusion = np.bincount(first * size + second, counts, size * size).round().astype(int).reshape(size, size)
+    confusion = np.bincount(first * size + second, counts, size * size).round().astype(np.int64).reshape(size, size)
     right, total, random = np.diag(confusion), confusion.sum(), np.random.default_rng(0)
 
     # Every measure follows from each class's right, true and mapped trees.

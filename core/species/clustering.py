@@ -11,6 +11,7 @@ from scipy.special import softmax
 from sklearn.mixture import GaussianMixture
 
 from ..arrays import groups_of
+from ..blas import one_blas_thread
 from ..errors import FwSpeciesError
 from ..notes import Notes
 from ..products import product
@@ -32,6 +33,7 @@ _FEWEST_TO_TELL, _LEAST_SEPARATION, _LEAST_TREES, _LEAST_POINTS = 15, 2.0, 0.3, 
 _LEAST_WIDTH_RATIO, _NARROWEST_BROADLEAF, _WIDEST_CONIFER = 1.35, 0.037, 0.047
 
 
+@one_blas_thread()
 def cluster_species(features: Mapping[str, np.ndarray], notes: Notes, groups: int = 2) -> Species:
     """`features` are columns of `computefeatures`, with NaN for NULL.
 
@@ -59,6 +61,7 @@ def cluster_species(features: Mapping[str, np.ndarray], notes: Notes, groups: in
     return _noted(Species(classes, probabilities, not any(doubts.values()), notes, traits), doubts)
 
 
+@one_blas_thread()
 def cluster_by_features(features: Mapping[str, np.ndarray], notes: Notes, groups: int = 2) -> Species:
     """By any columns as they are. The groups are numbered from the lowest mean of the first column up."""
     values = feature_matrix(features, tuple(features), slice(None))

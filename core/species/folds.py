@@ -82,7 +82,7 @@ def _blocks(xy: np.ndarray, count: int) -> np.ndarray:
     """Compact blocks of equally many trees. Trees in one place stay together."""
     along = xy[:, np.ptp(xy, axis=0).argmax()]
     first = along < np.quantile(along, count // 2 / count)
-    block = np.zeros(len(xy), int)
+    block = np.zeros(len(xy), np.int64)
     if count > 1 and first.any():
         block[first] = _blocks(xy[first], count // 2)
         block[~first] = block[first].max() + 1 + _blocks(xy[~first], count - count // 2)
@@ -91,7 +91,7 @@ def _blocks(xy: np.ndarray, count: int) -> np.ndarray:
 
 def _runs(label: np.ndarray, count: int) -> np.ndarray:
     """Each class in runs of its rows, which in most tables are near each other."""
-    run = np.empty(len(label), int)
+    run = np.empty(len(label), np.int64)
     for number, rows in groups_of(label):
         run[rows] = (np.arange(len(rows)) * count // len(rows) + number * (len(rows) < count)) % count
     return np.unique(run, return_inverse=True)[1]
@@ -104,7 +104,7 @@ def _deal(group: np.ndarray, label: np.ndarray, count: int) -> np.ndarray:
     """
     held = np.zeros((group.max() + 1, label.max() + 1))
     np.add.at(held, (group, label), 1)
-    load, fold = np.zeros((min(count, len(held)), held.shape[1])), np.empty(len(held), int)
+    load, fold = np.zeros((min(count, len(held)), held.shape[1])), np.empty(len(held), np.int64)
     for number in np.argsort(-held.sum(axis=1), kind="stable"):
         crowding = (load * held[number] / np.maximum(held.sum(axis=0), 1)).sum(axis=1) / held[number].sum()
         fold[number] = (crowding + load.sum(axis=1) / len(group)).argmin()

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..blas import one_blas_thread
 from ..errors import FwSpeciesError
 from ..monitor import LOG_ONLY, Monitor
 from ..notes import Notes
@@ -44,6 +45,7 @@ class Model:
             )
 
 
+@one_blas_thread()
 def apply_model(
     model: Model, features: Mapping[str, np.ndarray], monitor: Monitor = LOG_ONLY, *, is_training_survey: bool = False
 ) -> Species:
@@ -53,7 +55,7 @@ def apply_model(
     if not is_training_survey:
         notes.say(f"The model is {model.classifier}. In its validation: {model.validation}")
     probabilities, novelty = np.full((size, len(model.classes)), np.nan), np.full(size, np.nan)
-    gaps, held_out = np.zeros(len(model.features), int), np.full(size, -1)
+    gaps, held_out = np.zeros(len(model.features), np.int64), np.full(size, -1)
     for first in range(0, size, _TREES_AT_ONCE):
         monitor.advance(first / size)
         values = feature_matrix(features, model.features, slice(first, first + _TREES_AT_ONCE))

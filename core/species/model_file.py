@@ -99,7 +99,7 @@ def _decode(value: Any, archive: zipfile.ZipFile) -> Any:
         return value
     if "array" in value:
         array = np.load(io.BytesIO(archive.read(value["array"])), allow_pickle=False)
-        return array.astype(float if array.dtype.kind == "f" else int)
+        return array.astype(float if array.dtype.kind == "f" else np.int64)
     return _KINDS[value["kind"]](**{name: _decode(item, archive) for name, item in value.items() if name != "kind"})
 
 

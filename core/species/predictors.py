@@ -105,7 +105,9 @@ class Forest:
         moving = np.arange(len(node))
         while len(moving):
             at = node[moving]
-            node[moving] = self.branches[at, (values[row[moving], self.feature[at]] > self.threshold[at]).astype(int)]
+            node[moving] = self.branches[
+                at, (values[row[moving], self.feature[at]] > self.threshold[at]).astype(np.int64)
+            ]
             moving = moving[node[moving] != at]
         votes = np.bincount(row * classes + self.label[node], minlength=len(values) * classes)
         return _vote_evidence(votes.reshape(-1, classes) / len(self.roots), self.shares, 0.05)

@@ -38,5 +38,5 @@ def column_quantiles(values: np.ndarray, shares: list[float]) -> np.ndarray:
     """One row per share, without NaN. NumPy's own goes through the columns one by one."""
     ordered, last = np.sort(values, axis=0), np.maximum(np.isfinite(values).sum(axis=0) - 1, 0)
     place = np.array(shares)[:, None] * last
-    below, above = (np.take_along_axis(ordered, whole(place).astype(int), 0) for whole in (np.floor, np.ceil))
+    below, above = (np.take_along_axis(ordered, whole(place).astype(np.int64), 0) for whole in (np.floor, np.ceil))
     return (below + above) / 2

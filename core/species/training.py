@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..blas import one_blas_thread
 from ..errors import FwSpeciesError
 from ..monitor import Monitor
 from ..notes import Notes
@@ -50,6 +51,7 @@ class Training:
         return np.array(self.model.classes)[self.validated.held_out.argmax(axis=1)]
 
 
+@one_blas_thread()
 def train(
     features: Mapping[str, np.ndarray],
     species: np.ndarray,

@@ -179,7 +179,7 @@ def _table(
     """Waveform features stay NaN. Also gives the number of trees that have a crown envelope."""
     size, fitted = len(trees.tree_id), 0
     values = large_array((size, len(names)), float, folder)
-    table = FeatureTable(trees.tree_id, np.full((size, 3), np.nan), np.zeros(size, int), names, values)
+    table = FeatureTable(trees.tree_id, np.full((size, 3), np.nan), np.zeros(size, np.int64), names, values)
     columns = table.columns
     _fill(columns, slice(None), dict.fromkeys(names, np.nan))
     for rows, result in measured:

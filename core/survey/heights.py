@@ -128,7 +128,7 @@ def find_heights(
         offsets = np.array([one["model_offset"] for one in solid])
         _note_model(model, survey.path, offsets, sum(one["uncovered"] for one in solid), notes)
     notes.say(f"Heights come from {' and '.join(source.value for source in sources)}.")
-    points, noise, marked, building, usable = np.sum([one["tally"] for one in facts], axis=0).tolist()
+    points, noise, marked, building, usable = np.sum([one["tally"] for one in facts], axis=0, dtype=np.int64).tolist()
     if points < survey.count:
         notes.say(f"{survey.count - points:,} points are also in another file; they count once, and get its values.")
     if noise:

@@ -7,6 +7,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 
+from ..blas import one_blas_thread
 from ..crowns.canopy import SPARSE
 from ..crowns.settings import SegmentationSettings
 from ..errors import FileError
@@ -34,10 +35,11 @@ _FILES_AT_ONCE = 16
 _SET_CRS = "set CRS in each step to place the results on a map"
 
 
+@one_blas_thread()
 def inspect_data(source: Path | str, *, lookup: CrsLookup = CrsLookup(), monitor: Monitor = LOG_ONLY) -> Inspection:
     """Of one file, a folder or a .vpc. A broken file is among the problems, unless no file can be read."""
     source = Path(source)
-    paths, survey = waveform_files(source), _Survey(lookup)
+    paths, survey = waveform_files(source, monitor.info), _Survey(lookup)
     counted = 1 - 0.5 / len(paths)
     for path, outcome in zip(paths, _censuses(paths, lookup, monitor.part(0, counted))):
         if isinstance(outcome, FileError):

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cache, partial
+from itertools import accumulate
 from pathlib import Path
 
 import numpy as np
@@ -111,7 +112,7 @@ def segment_survey(
     work = partial(find_trees, names, cell, spacing, settings)
     found = engine.map(tiling.step("Segmenting"), work, jobs, monitor.part(0.4, 0.8))
 
-    before = np.cumsum([0] + [result["trees"] for result in found]).tolist()
+    before = [0, *accumulate(result["trees"] for result in found)]
     claims = list(zip(found, before))
     numbering = [
         (tile, own, tiling.touching(tile.buffered, claims)) for tile, own in zip(tiling.tiles, heights.results)
@@ -150,14 +151,13 @@ def detect_stems(
         work = partial(find_tile_stems, (*names, "row"), spacing)
         results = running.map(tiling.step("Finding stems"), work, jobs, monitor.part(0.4, 1))
         running.conclude(notes)
-        first_row = dict(zip(tiling.parts.values(), np.cumsum([0] + [piece.count for piece in tiling.parts])))
+        first_row = dict(zip(tiling.parts.values(), accumulate((piece.count for piece in tiling.parts), initial=0)))
         found = []
         for job, result in zip(jobs, results):
             if "stems" in result.plain():
                 found.append(result.read(("tree_id", "part", *(field.name for field in fields(Stems)))))
-                found[-1]["row"] = (
-                    found[-1]["row"] + np.array([first_row[part] for part in job.parts])[found[-1].pop("part")]
-                )
+                first_rows = np.array([first_row[part] for part in job.parts], np.int64)
+                found[-1]["row"] = found[-1]["row"] + first_rows[found[-1].pop("part")]
     columns = {name: np.concatenate([one[name] for one in found]) for name in found[0]}
     tree_id, stems = columns.pop("tree_id"), Stems(**columns)
     notes.say(f"Found {len(stems.x):,} stems, {np.count_nonzero(stems.trunk_echoes):,} of them with trunk echoes.")
@@ -202,7 +202,7 @@ def _spacing(tiling: Tiling, heights: SurveyHeights) -> float:
 
 
 def _trees(found: Sequence[Stored], numbered: Sequence[Stored], count: int) -> Trees:
-    filled, points = [result for result in found if "grid" in result.plain()], np.zeros(count + 1, int)
+    filled, points = [result for result in found if "grid" in result.plain()], np.zeros(count + 1, np.int64)
     for result in numbered:
         points[result["ids"]] += result["point_counts"]
     top, height, area = (
@@ -212,7 +212,7 @@ def _trees(found: Sequence[Stored], numbered: Sequence[Stored], count: int) -> T
 
 
 def _outlines(claims: Sequence[tuple[Stored, int]], folder: Path) -> Outlines:
-    ends = np.cumsum([0] + [result["corners"] for result, _ in claims]).tolist()
+    ends = [0, *accumulate(result["corners"] for result, _ in claims)]
     outlines = Outlines(large_array((ends[-1],), np.uint32, folder), large_array((ends[-1], 2), float, folder))
     for (result, before), first, end in zip(claims, ends, ends[1:]):
         if first < end:

@@ -113,7 +113,7 @@ def find_tile_stems(names: Sequence[str], spacing: float, job: Surroundings, tas
     stems = find_stems(usable, label_points(usable, cell_for(spacing), spacing, settings, task.check)[0])
     stems = take_rows(stems, job.window.grown(-1).holds(usable.x[stems.row], usable.y[stems.row]))
     top = rows[stems.row]
-    tree_id = points.columns["tree_id"][top] if "tree_id" in names else np.zeros(len(top), int)
+    tree_id = points.columns["tree_id"][top] if "tree_id" in names else np.zeros(len(top), np.int64)
     return {
         **vars(stems),
         "row": points.columns["row"][top],

@@ -73,7 +73,7 @@ class Raster:
         first = np.array([grid.first_column, grid.first_row])
         low, high = (
             np.clip(
-                np.ceil(np.array([west, south]) / grid.cell + extent / grid.cell - 0.5).astype(int) - first,
+                np.ceil(np.array([west, south]) / grid.cell + extent / grid.cell - 0.5).astype(np.int64) - first,
                 0,
                 grid.shape[::-1],
             )

@@ -75,7 +75,7 @@ def _quantile_around(values: np.ndarray, share: float) -> np.ndarray:
     """Of the known cells among 5 by 5; NaN where those are too few to tell."""
     windows = sliding_window_view(np.pad(values, 2, constant_values=np.nan), (5, 5)).reshape(*values.shape, -1)
     known = np.isfinite(windows).sum(axis=2, keepdims=True)
-    found = np.take_along_axis(np.sort(windows, axis=2), (share * known).astype(int), 2)
+    found = np.take_along_axis(np.sort(windows, axis=2), (share * known).astype(np.int64), 2)
     return np.where(known >= _FEWEST_CELLS, found, np.nan)[..., 0]
 
 

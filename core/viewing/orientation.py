@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..blas import one_blas_thread
 from ..errors import FileError
 from ..formats.camera_text import EXAMPLE, CameraValues
 from ..formats.crs import Crs
@@ -38,6 +39,7 @@ class Orientation:
     fit: Resection | None = None
 
 
+@one_blas_thread()
 def orient(
     photo: Photo,
     values: CameraValues,

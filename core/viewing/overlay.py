@@ -37,7 +37,7 @@ class NearestDots:
 
     def far_to_near(self) -> Dots:
         dots = join_rows(self._parts)
-        column, row = (dots.pixels / self._cell).astype(int).T
+        column, row = (dots.pixels / self._cell).astype(np.int64).T
         front = group_argmax(row * self._columns + column, -dots.distance)
         return take_rows(dots, front[np.argsort(-dots.distance[front], kind="stable")])
 
@@ -54,7 +54,7 @@ def paint(colours: np.ndarray, pixels: np.ndarray, paints: np.ndarray, diameter:
     paints, at_once = np.broadcast_to(paints, (len(pixels), 3)), 1_000_000 // len(around) + 1
     for first in range(0, len(pixels), at_once):
         centres = pixels[first : first + at_once, None]
-        covered = centres.astype(int) + around
+        covered = centres.astype(np.int64) + around
         inside = ((covered + 0.5 - centres) ** 2).sum(axis=2) <= max(diameter**2 / 4, 0.5)
         inside &= ((covered >= 0) & (covered < size)).all(axis=2)
         column, row = covered[inside].T

@@ -140,7 +140,7 @@ def _choose(place: Place, traces: Traces, usable: np.ndarray, aloft: np.ndarray,
     room = min(most - len(chosen), len(others))
     if place.tree:
         # The middle of equal shares, so that they run from the stem to the crown's edge.
-        others = others[((np.arange(room) + 0.5) * len(others) / max(room, 1)).astype(int)]
+        others = others[((np.arange(room) + 0.5) * len(others) / max(room, 1)).astype(np.int64)]
     return chosen | dict.fromkeys(others[:room].tolist(), "")
 
 

@@ -24,11 +24,14 @@ from fw_species.fw_species_plugin.plugin import MODELS
 
 
 @pytest.fixture
-def load(provider, feedback):
+def load(provider, feedback, monkeypatch):
     """Runs an algorithm and loads the `shown` outputs as the dialog does. Gives the layers from the top down."""
     from processing.gui.Postprocessing import handleAlgorithmResults
 
-    project = QgsProject()
+    # Loading does without an interface, but not with the stand-in of pytest-qgis.
+    monkeypatch.setattr("processing.gui.Postprocessing.iface", None, raising=False)
+    # A project of our own would be destroyed after QGIS itself, which crashes.
+    project = QgsProject.instance()
 
     def run_and_load(algorithm, shown, **parameters):
         algorithm = provider.algorithm(algorithm) if isinstance(algorithm, str) else algorithm

@@ -32,7 +32,7 @@ def weighted_linear(sample: Sample, ridges: Sequence[float] = _RIDGES) -> list[P
 def weighted_kernel(sample: Sample) -> list[Predictor]:
     columns, stretch = _stretch(sample)
     by_class = np.argsort(sample.label, kind="stable")
-    rows = by_class[np.linspace(0, len(by_class) - 1, min(len(by_class), _MOST_EXAMPLES)).astype(int)]
+    rows = by_class[np.linspace(0, len(by_class) - 1, min(len(by_class), _MOST_EXAMPLES)).astype(np.int64)]
     values = sample.values[:, columns] * stretch
     distance = squared_distances(values, values[rows])
     predictors: list[Predictor] = []

@@ -10,13 +10,11 @@ import time
 import warnings
 from collections.abc import Callable, Collection, Iterator
 from concurrent.futures import Future, wait
-from functools import cache
 from pathlib import Path
 from typing import Any
 
-from threadpoolctl import threadpool_limits
-
 from ...errors import ClusterError, FwSpeciesError
+from ...formats.files import look_again
 from ...monitor import Monitor
 from ...version import build
 from .digests import Source
@@ -26,6 +24,8 @@ from .tasks import Task, Work, run_task
 # In seconds. Dask's nanny needs a few to restart a worker.
 _TO_CONNECT, _FOR_A_FIRST_WORKER, _WITHOUT_WORKERS, _MOMENT, _BETWEEN_LOOKS = 5, 10, 60, 0.02, 2
 _TO_ANSWER = 60
+# NFS shows what another machine has written within a minute.
+_TO_APPEAR = 90
 _INSTALL = 'install this release of FW Species there with pip install ".[cluster]"'
 
 
@@ -101,6 +101,19 @@ class Cluster:
         with self.contact():
             return answer.result()
 
+    def wait_for(self, result: Stored) -> None:
+        """Until this machine too sees what a worker has finished."""
+        deadline = time.monotonic() + _TO_APPEAR
+        while not result.is_whole():
+            if time.monotonic() > deadline:
+                raise ClusterError(
+                    f"A worker's result did not appear in {result.path.parent} within {_TO_APPEAR} s; "
+                    "check that all machines share that folder, and start again."
+                )
+            self._monitor.check()
+            time.sleep(0.2)
+            look_again(result.path)
+
     @contextlib.contextmanager
     def contact(self) -> Iterator[None]:
         try:
@@ -149,7 +162,7 @@ class ClusterRunner:
             parcel = _Parcel((job, result, cluster.token, files))
             future = cluster.client.submit(_run_on_worker, build(), self._work, parcel, pure=False)
         self._futures.add(future)
-        return _Remote(future, cluster)
+        return _Remote(future, result, cluster)
 
     def wait(self, running: Collection[_Remote]) -> list[_Remote]:
         if not (ended := [remote for remote in running if remote.future.done()]):
@@ -168,12 +181,13 @@ class ClusterRunner:
 
 
 class _Remote:
-    def __init__(self, future: Any, cluster: Cluster) -> None:
-        self.future, self._cluster = future, cluster
+    def __init__(self, future: Any, stored: Stored, cluster: Cluster) -> None:
+        self.future, self._stored, self._cluster = future, stored, cluster
 
     def result(self) -> None:
         if error := self._cluster.ask(self.future.result):
             raise error
+        self._cluster.wait_for(self._stored)
 
 
 class _Parcel:
@@ -192,7 +206,6 @@ def _run_on_worker(wanted: str, work: Work, parcel: _Parcel) -> FwSpeciesError |
     # A worker may have joined since all were asked.
     if problem := worker_problem(wanted, str(token), files):
         return ClusterError(f"The worker on {socket.gethostname()} {problem}.")
-    _limit_blas()
     try:
         run_task(work, job, Task(result, 1, lambda: not token.exists()))
     except FwSpeciesError as error:
@@ -200,16 +213,13 @@ def _run_on_worker(wanted: str, work: Work, parcel: _Parcel) -> FwSpeciesError |
     return None
 
 
-@cache
-def _limit_blas() -> None:
-    threadpool_limits(1, "blas")
-
-
 def worker_problem(wanted: str, token: str, files: list[tuple[str, int]]) -> str:
     """Empty if there is none. Workers of other releases answer this too, so its name and arguments must stay."""
     if build() != wanted:
         return f"has FW Species {build()}, and this machine {wanted}; {_INSTALL}"
     folder = Path(token).parent
+    if not Path(token).exists():
+        look_again(Path(token))
     if not Path(token).exists() or not os.access(folder, os.W_OK):
         return f"cannot see or write the work folder {folder}; choose one that all machines share under the same path"
     for name, size in files:

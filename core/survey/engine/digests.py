@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, fields, is_dataclass
 from enum import Enum
 from functools import partial
@@ -17,7 +17,8 @@ from ...errors import FileError
 from ...formats.files import read_start
 from .stored import Stored
 
-_HEAD_SIZE = 4096
+# A larger file is known by this many stretches of its bytes, from its start to its end.
+_STRETCHES, _STRETCH_SIZE = 128, 65_536
 
 
 @dataclass(frozen=True)
@@ -30,14 +31,24 @@ class Source:
 
 
 def source_of(path: Path) -> Source:
-    head = read_start(path, _HEAD_SIZE)
+    """A copy can keep the time of modification, so the content counts too. Tags and permissions do not."""
+    read_start(path, 1)
+    content = hashlib.sha256()
     try:
         state = path.stat()
+        with path.open("rb") as file:
+            for start in _stretch_starts(state.st_size):
+                file.seek(start)
+                content.update(file.read(_STRETCH_SIZE))
     except OSError as error:
         raise FileError(path, f"cannot be read ({error.strerror})", "check its permissions") from None
-    # A copy can keep the time of modification, but not that of the last change.
-    stamp = f"{state.st_mtime_ns} {state.st_ctime_ns} {hashlib.sha256(head).hexdigest()}"
-    return Source(path.absolute(), state.st_size, stamp)
+    return Source(path.absolute(), state.st_size, f"{state.st_mtime_ns} {content.hexdigest()}")
+
+
+def _stretch_starts(size: int) -> Iterable[int]:
+    if size <= _STRETCHES * _STRETCH_SIZE:
+        return range(0, size, _STRETCH_SIZE)
+    return (number * (size - _STRETCH_SIZE) // (_STRETCHES - 1) for number in range(_STRETCHES))
 
 
 class Digest:

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Any
 
+from ...blas import one_blas_thread
 from ...errors import CancelledError, ClusterError, FileError, SurveyError, UnwritableError
 from ...formats.virtual_cloud import ToDegrees
 from ...monitor import Monitor
@@ -19,7 +20,7 @@ from .digests import Digest, Source, source_of
 from .local import ThreadRunner
 from .losses import Losses
 from .progress import Progress, Step
-from .stored import Stored
+from .stored import Stored, names_in
 from .tasks import Runner, Work
 from .threads import worker_count
 from .work_folder import NO_ROOM, WorkFolder, usual_work_folder
@@ -46,6 +47,7 @@ class Engine:
         self._sources: dict[Path, Source] = {}
         self._deliveries: list[Callable[[], None]] = []
         self._finished: set[str] = set()
+        self._blas = ExitStack()
         self.workers = settings.workers or worker_count()
         self.losses = Losses(settings.skip_damaged, monitor)
 
@@ -59,6 +61,7 @@ class Engine:
             except BaseException:
                 self._folder.close(keep=self._has_results())
                 raise
+        self._blas.enter_context(one_blas_thread())
         return self
 
     def __exit__(self, failure: type[BaseException] | None, *_: object) -> None:
@@ -69,6 +72,7 @@ class Engine:
             failure = type(error)
             raise
         finally:
+            self._blas.close()
             if self._cluster:
                 self._cluster.close()
             worth = failure and (issubclass(failure, _INTERRUPTIONS) or len(self._finished) >= _JOBS_IN_A_LONG_RUN)
@@ -95,6 +99,15 @@ class Engine:
     def at_end(self, deliver: Callable[[], None]) -> None:
         self._deliveries.append(deliver)
 
+    @property
+    def monitor(self) -> Monitor:
+        return self._monitor
+
+    @property
+    def inputs(self) -> list[Path]:
+        """The files that jobs have read so far."""
+        return list(self._sources)
+
     def conclude(self, notes: Notes) -> None:
         """Once all jobs have run: fails if a file changed meanwhile, or was damaged and may not be skipped."""
         for path, source in self._sources.items():
@@ -118,6 +131,9 @@ class Engine:
         """
         shared, progress = Digest(build(), work), Progress(step, monitor)
         folder = self.folder / _function_of(work).__name__.strip("_")
+        # Asking for each name would have a network drive remember that it is missing, even once a worker has made it.
+        with self._writing():
+            present = names_in(folder)
         # The largest first, so that no core waits long for another at the end.
         waiting = sorted(range(len(jobs)), key=lambda index: step.sizes[index])
         results: dict[int, Stored] = {}
@@ -125,9 +141,11 @@ class Engine:
         with self._writing(), closing(self._runner(step, work, monitor)) as runner:
             while waiting or running:
                 while waiting and len(running) < runner.capacity:
-                    digest = Digest(shared.text, job := complete(jobs[index := waiting.pop()]))
+                    index = waiting.pop()
+                    job = complete(jobs[index])
+                    digest = Digest(shared.text, job)
                     result = results[index] = Stored(folder / f"{digest.text}.arrays")
-                    if result.is_whole():
+                    if result.path.name in present and result.is_whole():
                         progress.count(index, reused=True, earlier_run=result.path.stem not in self._finished)
                         self._finished.add(result.path.stem)
                         monitor.check()

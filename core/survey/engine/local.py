@@ -6,8 +6,6 @@ from collections.abc import Collection
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from weakref import WeakKeyDictionary
 
-from threadpoolctl import threadpool_limits
-
 from ...monitor import Monitor
 from .digests import Source
 from .stored import Stored
@@ -21,8 +19,6 @@ class ThreadRunner:
         self._work, self._threads_each, self._monitor, self._closed = work, threads_each, monitor, False
         self._tasks: WeakKeyDictionary[Future[None], Task] = WeakKeyDictionary()
         self.capacity = workers + 1
-        # BLAS threads inside our own would only compete with them.
-        self._limits = threadpool_limits(1, "blas")
         self._pool = ThreadPoolExecutor(workers, "fw_species")
 
     def submit(self, job: object, result: Stored, sources: Collection[Source]) -> Future[None]:
@@ -40,4 +36,3 @@ class ThreadRunner:
     def close(self) -> None:
         self._closed = True
         self._pool.shutdown(cancel_futures=True)
-        self._limits.restore_original_limits()

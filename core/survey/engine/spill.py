@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import os
 import tempfile
 import weakref
@@ -23,7 +24,7 @@ _ZEROS_AT_ONCE = 2**24
 
 def large_array(shape: tuple[int, ...], dtype: Any, folder: Path) -> np.ndarray:
     """Not yet filled, and column by column. A large one is backed by a file in `folder`, which goes when it does."""
-    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    size = math.prod(map(int, shape)) * np.dtype(dtype).itemsize
     if size <= _BYTES_IN_MEMORY:
         return np.empty(shape, dtype, order="F")
     try:

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.lib.format import descr_to_dtype, dtype_to_descr
 
 from ...errors import FileError
-from ...formats.files import staged
+from ...formats.files import look_again, staged, unwritable
 
 Values = Union[Mapping[str, Any], Iterable[tuple[str, Any]]]
 """Arrays and JSON values by name. Pairs that are made one by one are never all in memory."""
@@ -66,10 +66,27 @@ class Stored:
     @contextmanager
     def _opened(self) -> Iterator[tuple[BinaryIO, dict[str, Any], dict[str, Any]]]:
         try:
-            with self.path.open("rb") as file:
+            with self._open() as file:
                 yield file, *_contents(file)
         except (OSError, ValueError):
             raise FileError(self.path, "was removed or damaged during the run", "start the run again") from None
+
+    def _open(self) -> BinaryIO:
+        """Another machine may have written it just now."""
+        try:
+            return self.path.open("rb")
+        except FileNotFoundError:
+            look_again(self.path)
+            return self.path.open("rb")
+
+
+def names_in(folder: Path) -> set[str]:
+    """Of the results in a step's folder, which is made if it is missing."""
+    try:
+        folder.mkdir(exist_ok=True)
+        return {path.name for path in folder.iterdir()}
+    except OSError as error:
+        raise unwritable(folder, error) from None
 
 
 def _contents(file: BinaryIO) -> tuple[dict[str, Any], dict[str, Any]]:

@@ -6,6 +6,7 @@ from collections.abc import Callable, Collection
 from pathlib import Path
 from typing import Any, Protocol
 
+from ...blas import one_blas_thread
 from ...monitor import Monitor
 from .digests import Source
 from .stored import Stored, Values
@@ -31,6 +32,7 @@ class Task(Monitor):
 Work = Callable[[Any, Task], Values]
 
 
+@one_blas_thread()
 def run_task(work: Work, job: object, task: Task) -> None:
     task.check()
     task.result.write(work(job, task))

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import TypeVar
 
-from threadpoolctl import threadpool_limits
+from ...blas import one_blas_thread
 
 Job = TypeVar("Job")
 Result = TypeVar("Result")
@@ -29,11 +29,10 @@ def map_in_order(work: Callable[[Job], Result], jobs: Iterable[Job], workers: in
         return
     workers = workers or worker_count()
     running: deque[Future[Result]] = deque()
-    # BLAS threads inside our own would only compete with them.
-    with threadpool_limits(1, "blas"), ThreadPoolExecutor(workers, "fw_species") as pool:
+    with ThreadPoolExecutor(workers, "fw_species") as pool:
         try:
             for job in jobs:
-                running.append(pool.submit(work, job))
+                running.append(pool.submit(one_blas_thread()(work), job))
                 if len(running) > workers:
                     yield running.popleft().result()
             while running:

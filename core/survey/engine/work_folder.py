@@ -45,7 +45,7 @@ class WorkFolder:
                 self._made = [folder for folder in self.path.parents if not folder.exists()]
                 self.path.mkdir(parents=True, exist_ok=True)
                 self._lock = (self.path / "lock").open("ab")
-                if _take(self._lock.fileno()):
+                if self._is_ours():
                     break
                 self._lock.close()
             for left_over in (*self.path.glob("*.run"), *self.path.glob("*/.*.partial*")):
@@ -57,6 +57,17 @@ class WorkFolder:
                 wanted, f"cannot be used as the work folder ({error.strerror})", "choose another work folder"
             ) from None
 
+    def _is_ours(self) -> bool:
+        if not _take(self._lock.fileno()):
+            # A drive that refuses every lock has none.
+            with tempfile.TemporaryFile(dir=self.path) as probe:
+                return not _take(probe.fileno())
+        # A run that has just ended may have removed the file that we locked. Some drives count no links for any file.
+        try:
+            return os.fstat(self._lock.fileno()).st_nlink > 0 or (self.path / "lock").stat().st_nlink == 0
+        except FileNotFoundError:
+            return False
+
     def close(self, keep: bool) -> None:
         self.token.unlink(missing_ok=True)
         if keep:
@@ -65,13 +76,19 @@ class WorkFolder:
         # While the lock is held, no other run can take over results that are about to go.
         for folder in filter(Path.is_dir, self.path.glob("*")):
             shutil.rmtree(folder, ignore_errors=True)
-        if sys.platform == "win32":
-            self._lock.close()
         with contextlib.suppress(OSError):
-            (self.path / "lock").unlink()
-            self._lock.close()
+            self._remove_lock()
             for folder in (self.path, *self._made):
                 folder.rmdir()
+        self._lock.close()
+
+    def _remove_lock(self) -> None:
+        """While it is still held, unless the system deletes no open file."""
+        try:
+            (self.path / "lock").unlink()
+        except PermissionError:
+            self._lock.close()
+            (self.path / "lock").unlink()
         self._lock.close()
 
 
@@ -89,5 +106,5 @@ def _take(descriptor: int) -> bool:
     except (BlockingIOError, PermissionError):
         return False
     except OSError:
-        return True
-    return os.fstat(descriptor).st_nlink > 0
+        pass
+    return True

@@ -82,7 +82,7 @@ def _members(points: MarkedPoints, job: GroupJob, task: Task) -> Members:
     tree = np.searchsorted(job.keys, points.id).astype(np.min_scalar_type(len(job.keys)))
     rows = np.flatnonzero(np.append(job.keys, np.nan)[tree] == points.id)
     rows = rows[np.argsort(tree[rows], kind="stable")]
-    return Members(tree[rows].astype(int), rows, points.returns)
+    return Members(tree[rows].astype(np.int64), rows, points.returns)
 
 
 def _measure(

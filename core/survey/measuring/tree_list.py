@@ -102,7 +102,7 @@ def _polygons_by_id(
     """Each tree's polygon; None unless the polygons with the trees' ids lie over those trees."""
     size, tops, (low, high) = len(trees.tree_id), trees.anchor, boxes
     if not size:
-        return None if len(crowns.rings) else np.empty(0, int)
+        return None if len(crowns.rings) else np.empty(0, np.int64)
     tree = np.minimum(np.searchsorted(trees.tree_id, crowns.ids), size - 1)
     over = (trees.tree_id[tree] == crowns.ids) & ((low <= tops[tree] + 0.5) & (tops[tree] <= high + 0.5)).all(axis=1)
     centres = (low + high) / 2

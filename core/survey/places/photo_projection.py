@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from ...arrays import join_rows, take_rows
+from ...blas import one_blas_thread
 from ...errors import FileError, FwSpeciesError
 from ...formats.cloud_sets import waveform_files
 from ...formats.crs import Crs
@@ -110,6 +111,7 @@ class _Canvas:
         return near[rows], pixels
 
 
+@one_blas_thread()
 def project_onto_photos(
     source: Path | str,
     shots: Sequence[Shot],
@@ -127,7 +129,7 @@ def project_onto_photos(
         raise FwSpeciesError(
             "Samples belong to no tree; draw the echoes of a segmented cloud, or choose other colours."
         )
-    canvases, every = [_Canvas(shot, settings, colouring) for shot in shots], waveform_files(source)
+    canvases, every = [_Canvas(shot, settings, colouring) for shot in shots], waveform_files(source, monitor.info)
     outlined, places = (
         [each for each in canvases if each.shot.outline],
         np.array([c.camera.position[:2] for c in canvases]),

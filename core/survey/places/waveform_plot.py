@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from ...arrays import take_rows
+from ...blas import one_blas_thread
 from ...formats.cloud_sets import waveform_files
 from ...formats.crs import Crs
 from ...formats.sources import open_waveforms, stated_crs
@@ -67,6 +68,7 @@ class _Collection:
         return traces.only(kept), number[kept]
 
 
+@one_blas_thread()
 def view_waveforms(
     source: Path | str,
     place: Place,
@@ -77,7 +79,7 @@ def view_waveforms(
     monitor: Monitor = LOG_ONLY,
 ) -> WaveformPlot:
     """Finds and decomposes the pulses around a place, in a waveform file, a folder or a virtual point cloud."""
-    source, notes, every = Path(source), Notes(monitor), waveform_files(Path(source))
+    source, notes, every = Path(source), Notes(monitor), waveform_files(Path(source), monitor.info)
     crs, centre, reach = crs or stated_crs(every[0]), place.centre[None], place.reach
     note_missing_crs(notes, crs)
     files = with_waveforms(source, files_near(every, crs, centre, reach, notes, monitor.part(0, 0.1)), notes)

@@ -93,7 +93,7 @@ class WindowPoints:
 
 def block_keys(column: Any, row: Any) -> Any:
     """They ascend column by column."""
-    return (column << 32) + row + 2**31
+    return (np.asarray(column, np.int64) << 32) + row + 2**31
 
 
 def blocks_at(xy: np.ndarray) -> np.ndarray:
@@ -201,7 +201,7 @@ def _ranked(column: np.ndarray, row: np.ndarray) -> tuple[np.ndarray, np.ndarray
     cell = (column - west) * rows + (row - south)
     filled = np.bincount(cell) > 0
     east_of, north_of = np.divmod(np.flatnonzero(filled), rows)
-    return block_keys(east_of + west, north_of + south), (np.cumsum(filled) - 1)[cell]
+    return block_keys(east_of + west, north_of + south), (np.cumsum(filled, dtype=np.int64) - 1)[cell]
 
 
 def _positions(columns: Mapping[str, np.ndarray]) -> np.ndarray:
@@ -212,7 +212,7 @@ def _positions(columns: Mapping[str, np.ndarray]) -> np.ndarray:
 
 def _by_position(rank: np.ndarray, position: np.ndarray, kind: Any) -> np.ndarray:
     if rank.max(initial=0) < 2 ** (63 - _POSITION_BITS):
-        return np.argsort(rank << _POSITION_BITS | position, kind=kind)
+        return np.argsort(rank.astype(np.int64, copy=False) << _POSITION_BITS | position, kind=kind)
     return np.lexsort((position, rank))
 
 

@@ -20,7 +20,7 @@ from ..engine.engine import Engine
 from ..engine.progress import Step
 from ..engine.stored import Stored
 from ..engine.tasks import Work
-from .files import distinct_stems, open_each, shared_crs, without_copc_twins
+from .files import distinct_stems, open_each, shared_crs
 
 # A multiple of the 50,000 points in a LAZ chunk.
 _POINTS_IN_A_PIECE = 1_000_000
@@ -64,11 +64,9 @@ class CloudSurvey:
 
     def __init__(self, path: Path, crs: Crs | None, engine: Engine, notes: Notes, drafts: Sequence[Draft] = ()) -> None:
         self.path, self.engine, self._notes, self._warned = path, engine, notes, set[str]()
-        self.files = [draft.path for draft in drafts] or cloud_files(path)
+        self.files = [draft.path for draft in drafts] or cloud_files(path, notes.say)
         self.stems = {draft.path: draft.stem for draft in drafts} or distinct_stems(self.files)
-        self.clouds = open_each(
-            without_copc_twins(self.files, notes), lambda file: open_cloud(file, crs), engine, notes
-        )
+        self.clouds = open_each(self.files, lambda file: open_cloud(file, crs), engine, notes)
         self.crs = shared_crs({cloud.path: cloud.crs for cloud in self.clouds})
         for cloud in self.clouds:
             cloud.crs = self.crs

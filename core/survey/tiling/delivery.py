@@ -13,7 +13,8 @@ from typing import TypeVar
 
 from ...errors import FileError
 from ...formats.crs import Crs
-from ...formats.files import check_output, remove_drafts, staged
+from ...formats.files import check_output, check_replaceable, remove_drafts, staged
+from ...formats.qgis_index import check_index, drop_index, index_of
 from ...formats.virtual_cloud import virtual_cloud
 from ..engine.engine import Engine
 from .clouds import Draft
@@ -41,12 +42,17 @@ def packing_for(output: Path, inputs: Iterable[Path]) -> Packing:
         raise FileError(output, "is not a name for a point cloud", "end it in .las or .laz, or in .vpc for tiles")
     check_output(output, inputs)
     if suffix != ".vpc":
+        check_index(output, inputs)
         return Packing(True, suffix)
     folder = _tile_folder(output)
     if folder.exists() and any(path.parent.resolve() == folder.resolve() for path in inputs):
         raise FileError(folder, "holds the input, and would get the output's tiles", "choose another output name")
-    if folder.is_file() or {path.name for path in folder.glob("[!.]*.laz")} - _our_tiles(folder):
+    tiles = [folder / name for name in _our_tiles(folder)]
+    if folder.is_file() or set(folder.glob("[!.]*.laz")) - {*tiles, *map(index_of, tiles)}:
         raise FileError(folder, "is in the way of the output's tiles", "move it, or choose another output name")
+    for tile in tiles:
+        check_replaceable(tile)
+        check_replaceable(index_of(tile))
     return Packing(False, ".laz")
 
 
@@ -85,11 +91,16 @@ def deliver_at_end(engine: Engine, drafts: Sequence[Draft], output: Path, crs: C
         if output.suffix.lower() == ".vpc":
             _deliver_tiles(drafts, output, crs, engine)
         else:
-            remove_drafts(output)
-            with staged(output) as draft:
-                _duplicate(drafts[0].path, draft)
+            _deliver_file(drafts[0], output, engine)
 
     engine.at_end(deliver)
+
+
+def _deliver_file(finished: Draft, output: Path, engine: Engine) -> None:
+    remove_drafts(output)
+    with staged(output) as draft:
+        _duplicate(finished.path, draft)
+        drop_index(output, engine.inputs, engine.monitor)
 
 
 def _deliver_tiles(drafts: Sequence[Draft], output: Path, crs: Crs, engine: Engine) -> None:
@@ -106,9 +117,15 @@ def _deliver_tiles(drafts: Sequence[Draft], output: Path, crs: Crs, engine: Engi
                 _duplicate(path, waiting.enter_context(staged(folder / name)))
             with staged(folder / _OUR_TILES) as draft:
                 draft.write_text(json.dumps(sorted(before | set(tiles))))
+            for name in before:
+                index_of(folder / name).unlink(missing_ok=True)
             output.unlink(missing_ok=True)
         for name in before - set(tiles):
             (folder / name).unlink(missing_ok=True)
+    engine.monitor.info(
+        f"QGIS draws only the outlines of the tiles in {output.name}, since they are not COPC. To see the points, "
+        f"add the tiles in {folder.name} as layers, or run Create COPC on them and then Build virtual point cloud."
+    )
 
 
 def _tile_folder(output: Path) -> Path:

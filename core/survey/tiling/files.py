@@ -36,15 +36,6 @@ def open_each(files: Sequence[Path], opener: Callable[[Path], Opened], engine: E
     return opened
 
 
-def without_copc_twins(files: Sequence[Path], notes: Notes) -> list[Path]:
-    """QGIS writes such a copy beside each cloud that it shows."""
-    twins = {file.with_suffix(".copc.laz") for file in files}
-    kept = [file for file in files if file not in twins]
-    if len(kept) < len(files):
-        notes.say(f"Skipped {len(files) - len(kept):,} COPC files that are copies of the files beside them.")
-    return kept
-
-
 def shared_crs(found: dict[Path, Crs]) -> Crs:
     """A file that states none is taken to be like the others. Only QGIS can compare more than the units."""
     usual = next((crs for crs in found.values() if crs.is_known), next(iter(found.values())))

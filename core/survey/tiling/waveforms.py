@@ -91,7 +91,7 @@ class WaveformSurvey:
     """`path` is what the user gave. `sample` must be called before `map_pulses`."""
 
     def __init__(self, path: Path, crs: Crs | None, engine: Engine, notes: Notes) -> None:
-        self.path, self.engine, listed = path, engine, waveform_files(path)
+        self.path, self.engine, listed = path, engine, waveform_files(path, notes.say)
         self.files = open_each(listed, lambda file: open_waveforms(file, crs), engine, notes)
         self.inputs = [path, *listed, *(file.samples_path for file in self.files)]
         self.stems, self.crs = distinct_stems(listed), shared_crs({file.path: file.crs for file in self.files})
