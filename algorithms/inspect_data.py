@@ -6,6 +6,7 @@ import math
 
 from qgis.core import QgsProcessingOutputBoolean, QgsProcessingOutputString
 
+from ..core.formats.cloud_sets import waveform_files
 from .support.algorithm import WAVEFORM_FILES, WHOLE_CHAIN, Algorithm
 from .support.run import Run
 
@@ -15,6 +16,9 @@ class InspectData(Algorithm):
 
     Start here with new data. The log and the report give the CRS, units, density, strips, ground, waveforms, outgoing
     pulse and attributes, and which steps and features the data support.
+
+    It also maps the trees of a few patches, and so shows wires, fog, roofs, a ground that cannot be trusted, heights in
+    the wrong unit, and steps between tiles or strips.
 
     Every file is read through, so damage shows now and not in the middle of a long run. In a survey, a broken file is
     named and the others are still described. Nothing is changed.
@@ -41,6 +45,7 @@ class InspectData(Algorithm):
             ("HAS_WAVEFORMS", "Whether all files have waveforms that can be read"),
             ("HAS_OUTGOING_PULSE", "Whether outgoing pulses are recorded"),
             ("HAS_GROUND", "Whether all files have ground points of class 2"),
+            ("SUPPORTED", "Whether the trial found nothing that would make the map wrong"),
         ):
             self.addOutput(QgsProcessingOutputBoolean(name, label))
         for name, label in (
@@ -58,7 +63,7 @@ class InspectData(Algorithm):
         from .support.crs_lookup import QgisCrsLookup
 
         source = run.input_path()
-        found = inspect_data(source, lookup=QgisCrsLookup(run), monitor=run.monitor)
+        found = inspect_data(source, lookup=QgisCrsLookup(run, waveform_files(source)), monitor=run.monitor)
         if report := run.output_path("REPORT"):
             write_page(report, "Inspection of LiDAR data", source.name, inspection_sections(found))
         contents, next_step = found.contents, found.advice.next_step
@@ -75,6 +80,7 @@ class InspectData(Algorithm):
             HAS_WAVEFORMS=contents.waveform_files == contents.files,
             HAS_OUTGOING_PULSE=contents.pulses_with_outgoing > 0,
             HAS_GROUND=contents.files_with_ground == contents.files,
+            SUPPORTED=found.supported,
             CRS_NAME=next((name for name, _ in contents.systems.most_common() if name != NO_CRS), ""),
             PROBLEMS="\n".join(found.problems),
             NEXT_STEP=next_step and f"fwspecies:{next_step}",

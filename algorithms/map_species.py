@@ -5,8 +5,8 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 import numpy as np
-from qgis.core import QgsProcessingOutputBoolean
 
+from ..core.crowns.settings import SegmentationSettings
 from ..core.errors import FwSpeciesError
 from ..core.formats.cloud_sets import waveform_files
 from ..core.reference.settings import MatchSettings
@@ -23,6 +23,7 @@ from .support.surveys import add_engine, start_engine
 from .support.table_limits import features_fit
 from .support.training_options import add_accuracy, add_classifier, add_model_output, note_accuracy, training_settings
 from .support.tree_columns import crown_geometries, species_columns, tree_columns
+from .support.tree_points import add_building_choice, add_class_choices, with_chosen_points
 
 if TYPE_CHECKING:
     from ..core.survey.chain import SpeciesMap
@@ -51,6 +52,8 @@ class MapSpecies(Algorithm):
         self.add_crs()
         add_reference(self, "Field reference", optional=True)
         self.add_model_input("From an earlier run on a survey like this one.")
+        add_building_choice(self, optional=True)
+        add_class_choices(self)
         add_classifier(self, advanced=True)
         self.add_terrain_model(advanced=True)
         self.add_trajectory(advanced=True)
@@ -62,7 +65,7 @@ class MapSpecies(Algorithm):
         self.add_cloud_output("Segmented cloud", "CLOUD")
         self.add_counts(TREE_COUNT="Trees", MATCHED_COUNT="Trees that found a stem of the reference")
         add_accuracy(self)
-        self.addOutput(QgsProcessingOutputBoolean("SUPPORTED", "Whether the data suit the method or model"))
+        self.add_verdict("Whether the trees passed all checks, and the data suit the method or model")
 
     def execute(self, run: Run) -> None:
         from ..core.formats.sources import is_simulated
@@ -85,6 +88,7 @@ class MapSpecies(Algorithm):
             match_settings=MatchSettings(max_shift=run.number("MAX_SHIFT")),
             training_settings=training_settings(run),
             explain=report is not None,
+            segmentation_settings=with_chosen_points(run, SegmentationSettings()),
             trajectory=projected_trajectory(run, crs),
             terrain_model=terrain_model(run, crs),
             crs=crs,

@@ -16,8 +16,8 @@ class NormalizeHeights(Algorithm):
     """Gives every point its height above the ground, and writes the terrain model.
 
     The ground comes from a terrain model, else from points of class 2, else from a ground filter that needs no
-    settings. A cloud that is already normalised is recognised. Birds, low points and classes 7 and 18 are set aside
-    while the ground is found, and stay in the cloud.
+    settings. A cloud that is already normalised is recognised. Birds, fog, wires, low points and classes 7 and 18 are
+    set aside as noise, and stay in the cloud.
 
     Elevations are not changed; the heights are in HeightAboveGround, in metres. Segment crowns does this step itself.
     """
@@ -34,6 +34,7 @@ class NormalizeHeights(Algorithm):
         self.add_cloud_output("Cloud with heights")
         self.add_raster_output("OUTPUT_DTM", "Terrain")
         self.add_counts(POINT_COUNT="Points", NOISE_COUNT="Points set aside as noise")
+        self.add_verdict("Whether the ground passed all checks")
 
     def execute(self, run: Run) -> None:
         from ..core.survey.heights import normalize_heights
@@ -50,4 +51,4 @@ class NormalizeHeights(Algorithm):
             monitor=run.monitor,
         )
         write_raster(run, terrain_path, summary.terrain, crs, value_unit=crs.to_metres[2])
-        run.results.update(POINT_COUNT=summary.points, NOISE_COUNT=summary.noise)
+        run.results.update(POINT_COUNT=summary.points, NOISE_COUNT=summary.noise, SUPPORTED=not summary.notes.doubts)

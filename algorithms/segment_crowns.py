@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from qgis.core import QgsProcessingParameterBoolean
-
 from ..core.crowns.settings import SegmentationMethod, SegmentationSettings
 from ..core.formats.cloud_sets import cloud_files
 from .support import compat
@@ -14,6 +12,7 @@ from .support.rasters import raster_destination, terrain_model, write_raster
 from .support.run import Run
 from .support.surveys import add_engine, start_engine
 from .support.tree_columns import crown_geometries, tree_columns
+from .support.tree_points import add_building_choice, add_class_choices, with_chosen_points
 
 
 class SegmentCrowns(Algorithm):
@@ -23,6 +22,9 @@ class SegmentCrowns(Algorithm):
 
     The default method starts from the canopy model, refines the crowns in 3D and adds trees beneath the canopy.
     The canopy model alone is the fastest. The normalized cut is much slower, and splits off more low trees.
+
+    Wires, fog, birds and classes that do not look like vegetation are left out, and the log says so. The finished trees
+    are checked; if they are implausible, a warning gives the likely cause.
 
     Every point is kept and gets HeightAboveGround and tree_id (0 for none). The same tree_id is on the crowns and
     tops. Next, run Compute features.
@@ -35,10 +37,7 @@ class SegmentCrowns(Algorithm):
         self.add_input("Point cloud")
         self.add_terrain_model()
         self.add_choice("METHOD", "Method", ("Best available", "Canopy model", "Normalized cut"), usual.method)
-        self.add(
-            QgsProcessingParameterBoolean("EXCLUDE_BUILDINGS", "Leave out buildings", usual.exclude_buildings),
-            "Finds roofs by their echo ratio. Points of class 6 are always left out.",
-        )
+        add_building_choice(self, optional=False)
         self.add_crs()
         self.add_number("MIN_HEIGHT", "Lowest tree point (m)", usual.min_height, (0.2, 100))
         hint = "Above 1 gives fewer, larger crowns; below 1 more, smaller ones."
@@ -49,12 +48,14 @@ class SegmentCrowns(Algorithm):
         self.add_number("CUT_THRESHOLD", "Normalized cut: highest cost of a cut", usual.cut_threshold, (0, 1))
         self.add_number("MIN_POINTS", "Normalized cut: fewest points in a segment", usual.fewest_points, (1, 100_000))
         self.add_number("ECHO_RATIO", "Buildings: lowest echo ratio of a roof", usual.building_echo_ratio, (0, 1))
+        add_class_choices(self)
         add_engine(self)
         self.add_cloud_output("Segmented cloud")
         self.add_layer_output("CROWNS", "Crowns", compat.POLYGONS)
         self.add_layer_output("TOPS", "Tree tops", compat.POINTS)
         self.add_raster_output("CHM", "Canopy height model")
         self.add_counts(TREE_COUNT="Trees")
+        self.add_verdict("Whether the ground, the units and the trees passed all checks")
 
     def execute(self, run: Run) -> None:
         from ..core.survey.segment import segment_crowns
@@ -68,13 +69,12 @@ class SegmentCrowns(Algorithm):
             crown_scale=run.number("CROWN_SCALE"),
             cut_threshold=run.number("CUT_THRESHOLD"),
             fewest_points=run.value("Int", "MIN_POINTS"),
-            exclude_buildings=run.value("Boolean", "EXCLUDE_BUILDINGS"),
             building_echo_ratio=run.number("ECHO_RATIO"),
         )
         result = segment_crowns(
             source,
             run.required_output(),
-            settings,
+            with_chosen_points(run, settings),
             terrain_model=terrain_model(run, crs),
             crs=crs,
             engine=start_engine(run),
@@ -84,4 +84,4 @@ class SegmentCrowns(Algorithm):
         write_layer(run, "CROWNS", compat.POLYGON, layer_crs(crs), crown_geometries(result), columns)
         write_layer(run, "TOPS", compat.POINT, layer_crs(crs), point_geometries(result.trees.top, crs), columns)
         write_raster(run, canopy_path, result.canopy_height, crs)
-        run.results["TREE_COUNT"] = len(result.trees.tree_id)
+        run.results.update(TREE_COUNT=len(result.trees.tree_id), SUPPORTED=not result.notes.doubts)

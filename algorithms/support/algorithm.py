@@ -11,6 +11,7 @@ from qgis.core import (
     QgsProcessingContext,
     QgsProcessingException,
     QgsProcessingFeedback,
+    QgsProcessingOutputBoolean,
     QgsProcessingOutputNumber,
     QgsProcessingParameterCrs,
     QgsProcessingParameterDefinition,
@@ -84,6 +85,17 @@ class Algorithm(QgsProcessingAlgorithm):
 
     def createInstance(self) -> Algorithm:
         return type(self)()
+
+    def checkParameterValues(self, parameters: dict[str, Any], context: QgsProcessingContext) -> tuple[bool, str]:
+        """QGIS's own message does not say which numbers are allowed."""
+        for item in self.parameterDefinitions():
+            value = parameters.get(item.name())
+            if item.type() == "number" and value is not None and not item.checkValueIsAcceptable(value, context):
+                return (
+                    False,
+                    f"{item.name()} must be a number from {item.minimum():g} to {item.maximum():g}, not {value}.",
+                )
+        return super().checkParameterValues(parameters, context)
 
     def processAlgorithm(
         self, parameters: dict[str, Any], context: QgsProcessingContext, feedback: QgsProcessingFeedback
@@ -194,6 +206,9 @@ class Algorithm(QgsProcessingAlgorithm):
                 "REPORT", "Report", "HTML files (*.html)", optional=True, createByDefault=by_default
             )
         )
+
+    def add_verdict(self, label: str) -> None:
+        self.addOutput(QgsProcessingOutputBoolean("SUPPORTED", label))
 
     def add_counts(self, **labels: str) -> None:
         for name, label in labels.items():

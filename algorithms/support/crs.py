@@ -6,21 +6,26 @@ import re
 import struct
 import uuid
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 from osgeo import gdal, osr
-from qgis.core import QgsCoordinateReferenceSystem, QgsCoordinateTransform, QgsCsException
+from qgis.core import QgsCoordinateReferenceSystem, QgsCoordinateTransform, QgsCsException, QgsPointXY, QgsRectangle
 
 from ...core.errors import FileError
 from ...core.formats.crs import DOUBLES_RECORD, KEYS_RECORD, PLANAR, TEXT_RECORD, Crs, crs_from_wkt
 from ...core.formats.wkt import horizontal_part
 from . import compat
 from .gdal_calls import QuietGdal, gdal_options
+from .ground_scale import with_ground_scale
 from .run import Run
 
 _SHORT, _LONG, _DOUBLE, _TEXT = (3, 2), (4, 4), (12, 8), (2, 1)
+# Countries use one zone well beyond its edges.
+_MARGIN_DEGREES = 12.0
+_FILES_TO_PLACE, _ONE_PLACE_IN = 6, 200
 _UNDEFINED = re.compile(r'\w+\["Undefined (geographic|Cartesian) SRS"', re.IGNORECASE)
 
 
@@ -29,6 +34,38 @@ def input_crs(run: Run, path: Path) -> Crs:
     from ...core.formats.sources import stated_crs
 
     return _resolved(run, stated_crs(path))
+
+
+def at_ground_scale(run: Run, crs: Crs, places: np.ndarray) -> Crs:
+    """With the projection's scale at these places, which are in its own unit.
+
+    Places far from the region of a CRS show that it is the wrong one, and its scale there means nothing.
+    """
+    known = layer_crs(crs)
+    if crs.kind != PLANAR or not known.isValid():
+        return crs
+
+    def in_region(xy: np.ndarray) -> np.ndarray | None:
+        degrees = to_degrees(run, crs, xy)
+        return None if degrees is None or lies_far_from(known, *degrees[0]) else degrees
+
+    return with_ground_scale(crs, places[np.isfinite(places).all(axis=1)], in_region)
+
+
+def at_scale_of_files(run: Run, crs: Crs, paths: Sequence[Path]) -> Crs:
+    from ...core.formats.extents import probe_places
+
+    places = [np.empty((0, 2))]
+    for path in paths[:: len(paths) // _FILES_TO_PLACE + 1] if crs.wkt and crs.kind == PLANAR else ():
+        with suppress(FileError):
+            places.append(probe_places(path, crs)[::_ONE_PLACE_IN] / crs.horizontal_unit)
+    return at_ground_scale(run, crs, np.concatenate(places))
+
+
+def lies_far_from(crs: QgsCoordinateReferenceSystem, longitude: float, latitude: float) -> bool:
+    # A region across the date line has no plain box.
+    region = crs.bounds() if crs.authid() else QgsRectangle()
+    return not region.isEmpty() and not region.buffered(_MARGIN_DEGREES).contains(QgsPointXY(longitude, latitude))
 
 
 def _resolved(run: Run, stated: Crs) -> Crs:
@@ -73,7 +110,10 @@ def shared_crs(run: Run, paths: Sequence[Path], expected: Crs | None = None) -> 
         if (own and code and own != code) or (crs.is_known and not np.allclose(crs.to_metres, usual.to_metres)):
             problem = f"has another CRS or unit than the first cloud ({own or 'no code'}, not {code or 'no code'})"
             raise FileError(path, problem, "reproject it, or set CRS if it only states the wrong one")
-    return usual
+    if expected:
+        # Coordinates grow with the scale from the origin on, so two sensors meet only if they share it exactly.
+        return usual if expected.scale is None else usual.with_scale(expected.scale, expected.distortion)
+    return at_scale_of_files(run, usual, paths)
 
 
 def chosen_crs(run: Run) -> Crs:

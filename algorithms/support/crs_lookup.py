@@ -2,27 +2,32 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from pathlib import Path
 
 from qgis.core import QgsCoordinateReferenceSystem, QgsCoordinateTransform, QgsCsException, QgsPointXY
 
 from ...core.formats.crs import Crs
 from ...core.inspection.systems import CrsLookup
-from .crs import input_crs, layer_crs
+from .crs import at_scale_of_files, input_crs, layer_crs, lies_far_from
 from .run import Run
 
-# Countries use one zone well beyond its edges.
-_MARGIN_DEGREES = 12.0
 _SAME_PLACE_METRES = 0.05
 
 
 class QgisCrsLookup(CrsLookup):
-    def __init__(self, run: Run) -> None:
-        self._run = run
+    def __init__(self, run: Run, paths: Sequence[Path]) -> None:
+        self._run, self._paths = run, paths
+        self._scaled: dict[str, Crs] = {}
         self._by_wkt: dict[str, QgsCoordinateReferenceSystem] = {}
 
     def of(self, path: Path) -> Crs:
-        return input_crs(self._run, path)
+        """With one scale for all files of a CRS, so that their places fit together."""
+        crs = input_crs(self._run, path)
+        if crs.wkt not in self._scaled:
+            self._scaled[crs.wkt] = at_scale_of_files(self._run, crs, self._paths)
+        scaled = self._scaled[crs.wkt]
+        return crs if scaled.scale is None else crs.with_scale(scaled.scale, scaled.distortion)
 
     def name(self, crs: Crs) -> str:
         known = self._known(crs)
@@ -40,9 +45,7 @@ class QgisCrsLookup(CrsLookup):
         if not known.authid():
             return False
         place = self._moved(x, y, known, QgsCoordinateReferenceSystem("EPSG:4326"))
-        region = known.bounds()
-        # A region across the date line has no plain box.
-        return not region.isEmpty() and (place is None or not region.buffered(_MARGIN_DEGREES).contains(place))
+        return not known.bounds().isEmpty() if place is None else lies_far_from(known, place.x(), place.y())
 
     def _known(self, crs: Crs) -> QgsCoordinateReferenceSystem:
         if crs.wkt not in self._by_wkt:

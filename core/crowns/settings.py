@@ -27,3 +27,6 @@ class SegmentationSettings:
     exclude_buildings: bool = False
     building_echo_ratio: float = 0.6
     """With `exclude_buildings`, a surface with at least this echo ratio can be a roof."""
+    keep_classes: tuple[int, ...] = ()
+    drop_classes: tuple[int, ...] = ()
+    """The classes that may be trees, and those that may not, whatever their points look like."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -19,29 +19,49 @@ _MODEL_KEY, _PROJECTED_KEY, _LINEAR_UNIT_KEY, _VERTICAL_UNIT_KEY = 1024, 3072, 3
 _METRES_BY_UNIT_CODE = {9001: 1.0, 9002: 0.3048, 9003: 1200 / 3937}
 _UNIT_RANGE = (0.001, 2000.0)
 _WKT_UNIT = re.compile(r'\b(?:LENGTH)?UNIT\s*\[\s*"[^"]*"\s*,\s*((?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?)')
+_WEB_MERCATOR = re.compile(r"Pseudo.Mercator|Web.Mercator|Mercator.Auxiliary.Sphere", re.IGNORECASE)
 
 GEOGRAPHIC, EARTH_CENTRED, PLANAR = "geographic", "earth-centred", "planar"
 
 
 @dataclass(frozen=True)
 class Crs:
-    """A coordinate system, with the metres in one horizontal and one vertical unit."""
+    """A coordinate system, with the metres on the ground in one horizontal and one vertical unit.
+
+    `horizontal_unit` includes the projection's `scale` at the survey, which is None until it has been measured.
+    `distortion` is the share by which lengths can still be off, in some part or direction of the survey.
+    """
 
     wkt: str = ""
     geotiff: Mapping[int, bytes] = field(default_factory=dict)
     kind: str = PLANAR
     horizontal_unit: float = 1.0
     stated_vertical_unit: float | None = None
+    scale: float | None = None
+    distortion: float = 0.0
 
     @property
     def is_known(self) -> bool:
         return bool(self.wkt or self.geotiff)
 
     @property
+    def is_web_mercator(self) -> bool:
+        return bool(_WEB_MERCATOR.search(self.wkt))
+
+    @property
+    def map_unit(self) -> float:
+        """The horizontal unit as the CRS states it."""
+        return self.horizontal_unit / (self.scale or 1)
+
+    def with_scale(self, scale: float, distortion: float = 0.0) -> Crs:
+        """`scale` is the metres on the ground in one metre of the map, such as 0.69 for Web Mercator at 46 degrees."""
+        return replace(self, horizontal_unit=self.map_unit * scale, scale=scale, distortion=distortion)
+
+    @property
     def full_wkt(self) -> str:
         """The WKT, with the unit of heights added if it would otherwise be lost."""
         unit = self.stated_vertical_unit
-        if not unit or not self.wkt.startswith("PROJCS") or np.isclose(unit, self.horizontal_unit):
+        if not unit or not self.wkt.startswith("PROJCS") or np.isclose(unit, self.map_unit):
             return self.wkt
         name = "metre" if unit == 1 else "foot"
         vertical = f'VERT_CS["unknown",VERT_DATUM["unknown",2005],UNIT["{name}",{unit!r}],AXIS["Up",UP]]'
@@ -50,7 +70,7 @@ class Crs:
     @property
     def to_metres(self) -> np.ndarray:
         """Factors for x, y and z. Heights share the horizontal unit unless they state their own."""
-        return np.array([self.horizontal_unit] * 2 + [self.stated_vertical_unit or self.horizontal_unit])
+        return np.array([self.horizontal_unit] * 2 + [self.stated_vertical_unit or self.map_unit])
 
 
 def crs_from_wkt(wkt: str) -> Crs:

@@ -71,7 +71,7 @@ class Grids:
 def unit_names(crs: Crs) -> str:
     if crs.kind == GEOGRAPHIC:
         return "degrees"
-    across, up = map(_unit_name, crs.to_metres[1:])
+    across, up = _unit_name(crs.map_unit), _unit_name(crs.to_metres[2])
     return across if across == up else f"{across}, with heights in {up}"
 
 

@@ -54,8 +54,8 @@ def cluster_species(features: Mapping[str, np.ndarray], notes: Notes, groups: in
     if groups == 2:
         narrow, wide = np.exp(widths)
         doubts["their crown shapes hardly differ"] = wide < _LEAST_WIDTH_RATIO * narrow
-        doubts["both groups have narrow tops"] = wide < _NARROWEST_BROADLEAF
-        doubts["both groups have wide tops"] = narrow > _WIDEST_CONIFER
+        if wide < _NARROWEST_BROADLEAF or narrow > _WIDEST_CONIFER:
+            return _of_one_kind(int(narrow > _WIDEST_CONIFER), values[:, 0], teachers, traits, notes)
     first = f"the group with {'narrower' if groups == 2 else 'the narrowest'} tops is called {classes[0]}"
     notes.say(f"Clustered by {', '.join(traits).lower().replace(' (log)', '')}; {first}.")
     return _noted(Species(classes, probabilities, not any(doubts.values()), notes, traits), doubts)
@@ -75,6 +75,25 @@ def cluster_by_features(features: Mapping[str, np.ndarray], notes: Notes, groups
     probabilities, means, doubts = _cluster(values, teachers, groups, notes)
     species = Species(_numbered(groups), probabilities, means is not None and not any(doubts.values()), notes, traits)
     return species if means is None else _noted(species, doubts)
+
+
+def _of_one_kind(
+    kind: int, log_width: np.ndarray, teachers: np.ndarray, traits: dict[str, np.ndarray], notes: Notes
+) -> Species:
+    """Both groups have the tops of one kind, so naming the other would be wrong for certain.
+
+    The probability is the share of the clearest trees whose own top is of that kind.
+    """
+    is_wide = np.exp(log_width[teachers]) > (_NARROWEST_BROADLEAF + _WIDEST_CONIFER) / 2
+    share = np.clip((np.count_nonzero(is_wide == kind) + 1) / (len(teachers) + 2), 0.51, 1)
+    probabilities = np.where(np.arange(2) == kind, share, 1 - share) + 0 * log_width[:, None]
+    species = Species(CLASSES, probabilities, False, notes, traits)
+    species.note_counts()
+    notes.warn(
+        f"The data do not support two groups: both groups have {('narrow', 'wide')[kind]} tops, so all trees are "
+        f"called {CLASSES[kind]}. A few of the other kind would go unnoticed, so do not rely on the labels."
+    )
+    return species
 
 
 def _cluster(

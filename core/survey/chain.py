@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -76,13 +76,14 @@ def map_species(
     match_settings: MatchSettings = MatchSettings(),
     training_settings: TrainingSettings = TrainingSettings(),
     explain: bool = False,
+    segmentation_settings: SegmentationSettings = SegmentationSettings(),
     trajectory: Trajectory | None = None,
     terrain_model: TerrainModel | None = None,
     crs: Crs | None = None,
     engine: EngineSettings | Engine = EngineSettings(),
     monitor: Monitor = LOG_ONLY,
 ) -> SpeciesMap:
-    """Runs each stage with its default settings. The segmented cloud is kept only if `cloud_output` is given.
+    """Runs all stages. The segmented cloud is kept only if `cloud_output` is given.
 
     Species come from the `model`, which a `reference` then tests; else from training on it; else from clustering.
     """
@@ -103,7 +104,16 @@ def map_species(
             monitor.info("The input has no waveforms, so the chain starts at calibration.")
         on_points = first_stages.part(0.35 * from_waveforms, 0.7)
         calibration, segmentation, drafts = _segment(
-            source, echoes, packing, reference, trajectory, terrain_model, crs, running, on_points
+            source,
+            echoes,
+            packing,
+            reference,
+            segmentation_settings,
+            trajectory,
+            terrain_model,
+            crs,
+            running,
+            on_points,
         )
         sensor = Sensor(source, source if traced else None, crs)
         features = measure_survey(
@@ -124,6 +134,9 @@ def map_species(
             species = apply_model(model, columns, monitor.part(0.95, 1), is_training_survey=learns)
         else:
             species = cluster_species(columns | {"points": features.table.point_count}, Notes(monitor))
+        # The species are no better than the trees and intensities that they rest on.
+        if calibration.notes.doubts or segmentation.notes.doubts:
+            species = replace(species, supported=False)
         accuracy = training.accuracy if training else _test(matching, species) if matching else None
         monitor.advance(1)
         if output:
@@ -150,6 +163,7 @@ def _segment(
     echoes: Sequence[Draft],
     packing: Packing | None,
     reference: Reference | None,
+    settings: SegmentationSettings,
     trajectory: Trajectory | None,
     model: TerrainModel | None,
     crs: Crs | None,
@@ -165,7 +179,7 @@ def _segment(
         survey, within, CalibrationSettings(), trajectory, (), notes, monitor.part(0, 0.25)
     )
     survey = CloudSurvey(source, crs, engine, notes := Notes(monitor), drafts)
-    segmented = segment_survey(survey, packing or within, SegmentationSettings(), model, notes, monitor.part(0.25, 1))
+    segmented = segment_survey(survey, packing or within, settings, model, notes, monitor.part(0.25, 1))
     return calibration, *segmented
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -11,18 +12,21 @@ from typing import Any
 import numpy as np
 
 from ..errors import FileError
-from ..formats.classes import BUILDING, GROUND, HIGH_NOISE, LOW_NOISE, is_marked_noise
+from ..formats.classes import GROUND, HIGH_NOISE, LOW_NOISE
 from ..formats.cloud import Cloud, Points
 from ..formats.crs import Crs
 from ..monitor import LOG_ONLY, Monitor
 from ..notes import Notes, note_missing_crs
 from ..terrain.grid import Grid, Raster
-from ..terrain.heights import GroundSource, TerrainModel, is_height_above_ground, is_normalised, tile_heights
+from ..terrain.ground_checks import GIVE_DTM, MANY_BLIND, WITHOUT_GROUND
+from ..terrain.heights import GroundSource, TerrainModel, is_height_above_ground, is_normalised
 from ..terrain.surface import TERRAIN_CELL
 from .engine.engine import Engine, engine_for
-from .engine.spill import StoredRasters, raster_values
+from .engine.spill import StoredRasters
 from .engine.stored import Stored
 from .engine.tasks import Task
+from .height_jobs import HEIGHT, HeightPlan, find_tile_heights
+from .height_notes import note_model, note_points, note_seams
 from .settings import EngineSettings
 from .tiling.blocks import BLOCK, read_points
 from .tiling.clouds import CloudSurvey
@@ -30,25 +34,26 @@ from .tiling.copies import Additions, check_joinable, for_pieces, from_tiles, ti
 from .tiling.delivery import deliver_at_end, packing_for
 from .tiling.tiles import Tile, Tiling
 
-HEIGHT = "HeightAboveGround"
-
 _FEWEST_POINTS = 10
-_POINTS_TO_JUDGE = 100_000
-_ON_GROUND, _CLEAR_OF_ZERO = 0.2, 10.0
-_SUSPECT_OFFSET = 2.0
+_POINTS_TO_JUDGE, _POINTS_OF_A_FILE = 100_000, 1000
+# In metres.
+_ON_GROUND, _OFF_ZERO, _CLEAR_OF_ZERO, _TALLEST_CROWN = 0.2, 2.0, 10.0, 60.0
 # Normalised clouds are often cut off at a height between these, in metres.
 _CUT_HEIGHTS = (0.45, 5.05)
 
 
 @dataclass(frozen=True)
 class SurveyHeights:
-    """Each tile's result has the layers `height` and `noise`. The counts are of distinct points."""
+    """Each tile's result has the layers of `find_tile_heights`, and `facts` are its other values.
+
+    The `tally` is of distinct points. `is_stepped` says that normalised files meet others, so z is of no use there.
+    """
 
     results: list[Stored]
-    points: int
-    noise: int
-    building: int
-    usable: int
+    tally: Counter[str]
+    sources: tuple[GroundSource, ...]
+    facts: list[dict[str, Any]]
+    is_stepped: bool
 
 
 @dataclass(frozen=True)
@@ -79,6 +84,7 @@ def normalize_heights(
         check_joinable(survey, packing := packing_for(output, [source, *survey.files]))
         tiling = Tiling(survey, partial(attributes, ()), monitor.part(0, 0.25))
         heights = find_heights(tiling, terrain_model, notes, monitor.part(0.25, 0.75))
+        _note_blind_ground(heights, notes)
         jobs = list(zip(tiling.tiles, heights.results))
         sorted_back = running.map(tiling.step("Collecting"), _heights_by_piece, jobs, monitor.part(0.75, 0.8))
         additions = Additions((HEIGHT,), partial(_heights_of_piece, mark_classes))
@@ -87,7 +93,7 @@ def normalize_heights(
         deliver_at_end(running, drafts, output, survey.crs)
         terrain = StoredRasters(heights.results)
         return HeightSummary(
-            survey.count, heights.noise, terrain if running is engine else tuple(terrain), survey.crs, notes
+            survey.count, heights.tally["noise"], terrain if running is engine else tuple(terrain), survey.crs, notes
         )
 
 
@@ -104,53 +110,91 @@ def has_own_heights(survey: CloudSurvey) -> bool:
 
 
 def find_heights(
-    tiling: Tiling, model: TerrainModel | None, notes: Notes, monitor: Monitor, own_heights: bool = False
+    tiling: Tiling,
+    model: TerrainModel | None,
+    notes: Notes,
+    monitor: Monitor,
+    own_heights: bool = False,
+    kept: tuple[int, ...] = (),
+    dropped: tuple[int, ...] = (),
 ) -> SurveyHeights:
-    """With `own_heights`, the tiling has the clouds' attribute of heights."""
+    """With `own_heights`, the tiling has the clouds' attribute of heights. The user has `kept` or `dropped` classes."""
     survey, known = tiling.survey, GroundSource.ATTRIBUTE if own_heights else None
+    names = {part.file: survey.stem_of(piece) for piece, part in tiling.parts.items()}
     note_missing_crs(notes, survey.crs)
-    if _is_normalised(tiling, notes):
-        if model:
-            notes.warn(f"{model.path.name} is not used, since the cloud is already normalised.")
-        known, model = GroundSource.NORMALISED, None
-    work = partial(_tile_heights, known, min(_FEWEST_POINTS, survey.count / 100))
-    results = tiling.engine.map(tiling.step("Finding heights"), work, tiling.tiles, monitor, partial(_under, model))
-    facts = [result.plain() for result in results]
+    normalised = _normalised_files(tiling)
+    if len(normalised) == len(names) and model:
+        notes.warn(f"{model.path.name} is not used, since the cloud is already normalised.")
+        model = None
+    plan = HeightPlan(known, normalised, min(_FEWEST_POINTS, survey.count / 100), kept, dropped)
+    step, work = tiling.step("Finding heights"), partial(find_tile_heights, plan)
+    results = tiling.engine.map(step, work, tiling.tiles, monitor, partial(_under, model))
+    facts, tally = [result.plain() for result in results], Counter[str]()
+    for one in facts:
+        tally.update(one["tally"])
     solid = [one for one in facts if "sources" in one]
     if not solid:
         raise FileError(survey.path, "has only scattered points", "check its unit and the scales in its header")
-    sources = [source for source in GroundSource if any(source.name in one["sources"] for one in solid)]
+
+    sources = tuple(source for source in GroundSource if any(source.name in one["sources"] for one in solid))
+    is_stepped = any(one["steps_from_normalised"] for one in solid)
+    if 0 < len(normalised) < len(names):
+        _note_mixture(names[min(normalised)], names[min(names.keys() - normalised)], is_stepped, notes)
     if GroundSource.FILTER in sources and _CUT_HEIGHTS[0] < tiling.low[2] < _CUT_HEIGHTS[1] < tiling.high[2] < 100:
         notes.warn(
             "If this cloud is normalised and its ground was removed, the heights come out too low; use it whole."
         )
     if model:
         offsets = np.array([one["model_offset"] for one in solid])
-        _note_model(model, survey.path, offsets, sum(one["uncovered"] for one in solid), notes)
+        note_model(model, survey.path, offsets, tally["uncovered"], notes)
     notes.say(f"Heights come from {' and '.join(source.value for source in sources)}.")
-    points, noise, marked, building, usable = np.sum([one["tally"] for one in facts], axis=0, dtype=np.int64).tolist()
-    if points < survey.count:
-        notes.say(f"{survey.count - points:,} points are also in another file; they count once, and get its values.")
-    if noise:
-        notes.say(f"{noise:,} points are set aside as noise ({marked:,} were marked so); they stay in the cloud.")
-    return SurveyHeights(results, points, noise, building, usable)
+    if repeated := survey.count - tally["points"]:
+        notes.say(f"{repeated:,} points are also in another file; they count once, and get its values.")
+    note_points(tally, notes)
+    note_seams(solid, names, survey.crs, notes)
+    return SurveyHeights(results, tally, sources, solid, is_stepped)
 
 
-def _is_normalised(tiling: Tiling, notes: Notes) -> bool:
-    heights, classes, level, raised = [], [], set(), set()
+def _note_blind_ground(heights: SurveyHeights, notes: Notes) -> None:
+    share = heights.tally["blind"] / heights.tally["points"]
+    if share > MANY_BLIND:
+        notes.doubt(f"{share:.0%} of the points lie {WITHOUT_GROUND}. {GIVE_DTM}.")
+
+
+def _normalised_files(tiling: Tiling) -> frozenset[int]:
+    """A sliver of a file says little, so files are judged one by one only once both kinds have shown for certain."""
+    samples = defaultdict(list)
     for piece, part in tiling.parts.items():
         z, kinds = part.stored.read(("sample_z", "sample_classes")).values()
-        if z.min() > _CLEAR_OF_ZERO:
-            raised.add(piece.source.path)
-        elif z.max() > _CLEAR_OF_ZERO and is_normalised(z, kinds == GROUND):
-            level.add(piece.source.path)
-        step = max(round(len(z) / (_POINTS_TO_JUDGE * piece.count / tiling.survey.count)), 1)
-        heights.append(z[::step].copy())
-        classes.append(kinds[::step].copy())
-    if (level := level - raised) and raised:
-        one, other = (tiling.survey.stems[min(paths)] for paths in (level, raised))
-        notes.warn(f"{one} seems to be normalised, and {other} does not. Unless it lies at sea level, do not mix them.")
-    return is_normalised(np.concatenate(heights), np.concatenate(classes) == GROUND)
+        step = max(round(len(z) / max(_POINTS_TO_JUDGE * piece.count / tiling.survey.count, _POINTS_OF_A_FILE)), 1)
+        samples[part.file].append(np.c_[z, kinds == GROUND][::step].copy())
+    level, has_level, has_raised = set(), False, False
+    for file, parts in samples.items():
+        z, is_ground = np.concatenate(parts).T
+        if is_normalised(z, is_ground > 0):
+            level.add(file)
+            has_level |= z.max() > _CLEAR_OF_ZERO / 2
+        else:
+            has_raised |= _is_raised(z, is_ground > 0)
+    if has_level and has_raised:
+        return frozenset(level)
+    z, is_ground = np.concatenate([part for parts in samples.values() for part in parts]).T
+    return frozenset(samples if is_normalised(z, is_ground > 0) else ())
+
+
+def _is_raised(z: np.ndarray, is_ground: np.ndarray) -> bool:
+    if np.count_nonzero(is_ground) >= _FEWEST_POINTS:
+        return bool(abs(np.median(z[is_ground])) > _OFF_ZERO)
+    # A few points of a crown can be all that a normalised file holds.
+    return bool(z.min() > (_CLEAR_OF_ZERO if len(z) >= _POINTS_OF_A_FILE else _TALLEST_CROWN))
+
+
+def _note_mixture(level: str, raw: str, is_stepped: bool, notes: Notes) -> None:
+    found = f"{level} seems to be normalised, and {raw} does not. Each file gets its heights in its own way"
+    if is_stepped:
+        notes.doubt(f"{found}, but the features of trees on their borders are wrong; do not mix the two kinds.")
+    else:
+        notes.warn(f"{found}. On slopes the shapes of crowns differ between them, so better do not mix them.")
 
 
 def _under(model: TerrainModel | None, tile: Tile) -> tuple[Tile, Raster | None]:
@@ -161,41 +205,6 @@ def _under(model: TerrainModel | None, tile: Tile) -> tuple[Tile, Raster | None]
     side = (window.east - window.west) * cells
     grid = Grid(TERRAIN_CELL, window.west * cells, window.south * cells, (side, side))
     return tile, Raster(grid, model.sample(grid))
-
-
-def _cut_out(raster: Raster, grid: Grid) -> np.ndarray:
-    row, column = grid.first_row - raster.grid.first_row, grid.first_column - raster.grid.first_column
-    return raster.values[row : row + grid.shape[0], column : column + grid.shape[1]]
-
-
-def _tile_heights(
-    known: GroundSource | None, fewest: float, job: tuple[Tile, Raster | None], task: Task
-) -> dict[str, Any]:
-    tile, sampled = job
-    points = tile.read("classification", *[HEIGHT] * (known == GroundSource.ATTRIBUTE))
-    xyz, classes = points.xyz, points.columns["classification"]
-    given = xyz[:, 2] if known == GroundSource.NORMALISED else points.columns.get(HEIGHT)
-    if given is not None and not np.isfinite(given).all():
-        known = given = None
-    model = TerrainModel(Path(), partial(_cut_out, sampled)) if sampled else None
-    task.check()
-    result = tile_heights(xyz, classes == GROUND, is_marked_noise(classes), classes == BUILDING, given, model)
-    # A few points far from all others would stretch every raster to reach them.
-    stray, own = len(xyz) < fewest, np.repeat(tile.own.has(points.blocks), points.counts)
-    noise, building = result.noise | stray, classes == BUILDING
-    masks = (own, noise, is_marked_noise(classes), building, ~(noise | building))
-    values = points.layer(tile.own, height=result.height, noise=noise)
-    tally = {"tally": [np.count_nonzero(mask & own) for mask in masks]}
-    if stray:
-        return values | tally
-    return {
-        **values,
-        **tally,
-        **raster_values(tile.own.cells_of(result.terrain)),
-        "sources": [source.name for source in ({known} if known else result.sources)],
-        "model_offset": result.model_offset,
-        "uncovered": np.count_nonzero(result.own_ground & own),
-    }
 
 
 def _heights_by_piece(job: tuple[Tile, Stored], task: Task) -> dict[str, Any]:
@@ -216,16 +225,3 @@ def _heights_of_piece(mark_classes: bool, places: Any, cloud: Cloud, points: Poi
         )
         points["classification"] = np.where(classes <= 1, found, classes)
     return {HEIGHT: height}
-
-
-def _note_model(model: TerrainModel, survey: Path, offsets: np.ndarray, uncovered: int, notes: Notes) -> None:
-    if np.isnan(offsets).all():
-        raise FileError(
-            model.path, f"does not cover {survey.name}", "check the CRS of both, or run without a terrain model"
-        )
-    if uncovered:
-        notes.warn(f"{model.path.name} has no value under {uncovered:,} points; the cloud's own ground is used there.")
-    if abs(offset := np.nanmedian(offsets)) > _SUSPECT_OFFSET:
-        notes.warn(
-            f"{model.path.name} lies {offset:+.1f} m from the ground in the cloud. Check its height datum and unit."
-        )

@@ -4,19 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
-from functools import cache, partial
+from functools import partial
 from itertools import accumulate
 from pathlib import Path
 
 import numpy as np
 
-from ..arrays import hash_to_unit, release
-from ..crowns.canopy import SPARSE, cell_for, point_spacing
+from ..arrays import release
+from ..crowns.canopy import SPARSE, cell_for
 from ..crowns.outlines import Outlines
 from ..crowns.settings import SegmentationMethod, SegmentationSettings
 from ..crowns.stems import Stems
 from ..crowns.trees import CANOPY_LAYERS, Trees, canopy_layers
-from ..errors import FileError
 from ..formats.crs import Crs
 from ..monitor import LOG_ONLY, Monitor
 from ..notes import Notes
@@ -25,19 +24,18 @@ from ..terrain.heights import TerrainModel
 from .engine.engine import Engine, engine_for
 from .engine.spill import StoredRasters, large_array
 from .engine.stored import Stored
-from .heights import HEIGHT, SurveyHeights, attributes, find_heights, has_own_heights
-from .segment_jobs import STRENGTHS, WIDTHS, Surroundings, find_roofs, find_tile_stems, find_trees, number_points
+from .height_jobs import HEIGHT
+from .prepare import PreparedSurvey, prepare_survey
+from .segment_jobs import STRENGTHS, WIDTHS, find_roofs, find_tile_stems, find_trees, number_points
 from .settings import EngineSettings
-from .tiling.blocks import Window, places_of
 from .tiling.clouds import CloudSurvey, Draft
 from .tiling.copies import Additions, check_joinable, from_tiles, tiles_by_piece, write_copies
 from .tiling.delivery import Packing, deliver_at_end, packing_for
-from .tiling.tiles import Tiling
+from .tree_checks import note_findings
 
 _ECHO_COLUMNS = (*WIDTHS, *STRENGTHS, "gps_time")
-_SPACING_PATCHES = 9
-# Rounding to this ratio lets finished tiles stand when a file is added or repaired.
-_SPACING_STEP = 1.03
+# As a share of the points' spacing.
+_FINEST_CELL = 0.7
 
 
 @dataclass(frozen=True)
@@ -54,6 +52,15 @@ class Segmentation:
     def in_memory(self) -> Segmentation:
         """For use after the work folder is gone."""
         return replace(self, canopy_height=tuple(self.canopy_height))
+
+
+@dataclass(frozen=True)
+class FoundTrees:
+    """`numbered` has each tile's heights and tree ids, for the copies of the clouds."""
+
+    segmentation: Segmentation
+    prepared: PreparedSurvey
+    numbered: list[Stored]
 
 
 @dataclass(frozen=True)
@@ -96,31 +103,38 @@ def segment_survey(
     monitor: Monitor,
 ) -> tuple[Segmentation, list[Draft]]:
     check_joinable(survey, packing)
+    found = find_survey_trees(survey, settings, model, notes, monitor.part(0, 0.85))
+    additions = Additions((HEIGHT, "tree_id"), partial(from_tiles, (HEIGHT, "tree_id")))
+    places = tiles_by_piece(found.prepared.tiling, found.numbered)
+    return found.segmentation, write_copies(survey, additions, places, packing, monitor.part(0.85, 1))[0]
+
+
+def find_survey_trees(
+    survey: CloudSurvey, settings: SegmentationSettings, model: TerrainModel | None, notes: Notes, monitor: Monitor
+) -> FoundTrees:
+    """All of the segmentation, but for writing the cloud."""
     names = tuple(filter(survey.has, _ECHO_COLUMNS)) if settings.method == SegmentationMethod.NORMALIZED_CUT else ()
-    tiling, heights, spacing = _prepare(survey, names, model, notes, monitor.part(0, 0.3))
-    engine, jobs = survey.engine, [_surroundings(tiling, heights, tile.buffered) for tile in tiling.tiles]
+    prepared = prepare_survey(survey, names, settings, model, notes, monitor.part(0, 0.35))
+    engine, tiling, spacing = survey.engine, prepared.tiling, prepared.spacing
+    jobs = [prepared.surroundings(tile.buffered) for tile in tiling.tiles]
     if settings.exclude_buildings:
         work = partial(find_roofs, settings.min_height, settings.building_echo_ratio)
-        roofs = engine.map(tiling.step("Finding roofs"), work, jobs, monitor.part(0.3, 0.4))
+        roofs = engine.map(tiling.step("Finding roofs"), work, jobs, monitor.part(0.35, 0.45))
         jobs = [replace(job, roofs=tiling.touching(job.window, roofs)) for job in jobs]
         on_roofs = sum(result["found"] for result in roofs)
         notes.say(f"{on_roofs:,} points lie on or under roofs by their echo ratio, and belong to no tree.")
-    cell = settings.cell_size or cell_for(spacing)
-    notes.say(f"Points lie about {spacing:.2f} m apart; the canopy model has {cell:g} m cells.")
-    if spacing > SPARSE:
-        notes.warn("The cloud is too sparse to show small crowns; expect only the largest trees to be found.")
+    cell = _cell_size(settings, spacing, notes)
     work = partial(find_trees, names, cell, spacing, settings)
-    found = engine.map(tiling.step("Segmenting"), work, jobs, monitor.part(0.4, 0.8))
+    found = engine.map(tiling.step("Segmenting"), work, jobs, monitor.part(0.45, 0.95))
 
     before = [0, *accumulate(result["trees"] for result in found)]
     claims = list(zip(found, before))
     numbering = [
-        (tile, own, tiling.touching(tile.buffered, claims)) for tile, own in zip(tiling.tiles, heights.results)
+        (tile, own, tiling.touching(tile.buffered, claims)) for tile, own in zip(tiling.tiles, prepared.heights.results)
     ]
-    numbered = engine.map(tiling.step("Numbering"), number_points, numbering, monitor.part(0.8, 0.85))
-    additions = Additions((HEIGHT, "tree_id"), partial(from_tiles, (HEIGHT, "tree_id")))
-    drafts = write_copies(survey, additions, tiles_by_piece(tiling, numbered), packing, monitor.part(0.85, 1))[0]
-    trees = _trees(found, numbered, before[-1])
+    numbered = engine.map(tiling.step("Numbering"), number_points, numbering, monitor.part(0.95, 1))
+    filled = [result for result in found if "grid" in result.plain()]
+    trees = _trees(filled, numbered, before[-1])
     layer = canopy_layers(trees)
     if len(layer):
         notes.say(
@@ -129,8 +143,22 @@ def segment_survey(
         )
     else:
         notes.warn(f"No trees of {settings.min_height:g} m or more were found, so the tree layers are empty.")
+    note_findings(trees, filled, survey, spacing, settings, notes)
     outlines = _outlines(claims, engine.folder.parent)
-    return Segmentation(trees, layer, outlines, StoredRasters(found), survey.crs, notes), drafts
+    return FoundTrees(Segmentation(trees, layer, outlines, StoredRasters(found), survey.crs, notes), prepared, numbered)
+
+
+def _cell_size(settings: SegmentationSettings, spacing: float, notes: Notes) -> float:
+    cell = settings.cell_size or cell_for(spacing)
+    notes.say(f"Points lie about {spacing:.2f} m apart; the canopy model has {cell:g} m cells.")
+    if spacing > SPARSE:
+        notes.warn("The cloud is too sparse to show small crowns; expect only the largest trees to be found.")
+    if cell < _FINEST_CELL * min(spacing, cell_for(spacing)):
+        notes.doubt(
+            f"Cells of {cell:g} m are much finer than the points' spacing, so most are empty and crowns break up. "
+            f"Leave CELL_SIZE empty, which gives {cell_for(spacing):g} m."
+        )
+    return cell
 
 
 def detect_stems(
@@ -146,9 +174,10 @@ def detect_stems(
     with engine_for(engine, source, None, monitor) as running:
         survey = CloudSurvey(source, crs, running, notes)
         names = tuple(filter(survey.has, (*_ECHO_COLUMNS, "tree_id")))
-        tiling, heights, spacing = _prepare(survey, names, terrain_model, notes, monitor.part(0, 0.4))
-        jobs = [_surroundings(tiling, heights, tile.buffered) for tile in tiling.tiles]
-        work = partial(find_tile_stems, (*names, "row"), spacing)
+        prepared = prepare_survey(survey, names, SegmentationSettings(), terrain_model, notes, monitor.part(0, 0.4))
+        tiling = prepared.tiling
+        jobs = [prepared.surroundings(tile.buffered) for tile in tiling.tiles]
+        work = partial(find_tile_stems, (*names, "row"), prepared.spacing)
         results = running.map(tiling.step("Finding stems"), work, jobs, monitor.part(0.4, 1))
         running.conclude(notes)
         first_row = dict(zip(tiling.parts.values(), accumulate((piece.count for piece in tiling.parts), initial=0)))
@@ -165,44 +194,8 @@ def detect_stems(
     return StemMap(stems, tree_id, survey.crs, notes)
 
 
-def _prepare(
-    survey: CloudSurvey, names: tuple[str, ...], model: TerrainModel | None, notes: Notes, monitor: Monitor
-) -> tuple[Tiling, SurveyHeights, float]:
-    """The tiles with these attributes, their heights, and the spacing of the points."""
-    own_heights = not model and has_own_heights(survey)
-    tiling = Tiling(survey, partial(attributes, (*names, *[HEIGHT] * own_heights)), monitor.part(0, 0.35))
-    heights = find_heights(tiling, model, notes, monitor.part(0.35, 1), own_heights)
-    if heights.building:
-        notes.say(f"{heights.building:,} points of class 6 (building) belong to no tree.")
-    if not heights.usable:
-        raise FileError(survey.path, "has only noise and building points", "check its classes and the terrain model")
-    return tiling, heights, _spacing(tiling, heights)
-
-
-def _surroundings(tiling: Tiling, heights: SurveyHeights, window: Window) -> Surroundings:
-    return Surroundings(window, tiling.parts_in(window), tiling.touching(window, heights.results))
-
-
-def _spacing(tiling: Tiling, heights: SurveyHeights) -> float:
-    """One for the whole survey, so that all tiles share a lattice; from small squares drawn among its points."""
-
-    @cache
-    def spacing_at(west: int, south: int) -> float:
-        usable = _surroundings(tiling, heights, Window(west, south, west + 2, south + 2)).read()[2]
-        return point_spacing(usable.x, usable.y) if len(usable.x) else np.nan
-
-    blocks, counts = (np.concatenate([result[name] for result in heights.results]) for name in ("blocks", "counts"))
-    # Draws by block, weighted by its points, stay the same when another part of the survey changes.
-    draws = (-np.log(hash_to_unit(blocks * _SPACING_PATCHES + patch)) / counts for patch in range(_SPACING_PATCHES))
-    chosen = blocks[[draw.argmin() for draw in draws]]
-    spacings = np.array([spacing_at(*corner) for corner in (np.column_stack(places_of(chosen)) // 2 * 2).tolist()])
-    if not np.isfinite(spacings).any():
-        return SPARSE
-    return float(_SPACING_STEP ** np.rint(np.log(np.nanmedian(spacings)) / np.log(_SPACING_STEP)))
-
-
-def _trees(found: Sequence[Stored], numbered: Sequence[Stored], count: int) -> Trees:
-    filled, points = [result for result in found if "grid" in result.plain()], np.zeros(count + 1, np.int64)
+def _trees(filled: Sequence[Stored], numbered: Sequence[Stored], count: int) -> Trees:
+    points = np.zeros(count + 1, np.int64)
     for result in numbered:
         points[result["ids"]] += result["point_counts"]
     top, height, area = (

@@ -11,35 +11,47 @@ import numpy as np
 from ..arrays import take_rows
 from ..crowns.buildings import find_buildings
 from ..crowns.canopy import TreePoints, cell_for
+from ..crowns.flat_faces import trees_with_flat_faces
 from ..crowns.outlines import ring_areas
 from ..crowns.segment import label_points, segment_tile
 from ..crowns.settings import SegmentationMethod, SegmentationSettings
 from ..crowns.stems import find_stems
-from ..formats.classes import BUILDING
+from ..formats.classes import is_in
 from .engine.spill import raster_values
 from .engine.stored import Stored
 from .engine.tasks import Task
+from .height_jobs import IS_GROUND
 from .tiling.blocks import Part, Window, WindowPoints, read_blocks, read_layer, read_points
 from .tiling.copies import for_pieces
 from .tiling.tiles import Tile
 
 WIDTHS = ("echo_width", "Pulse width")
 STRENGTHS = ("cal_intensity", "echo_energy", "intensity")
+# In metres; under the lowest tree point that can be chosen.
+_HIGHEST_GROUND = np.float32(0.19)
 
 
 @dataclass(frozen=True)
 class Surroundings:
-    """A window's points, with what the tiles that own them have found so far."""
+    """A window's points, with what the tiles that own them have found so far.
+
+    The classes that are `left_out` belong to no tree. Where the survey `is_stepped`, heights stand in for z.
+    """
 
     window: Window
     parts: tuple[Part, ...]
     heights: tuple[Stored, ...]
+    left_out: tuple[int, ...]
+    is_stepped: bool
     roofs: tuple[Stored, ...] = ()
 
     def read(self, names: Sequence[str] = ()) -> tuple[WindowPoints, np.ndarray, TreePoints]:
-        """All points; the rows of those that may belong to a tree; and those."""
+        """All points, with their `marks`; the rows of those that show the trees and the ground between; and those."""
         points = read_points(self.parts, self.window, ("classification", *names))
-        ruled_out = read_layer(self.heights, self.window, "noise") | (points.columns["classification"] == BUILDING)
+        points.columns["marks"] = read_layer(self.heights, self.window, "marks")
+        ruled_out = read_layer(self.heights, self.window, "noise") | is_in(
+            points.columns["classification"], self.left_out
+        )
         rows = np.flatnonzero(~(ruled_out | read_layer(self.roofs, self.window, "roof") if self.roofs else ruled_out))
 
         def first_of(wanted: tuple[str, ...]) -> np.ndarray | None:
@@ -48,6 +60,9 @@ class Surroundings:
 
         x, y, z = (axis[rows] for axis in points.xyz.T)
         height = read_layer(self.heights, self.window, "height")[rows]
+        # A smooth terrain passes under the ground points of a ledge, which are no tree for that.
+        height = np.where(points.columns["marks"][rows] & IS_GROUND, np.minimum(height, _HIGHEST_GROUND), height)
+        z = height.astype(float) if self.is_stepped else z
         usable = TreePoints(x, y, z, height, first_of(WIDTHS), first_of(STRENGTHS), first_of(("gps_time",)))
         return points, rows, usable
 
@@ -67,6 +82,7 @@ def find_trees(
     """The layer `label` numbers the tile's own trees from 1, in its buffer too, and is negative at their tops."""
     points, rows, usable = job.read(names)
     own, label = job.window.grown(-1), np.zeros(len(points.xyz), np.int32)
+    marks = points.columns["marks"]
     points = replace(points, xyz=points.xyz[:0].copy(), columns={})
     if not len(rows):
         return {**points.layer(job.window, label=label), "trees": 0, "corners": 0}
@@ -76,9 +92,13 @@ def find_trees(
     label[rows] = number[segments.tree]
     label[rows[top]] *= -1
     rings = take_rows(replace(segments.outlines, tree=number[segments.outlines.tree]), owned[segments.outlines.tree])
+    canopy = own.cells_of(segments.canopy_height)
     return {
         **points.layer(job.window, label=label.astype(np.int16 if len(top) < 2**15 else np.int32)),
-        **raster_values(own.cells_of(segments.canopy_height)),
+        **raster_values(canopy),
+        "covered": np.count_nonzero(np.isfinite(canopy.values)) * cell**2,
+        "marks_at_top": marks[rows[top]],
+        "is_roof": trees_with_flat_faces(usable, segments.tree, spacing)[owned],
         "trees": len(top),
         "corners": len(rings.tree),
         "top": np.c_[usable.x[top], usable.y[top], usable.z[top]],

@@ -10,14 +10,18 @@ from pathlib import Path
 import numpy as np
 from scipy import ndimage
 
+from .cliffs import cliff_cells, find_stepped_ground, heights_over_rock
 from .grid import Grid, Raster, fill_from_nearest, grid_around
-from .ground import find_ground
+from .ground_checks import MANY_BLIND, blind_cells, true_ground
+from .hanging import find_hanging
 from .noise import find_noise
 from .surface import TERRAIN_CELL, fit_terrain
+from .wires import find_wires
 
 _FEWEST_GROUND_POINTS = 10
 _TALLEST_TREE, _DEEPEST_GROUND = 125.0, -3.0
-_LEVEL = 0.3
+_TALLEST_STAND = 45.0
+_LEVEL, _ON_GROUND = 0.3, 0.5
 # Class 2 is taken to be incomplete if much of a tile lies further from it than this, in metres.
 _WIDEST_GAP = 12.0
 _LAND = (-500.0, 9000.0)
@@ -44,7 +48,12 @@ class GroundSource(Enum):
 
 @dataclass(frozen=True)
 class TileHeights:
-    """`own_ground` is where a terrain model had no value, and `model_offset` its height over the cloud's ground."""
+    """The masks are of points. `noise` includes what is `hanging` in the air, and the `wires`.
+
+    `ground` is class 2 as far as it is ground, which all of it is unless it was `no_surface`. `own_ground` is where a
+    terrain model had no value, and `model_offset` that model's height over the cloud's ground. Heights are unsure
+    where the cloud is `blind` to the ground, and `at_cliff`.
+    """
 
     height: np.ndarray
     noise: np.ndarray
@@ -52,6 +61,12 @@ class TileHeights:
     sources: set[GroundSource]
     own_ground: np.ndarray
     model_offset: float
+    ground: np.ndarray
+    no_surface: bool
+    hanging: np.ndarray
+    wires: np.ndarray
+    blind: np.ndarray
+    at_cliff: np.ndarray
 
 
 def tile_heights(
@@ -65,26 +80,64 @@ def tile_heights(
     """The three masks come from the classes. `known_height` is used as it is."""
     x, y, z = xyz.T
     grid = grid_around(x, y, TERRAIN_CELL)
-    noise = is_noise | (find_noise(xyz) & ~is_ground)
+    cell, stray = grid.index(x, y), find_noise(xyz)
+    trusted = true_ground(xyz, is_ground, ~is_noise & (is_ground | ~stray)) if is_ground.any() else is_ground
+    no_surface = np.count_nonzero(is_ground) >= _FEWEST_GROUND_POINTS and not trusted.any()
+    noise = is_noise | (stray & ~trusted)
     if known_height is not None:
-        sources, ground = {GroundSource.ATTRIBUTE}, np.c_[x, y, z - known_height]
+        sources, ground, filtered = {GroundSource.ATTRIBUTE}, np.c_[x, y, z - known_height], np.zeros(grid.shape, bool)
     else:
-        sources, ground = _ground_points(xyz, is_ground, ~(noise | is_building), grid)
+        sources, ground, filtered = _ground_points(xyz, trusted, ~(noise | is_building), grid)
     terrain = fit_terrain(ground, grid)
     own_ground, offset = np.zeros(len(x), bool), np.nan
     if model:
-        given, index = model.sample(grid), grid.index(x, y)
+        given = model.sample(grid)
         known = np.isfinite(given) & ~_undeclared_holes(given, terrain.values)
-        own_ground = ~known.ravel()[index]
+        own_ground = ~known.ravel()[cell]
         if not own_ground.all():
             difference = given - terrain.values
-            offset = float(np.median(difference.ravel()[index[~own_ground]]))
+            offset = _model_offset(difference, cell[~own_ground], xyz, terrain, filtered)
             # The cloud's own ground fills the holes, and meets the model at their edges.
             nearest, distance = fill_from_nearest(difference, known)
             sources, terrain = {GroundSource.MODEL}, Raster(grid, terrain.values + nearest * np.exp(-distance / 5))
+            filtered &= ~known
     height = z - terrain.at(x, y) if known_height is None else known_height
+    cliffs = cliff_cells(terrain)
+    if known_height is None and cliffs.any():
+        height = heights_over_rock(xyz, height, terrain, cliffs)
     noise |= (height > _TALLEST_TREE) | (height < _DEEPEST_GROUND)
-    return TileHeights(height.astype(np.float32), noise, terrain, sources, own_ground, offset)
+    blind = filtered & blind_cells(x, y, height, grid) if filtered.any() else filtered
+
+    hanging, rows = np.zeros(len(x), bool), np.flatnonzero(~noise)
+    if len(rows):
+        hanging[rows] = find_hanging(x[rows], y[rows], height[rows])
+    wires = find_wires(xyz, height, ~(noise | is_building | trusted))
+    return TileHeights(
+        height=height.astype(np.float32),
+        noise=noise | hanging | wires,
+        terrain=terrain,
+        sources=sources,
+        own_ground=own_ground,
+        model_offset=offset,
+        ground=is_ground & (height < _ON_GROUND) if no_surface else is_ground,
+        no_surface=bool(no_surface),
+        hanging=hanging & ~wires,
+        wires=wires,
+        blind=blind.ravel()[cell],
+        at_cliff=cliffs.ravel()[cell],
+    )
+
+
+def _model_offset(
+    difference: np.ndarray, cells: np.ndarray, xyz: np.ndarray, own: Raster, filtered: np.ndarray
+) -> float:
+    """Of a terrain model over the cloud's own ground, in these cells. It may lie under a cloud that shows none."""
+    offset = float(np.median(difference.ravel()[cells]))
+    if -_TALLEST_STAND < offset < 0 and filtered.any():
+        x, y, z = xyz.T
+        if (filtered & blind_cells(x, y, z - own.at(x, y), own.grid)).ravel()[cells].mean() > MANY_BLIND:
+            return 0.0
+    return offset
 
 
 def _undeclared_holes(given: np.ndarray, own: np.ndarray) -> np.ndarray:
@@ -101,8 +154,8 @@ def _undeclared_holes(given: np.ndarray, own: np.ndarray) -> np.ndarray:
 
 def _ground_points(
     xyz: np.ndarray, is_ground: np.ndarray, usable: np.ndarray, grid: Grid
-) -> tuple[set[GroundSource], np.ndarray]:
-    """Class 2, and what the filter finds wherever that class is missing."""
+) -> tuple[set[GroundSource], np.ndarray, np.ndarray]:
+    """Class 2, and what the filter finds wherever that class is missing. Also the cells that rest on the filter."""
     sources, parts = set(), []
     candidates = xyz if usable.all() or not usable.any() else xyz[usable]
     gap = np.full(grid.size, np.inf)
@@ -112,10 +165,11 @@ def _ground_points(
         gap = ndimage.distance_transform_edt(~classified).ravel() * grid.cell
     sample = candidates[:: len(candidates) // 50_000 + 1]
     if np.mean(gap[grid.index(sample[:, 0], sample[:, 1])] > _WIDEST_GAP) > 0.002:
-        found = candidates[find_ground(candidates)]
+        found = candidates[find_stepped_ground(candidates, grid)]
         sources.add(GroundSource.FILTER)
         parts.append(found[gap[grid.index(found[:, 0], found[:, 1])] > _WIDEST_GAP / 3])
-    return sources, np.concatenate(parts)
+    is_filtered = (gap > _WIDEST_GAP).reshape(grid.shape) & (GroundSource.FILTER in sources)
+    return sources, np.concatenate(parts), is_filtered
 
 
 def is_normalised(z: np.ndarray, is_ground: np.ndarray) -> bool:

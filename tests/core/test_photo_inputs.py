@@ -170,7 +170,9 @@ def test_photo_is_turned_upright_with_the_pixels_measured_in_qgis(tmp_path, orie
     stored.putpixel((4, 7), (255, 0, 0))
     exif[0x0112] = orientation
     for each in ("png", ending):
-        stored.save(tmp_path / f"photo.{each}", exif=exif.tobytes())
+        # Old Pillow writes a TIFF's tags only from tiffinfo.
+        tags = {"tiffinfo": dict(exif)} if each == "tif" else {"exif": exif.tobytes()}
+        stored.save(tmp_path / f"photo.{each}", **tags)
     photo, upright = (
         open_photo(tmp_path / f"photo.{ending}"),
         ImageOps.exif_transpose(Image.open(tmp_path / "photo.png")),

@@ -125,6 +125,7 @@ def sort_into_blocks(read_columns: ColumnReader, piece: Piece, task: Task) -> di
         "y": (north - row * _STEPS_PER_BLOCK).astype(np.int32),
         "z": np.rint(np.clip(xyz[:, 2], -_HIGHEST, _HIGHEST) * _Z_STEPS_PER_METRE).astype(np.int32),
         "classification": classes,
+        "strip": np.asarray(points["point_source_id"], np.uint16),
         **read_columns(cloud, points),
     }
     blocks, rank = _ranked(column, row)

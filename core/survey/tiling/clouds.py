@@ -93,6 +93,9 @@ class CloudSurvey:
             )
         return not lacking
 
+    def stem_of(self, piece: Piece) -> str:
+        return self.stems.get(piece.source.path, piece.source.path.stem)
+
     def pieces_of(self, cloud: Cloud) -> list[Piece]:
         source, size = self.engine.source(cloud.path), _POINTS_IN_A_PIECE
         return [Piece(source, self.crs, first, min(size, cloud.count - first)) for first in range(0, cloud.count, size)]

@@ -1,0 +1,59 @@
+"""Gathers what the tiles know about the finished trees, and says what is implausible."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..crowns.plausibility import Evidence, check_trees
+from ..crowns.settings import SegmentationSettings
+from ..crowns.trees import Trees
+from ..notes import Notes
+from ..terrain.height_unit import height_factor
+from .engine.stored import Stored
+from .height_jobs import AT_CLIFF, IS_BLIND
+from .height_notes import place_name
+from .tiling.clouds import CloudSurvey
+
+_POINTS_TO_JUDGE = 100_000
+
+
+def note_findings(
+    trees: Trees,
+    tiles: Sequence[Stored],
+    survey: CloudSurvey,
+    spacing: float,
+    settings: SegmentationSettings,
+    notes: Notes,
+) -> None:
+    """`tiles` are the results of `find_trees` that hold points."""
+    marks, is_roof = (np.concatenate([tile[name] for tile in tiles]) for name in ("marks_at_top", "is_roof"))
+    evidence = Evidence(
+        is_roof=is_roof,
+        is_blind=marks & IS_BLIND > 0,
+        at_cliff=marks & AT_CLIFF > 0,
+        spacing=spacing,
+        covered=sum(tile["covered"] for tile in tiles),
+        height_unit=float(survey.crs.to_metres[2]),
+        height_factor=_factor_by_beams(survey),
+        roofs_excluded=settings.exclude_buildings,
+    )
+    for finding in check_trees(trees, evidence):
+        row = finding.example
+        where = (
+            ""
+            if row is None
+            else f" One is {trees.height[row]:.0f} m high, at {place_name(trees.top[row], survey.crs)}."
+        )
+        tell = notes.doubt if finding.is_grave else notes.warn
+        tell(f"{finding.fault}.{where} {finding.remedy}.")
+
+
+def _factor_by_beams(survey: CloudSurvey) -> float | None:
+    cloud = survey.largest
+    if "gps_time" not in cloud.names:
+        return None
+    count = min(cloud.count, _POINTS_TO_JUDGE)
+    points = cloud.read((cloud.count - count) // 2, count)
+    return height_factor(cloud.xyz(points), np.asarray(points["gps_time"]), cloud.scan_angles(points))
