@@ -44,7 +44,9 @@ def find_hanging(x: np.ndarray, y: np.ndarray, height: np.ndarray) -> np.ndarray
         hangs &= ~stays
         if not stays.any():
             break
-    return np.r_[False, hangs][labels.ravel()[voxel_of]] if hangs.any() else np.zeros(len(x), bool)
+    if not hangs.any():
+        return np.zeros(len(x), bool)
+    return (hangs | clusters.wisps_of(hangs))[labels.ravel()[voxel_of] - 1]
 
 
 def _grid_for(x: np.ndarray, y: np.ndarray) -> Grid:
@@ -69,11 +71,7 @@ class _Clusters:
     def look_like_noise(self, hangs: np.ndarray) -> np.ndarray:
         """Of those that hang, judged against all the others."""
         grid, column, stands = self._grid, self._column, ~hangs[self._cluster]
-        canopy = np.zeros(grid.size)
-        # Voxels ascend within their column, so the last one stays.
-        bears = stands & self._bears[self._cluster]
-        canopy[column[bears]] = self._level[bears]
-        around = ndimage.maximum_filter(canopy.reshape(grid.shape), 2 * round(_REACH / grid.cell) + 1).ravel()
+        around = self._highest_around(stands & self._bears[self._cluster], round(_REACH / grid.cell))
         # Fog thins out downwards, so its lowest wisps do not count.
         clearance = self._quantiles(hangs, self._level - around[column], [0.1])[0] - grid.cell
         is_over_forest = self._mean(around[column] > _SHRUBS) > 0.5
@@ -83,10 +81,28 @@ class _Clusters:
         light, can_tell, area = self._light(stands)
         over_trees = is_over_forest & (clearance > _WELL_CLEAR)
         by_place = over_trees | (is_shallow & (low > _HIGH_BASE))
-        by_shadow = (light > _UNSHADED) & (over_trees | (is_shallow & (low > _LOWEST_FLOCK)))
+        # A few points on their own may be the branch of a dead tree.
+        is_flock = is_shallow & ((is_over_forest & self._bears) | (low > _LOWEST_FLOCK))
+        by_shadow = (light > _UNSHADED) & (over_trees | is_flock)
         by_shadow |= (light > _HALF_SHADED) & by_place & (area > _LARGEST_CROWN)
         too_high = is_shallow & (low > _HIGHEST_BASE) & (clearance > _FAR_CLEAR)
         return (clearance >= _CLEAR) & (np.where(can_tell, by_shadow, by_place) | too_high)
+
+    def wisps_of(self, fog: np.ndarray) -> np.ndarray:
+        """The clusters of a few points that lie nearer to the fog above them than to anything beneath."""
+        grid, column, is_fog = self._grid, self._column, fog[self._cluster]
+        ceiling, bears = np.full(grid.size, np.inf), ~is_fog & self._bears[self._cluster]
+        ceiling[column[is_fog][::-1]] = self._level[is_fog][::-1]
+        ceiling = ndimage.minimum_filter(ceiling.reshape(grid.shape), 5).ravel()[column]
+        is_nearer = ceiling - self._level < self._level - self._highest_around(bears, 2)[column]
+        return ~self._bears & (self._mean(is_nearer) > 0.5)
+
+    def _highest_around(self, voxels: np.ndarray, reach: int) -> np.ndarray:
+        """For each column, of these voxels within so many columns."""
+        top = np.zeros(self._grid.size)
+        # Voxels ascend within their column, so the last one stays.
+        top[self._column[voxels]] = self._level[voxels]
+        return ndimage.maximum_filter(top.reshape(self._grid.shape), 2 * reach + 1).ravel()
 
     def _light(self, stands: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The points beneath each cluster as a share of those beside it; whether they suffice to tell; and its area."""
