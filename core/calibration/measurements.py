@@ -103,7 +103,7 @@ def reader_for(
 ) -> MeasurementReader:
     """By the attributes that all the clouds have, and the first points of the largest."""
     cloud = max(clouds, key=lambda one: one.count)
-    first = next(cloud.chunks(50_000))
+    first = cloud.read(0, 50_000)
 
     def held(wanted: str) -> str | None:
         return cloud.find_name(wanted) if all_have(wanted) else None

@@ -59,7 +59,7 @@ class StripCensus:
 
     def strips(self) -> Strips:
         by_time = len({key & _KEY_MASK for key in self._counts[False]}) == 1
-        keys, counts = np.array(sorted(self._counts[by_time].items())).T
+        keys, counts = np.array(sorted(self._counts[by_time].items()), np.int64).T
         first = np.flatnonzero(np.r_[True, np.diff(keys) > (_LONGEST_PAUSE_STEPS if by_time else 0)])
         channels = keys[first] >> _KEY_BITS
         names = [_name(key & _KEY_MASK, by_time) for key in keys[first].tolist()]
@@ -119,7 +119,7 @@ def strip_gains(xyz: np.ndarray, strength: np.ndarray, strip: np.ndarray, strips
 
 
 def _pairs_within(cube: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    left, right = [np.empty(0, int)], [np.empty(0, int)]
+    left, right = [np.empty(0, np.int64)], [np.empty(0, np.int64)]
     for apart in range(1, 12):
         left.append(np.flatnonzero(cube[apart:] == cube[:-apart]))
         right.append(left[-1] + apart)
@@ -134,7 +134,7 @@ def _centre(values: np.ndarray) -> float:
 def _solve_gains(links: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     """Least squares over all overlaps. Each connected set of strips keeps its mean level."""
     count = len(sizes)
-    first, second = links[:, :2].T.astype(int)
+    first, second = links[:, :2].T.astype(np.int64)
     difference, weight = links[:, 2], links[:, 3]
     graph = sparse.coo_matrix((weight, (first, second)), (count, count)).tocsr()
     pull = np.bincount(second, weight * difference, count) - np.bincount(first, weight * difference, count)

@@ -104,7 +104,7 @@ def _fit_track(beams: Beams, knots: np.ndarray) -> Track:
     before, share = np.divmod((beams.time - knots[0]) / _KNOT_STEP, 1)
     rows = np.arange(count)
     blend = sparse.coo_matrix(
-        (np.r_[1 - share, share], (np.r_[rows, rows], np.r_[before, before + 1].astype(int))), (count, len(knots))
+        (np.r_[1 - share, share], (np.r_[rows, rows], np.r_[before, before + 1].astype(np.int64))), (count, len(knots))
     )
     across = np.eye(3) - beams.upwards[:, :, None] * beams.upwards[:, None, :]
     project = sparse.bsr_matrix((across, rows, np.arange(count + 1)), (3 * count, 3 * count))

@@ -126,8 +126,8 @@ class CrownTracer:
     def _walk(self, tree: np.ndarray, start: np.ndarray, step: np.ndarray) -> np.ndarray:
         """From a sample inside: the first and last steps inside, and the least relative distance from the trunk."""
         drop = -step[:, 2]
-        low = np.clip(np.ceil((start[:, 2] - _ABOVE) / drop), -_MOST_STEPS, 0).astype(int)
-        high = np.clip(np.floor((start[:, 2] + self._envelopes.length[tree]) / drop), 0, _MOST_STEPS).astype(int)
+        low = np.clip(np.ceil((start[:, 2] - _ABOVE) / drop), -_MOST_STEPS, 0).astype(np.int64)
+        high = np.clip(np.floor((start[:, 2] + self._envelopes.length[tree]) / drop), 0, _MOST_STEPS).astype(np.int64)
         result, size = np.empty((3, len(tree))), max(_STEPS_AT_ONCE // int((high - low).max(initial=0) + 1), 1)
         order = np.argsort(high - low, kind="stable")
         for first in range(0, len(tree), size):

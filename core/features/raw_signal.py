@@ -51,7 +51,7 @@ class RawSignal:
         """A running total, in counts times ns: only differences within one pulse mean anything."""
         sequence = np.maximum(np.searchsorted(self._sequence_keys, pulse * _PULSE_APART + time) - 1, 0)
         passed = (pulse - self.pulse[sequence]) * _PULSE_APART + time - self.start[sequence]
-        taken = np.clip(np.ceil(passed / self.spacing[sequence]), 0, self._count[sequence]).astype(int)
+        taken = np.clip(np.ceil(passed / self.spacing[sequence]), 0, self._count[sequence]).astype(np.int64)
         return self._energy_so_far[self._heads[sequence] + taken]
 
     def peaks_before(self, pulse: np.ndarray, time: np.ndarray) -> np.ndarray:

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import io
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Generator, Iterator
+from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -50,12 +50,14 @@ class Cloud:
             self.header.version = laspy.header.Version(1, minor)
 
     def require_planar(self) -> None:
-        require_planar(self.path, self.crs, self.xyz(next(self.chunks(20_000))) / self.crs.to_metres)
+        require_planar(self.path, self.crs, self.xyz(self.read(0, 20_000)) / self.crs.to_metres)
 
     def read(self, start: int, count: int) -> Points:
-        return next(self.chunks(count, start))
+        # Windows cannot replace or delete a file that is still open.
+        with closing(self.chunks(count, start)) as chunks:
+            return next(chunks)
 
-    def chunks(self, size: int, start: int = 0) -> Iterator[Points]:
+    def chunks(self, size: int, start: int = 0) -> Generator[Points, None, None]:
         header = self.header
         with self._reading(), self.path.open("rb") as file:
             for data in self._stored(file, size, start):

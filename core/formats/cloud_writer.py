@@ -61,9 +61,10 @@ def new_points(header: laspy.LasHeader, crs: Crs, xyz: np.ndarray) -> laspy.Pack
 
 @contextmanager
 def write_cloud(path: Path, header: laspy.LasHeader) -> Iterator[laspy.LasWriter]:
-    with staged(path) as draft:
+    # laspy leaves its file open if the disk fills up, and Windows then cannot delete the draft.
+    with staged(path) as draft, draft.open("wb+") as file:
         try:
-            with laspy.open(draft, "w", header=header, do_compress=path.suffix.lower() == ".laz") as writer:
+            with laspy.LasWriter(file, header, do_compress=path.suffix.lower() == ".laz", closefd=False) as writer:
                 yield writer
         except RuntimeError as error:
             # lazrs reports a full disk in a class of its own.

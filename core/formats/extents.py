@@ -42,14 +42,14 @@ def holds_its_data(extent: np.ndarray, path: Path, crs: Crs) -> bool:
 def _probe_pulses(path: Path, crs: Crs) -> np.ndarray:
     file = PulseWaves(path, crs)
     run = min(_POINTS_IN_A_RUN, file.count)
-    starts = np.unique(np.linspace(0, file.count - run, _RUNS).astype(int)).tolist()
+    starts = np.unique(np.linspace(0, file.count - run, _RUNS).astype(np.int64)).tolist()
     batch = file.batch(np.concatenate([file.records(start, run) for start in starts]))
     return recordings_of(batch)[:, 1:3]
 
 
 def _probe_points(path: Path, crs: Crs) -> np.ndarray:
     cloud = Cloud(path, crs)
-    starts = np.linspace(0, max(cloud.count - _POINTS_IN_A_RUN, 0), _RUNS).astype(int)
+    starts = np.linspace(0, max(cloud.count - _POINTS_IN_A_RUN, 0), _RUNS).astype(np.int64)
     if cloud.header.are_points_compressed:
         starts[:-1] -= starts[:-1] % _LAZ_CHUNK
     places = []

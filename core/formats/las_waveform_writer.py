@@ -36,7 +36,7 @@ def write_waveforms(
     )
 
     def write(pulses: Pulses, samples: np.ndarray, time: np.ndarray, intensity: np.ndarray) -> None:
-        pulse = np.repeat(np.arange(len(pulses)), pulses.scanner_returns)
+        pulse = np.repeat(np.arange(len(pulses), dtype=np.int64), pulses.scanner_returns)
         points = new_points(header, crs, pulses.origin[pulse] + time[:, None] * pulses.direction[pulse])
         stored = points.array
         stored["bit_fields"] = ranks_within(pulses.scanner_returns) + 1 | pulses.scanner_returns[pulse] << 4

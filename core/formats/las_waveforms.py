@@ -182,7 +182,7 @@ class LasWaveforms(WaveformFile):
         self, descriptor: _Descriptor, channel: int, packets: np.ndarray, pulse: np.ndarray, start: np.ndarray
     ) -> Segments:
         plain_size = descriptor.samples * descriptor.sample_bytes
-        size = np.full(len(packets), plain_size)
+        size = np.full(len(packets), plain_size, np.int64)
         if descriptor.compression:
             size = np.clip(packets["size"].astype(np.int64), 1, 4 * plain_size + 16)
         buffer, place = read_ranges(self.samples_path, self._base + packets["offset"], size)
@@ -193,7 +193,7 @@ class LasWaveforms(WaveformFile):
                 raise DamagedFileError(self.samples_path, "is damaged: its packets do not decompress") from None
         else:
             samples = gather_values(buffer, place, descriptor.samples, f"<u{descriptor.sample_bytes}")
-        length = np.full(len(packets), descriptor.samples)
+        length = np.full(len(packets), descriptor.samples, np.int64)
         return Segments(samples, length, pulse, start, descriptor.picoseconds / 1000, channel, 2**descriptor.bits - 1)
 
 

@@ -42,7 +42,7 @@ class LazChunks:
             raise DamagedFileError(path, problem)
         self.is_seekable = max(count for count, _ in chunks) * layout.point_size <= _LARGEST_PARALLEL_CHUNK
         if self.is_seekable:
-            points, self._bytes_before = np.cumsum([(0, 0), *chunks], axis=0).T
+            points, self._bytes_before = np.cumsum([(0, 0), *chunks], axis=0, dtype=np.int64).T
             self._points_before = np.minimum(points, layout.point_count)
 
     def read(self, file: BinaryIO, start: int, count: int) -> memoryview:

@@ -129,7 +129,7 @@ class PulseWaves(WaveformFile):
             scanner_channel=np.zeros(count, np.uint8),
             scan_angle=np.degrees(np.arctan2(np.hypot(per_unit[:, 0], per_unit[:, 1]), -per_unit[:, 2])),
             user_data=np.zeros(count, np.uint8),
-            scanner_returns=np.zeros(count, int),
+            scanner_returns=np.zeros(count, np.int64),
         )
         returning, outgoing = (
             tuple(without_padding(join_rows(parts)) for key, parts in found.items() if key[0] == kind)
@@ -210,7 +210,7 @@ def _without(unwanted: np.ndarray, groups: tuple[Segments, ...]) -> tuple[Segmen
 def _within_stated_ends(start: np.ndarray, records: np.ndarray) -> np.ndarray:
     # The stated ends are 16-bit and wrap at long ranges, so only differences are compared.
     after_first = (start - records["first"] + _STATED_END_SLACK) % 2**16
-    return after_first <= (records["last"].astype(int) - records["first"]) % 2**16 + 2 * _STATED_END_SLACK
+    return after_first <= (records["last"].astype(np.int64) - records["first"]) % 2**16 + 2 * _STATED_END_SLACK
 
 
 def _largest_size(descriptor: PulseDescriptor) -> int:

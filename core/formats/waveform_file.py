@@ -110,7 +110,7 @@ class WaveformFile(ABC):
             raise FileError(self.path, problem, "use it as it is in Calibrate intensity")
         ordered = np.sort(np.concatenate(keys))
         edges = ordered[:: max(len(ordered) * _RECORDS_SORTED_AT_ONCE // self.count, 1)][1:]
-        return Overview(np.concatenate(sample), in_order, np.array(cuts), np.array(extents), edges)
+        return Overview(np.concatenate(sample), in_order, np.array(cuts, np.int64), np.array(extents), edges)
 
     def in_parts(self, size: int, edges: np.ndarray | None = None, scratch: Path | None = None) -> Iterator[np.ndarray]:
         """All records, cut between pulses. With an overview's `edges` they are sorted first."""

@@ -106,7 +106,7 @@ def decompose_survey(
     work = partial(_decompose_pulses, scanner, settings, echo_format)
     results = survey.map_pulses("Decomposing", work, monitor.part(0.05, 0.9))
     facts = {result: result.plain() for own in results.values() for result in own}
-    pulses, saturated, *places = np.sum([one["counts"] for one in facts.values()], axis=0).tolist()
+    pulses, saturated, *places = np.sum([one["counts"] for one in facts.values()], axis=0, dtype=np.int64).tolist()
     summary = DecompositionSummary(pulses, tuple(places[:3]), tuple(places[3:]), saturated, notes)
 
     def echoes_in(*results: Stored) -> int:
@@ -148,7 +148,7 @@ def _decompose_pulses(
     return {
         "points": np.concatenate(points),
         "echoes": sum(map(len, points)) // header.point_format.size,
-        "counts": np.sum(counts, axis=0).tolist(),
+        "counts": np.sum(counts, axis=0, dtype=np.int64).tolist(),
         "skipped": sum(skipped, Counter()),
     }
 

@@ -66,7 +66,7 @@ class Refinement:
         return chosen[peaks.window]
 
     def _at_peaks(self, flat: np.ndarray, peaks: Peaks) -> np.ndarray:
-        inside = np.clip(np.rint(peaks.position).astype(int), 0, self.windows.length[peaks.window] - 1)
+        inside = np.clip(np.rint(peaks.position).astype(np.int64), 0, self.windows.length[peaks.window] - 1)
         return flat[self.windows.first[peaks.window] + inside]
 
     def _is_weak(self, peaks: Peaks) -> np.ndarray:
@@ -142,7 +142,7 @@ def _split(peaks: FittedPeaks, parents: np.ndarray, hard_sigma: float) -> Peaks:
     late_share = 0.5 - 0.5 * lean / np.sqrt(4 + lean**2)
     gap = np.sqrt(variance / (late_share * (1 - late_share)))
     height = parent.amplitude * parent.sigma / sigma
-    copies = np.ones(len(peaks.window), int)
+    copies = np.ones(len(peaks.window), np.int64)
     copies[parents] = 2
     result = Peaks(
         *(np.repeat(column, copies) for column in (peaks.window, peaks.amplitude, peaks.sigma, peaks.position))

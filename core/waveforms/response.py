@@ -131,5 +131,5 @@ def _without_other_echoes(profiles: np.ndarray, sigmas: np.ndarray, noise: np.nd
 
 def _column_medians(profiles: np.ndarray, share: float = 0.5) -> np.ndarray:
     """0 for a column that is all NaN."""
-    place = (share * np.isfinite(profiles).sum(axis=0)).astype(int)
+    place = (share * np.isfinite(profiles).sum(axis=0)).astype(np.int64)
     return np.nan_to_num(np.sort(profiles, axis=0)[place, np.arange(profiles.shape[1])])

@@ -26,7 +26,7 @@ class Returns:
 
 def no_returns() -> Returns:
     single = np.empty(0, np.float32)
-    return Returns(np.empty(0, int), np.empty(0), single, single, single, np.empty(0, bool))
+    return Returns(np.empty(0, np.int64), np.empty(0), single, single, single, np.empty(0, bool))
 
 
 def returns_of(
@@ -40,7 +40,7 @@ def returns_of(
     saturated = np.zeros(len(row), bool)
     if clipped is not None:
         for nearest in (np.floor(peaks.position), np.ceil(peaks.position)):
-            saturated |= clipped.ravel()[first + np.clip(nearest.astype(int), 0, length - 1)]
+            saturated |= clipped.ravel()[first + np.clip(nearest.astype(np.int64), 0, length - 1)]
     spacing = np.float32(segments.spacing)
     return Returns(
         pulse=segments.pulse[row],

@@ -127,7 +127,7 @@ def _batches(members: np.ndarray, length: np.ndarray, counts: np.ndarray) -> Ite
         rows = rows[np.argsort(np.minimum(length[rows], 2**16 - 1).astype(np.uint16), kind="stable")]
         while len(rows):
             lengths = length[rows[: _VALUES_AT_ONCE // 32]]
-            room = np.arange(1, len(lengths) + 1) * lengths * (4 * count + 3)
+            room = np.arange(1, len(lengths) + 1, dtype=np.int64) * lengths * (4 * count + 3)
             size = max(int(np.searchsorted(room, _VALUES_AT_ONCE)), 1)
             yield int(length[rows[:size]].max()), count, rows[:size]
             rows = rows[size:]

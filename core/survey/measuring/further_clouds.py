@@ -117,7 +117,7 @@ class CloudJoiner:
             return self._index.query(xyz[start : start + _POINTS_AT_ONCE], distance_upper_bound=_REACH)[1]
 
         found = map_in_order(find, range(0, len(xyz), _POINTS_AT_ONCE), self._threads)
-        nearest = np.concatenate([np.empty(0, int), *found])
+        nearest = np.concatenate([np.empty(0, np.int64), *found])
         by_row, memberships = np.argsort(first.row, kind="stable"), np.bincount(first.row, minlength=size + 1)
         counts = memberships[nearest]
         row = np.repeat(np.arange(len(xyz)), counts)

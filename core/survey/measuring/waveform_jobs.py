@@ -174,7 +174,8 @@ def _calibration(
     path: Path, sample: WaveformBatch, groups: Sequence[Stored], first_source: int, notes: Notes
 ) -> tuple[int | None, bool]:
     """The best way to calibrate amplitudes, as `gains_of` and `by_range`."""
-    echoes, times = np.sum([group.plain().get(gain_name(first_source, "counts"), [0, 0]) for group in groups], axis=0)
+    counts = [group.plain().get(gain_name(first_source, "counts"), [0, 0]) for group in groups]
+    echoes, times = np.sum(counts, axis=0, dtype=np.int64).tolist()
     if tells_pulses_apart(echoes, times):
         notes.say(f"Amplitudes in {path.name} get the calibration of the cloud's echoes with the same GPS time.")
         return first_source, False

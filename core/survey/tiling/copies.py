@@ -70,12 +70,12 @@ def write_copies(
     step = Step("Writing", "files", [sum(piece.count for piece in own) for own in files.values()])
     results = survey.engine.map(step, partial(_write_copy, additions, packing.suffix), jobs, monitor)
     drafts = [Draft(result.path.with_suffix(packing.suffix), stem) for stem, result in zip(files, results)]
-    return drafts, np.sum([result["counted"] for result in results], axis=0)
+    return drafts, np.sum([result["counted"] for result in results], axis=0, dtype=np.int64)
 
 
 def for_pieces(tile: Tile, points: WindowPoints, **values: np.ndarray) -> dict[str, Any]:
     """The values of a tile's own points, stored so that `from_tiles` finds those of one piece at once."""
-    ends = np.cumsum(points.part_counts).tolist()
+    ends = np.cumsum(points.part_counts, dtype=np.int64).tolist()
     return {name: column[points.same_as] for name, column in values.items()} | {
         "row": np.concatenate([read_blocks(part.stored, tile.own, ["row"])["row"] for part in tile.parts]),
         "spans": {part.stored.path.name: span for part, span in zip(tile.parts, zip([0, *ends], ends))},
@@ -106,7 +106,7 @@ def from_tiles(
 
 
 def _write_copy(additions: Additions, suffix: str, job: _Copy, task: Task) -> dict[str, Any]:
-    like, path, counted = job.like.open(), task.side_file(suffix), np.zeros(256, int)
+    like, path, counted = job.like.open(), task.side_file(suffix), np.zeros(256, np.int64)
 
     def prepare(item: tuple[Piece, Any]) -> tuple[Points, Mapping[str, np.ndarray]]:
         cloud, points = item[0].read()
