@@ -2,19 +2,20 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from ..arrays import take_rows
 from ..errors import FileError
+from ..formats.gps_time import ADJUSTMENT, SECONDS_PER_WEEK
 from ..formats.trajectory import Trajectory
 from ..notes import Notes
 from .measurements import Measurements
 from .track import Beams, Track
 
-_DAY, _WEEK = 86_400, 604_800
-_LAS_TIME_OFFSET = 1e9
+_DAY = 86_400
 _LEAP_SECONDS = range(13, 19)
 _FEWEST_BEAMS = 20
 _LARGEST_MISS = np.radians(3)
@@ -22,12 +23,17 @@ _LARGEST_MISS = np.radians(3)
 _LEAST_DATUM_SHIFT, _LARGEST_DATUM_SHIFT = 5.0, 120.0
 
 
-def align_trajectory(trajectory: Trajectory, points: Measurements, beams: Beams, notes: Notes) -> Track:
-    """`trajectory` is in metres in the cloud's CRS. `points` are a sample of the cloud, all with a time."""
+def align_trajectory(
+    trajectory: Trajectory, points: Measurements, beams: Beams, notes: Notes, own_shifts: Sequence[float] = ()
+) -> Track:
+    """`trajectory` is in metres in the cloud's CRS. `points` are a sample of the cloud, all with a time.
+
+    `own_shifts` were added to the times of LAS 1.5 files, whose trajectory may count as they do.
+    """
     if not len(points.time):
         raise FileError(trajectory.path, "cannot be used, since the cloud has no GPS times", "run without a trajectory")
     track = Track(trajectory.time, trajectory.xyz, max(10.0, 5 * float(np.median(np.diff(trajectory.time)))))
-    shifts = _time_shifts(track.time, float(np.median(points.time)))
+    shifts = [*_time_shifts(track.time, float(np.median(points.time))), *own_shifts]
     shifts += [shift + leap for shift in shifts for leap in _LEAP_SECONDS]
     beams = take_rows(beams, slice(None, None, len(beams.time) // 5000 + 1))
     points = take_rows(points, slice(None, None, len(points.time) // 5000 + 1))
@@ -54,8 +60,8 @@ def align_trajectory(trajectory: Trajectory, points: Measurements, beams: Beams,
 def _time_shifts(times: np.ndarray, cloud_time: float) -> list[float]:
     """The ways in which GPS time is written differ by a billion seconds, whole weeks or whole days."""
     middle = (times[0] + times[-1]) / 2
-    shifts = [0.0, _LAS_TIME_OFFSET, -_LAS_TIME_OFFSET]
-    for period in (_WEEK, _DAY):
+    shifts = [0.0, ADJUSTMENT, -ADJUSTMENT]
+    for period in (SECONDS_PER_WEEK, _DAY):
         # Only a time of week or of day may be moved by whole periods; else the wrong flight could pass.
         if (0 <= middle <= period) != (0 <= cloud_time <= period):
             shifts += [base + period * round((cloud_time - middle - base) / period) for base in shifts[:3]]

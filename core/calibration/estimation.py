@@ -75,7 +75,8 @@ class CalibrationSurvey:
         pulses = self._samples.pulses.points()
         beams = find_beams(pulses, strips.of(pulses))
         if trajectory:
-            track = align_trajectory(trajectory, take_rows(sample, np.isfinite(sample.time)), beams, self._notes)
+            timed = take_rows(sample, np.isfinite(sample.time))
+            track = align_trajectory(trajectory, timed, beams, self._notes, self._reader.time_shifts)
             self._notes.say(f"Range comes from the trajectory {trajectory.path.name}.")
             return dict.fromkeys(range(len(strips.names)), track)
         tracks = {}

@@ -47,6 +47,8 @@ class MeasurementReader:
     in_decibels: bool
     linear_reflectance: bool
     white: float
+    time_shifts: tuple[float, ...] = ()
+    """What reading adds to the stored times of the survey's LAS 1.5 files."""
 
     @property
     def is_reflectance(self) -> bool:
@@ -85,14 +87,14 @@ class MeasurementReader:
     def _strength(self, cloud: Cloud, points: Points, width: np.ndarray) -> np.ndarray:
         settings = self.settings
         if self.reflectance:
-            values = np.asarray(points[cloud.find_name(self.reflectance)], np.float32)
+            values = cloud.measured(points, self.reflectance)
             return values / np.float32(self.white) if self.linear_reflectance else _from_decibels(values)
-        amplitude = np.asarray(points[cloud.find_name(self.amplitude)], np.float32)
+        amplitude = cloud.measured(points, self.amplitude)
         if self.in_decibels:
             amplitude = _from_decibels(np.where(amplitude > _DECIBEL_WRAP / 2, amplitude - _DECIBEL_WRAP, amplitude))
         strength = np.maximum(amplitude - np.float32(settings.amplitude_offset), 0)
         if settings.gain_polynomial:
-            stored = np.asarray(points[cloud.find_name(settings.gain_field)], float)
+            stored = cloud.measured(points, settings.gain_field, np.float64)
             gain = np.polynomial.polynomial.polyval(stored, settings.gain_polynomial)
             strength /= np.where(gain > 0, gain, np.nan)
         return strength * width * np.float32(_AREA_PER_HEIGHT_AND_WIDTH) if self.as_energy else strength
@@ -108,8 +110,14 @@ def reader_for(
     def held(wanted: str) -> str | None:
         return cloud.find_name(wanted) if all_have(wanted) else None
 
+    def valid(name: str | None) -> np.ndarray:
+        """A single 0 if there are no values."""
+        values = cloud.measured(first, name) if name else np.empty(0)
+        return values[np.isfinite(values)] if np.isfinite(values).any() else np.zeros(1)
+
     def filled(wanted: str) -> str | None:
-        return name if (name := held(wanted)) and np.any(first[name]) else None
+        name = held(wanted)
+        return name if valid(name).any() else None
 
     if settings.gain_polynomial and (lacking := [one for one in clouds if not one.find_name(settings.gain_field)]):
         problem = f"has no attribute {settings.gain_field}"
@@ -118,8 +126,8 @@ def reader_for(
     amplitude = held("echo_amplitude") or filled("Amplitude") or "intensity"
     needs_amplitude = settings.reference_amplitude or settings.amplitude_offset or settings.gain_polynomial
     reflectance = None if needs_amplitude else filled("Reflectance")
-    amplitudes = np.asarray(first[amplitude])
-    reflectances = np.asarray(first[reflectance]) if reflectance else np.zeros(1)
+    is_fractional = np.asarray(first[amplitude]).dtype.kind == "f"
+    reflectances = valid(reflectance)
     return MeasurementReader(
         settings,
         amplitude,
@@ -130,18 +138,19 @@ def reader_for(
         # Other programs write linear values under the same names. RIEGL's decibels are fractional and stay under 70,
         # and few surfaces are brighter than its 0 dB of reflectance.
         in_decibels=bool(
-            amplitude.lower() == "amplitude" and amplitudes.dtype.kind == "f" and np.quantile(amplitudes, 0.98) < 70
+            amplitude.lower() == "amplitude" and is_fractional and np.quantile(valid(amplitude), 0.98) < 70
         ),
         linear_reflectance=bool(reflectances.min() >= 0),
         white=100 if np.median(reflectances) > 1.5 else 1,
+        time_shifts=tuple(sorted({one.layout.time_shift for one in clouds} - {0})),
     )
 
 
 def _optional(cloud: Cloud, points: Points, wanted: str | None) -> np.ndarray:
     """A positive quantity, with NaN where it is absent or 0."""
-    if not (name := wanted and cloud.find_name(wanted)):
+    if not wanted or not cloud.find_name(wanted):
         return np.full(len(points), np.nan, np.float32)
-    values = np.asarray(points[name], np.float32)
+    values = cloud.measured(points, wanted)
     return np.where(values > 0, values, np.float32(np.nan))
 
 

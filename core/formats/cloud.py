@@ -11,11 +11,13 @@ from typing import Any
 import laspy
 import numpy as np
 from laspy import ScaleAwarePointRecord as Points
+from laspy.vlrs.known import ExtraBytesVlr
 
 from ..errors import DamagedFileError, FileError
 from .attributes import plain_name
 from .crs import Crs, require_planar, require_scaling
-from .las_layout import ascii_header, read_las_layout
+from .extra_bytes import declared_no_data
+from .las_layout import header_for_laspy, read_las_layout
 from .laz_chunks import LazChunks
 
 _FIRST_MINOR_VERSION = {0: 0, 1: 0, 2: 2, 3: 2, 4: 3, 5: 3}
@@ -28,19 +30,24 @@ _WIDEST_IN_STEPS = 2**30
 
 
 class Cloud:
-    """A checked point cloud file. `crs` replaces the one that the file states."""
+    """A checked point cloud file. `crs` replaces the one that the file states.
+
+    LAS 1.5 looks like 1.4 from here on: its `header` says so, and its points come with adjusted standard GPS time.
+    """
 
     def __init__(self, path: Path, crs: Crs | None = None) -> None:
         self.path = path
         self.layout = read_las_layout(path)
         self.crs = crs or self.layout.crs
-        self.count = self.layout.point_count
-        if not self.count:
+        if not self.layout.point_count:
             raise FileError(path, "holds no points", "choose another file")
         with self._reading():
             self._compressed = LazChunks(path, self.layout) if self.layout.compressed else None
-            self.header = laspy.LasHeader.read_from(io.BytesIO(ascii_header(path, self.layout)))
+            self.header = laspy.LasHeader.read_from(io.BytesIO(header_for_laspy(path, self.layout)))
+            self._name_all_extra_bytes()
             self._record = self.header.point_format.dtype()
+            self.stored_no_data = declared_no_data(b"".join(self.layout.extra_bytes), self._record)
+        self.count = self.header.point_count = self._compressed.count if self._compressed else self.layout.point_count
         self.names = frozenset(self.header.point_format.dimension_names)
         require_scaling(path, self.header.scales, self.header.offsets)
         if self._record.itemsize != self.layout.point_size:
@@ -64,6 +71,10 @@ class Cloud:
                 points = Points(np.frombuffer(data, self._record), header.point_format, header.scales, header.offsets)
                 self._refuse_scattered(points.array[:: len(points) // _POINTS_CHECKED + 1])
                 self._refuse_blank(points.array)
+                if self.layout.time_shift and "gps_time" in self.names:
+                    # A time of 0 stands for none.
+                    time = points.array["gps_time"]
+                    time[time != 0] += self.layout.time_shift
                 yield points
 
     def xyz(self, points: Points) -> np.ndarray:
@@ -84,6 +95,14 @@ class Cloud:
         """An attribute, or zeros if the point format lacks it."""
         return np.asarray(points[name], dtype) if name in self.names else np.zeros(len(points), dtype)
 
+    def measured(self, points: Points, name: str, dtype: type = np.float32) -> np.ndarray:
+        """An attribute in any spelling, scaled, and NaN where it holds its declared no-data value."""
+        name = self.find_name(name) or name
+        values: np.ndarray = np.asarray(points[name])
+        if name in self.stored_no_data:
+            values = np.where(points.array[name] == self.stored_no_data[name], np.nan, values)
+        return values.astype(dtype)
+
     def find_name(self, wanted: str) -> str | None:
         """This file's spelling of an attribute, whatever its letter case, spaces and underscores."""
         if wanted in self.names:
@@ -91,10 +110,29 @@ class Cloud:
         return next((name for name in sorted(self.names) if plain_name(name) == plain_name(wanted)), None)
 
     def no_data(self, name: str) -> list[float]:
-        """The value that stands for none in an extra attribute, if the file declares one."""
-        described = (item for record in self.header.vlrs.get("ExtraBytesVlr") for item in record.extra_bytes_structs)
-        declared = (item.no_data for item in described if item.format_name() == name and item.data_type)
-        return [float(values[0]) for values in declared if values is not None]
+        """The value that stands for none in an extra attribute, scaled like the others, if the file declares one."""
+        if name not in self.stored_no_data:
+            return []
+        blank = Points.zeros(1, header=self.header)
+        blank.array[name] = self.stored_no_data[name]
+        return [float(np.asarray(blank[name]).flat[0])]
+
+    def _name_all_extra_bytes(self) -> None:
+        """laspy reads one record before the points, but some writers use several, or put theirs after the points."""
+        point_format = self.header.point_format
+        if "ExtraBytes" not in point_format.extra_dimension_names:
+            return
+        further = ExtraBytesVlr()
+        try:
+            further.parse_record_data(b"".join(self.layout.extra_bytes))
+            described = further.type_of_extra_dims()
+        except (ValueError, laspy.LaspyException):
+            return
+        named = set(point_format.dimension_names)
+        unnamed = list({item.name: item for item in described if item.name not in named}.values())
+        if 8 * sum(item.type.itemsize for item in unnamed) == point_format.dimension_by_name("ExtraBytes").num_bits:
+            self.header.remove_extra_dims(["ExtraBytes"])
+            self.header.add_extra_dims(unnamed)
 
     def _stored(self, file: io.BufferedReader, size: int, start: int) -> Iterator[bytearray | memoryview]:
         packed, width = self._compressed, self._record.itemsize

@@ -6,18 +6,19 @@ import copy
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+from typing import BinaryIO
 
 import laspy
 import numpy as np
-from laspy.vlrs.known import ExtraBytesVlr
 from laspy.vlrs.vlrlist import VLRList
 
 from ..errors import FileError
 from .attributes import ATTRIBUTES
 from .cloud import Cloud, Points
 from .crs import WKT_RECORD, Crs
+from .extra_bytes import EXTRA_BYTES_RECORD, AttributeRanges
 from .files import check_output, staged
-from .las_layout import PROJECTION_USER
+from .las_layout import PROJECTION_USER, Record
 
 SIMULATED = "Simulated scanner"
 SOFTWARE = "FW Species"
@@ -59,13 +60,47 @@ def new_points(header: laspy.LasHeader, crs: Crs, xyz: np.ndarray) -> laspy.Pack
     return points
 
 
+class CloudWriter:
+    """Keeps the record of extra attributes from laspy, which drops no-data values and states wrong ranges."""
+
+    def __init__(
+        self, file: BinaryIO, header: laspy.LasHeader, compress: bool, no_data: Mapping[str, np.ndarray]
+    ) -> None:
+        header = copy.deepcopy(header)
+        descriptors = b"".join(record.record_data_bytes() for record in header.vlrs.extract("ExtraBytesVlr"))
+        self._ranges = AttributeRanges(descriptors, no_data)
+        if descriptors:
+            header.vlrs.append(laspy.VLR(*EXTRA_BYTES_RECORD, "Extra Bytes Record", descriptors))
+        self._writer = laspy.LasWriter(file, header, do_compress=compress, closefd=False)
+
+    def write_points(self, points: laspy.PackedPointRecord) -> None:
+        self._ranges.add(points.array)
+        self._writer.write_points(points)
+
+    def finish(self, trailing: Sequence[Record]) -> None:
+        if trailing:
+            records = (laspy.VLR(one.user, one.record_id, one.description, one.payload) for one in trailing)
+            self._writer.write_evlrs(VLRList(records))
+        for record in self._writer.header.vlrs:
+            if (record.user_id, record.record_id) == EXTRA_BYTES_RECORD:
+                record.record_data = self._ranges.descriptors()
+        self._writer.close()
+
+
 @contextmanager
-def write_cloud(path: Path, header: laspy.LasHeader) -> Iterator[laspy.LasWriter]:
+def write_cloud(
+    path: Path,
+    header: laspy.LasHeader,
+    no_data: Mapping[str, np.ndarray] | None = None,
+    trailing: Sequence[Record] = (),
+) -> Iterator[CloudWriter]:
+    """`no_data` holds the stored value that stands for none, by attribute. The `trailing` records follow the points."""
     # laspy leaves its file open if the disk fills up, and Windows then cannot delete the draft.
     with staged(path) as draft, draft.open("wb+") as file:
         try:
-            with laspy.LasWriter(file, header, do_compress=path.suffix.lower() == ".laz", closefd=False) as writer:
-                yield writer
+            writer = CloudWriter(file, header, path.suffix.lower() == ".laz", no_data or {})
+            yield writer
+            writer.finish(trailing)
         except RuntimeError as error:
             # lazrs reports a full disk in a class of its own.
             if type(error).__name__ != "LazrsError":
@@ -98,21 +133,25 @@ def extend_cloud(
             result.array[name] = values[name]
         writer.write_points(result)
 
-    with write_cloud(path, header) as writer:
+    no_data = {name: value for name, value in cloud.stored_no_data.items() if name not in dropped}
+    trailing = [
+        record
+        for record in cloud.layout.extended_records
+        if record.user not in (*_INDEX_USERS, PROJECTION_USER) and (record.user, record.record_id) != EXTRA_BYTES_RECORD
+    ]
+    with write_cloud(path, header, no_data, trailing) as writer:
         yield write
-        trailing = [
-            laspy.VLR(record.user, record.record_id, record.description, record.payload)
-            for record in cloud.layout.extended_records
-            if record.user not in (*_INDEX_USERS, PROJECTION_USER)
-        ]
-        if trailing:
-            writer.write_evlrs(VLRList(trailing))
 
 
 def _copy_header(cloud: Cloud) -> laspy.LasHeader:
     header = copy.deepcopy(cloud.header)
     header.generating_software = SOFTWARE
-    header.vlrs = [record for record in header.vlrs if record.user_id not in _INDEX_USERS]
+    # laspy describes the extra attributes anew.
+    header.vlrs = [
+        record
+        for record in header.vlrs
+        if record.user_id not in _INDEX_USERS and (record.user_id, record.record_id) != EXTRA_BYTES_RECORD
+    ]
     # Packets stay with the source; the points keep their offsets into it.
     header.global_encoding.waveform_data_packets_internal = False
     header.start_of_waveform_data_packet_record = 0
@@ -124,25 +163,7 @@ def _copy_header(cloud: Cloud) -> laspy.LasHeader:
         header.global_encoding.wkt = True
     elif header.version.minor == 0:
         header.version = laspy.header.Version(1, 1)
-    _name_all_extra_bytes(header, cloud)
     return header
-
-
-def _name_all_extra_bytes(header: laspy.LasHeader, cloud: Cloud) -> None:
-    """Some writers spread the attributes over several records, of which laspy reads the first."""
-    payloads = [
-        record.payload for record in cloud.layout.records if (record.user, record.record_id) == ("LASF_Spec", 4)
-    ]
-    if len(payloads) > 1 and "ExtraBytes" in cloud.names:
-        later = ExtraBytesVlr()
-        later.parse_record_data(b"".join(payloads[1:]))
-        described = later.type_of_extra_dims()
-        if (
-            sum(item.type.itemsize for item in described) * 8
-            == header.point_format.dimension_by_name("ExtraBytes").num_bits
-        ):
-            header.remove_extra_dims(["ExtraBytes"])
-            header.add_extra_dims(described)
 
 
 def _set_crs(header: laspy.LasHeader, crs: Crs) -> None:

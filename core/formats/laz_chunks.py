@@ -31,19 +31,20 @@ class LazChunks:
         codings = (item for item in layout.records if (item.user, item.record_id) == (_CODING_USER, _CODING_RECORD))
         self._coding = next((record.payload for record in codings), b"")
         kind, items = self._checked_coding()
-        self.is_seekable = False
+        self.count, self.is_seekable = layout.point_count, False
         if kind == _UNCHUNKED:
             return
         with path.open("rb") as file:
             chunks = self._checked_table(file)
             held = self._points_in_layers(file, chunks, items) if kind == _LAYERED else sum(n for n, _ in chunks)
-        if held < layout.point_count:
+        if held < min(layout.point_counts):
             problem = f"is damaged: its chunks hold fewer than the {layout.point_count:,} points in its header"
             raise DamagedFileError(path, problem)
+        self.count = next(count for count in layout.point_counts if count <= held)
         self.is_seekable = max(count for count, _ in chunks) * layout.point_size <= _LARGEST_PARALLEL_CHUNK
         if self.is_seekable:
             points, self._bytes_before = np.cumsum([(0, 0), *chunks], axis=0, dtype=np.int64).T
-            self._points_before = np.minimum(points, layout.point_count)
+            self._points_before = np.minimum(points, self.count)
 
     def read(self, file: BinaryIO, start: int, count: int) -> memoryview:
         """Only if it `is_seekable`. The chunks are unpacked in parallel."""

@@ -124,10 +124,10 @@ def _columns(
 ) -> dict[str, np.ndarray]:
     columns = reader.columns(cloud, points)
     if height_unit:
-        columns[HEIGHT] = np.asarray(points[cloud.find_name(HEIGHT)], np.float32) * np.float32(height_unit)
-    if attribute and (name := cloud.find_name(attribute)):
-        ids = np.asarray(points[name], float)
-        none = np.isin(ids, (*_NO_TREE, *cloud.no_data(name)))
+        columns[HEIGHT] = cloud.measured(points, HEIGHT) * np.float32(height_unit)
+    if attribute and cloud.find_name(attribute):
+        ids = cloud.measured(points, attribute, np.float64)
+        none = np.isin(ids, _NO_TREE)
         columns["id"] = np.where((ids > _LEAST_ID) & (ids < 1e300) & ~none, ids, 0)
     return columns
 
@@ -138,7 +138,7 @@ def _height_unit(survey: CloudSurvey, notes: Notes) -> float:
     if unit == 1:
         return 1.0
     points = cloud.read(0, min(cloud.count, _POINTS_TO_JUDGE))
-    height = np.asarray(points[cloud.find_name(HEIGHT)], np.float32)
+    height = cloud.measured(points, HEIGHT)
     xyz, height = cloud.xyz(points)[np.isfinite(height)], height[np.isfinite(height)]
     if not len(height) or is_height_above_ground(xyz, height) or not is_height_above_ground(xyz, unit * height):
         return 1.0

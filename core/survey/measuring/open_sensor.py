@@ -52,7 +52,7 @@ class ReturnReader:
     def columns(self, cloud: Cloud, points: Points) -> dict[str, np.ndarray]:
         columns = {column: cloud.column(points, name, np.uint8) for column, name in _COUNTS.items()}
         for column, name in self.measures.items():
-            values = np.asarray(points[cloud.find_name(name)], float if column == "time" else np.float32)
+            values = cloud.measured(points, name, np.float64 if column == "time" else np.float32)
             known = np.isfinite(values) & (values > 0 if column == "width" else column != "intensity" or values.any())
             columns[column] = np.where(known, values, values.dtype.type(np.nan))
         return columns

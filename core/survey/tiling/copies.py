@@ -52,7 +52,9 @@ def check_joinable(survey: CloudSurvey, packing: Packing) -> None:
     first = survey.clouds[0]
     for cloud in survey.clouds if packing.joined else ():
         if _kind_of_point(cloud) != _kind_of_point(first):
-            problem = f"has other attributes than {first.path.name}, so one file cannot hold both"
+            problem = (
+                f"has other attributes than {first.path.name}, or stores them otherwise, so one file cannot hold both"
+            )
             raise FileError(cloud.path, problem, _AS_TILES)
 
 
@@ -136,4 +138,5 @@ def _rescaled(cloud: Cloud, points: Points, like: Cloud) -> Points:
 
 def _kind_of_point(cloud: Cloud) -> object:
     kind: laspy.PointFormat = cloud.header.point_format
-    return kind.id, kind.dtype(), [repr((extra.scales, extra.offsets)) for extra in kind.extra_dimensions]
+    coding = [(extra.scales, extra.offsets, cloud.no_data(extra.name)) for extra in kind.extra_dimensions]
+    return kind.id, kind.dtype(), repr(coding)
