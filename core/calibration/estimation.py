@@ -42,6 +42,8 @@ class CalibrationSurvey:
         unknown = np.full(len(strips.names), np.nan)
         if self._has_strength:
             self._notes.say(f"Echo strength is {self._reader.description}.")
+            if self._reader.has_lookup_tables:
+                self._notes.say("Strength is made linear by the scanner's lookup tables.")
         else:
             above = " above the amplitude offset" if self._settings.amplitude_offset else ""
             self._notes.warn(f"{self._path.name} holds no intensities{above}, so there is no cal_intensity.")

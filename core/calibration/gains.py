@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import groups_of, run_starts
+from ..formats.gps_time import adjusted
 
 # A pulse farther than this from all echoes, in seconds, was not part of what was calibrated.
 _LONGEST_GAP = 1.0
@@ -40,11 +41,13 @@ class Gains:
 
     def __init__(self, pulses: CalibratedEchoes) -> None:
         factor = pulses.calibrated / pulses.energy
-        self._tables = {channel: (pulses.time[rows], factor[rows]) for channel, rows in groups_of(pulses.channel)}
+        # Echoes that release 0.2.0 or another program wrote may count full GPS time where their waveforms do not.
+        time = adjusted(pulses.time)
+        self._tables = {channel: (time[rows], factor[rows]) for channel, rows in groups_of(pulses.channel)}
 
     def at(self, time: np.ndarray, channel: np.ndarray) -> np.ndarray:
         """That of the pulse nearest in time; NaN if none is near."""
-        factor = np.full(len(time), np.nan)
+        time, factor = adjusted(time), np.full(len(time), np.nan)
         for number, rows in groups_of(channel):
             if number in self._tables:
                 times, factors = self._tables[number]

@@ -49,6 +49,7 @@ class MeasurementReader:
     white: float
     time_shifts: tuple[float, ...] = ()
     """What reading adds to the stored times of the survey's LAS 1.5 files."""
+    has_lookup_tables: bool = False
 
     @property
     def is_reflectance(self) -> bool:
@@ -68,6 +69,7 @@ class MeasurementReader:
     def read(self, cloud: Cloud, points: Points) -> Measurements:
         time = cloud.column(points, "gps_time", np.float64)
         width = _optional(cloud, points, self.width)
+        outgoing_energy = _optional(cloud, points, "outgoing_energy" if self.as_energy else None)
         return Measurements(
             xyz=cloud.xyz(points),
             time=np.where((time == 0) | (time == -1) | ~(np.abs(time) < 1e10), np.nan, time),
@@ -79,7 +81,7 @@ class MeasurementReader:
             strength=self._strength(cloud, points, width),
             width=width,
             range=_optional(cloud, points, "echo_range"),
-            outgoing_energy=_optional(cloud, points, "outgoing_energy" if self.as_energy else None),
+            outgoing_energy=outgoing_energy * _linearity(cloud, points, "outgoing_linearity"),
             outgoing_width=_optional(cloud, points, "outgoing_width"),
             saturated=cloud.column(points, "echo_saturated", bool),
         )
@@ -93,6 +95,7 @@ class MeasurementReader:
         if self.in_decibels:
             amplitude = _from_decibels(np.where(amplitude > _DECIBEL_WRAP / 2, amplitude - _DECIBEL_WRAP, amplitude))
         strength = np.maximum(amplitude - np.float32(settings.amplitude_offset), 0)
+        strength *= _linearity(cloud, points, "echo_linearity")
         if settings.gain_polynomial:
             stored = cloud.measured(points, settings.gain_field, np.float64)
             gain = np.polynomial.polynomial.polyval(stored, settings.gain_polynomial)
@@ -143,6 +146,7 @@ def reader_for(
         linear_reflectance=bool(reflectances.min() >= 0),
         white=100 if np.median(reflectances) > 1.5 else 1,
         time_shifts=tuple(sorted({one.layout.time_shift for one in clouds} - {0})),
+        has_lookup_tables=any("echo_linearity" in one.names for one in clouds),
     )
 
 
@@ -152,6 +156,11 @@ def _optional(cloud: Cloud, points: Points, wanted: str | None) -> np.ndarray:
         return np.full(len(points), np.nan, np.float32)
     values = cloud.measured(points, wanted)
     return np.where(values > 0, values, np.float32(np.nan))
+
+
+def _linearity(cloud: Cloud, points: Points, name: str) -> np.ndarray | np.float32:
+    """The factor from the scanner's lookup table, which decomposition leaves with each echo."""
+    return cloud.measured(points, name) if name in cloud.names else np.float32(1)
 
 
 def _from_decibels(values: np.ndarray) -> np.ndarray:

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..arrays import ranks_within
 from ..formats.waveforms import Segments
-from ..waveforms.receiver import Receiver, above_floor, recorded
+from ..waveforms.receiver import Receiver, above_floor, recorded, to_common_counts
 
 _NOISE_SIGMAS = 4
 # Pulse and time make one ascending key, in which pulses lie this many nanoseconds apart.
@@ -92,6 +92,7 @@ class RawSignal:
 def _find_sequences(segments: Segments, receiver: Receiver) -> tuple[np.ndarray, ...]:
     """The flattened samples and which are peaks; each sequence's first sample, length, pulse, time and spacing."""
     waves = np.pad(above_floor(segments, receiver.floor), ((0, 0), (1, 1)))
+    waves *= to_common_counts(segments, receiver)
     # Smoothing the whole counts keeps equal values exactly equal.
     counts, real = segments.samples.astype(np.float32), recorded(segments)
     if real is not None:

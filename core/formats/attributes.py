@@ -9,6 +9,8 @@ ATTRIBUTES = {
     "echo_saturated": ("u1", "1 if the digitiser clipped it"),
     "outgoing_energy": ("f4", "Area of the outgoing pulse"),
     "outgoing_width": ("f4", "Width of the outgoing pulse, ns"),
+    "echo_linearity": ("f4", "Lookup table's factor, echo"),
+    "outgoing_linearity": ("f4", "Lookup table's factor, outgoing"),
     "cal_intensity": ("f4", "Best calibrated echo strength"),
     "cal_width": ("f4", "Echo width over outgoing width"),
     "cal_reflectance": ("f4", "Apparent reflectance, 1 = white"),

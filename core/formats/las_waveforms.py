@@ -1,30 +1,35 @@
-"""Reads waveform packets of LAS 1.3 and 1.4: inside the file, in a .wdp or in a .wdz."""
+"""Reads waveform packets of LAS 1.3 to 1.5: inside the file, in a .wdp or in a .wdz."""
 
 from __future__ import annotations
 
-import struct
 from collections import Counter
-from dataclasses import dataclass
+from collections.abc import Iterator
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 
 from ..arrays import groups_of, run_starts
 from ..errors import DamagedFileError, FileError
-from .byte_ranges import gather_values, read_ranges
+from .classes import is_marked_noise
 from .cloud import Cloud, Points
 from .crs import Crs
 from .files import find_side_file
+from .las_samples import parse_descriptor, read_samples, require_readable, sample_strides
 from .padding import without_padding
+from .rejected_points import none_rejected, rejected_stretches
 from .waveform_file import WaveformFile
-from .waveforms import METRES_PER_NS, MOST_SAMPLES, Pulses, Segments, WaveformBatch
-from .wdz import WdzError, decode_wdz
+from .waveforms import METRES_PER_NS, Pulses, Segments, WaveformBatch
 
 PACKET_FORMATS = (4, 5, 9, 10)
 
 _USUAL_SAMPLES = 256
 # Packets of one pulse lie on one line, to within this many metres.
 _SAME_BEAM = 0.15
+_TURNED = (
+    "pulses have an x(t), y(t), z(t) that points down, away from an airborne scanner. It was turned round, since "
+    "their echoes would else be mirrored; check them against the file's own points"
+)
 _POINT = np.dtype(
     [
         ("time", "f8"),
@@ -38,20 +43,9 @@ _POINT = np.dtype(
         ("location", "f4"),
         ("backwards", "f4", 3),
         ("scan_angle", "f4"),
+        ("rejected", "?"),
     ]
 )
-
-
-@dataclass(frozen=True)
-class _Descriptor:
-    bits: int
-    compression: int
-    samples: int
-    picoseconds: int
-
-    @property
-    def sample_bytes(self) -> int:
-        return 1 if self.bits <= 8 else 2 if self.bits <= 16 else 4
 
 
 class LasWaveforms(WaveformFile):
@@ -66,7 +60,7 @@ class LasWaveforms(WaveformFile):
             raise FileError(path, problem, "use it as it is in Calibrate intensity or Map species")
         self.standard_gps_time = bool(self._cloud.header.global_encoding.gps_time_type)
         self._descriptors = {
-            record.record_id - 99: _Descriptor(*struct.unpack_from("<BBII", record.payload))
+            record.record_id - 99: parse_descriptor(record.payload)
             for record in layout.records + layout.extended_records
             if record.user in ("LASF_Spec", "LAS_Spec") and 100 <= record.record_id <= 354 and len(record.payload) >= 10
         }
@@ -108,6 +102,7 @@ class LasWaveforms(WaveformFile):
         points["user_data"] = stored["user_data"]
         points["channel"] = self._cloud.column(chunk, "scanner_channel", np.uint8)
         points["xyz"], points["scan_angle"] = self._cloud.xyz(chunk), self._cloud.scan_angles(chunk)
+        points["rejected"] = np.asarray(chunk["withheld"], bool) | is_marked_noise(np.asarray(chunk["classification"]))
         for axis, name in enumerate(("x_t", "y_t", "z_t")):
             points["backwards"][:, axis] = stored[name]
         return points
@@ -117,25 +112,22 @@ class LasWaveforms(WaveformFile):
         for index, rows in groups_of(stored["wavepacket_index"]):
             if index == 0:
                 continue
-            descriptor = self._checked_descriptor(index)
-            size = stored["wavepacket_size"][rows].astype(float)
+            descriptor = require_readable(self.path, self._descriptors.get(index), index)
+            size = stored["wavepacket_size"][rows].astype(np.int64)
             if not descriptor.compression:
-                size = np.full(len(rows), descriptor.samples * descriptor.sample_bytes)
-            if (stored["wavepacket_offset"][rows] + size).max() > room:
+                size = (sample_strides(self.path, descriptor, size) * descriptor.samples + 7) // 8
+            if (stored["wavepacket_offset"][rows] + size.astype(float)).max() > room:
                 raise DamagedFileError(self.samples_path, "is cut off: points refer to waveforms beyond its end")
 
-    def _checked_descriptor(self, index: int) -> _Descriptor:
-        descriptor = self._descriptors.get(index)
-        if descriptor is None or not descriptor.samples or not 50 <= descriptor.picoseconds <= 20_000:
-            raise DamagedFileError(self.path, f"has no valid description of its waveform type {index}")
-        if descriptor.samples > MOST_SAMPLES:
-            problem = f"claims {descriptor.samples:,} samples in a waveform, and at most {MOST_SAMPLES:,} can be read"
-            raise DamagedFileError(self.path, problem)
-        if not 8 <= descriptor.bits <= 32 or descriptor.compression > (descriptor.bits == 8):
-            coding = "compressed " if descriptor.compression else ""
-            problem = f"has {coding}{descriptor.bits}-bit samples, which cannot be read"
-            raise FileError(self.path, problem, "export it with uncompressed 8-bit or 16-bit samples")
-        return descriptor
+    @cached_property
+    def _looks_up(self) -> bool:
+        """Whether the points that share a packet show that the scanner really stood below them."""
+        points = self.first_records[self.first_records["backwards"][:, 2] < 0]
+        points = points[np.argsort(points["offset"], kind="stable")]
+        later = np.flatnonzero(~run_starts(points["offset"]) & (points["location"] > 0))
+        with np.errstate(invalid="ignore", over="ignore"):
+            climb = np.diff(points["xyz"][:, 2])[later - 1] * np.diff(points["location"])[later - 1]
+        return bool(np.count_nonzero(climb > 0) > np.count_nonzero(climb < 0))
 
     def batch(self, points: np.ndarray) -> WaveformBatch:
         with np.errstate(invalid="ignore", over="ignore"):
@@ -151,16 +143,30 @@ class LasWaveforms(WaveformFile):
         )
         rows = np.flatnonzero(has_packet & placed)
         rows = rows[np.lexsort([points[name][rows] for name in ("offset", "channel", "source", "time")])]
-        new_packet = run_starts(points["offset"][rows])
-        rows = rows[new_packet]
+        packet = np.cumsum(run_starts(points["offset"][rows])) - 1
+        is_wanted = np.bincount(packet, ~points["rejected"][rows]) > 0
+        skipped["waveforms whose points are all withheld or classed as noise"] = int((~is_wanted).sum())
+        point_rows = rows[is_wanted[packet]]
+        new_packet = run_starts(points["offset"][point_rows])
+        rows = point_rows[new_packet]
         packets = points.take(rows)
         # Some writers store a vector that is a few percent short; light's speed is known better than that.
         direction = backwards[rows] * (-METRES_PER_NS / speed[rows, None])
-        origin = packets["xyz"] - direction * (packets["location"][:, None] / 1000)
+        # Others follow the standard's text and let it point away from the scanner, with either sign of the location.
+        is_turned = direction[:, 2] > 0
+        if is_turned.any() and self._looks_up:
+            is_turned[:] = False
+        direction[is_turned] *= -1
+        location = np.where(is_turned, np.abs(packets["location"]), packets["location"])
+        origin = packets["xyz"] - direction * (location[:, None] / 1000)
         new_pulse = _pulse_starts(packets, origin, direction)
         pulse, first = np.cumsum(new_pulse) - 1, np.flatnonzero(new_pulse)
-        start = np.einsum("ij,ij->i", origin - origin[first][pulse], direction) / METRES_PER_NS**2
-        returns = np.bincount(pulse[np.cumsum(new_packet) - 1], minlength=len(first))
+        start = _time_along(origin, origin[first][pulse], direction)
+        owner, is_rejected = pulse[np.cumsum(new_packet) - 1], points["rejected"][point_rows]
+        rejected = none_rejected(len(first))
+        if is_rejected.any():
+            time = _time_along(points["xyz"][point_rows], origin[first][owner], direction[first][owner])
+            rejected = rejected_stretches(len(first), owner, time, is_rejected)
         pulses = Pulses(
             gps_time=packets["time"][first],
             origin=origin[first],
@@ -170,31 +176,33 @@ class LasWaveforms(WaveformFile):
             scanner_channel=packets["channel"][first],
             scan_angle=packets["scan_angle"][first],
             user_data=packets["user_data"][first],
-            scanner_returns=returns,
+            scanner_returns=np.bincount(owner[~is_rejected], minlength=len(first)),
+            rejected=rejected,
         )
-        segments = tuple(
-            self._segments(self._descriptors[kind // 4], kind % 4, packets.take(rows), pulse[rows], start[rows])
-            for kind, rows in groups_of(packets["descriptor"].astype(np.int16) * 4 + packets["channel"])
-        )
-        return WaveformBatch(pulses, tuple(map(without_padding, segments)), (), +skipped)
+        segments = tuple(map(without_padding, self._segments(packets, pulse, start)))
+        return WaveformBatch(pulses, segments, (), +skipped, +Counter({_TURNED: int(is_turned[first].sum())}))
 
-    def _segments(
-        self, descriptor: _Descriptor, channel: int, packets: np.ndarray, pulse: np.ndarray, start: np.ndarray
-    ) -> Segments:
-        plain_size = descriptor.samples * descriptor.sample_bytes
-        size = np.full(len(packets), plain_size, np.int64)
-        if descriptor.compression:
-            size = np.clip(packets["size"].astype(np.int64), 1, 4 * plain_size + 16)
-        buffer, place = read_ranges(self.samples_path, self._base + packets["offset"], size)
-        if descriptor.compression:
-            try:
-                samples = decode_wdz(buffer, place, size, descriptor.samples)
-            except WdzError:
-                raise DamagedFileError(self.samples_path, "is damaged: its packets do not decompress") from None
-        else:
-            samples = gather_values(buffer, place, descriptor.samples, f"<u{descriptor.sample_bytes}")
-        length = np.full(len(packets), descriptor.samples, np.int64)
-        return Segments(samples, length, pulse, start, descriptor.picoseconds / 1000, channel, 2**descriptor.bits - 1)
+    def _segments(self, packets: np.ndarray, pulse: np.ndarray, start: np.ndarray) -> Iterator[Segments]:
+        for kind, of_kind in groups_of(packets["descriptor"].astype(np.int16) * 4 + packets["channel"]):
+            descriptor = self._descriptors[kind // 4]
+            for stride, of_stride in groups_of(sample_strides(self.path, descriptor, packets["size"][of_kind])):
+                rows = of_kind[of_stride]
+                place = self._base + packets["offset"][rows]
+                yield Segments(
+                    samples=read_samples(self.samples_path, descriptor, stride, place, packets["size"][rows]),
+                    length=np.full(len(rows), descriptor.samples, np.int64),
+                    pulse=pulse[rows],
+                    start=start[rows],
+                    spacing=descriptor.picoseconds / 1000,
+                    channel=kind % 4,
+                    full_scale=descriptor.full_scale,
+                    gain=abs(descriptor.gain),
+                    offset=descriptor.offset,
+                )
+
+
+def _time_along(xyz: np.ndarray, origin: np.ndarray, direction: np.ndarray) -> np.ndarray:
+    return np.einsum("ij,ij->i", xyz - origin, direction) / METRES_PER_NS**2
 
 
 def _pulse_starts(packets: np.ndarray, origin: np.ndarray, direction: np.ndarray) -> np.ndarray:

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 from collections import Counter, defaultdict
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -13,6 +15,7 @@ from ..errors import DamagedFileError, FileError
 from .byte_ranges import gather_values, read_ranges
 from .crs import Crs
 from .files import find_side_file, read_start
+from .gps_time import ADJUSTMENT, SECONDS_PER_WEEK, is_full_time
 from .padding import without_padding
 from .pulsewaves_header import (
     MOST_SEGMENTS,
@@ -23,15 +26,19 @@ from .pulsewaves_header import (
     read_pulse_header,
     refuse_compressed,
 )
+from .rejected_points import none_rejected
 from .waveform_file import WaveformFile
 from .waveforms import MOST_SAMPLES, Pulses, Segments, WaveformBatch
 
 _WAVES_HEADER_SIZE = 60
 # An airborne scanner is never nearer than this, in metres; converters put the anchor at the first sample.
 _SHORTEST_RANGE = 5.0
-_SECONDS_PER_WEEK = 604_800
 # Sampling units by which writers misstate a pulse's first and last sample.
 _STATED_END_SLACK = 4
+_LOST_TABLE = (
+    "pulses refer to a lookup table that is missing or cannot be read, so their strong echoes may come out too weak; "
+    "export the file again with its tables"
+)
 
 
 class PulseWaves(WaveformFile):
@@ -66,8 +73,12 @@ class PulseWaves(WaveformFile):
             {"names": list(fields), "formats": formats, "offsets": offsets, "itemsize": header.pulse_size}
         )
         self._with_more = np.dtype([*zip(fields, formats), ("time", "f8"), ("xyz", "f8", 3), ("limit", "i8")])
-        self.records(self.count - 1, 1)
-        self.standard_gps_time = bool(abs(self.records(0, 1)["time"][0]) > _SECONDS_PER_WEEK)
+        # No field says how time is counted. LAS cannot state full GPS time, so that is adjusted here.
+        self._time_offset = header.time_offset
+        latest = max(abs(self.records(row, 1)["time"][0]) for row in (self.count - 1, 0))
+        self.standard_gps_time = bool(latest > SECONDS_PER_WEEK)
+        if is_full_time(latest):
+            self._time_offset -= ADJUSTMENT
 
     def records(self, first: int, count: int) -> np.ndarray:
         """`xyz` is the place of the first sample, and `limit` the position that a pulse's data cannot pass."""
@@ -84,7 +95,7 @@ class PulseWaves(WaveformFile):
         positions = np.unique(np.r_[stored["offset"], self._waves_size])
         following = np.searchsorted(positions, records["offset"], side="right")
         records["limit"] = positions[np.minimum(following, len(positions) - 1)]
-        records["time"] = records["ticks"] * header.time_scale + header.time_offset
+        records["time"] = records["ticks"] * header.time_scale + self._time_offset
         anchor, per_unit = self._beams(records)
         records["xyz"] = anchor + records["first"][:, None] * per_unit
         return records
@@ -104,8 +115,8 @@ class PulseWaves(WaveformFile):
     def batch(self, records: np.ndarray) -> WaveformBatch:
         header, count, (anchor, per_unit) = self._header, len(records), self._beams(records)
         unit, to_anchor = np.empty(count), np.empty(count)
-        found: dict[tuple[int, int, float, int, int], list[Segments]] = defaultdict(list)
-        skipped: Counter[str] = Counter()
+        found: dict[tuple[int, tuple[Any, ...]], list[Segments]] = defaultdict(list)
+        skipped, remarks = Counter[str](), Counter[str]()
         for index, rows in groups_of(records["descriptor"]):
             if index not in header.descriptors:
                 problem = f"has no valid description of its pulse type {index} (missing, or with impossible sizes)"
@@ -113,9 +124,9 @@ class PulseWaves(WaveformFile):
             descriptor = header.descriptors[index]
             unit[rows], to_anchor[rows] = descriptor.unit, descriptor.scanner_to_anchor
             for kind, segments in self._walk(descriptor, records.take(rows), rows, skipped):
-                found[kind, segments.channel, segments.spacing, segments.full_scale, segments.samples.shape[1]].append(
-                    segments
-                )
+                found[kind, segments.kind].append(segments)
+            if any(self._lookup_table(sampling) is None for sampling in descriptor.samplings):
+                remarks[_LOST_TABLE] += len(rows)
         step = np.linalg.norm(per_unit, axis=1)
         origin_range = to_anchor * step
         origin_range[(to_anchor + records["first"]) * step < _SHORTEST_RANGE] = np.nan
@@ -130,6 +141,7 @@ class PulseWaves(WaveformFile):
             scan_angle=np.degrees(np.arctan2(np.hypot(per_unit[:, 0], per_unit[:, 1]), -per_unit[:, 2])),
             user_data=np.zeros(count, np.uint8),
             scanner_returns=np.zeros(count, np.int64),
+            rejected=none_rejected(count),
         )
         returning, outgoing = (
             tuple(without_padding(join_rows(parts)) for key, parts in found.items() if key[0] == kind)
@@ -139,7 +151,10 @@ class PulseWaves(WaveformFile):
         if scrambled.any():
             skipped["pulses whose 8-bit samples are declared as 16-bit"] = int(scrambled.sum())
             returning, outgoing = (_without(scrambled, groups) for groups in (returning, outgoing))
-        return WaveformBatch(pulses, returning, outgoing, +skipped)
+        return WaveformBatch(pulses, returning, outgoing, +skipped, remarks)
+
+    def _lookup_table(self, sampling: Sampling) -> tuple[float, ...] | None:
+        return self._header.lookup_tables.get(sampling.table_number) if sampling.table_number else ()
 
     def _walk(
         self,
@@ -185,7 +200,7 @@ class PulseWaves(WaveformFile):
                 for segments in _cut_segments(
                     buffer, sampling, first_sample[kept], length[kept], pulse[rows[kept]], start[kept] * descriptor.unit
                 ):
-                    yield sampling.kind, segments
+                    yield sampling.kind, replace(segments, lookup_table=self._lookup_table(sampling) or ())
                 rows, segment = rows[whole], segment + 1
 
 

@@ -14,6 +14,7 @@ from ..errors import DamagedFileError, FileError
 from .crs import Crs, crs_from_records, require_scaling
 from .files import read_start
 from .las_layout import MOST_RECORD_BYTES, text_of
+from .lookup_tables import parse_lookup_table
 from .waveforms import MOST_SAMPLES
 
 SIGNATURE = b"PulseWavesPulse"
@@ -24,6 +25,7 @@ _HEADER_SIZE = 352
 _RECORD = struct.Struct("<16sI4xq64x")
 _SPECIFICATION_USER, _PROJECTION_USER = "PulseWaves_Spec", "PulseWaves_Proj"
 _COMPRESSION_RECORD, _FIRST_SCANNER, _FIRST_DESCRIPTOR, _END_OF_RECORDS = 5, 100_000, 200_000, 0xFFFFFFFF
+_FIRST_TABLE = 300_000
 _NO_FIXED_SCANNER = 0x8FFFFFFF - 2**32
 
 
@@ -39,6 +41,7 @@ class Sampling:
     segment_count: int
     sample_count: int
     sample_bits: int
+    table_number: int
     spacing: float
 
     @property
@@ -79,6 +82,8 @@ class PulseHeader:
     crs: Crs
     wavelength: int
     """In nm; 0 unless all scanners state the same."""
+    lookup_tables: dict[int, tuple[float, ...] | None]
+    """By their number; None for one that cannot be read."""
 
 
 def refuse_compressed(path: Path) -> FileError:
@@ -131,6 +136,11 @@ def read_pulse_header(path: Path) -> PulseHeader:
         descriptors=descriptors,
         crs=crs_from_records({key: payload for (user, key), payload in records.items() if user == _PROJECTION_USER}),
         wavelength=_wavelength(records),
+        lookup_tables={
+            record_id - _FIRST_TABLE: parse_lookup_table(payload)
+            for (user, record_id), payload in records.items()
+            if user == _SPECIFICATION_USER and 0 < record_id - _FIRST_TABLE < 256
+        },
     )
 
 
@@ -173,7 +183,7 @@ def _parse_descriptor(payload: bytes) -> PulseDescriptor | None:
         position, to_anchor, extra_bytes, count, unit = struct.unpack_from("<I4xiHHf", payload)
         samplings = []
         for _ in range(count):
-            size, *values, compression = struct.unpack_from("<I4xBBxBffBBHIH2xfI", payload, position)
+            size, *values, compression = struct.unpack_from("<I4xBBxBffBBHIHHfI", payload, position)
             samplings.append(Sampling(*values))
             position += size
             if compression or size < 40 or not samplings[-1].is_readable:

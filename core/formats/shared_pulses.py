@@ -50,6 +50,7 @@ def without_recordings(batch: WaveformBatch, known: np.ndarray) -> WaveformBatch
         only(batch.returning, np.split(~repeated, ends)),
         only(batch.outgoing, (kept[segments.pulse] for segments in batch.outgoing)),
         batch.skipped + Counter({"waveforms that an overlapping file also holds": int(repeated.sum())}),
+        batch.remarks,
     )
 
 
@@ -62,10 +63,11 @@ def join_batches(batches: Sequence[WaveformBatch]) -> WaveformBatch:
         alike = defaultdict(list)
         for own, first in zip(groups, before):
             for one in own:
-                kind = one.channel, one.spacing, one.full_scale, one.samples.shape[1]
-                alike[kind].append(replace(one, pulse=one.pulse + first))
+                alike[one.kind].append(replace(one, pulse=one.pulse + first))
         whole = (join_rows(alike[kind]) for kind in sorted(alike))
         return tuple(take_rows(one, np.argsort(pulses.gps_time[one.pulse], kind="stable")) for one in whole)
 
     returning, outgoing = joined(batch.returning for batch in batches), joined(batch.outgoing for batch in batches)
-    return WaveformBatch(pulses, returning, outgoing, sum((batch.skipped for batch in batches), Counter()))
+    skipped = sum((batch.skipped for batch in batches), Counter[str]())
+    remarks = sum((batch.remarks for batch in batches), Counter[str]())
+    return WaveformBatch(pulses, returning, outgoing, skipped, remarks)

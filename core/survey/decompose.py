@@ -47,6 +47,8 @@ _ECHO_FIELDS = {
     "echo_range": "range",
     "outgoing_energy": "outgoing_energy",
     "outgoing_width": "outgoing_width",
+    "echo_linearity": "linearity",
+    "outgoing_linearity": "outgoing_linearity",
 }
 
 
@@ -103,6 +105,7 @@ def decompose_survey(
     scanner, echo_format = learn_scanner(sample), _echo_format(survey, sample, wavelength)
     if settings.method == DecompositionMethod.LEARNED_RESPONSE:
         _note_receivers(notes, scanner)
+    _note_amplitudes(notes, scanner)
     work = partial(_decompose_pulses, scanner, settings, echo_format)
     results = survey.map_pulses("Decomposing", work, monitor.part(0.05, 0.9))
     facts = {result: result.plain() for own in results.values() for result in own}
@@ -118,6 +121,8 @@ def decompose_survey(
     write = partial(_write_echoes, echo_format, packing.suffix)
     written = survey.engine.map(step, write, list(files.values()), monitor.part(0.9, 1))
     _note_result(summary, sum((Counter(one["skipped"]) for one in facts.values()), Counter()))
+    for remark, count in sum((Counter(one["remarks"]) for one in facts.values()), Counter[str]()).items():
+        notes.warn(f"{count:,} {remark}.")
     return summary, [Draft(result.path.with_suffix(packing.suffix), stem) for stem, result in zip(files, written)]
 
 
@@ -125,6 +130,9 @@ def _echo_format(survey: WaveformSurvey, sample: WaveformBatch, wavelength: int)
     lacking = {"echo_range"} if np.isnan(sample.pulses.origin_range).all() else set()
     if not sample.outgoing:
         lacking |= {"outgoing_energy", "outgoing_width"}
+    for name, groups in (("echo_linearity", sample.returning), ("outgoing_linearity", sample.outgoing)):
+        if not any(segments.lookup_table for segments in groups):
+            lacking.add(name)
     attributes = tuple(name for name in _ECHO_FIELDS if name not in lacking)
     centre = np.median(recordings_of(sample)[:, 1:], axis=0)
     return _EchoFormat(survey.crs, centre, wavelength, attributes, survey.files[0].standard_gps_time)
@@ -135,21 +143,22 @@ def _decompose_pulses(
 ) -> dict[str, Any]:
     header = echo_format.header()
 
-    def decompose(batch: WaveformBatch) -> tuple[np.ndarray, np.ndarray, Counter[str]]:
+    def decompose(batch: WaveformBatch) -> tuple[np.ndarray, np.ndarray, Counter[str], Counter[str]]:
         echoes = decompose_batch(batch, scanner, settings, task.check)
         per_pulse = np.bincount(echoes.pulse, minlength=len(batch.pulses))
         counts = np.r_[
             len(per_pulse), echoes.saturated.sum(), _by_place(per_pulse), _by_place(batch.pulses.scanner_returns)
         ]
         points = _echo_points(header, job.path, echo_format.crs, batch.pulses, echoes)
-        return points.array.view(np.uint8), counts, echoes.skipped
+        return points.array.view(np.uint8), counts, echoes.skipped, batch.remarks
 
-    points, counts, skipped = zip(*job.map_batches(decompose, task))
+    points, counts, skipped, remarks = zip(*job.map_batches(decompose, task))
     return {
         "points": np.concatenate(points),
         "echoes": sum(map(len, points)) // header.point_format.size,
         "counts": np.sum(counts, axis=0, dtype=np.int64).tolist(),
         "skipped": sum(skipped, Counter()),
+        "remarks": sum(remarks, Counter()),
     }
 
 
@@ -191,7 +200,9 @@ def _by_place(per_pulse: np.ndarray) -> list[int]:
 
 
 def _note_receivers(notes: Notes, scanner: Scanner) -> None:
-    for (channel, spacing, _), receiver in scanner.returning.items():
+    # A scanner can have 255 settings of its gain, and the most used one speaks for them.
+    ordered = sorted(scanner.returning.items(), key=lambda item: item[0][3] == item[1].common_gain)
+    for (channel, spacing, _), receiver in {key[:3]: receiver for key, receiver in ordered}.items():
         facts = f"Channel {channel}: floor {receiver.floor:.1f}, noise {receiver.noise:.2f} counts"
         if receiver.response_source:
             shape = "its tail and ringing are filtered out" if receiver.shaping else "it is Gaussian"
@@ -201,6 +212,23 @@ def _note_receivers(notes: Notes, scanner: Scanner) -> None:
             )
         else:
             notes.say(f"{facts}. It has too few hard returns to learn its response from, so the ringing rule applies.")
+
+
+def _note_amplitudes(notes: Notes, scanner: Scanner) -> None:
+    gains = {gain for _, _, _, gain, _ in scanner.returning}
+    common = next(iter(scanner.returning.values())).common_gain
+    if len(gains - {0}) > 1:
+        notes.say(
+            f"The digitiser's gain runs from {min(gains - {0}):g} to {max(gains):g} V for a count. "
+            f"All amplitudes are given in counts of {common:g} V, the most used."
+        )
+    if common and 0 in gains:
+        notes.warn(
+            "Some waveforms state no digitiser gain, so their amplitudes may not compare with the others'; "
+            "export them again with it."
+        )
+    if np.isfinite(scanner.returning_slope):
+        notes.say("echo_linearity holds the factors of the file's lookup tables, which Calibrate intensity applies.")
 
 
 def _note_result(summary: DecompositionSummary, skipped: Counter[str]) -> None:

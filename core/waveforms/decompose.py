@@ -4,17 +4,19 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..arrays import join_rows, ranks_within, take_rows
+from ..formats.rejected_points import lies_in_rejected
 from ..formats.waveforms import METRES_PER_NS, Segments, WaveformBatch
 from .gaussians import FWHM_PER_SIGMA
 from .learned_method import decompose_learned
 from .learning import ChannelKey, Scanner, channel_of, learn_receiver
+from .linearity import linearity_factors
 from .lone_peaks import fit_highest_peaks
-from .receiver import Receiver, above_floor
+from .receiver import Receiver, above_floor, to_common_counts
 from .reitberger_method import decompose_reitberger
 from .returns import in_beam_order, no_returns
 from .settings import DecompositionMethod, DecompositionSettings
@@ -38,6 +40,8 @@ class Echoes:
     saturated: np.ndarray
     outgoing_energy: np.ndarray
     outgoing_width: np.ndarray
+    linearity: np.ndarray
+    outgoing_linearity: np.ndarray
     skipped: Counter[str]
 
 
@@ -53,17 +57,24 @@ def decompose_batch(
     for segments in groups:
         receiver = receiver_of(segments, scanner.returning)
         if settings.method == DecompositionMethod.REITBERGER_2006:
-            parts.append(decompose_reitberger(segments, receiver.clip_level, settings, check))
+            found = decompose_reitberger(segments, receiver.clip_level, settings, check)
         else:
-            parts.append(decompose_learned(segments, receiver, settings, check))
+            found = decompose_learned(segments, receiver, settings, check)
+        linearity = linearity_factors(segments, receiver.floor, found.amplitude, scanner.returning_slope)
+        amplitude = found.amplitude * to_common_counts(segments, receiver)
+        parts.append(replace(found, amplitude=amplitude, linearity=linearity))
     returns = in_beam_order(join_rows(parts))
+    if pulses.rejected is not None:
+        rejected = lies_in_rejected(pulses.rejected, returns.pulse, returns.time)
+        skipped["echoes at points that are withheld or classed as noise"] = int(rejected.sum())
+        returns = take_rows(returns, ~rejected) if rejected.any() else returns
     if settings.max_range_sigma:
         precise = returns.time_error * METRES_PER_NS <= settings.max_range_sigma
         skipped["echoes over the limit on range precision"] = int((~precise).sum())
         returns = take_rows(returns, precise)
     pulse = returns.pulse
     counts = np.bincount(pulse, minlength=len(pulses))
-    outgoing_energy, outgoing_width = _measure_outgoing(batch, scanner)
+    outgoing_energy, outgoing_width, outgoing_linearity = _measure_outgoing(batch, scanner)
     return Echoes(
         pulse=pulse,
         xyz=pulses.origin.take(pulse, 0) + returns.time[:, None] * pulses.direction.take(pulse, 0),
@@ -77,17 +88,22 @@ def decompose_batch(
         saturated=returns.saturated,
         outgoing_energy=outgoing_energy[pulse],
         outgoing_width=outgoing_width[pulse],
+        linearity=returns.linearity,
+        outgoing_linearity=outgoing_linearity[pulse],
         skipped=+skipped,
     )
 
 
 def receiver_of(segments: Segments, known: dict[ChannelKey, Receiver]) -> Receiver:
+    if channel_of(segments) in known:
+        return known[channel_of(segments)]
     # A channel so rare that the sample missed it is learned from what is at hand.
-    return known.get(channel_of(segments)) or learn_receiver(segments)
+    common_gain = next((receiver.common_gain for receiver in known.values()), 0.0)
+    return replace(learn_receiver(segments), common_gain=common_gain)
 
 
-def _measure_outgoing(batch: WaveformBatch, scanner: Scanner) -> tuple[np.ndarray, np.ndarray]:
-    energy, width = np.full((2, len(batch.pulses)), np.nan, np.float32)
+def _measure_outgoing(batch: WaveformBatch, scanner: Scanner) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    energy, width, linearity = np.full((3, len(batch.pulses)), np.nan, np.float32)
     for segments in batch.outgoing:
         receiver = receiver_of(segments, scanner.outgoing)
         peaks = fit_highest_peaks(
@@ -97,7 +113,9 @@ def _measure_outgoing(batch: WaveformBatch, scanner: Scanner) -> tuple[np.ndarra
         sigma = peaks.sigma[seen] * segments.spacing
         energy[segments.pulse[seen]] = peaks.amplitude[seen] * sigma * _AREA_PER_AMPLITUDE_SIGMA
         width[segments.pulse[seen]] = sigma * FWHM_PER_SIGMA
-    return energy, width
+        factors = linearity_factors(segments, receiver.floor, peaks.amplitude[seen], scanner.outgoing_slope)
+        linearity[segments.pulse[seen]] = factors
+    return energy, width, linearity
 
 
 def without_copies(groups: tuple[Segments, ...]) -> list[Segments]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
@@ -10,12 +10,13 @@ import numpy as np
 
 from ..arrays import join_rows, take_rows
 from ..formats.waveforms import Segments, WaveformBatch
+from .linearity import weak_slope
 from .lone_peaks import typical_sigma
 from .noise import Noise, learn_clip_level, learn_noise
 from .receiver import Receiver, above_floor
 from .response import FEWEST_HARD_RETURNS, HardReturns, design_shaping, find_hard_returns, measure_after_effects
 
-ChannelKey = tuple[int, float, int]
+ChannelKey = tuple[int, float, int, float, float]
 
 _MOST_SAMPLES = 600_000
 # The shape scatter to allow for when the response could not be measured.
@@ -24,35 +25,55 @@ _UNKNOWN_SCATTER = 0.03
 
 @dataclass(frozen=True)
 class Scanner:
+    """The slopes are those of its lookup tables for weak light, and NaN if it has none."""
+
     returning: dict[ChannelKey, Receiver]
     outgoing: dict[ChannelKey, Receiver]
+    returning_slope: float = np.nan
+    outgoing_slope: float = np.nan
 
 
 def channel_of(segments: Segments) -> ChannelKey:
-    return segments.channel, segments.spacing, segments.full_scale
+    """Floor and noise are in counts, so each setting of the digitiser is learned apart."""
+    return segments.channel, segments.spacing, segments.full_scale, segments.gain, segments.offset
 
 
 def learn_scanner(sample: WaveformBatch) -> Scanner:
     outgoing = {key: learn_receiver(segments) for key, segments in _by_channel(sample.outgoing).items()}
-    returning = {}
-    for key, segments in _by_channel(sample.returning).items():
-        receiver = learn_receiver(segments)
-        stand_ins = [
-            other for (_, spacing, _), other in outgoing.items() if other.response_source and spacing == key[1]
-        ]
-        if not receiver.response_source and stand_ins:
-            pulse = stand_ins[0]
-            receiver = replace(
-                receiver,
-                sigma=pulse.sigma,
-                shaping=pulse.shaping,
-                after_effects=pulse.after_effects,
-                # The outgoing pulse passes through other electronics than the echoes do.
-                shape_scatter=max(pulse.shape_scatter, _UNKNOWN_SCATTER),
-                response_source="the outgoing pulses",
-            )
-        returning[key] = receiver
-    return Scanner(returning, outgoing)
+    learned = {key: learn_receiver(segments) for key, segments in _by_channel(sample.returning).items()}
+    returning, common_gain = {}, _most_used_gain(sample.returning)
+    for key, receiver in learned.items():
+        # A rare setting of the gain has too few hard returns, but the same response as the others of its channel.
+        siblings = [other for other_key, other in learned.items() if other_key[:2] == key[:2]]
+        pulses = [other for other_key, other in outgoing.items() if other_key[1] == key[1]]
+        receiver = _with_response(receiver, siblings, "its other settings")
+        receiver = _with_response(receiver, pulses, "the outgoing pulses")
+        returning[key] = replace(receiver, common_gain=common_gain)
+    return Scanner(returning, outgoing, weak_slope(sample.returning), weak_slope(sample.outgoing))
+
+
+def _with_response(receiver: Receiver, others: Iterable[Receiver], source: str) -> Receiver:
+    """If it has learned none itself, with the response of the first of the others that has."""
+    stand_in = next((other for other in others if other.response_source), None)
+    if receiver.response_source or not stand_in:
+        return receiver
+    return replace(
+        receiver,
+        sigma=stand_in.sigma,
+        shaping=stand_in.shaping,
+        after_effects=stand_in.after_effects,
+        # Its signal has passed through other electronics.
+        shape_scatter=max(stand_in.shape_scatter, _UNKNOWN_SCATTER),
+        response_source=source,
+    )
+
+
+def _most_used_gain(groups: Iterable[Segments]) -> float:
+    uses = Counter[float]()
+    for segments in groups:
+        if segments.gain:
+            uses[segments.gain] += len(segments.pulse)
+    return max(sorted(uses), key=uses.__getitem__, default=0.0)
 
 
 def learn_receiver(segments: Segments) -> Receiver:

@@ -34,6 +34,8 @@ class Receiver:
     """Gives from a waveform the standard error that shaping leaves around its echoes."""
     shape_scatter: float = 0.0
     """The skew and flatness that a single echo shows beyond noise, per count of amplitude."""
+    common_gain: float = 0.0
+    """The volts of the counts in which all amplitudes of the survey are given; 0 if no file states any."""
 
     @property
     def noise(self) -> float:
@@ -56,6 +58,11 @@ class Receiver:
 
     def _noise_along(self, shape: np.ndarray) -> float:
         return kernel_of(shape / np.linalg.norm(shape)).noise(self.autocovariance)
+
+
+def to_common_counts(segments: Segments, receiver: Receiver) -> np.float32:
+    """The factor that makes equal volts equal amplitudes, whatever the digitiser's gain."""
+    return np.float32(segments.gain / receiver.common_gain if segments.gain and receiver.common_gain else 1)
 
 
 def recorded(segments: Segments) -> np.ndarray | None:

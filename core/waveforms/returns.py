@@ -14,7 +14,10 @@ from .windows import FittedPeaks, Windows
 
 @dataclass(frozen=True)
 class Returns:
-    """`time` counts from the pulse's origin. It, `sigma` and `time_error` are in ns."""
+    """`time` counts from the pulse's origin. It, `sigma` and `time_error` are in ns.
+
+    `linearity` is the factor that a lookup table gives the amplitude, and 1 without one.
+    """
 
     pulse: np.ndarray
     time: np.ndarray
@@ -22,11 +25,12 @@ class Returns:
     sigma: np.ndarray
     time_error: np.ndarray
     saturated: np.ndarray
+    linearity: np.ndarray
 
 
 def no_returns() -> Returns:
     single = np.empty(0, np.float32)
-    return Returns(np.empty(0, np.int64), np.empty(0), single, single, single, np.empty(0, bool))
+    return Returns(np.empty(0, np.int64), np.empty(0), single, single, single, np.empty(0, bool), single)
 
 
 def returns_of(
@@ -49,6 +53,7 @@ def returns_of(
         sigma=peaks.sigma * spacing,
         time_error=np.sqrt(unit_variance * peaks.position_variance) * spacing,
         saturated=saturated,
+        linearity=np.ones(len(row), np.float32),
     )
 
 

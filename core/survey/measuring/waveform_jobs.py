@@ -76,6 +76,8 @@ def measure_waveforms(
     sample = survey.sample(_SAMPLES_IN_A_BATCH, monitor.part(0, 0.1))
     scanner, usual = learn_scanner(sample), max(sample.returning, key=lambda segments: len(segments.pulse))
     window = ground_window(receiver_of(usual, scanner.returning).sigma * usual.spacing * FWHM_PER_SIGMA)
+    if sample.remarks:
+        notes.warn(" ".join(f"In {survey.path.name}, some {remark}." for remark in sample.remarks))
     band_of, extents = np.full(256, -1), np.array([_extent(group) for group in groups])
     for band, channels in enumerate(bands):
         band_of[list(channels)] = band
