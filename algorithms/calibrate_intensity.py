@@ -28,7 +28,8 @@ class CalibrateIntensity(Algorithm):
     """Makes echo strength and width comparable across a survey, as far as the data allow.
 
     It takes decomposed echoes or an ordinary cloud. Strength is corrected for the outgoing pulse, the range and the
-    air, and flight strips are adjusted to each other where they overlap. The log and the report say what was possible.
+    air, and flight strips are adjusted to each other where they overlap. Flights that store intensity on different
+    scales are brought to one, or warned of. The log and the report say what was possible.
 
     With level reference areas of known reflectance, or a reference amplitude, it also writes reflectance and the
     backscatter cross-section.
@@ -94,6 +95,7 @@ class CalibrateIntensity(Algorithm):
         )
         self.add(
             QgsProcessingParameterBoolean("ADJUST_STRIPS", "Adjust strips to each other", usual.adjust_strips),
+            "Turn this off to keep every strip and flight on the scale that it has.",
             advanced=True,
         )
         add_engine(self)

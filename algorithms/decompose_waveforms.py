@@ -14,7 +14,8 @@ class DecomposeWaveforms(Algorithm):
     """Finds every echo in full waveforms and writes them as a point cloud.
 
     The input is LAS or LAZ with waveform packets (inside the file, or in a .wdp or .wdz beside it), or PulseWaves
-    (.pls with its .wvs). Each echo gets its amplitude, width, energy and range precision.
+    (.pls with its .wvs). Each echo gets its amplitude, width, energy and range precision. Points that are withheld or
+    classed as noise give no echoes.
 
     The default method learns the scanner's pulse shape, ringing and noise from the file, so it separates close echoes
     and makes no ghosts under strong ones. The plain method of Reitberger et al. (2006) is offered for comparison.

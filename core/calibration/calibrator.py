@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import IntFlag
 
 import numpy as np
@@ -47,6 +47,8 @@ class Calibrator:
     system_width: float
     has_strength: bool
     already_normalised: bool
+    file_gain: dict[tuple[int, int], float] = field(default_factory=dict)
+    """A further factor, by file and strip, where files store one strip on different scales."""
 
     @property
     def attributes(self) -> list[str]:
@@ -91,6 +93,8 @@ class Calibrator:
             strength = strength / or_usual(points.outgoing_energy, self.usual_outgoing_energy, Missed.OUTGOING_PULSE)
         if np.isfinite(self.gain).any():
             strength = strength * or_usual(self.gain[strip], 1, Missed.STRIP)
+        if self.file_gain:
+            strength = strength * self._file_gains(points.file, strip)
         scale = self.reflectance_scale[strip]
         reflectance = np.where(flags & Missed.RANGE, np.nan, strength * scale)
         return {
@@ -102,3 +106,7 @@ class Calibrator:
             "cross_section": cross_section(reflectance, distance, self.settings),
             "cal_flags": flags,
         }
+
+    def _file_gains(self, file: np.ndarray, strip: np.ndarray) -> np.ndarray:
+        pairs, pair = np.unique(file.astype(np.int64) * len(self.gain) + strip, return_inverse=True)
+        return np.array([self.file_gain.get(divmod(one, len(self.gain)), 1.0) for one in pairs.tolist()])[pair]

@@ -17,14 +17,17 @@ from .calibrator import Calibrator
 from .measurements import MeasurementReader, Measurements
 from .reference import ReferenceArea, known_reflectance
 from .sampling import SurveySamples
+from .scales import ScaleSample, find_scales
 from .strips import Strips, strip_gains
 from .track import Track, find_beams, recover_track
 
 _FEWEST_REFERENCE_POINTS = 5
+# No flying height or receiver gain makes strips differ this many times.
+_OTHER_SCALE = 40
 
 
 class CalibrationSurvey:
-    """Estimates everything once, from samples of the whole survey."""
+    """Estimates everything once, from samples of the whole survey. `scale_warnings` are those about the scale."""
 
     def __init__(
         self,
@@ -33,9 +36,11 @@ class CalibrationSurvey:
         samples: SurveySamples,
         areas: Sequence[ReferenceArea],
         notes: Notes,
+        file_names: Sequence[str] = (),
     ) -> None:
         self._path, self._reader, self._samples, self._areas, self._notes = path, reader, samples, areas, notes
         self._settings, self._has_strength = reader.settings, samples.has_strength
+        self._file_names, self.scale_warnings = file_names or [path.stem], list[str]()
 
     def calibrator(self, trajectory: Trajectory | None, check: Callable[[], None]) -> Calibrator:
         strips, sample = self._samples.census.strips(), self._samples.anywhere.points()
@@ -62,7 +67,7 @@ class CalibrationSurvey:
         calibrator = replace(calibrator, usual_range=self._usual_range(calibrator, sample))
         check()
         if self._has_strength:
-            calibrator = replace(calibrator, gain=self._gains(calibrator))
+            calibrator = self._on_one_scale(calibrator)
             calibrator = replace(calibrator, reflectance_scale=self._reflectance_scale(calibrator))
         return calibrator
 
@@ -133,23 +138,51 @@ class CalibrationSurvey:
         )
         return width
 
-    def _gains(self, calibrator: Calibrator) -> np.ndarray:
+    def _on_one_scale(self, calibrator: Calibrator) -> Calibrator:
+        """Strips are adjusted where they overlap, and then the parts of the survey that this leaves apart."""
         strips = calibrator.strips
-        if len(strips.names) < 2 or not self._settings.adjust_strips or self._reader.is_reflectance:
-            return calibrator.gain
+        if not self._settings.adjust_strips or len(strips.names) == len(self._file_names) == 1:
+            return calibrator
         points = self._samples.columns.points()
-        # With the range corrected, what is left is the receiver's gain, which solid surfaces show without the
-        # footprint's influence. Without it no one factor suits all targets, and the canopy matters most.
-        on_solid = bool(np.isfinite(calibrator.usual_range).any() or self._areas)
-        gain = strip_gains(points.xyz, calibrator.apply(points)["cal_intensity"], strips.of(points), strips, on_solid)
-        if np.isfinite(gain).any():
-            self._notes.say(
-                f"{np.isfinite(gain).sum()} of {len(gain)} strips were adjusted to each other where they overlap, "
-                f"by factors of {np.nanmin(gain):.2f} to {np.nanmax(gain):.2f}."
-            )
-        else:
+        strip, strength = strips.of(points), calibrator.apply(points)["cal_intensity"]
+        # The scanner's own reflectance needs no adjusting, but files may store it differently.
+        gain, family = calibrator.gain, strips.channels
+        if len(strips.names) > 1 and not self._reader.is_reflectance:
+            # With the range corrected, what is left is the receiver's gain, which solid surfaces show without the
+            # footprint's influence. Without it no one factor suits all targets, and the canopy matters most.
+            on_solid = bool(np.isfinite(calibrator.usual_range).any() or self._areas)
+            gain, family = strip_gains(points.xyz, strength, strip, strips, on_solid)
+            self._note_gains(gain)
+        if len(np.unique(family)) == len(np.unique(strips.channels)) and len(self._file_names) == 1:
+            return replace(calibrator, gain=gain)
+        level = np.log(strength * np.nan_to_num(gain, nan=1)[strip])
+        sample = ScaleSample(points, level, strip, self._samples.columns.limit)
+        scales = find_scales(sample, strips, family, self._file_names)
+        for fact in scales.facts:
+            self._notes.say(fact)
+        for warning in scales.warnings:
+            self._warn_of_scale(warning)
+        gain = np.where(np.isnan(scales.of_strips), gain, np.nan_to_num(gain, nan=1) * scales.of_strips)
+        return replace(calibrator, gain=gain, file_gain=scales.of_files)
+
+    def _note_gains(self, gain: np.ndarray) -> None:
+        if np.isnan(gain).all():
             self._notes.say(f"The {len(gain)} strips overlap too little to be adjusted to each other.")
-        return gain
+            return
+        least, most = np.nanmin(gain), np.nanmax(gain)
+        self._notes.say(
+            f"{np.isfinite(gain).sum()} of {len(gain)} strips were adjusted to each other where they overlap, "
+            f"by factors of {least:.2f} to {most:.2f}."
+        )
+        if most > _OTHER_SCALE * least:
+            self._warn_of_scale(
+                f"Intensity is up to {most / least:,.0f} times as high in some strips as in others that they overlap; "
+                "calibration brings them to one scale."
+            )
+
+    def _warn_of_scale(self, warning: str) -> None:
+        self.scale_warnings.append(warning)
+        self._notes.warn(warning)
 
     def _reflectance_scale(self, calibrator: Calibrator) -> np.ndarray:
         settings, scale = self._settings, calibrator.reflectance_scale.copy()

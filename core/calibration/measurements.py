@@ -18,7 +18,10 @@ _AREA_PER_HEIGHT_AND_WIDTH = 1.064467
 
 @dataclass(frozen=True)
 class Measurements:
-    """One row per point. `strength` is linear. Time, range, width and outgoing values are NaN where unknown."""
+    """One row per point. `strength` is linear. Time, range, width and outgoing values are NaN where unknown.
+
+    `file` numbers the files of the survey.
+    """
 
     xyz: np.ndarray
     time: np.ndarray
@@ -33,6 +36,7 @@ class Measurements:
     outgoing_energy: np.ndarray
     outgoing_width: np.ndarray
     saturated: np.ndarray
+    file: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -66,7 +70,7 @@ class MeasurementReader:
         unit = ", converted from decibels" if self.in_decibels else ""
         return self.amplitude + unit + (f", times {self.width}" if self.as_energy else "")
 
-    def read(self, cloud: Cloud, points: Points) -> Measurements:
+    def read(self, cloud: Cloud, points: Points, file: int = 0) -> Measurements:
         time = cloud.column(points, "gps_time", np.float64)
         width = _optional(cloud, points, self.width)
         outgoing_energy = _optional(cloud, points, "outgoing_energy" if self.as_energy else None)
@@ -84,6 +88,7 @@ class MeasurementReader:
             outgoing_energy=outgoing_energy * _linearity(cloud, points, "outgoing_linearity"),
             outgoing_width=_optional(cloud, points, "outgoing_width"),
             saturated=cloud.column(points, "echo_saturated", bool),
+            file=np.full(len(points), file, np.int32),
         )
 
     def _strength(self, cloud: Cloud, points: Points, width: np.ndarray) -> np.ndarray:

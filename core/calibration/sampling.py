@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
@@ -84,11 +84,13 @@ class SurveySamples:
             values |= {f"{name}.{key}": value for key, value in own.items()}
         return values
 
-    def merge(self, values: Mapping[str, Any]) -> None:
+    def merge(self, values: Mapping[str, Any], file: int) -> None:
+        """A piece gets the number of its file only here, so that its sample stands when other files are added."""
         self.census.merge(values["census"])
         self.has_strength |= values["has_strength"]
         for name, sample in self._samples().items():
             points = Measurements(*(values[f"{name}.{field.name}"] for field in fields(Measurements)))
+            points = replace(points, file=np.full_like(points.file, file))
             sample.add(points, values[f"{name}.draw"], values[f"{name}.limit"])
 
     def _samples(self) -> dict[str, GroupSample]:

@@ -96,14 +96,19 @@ def calibrate_survey(
     # A round count lets the other files' samples stand when one file is replaced.
     reader, count = reader_for(survey.clouds, survey.has, settings), int(power_of_two(survey.count))
     samples, work = SurveySamples(count), partial(_sample_piece, reader, tuple(areas), count)
-    for result in survey.map_pieces("Sampling", work, monitor.part(0, 0.4)).values():
+    results = survey.map_pieces("Sampling", work, monitor.part(0, 0.4))
+    file_of = {piece: file for file, cloud in enumerate(survey.clouds) for piece in survey.pieces_of(cloud)}
+    for piece, result in results.items():
         monitor.check()
-        samples.merge(result.everything())
-    calibrator = CalibrationSurvey(survey.path, reader, samples, areas, notes).calibrator(trajectory, monitor.check)
+        samples.merge(result.everything(), file_of[piece])
+    names = [survey.stems[cloud.path] for cloud in survey.clouds]
+    calibrator = CalibrationSurvey(survey.path, reader, samples, areas, notes, names).calibrator(
+        trajectory, monitor.check
+    )
     del samples
     values = partial(_calibrate_piece, reader, calibrator)
     additions = Additions(tuple(calibrator.attributes), values, CALIBRATED_ATTRIBUTES, counted="cal_flags")
-    drafts, flag_counts = write_copies(survey, additions, {}, packing, monitor.part(0.5, 1))
+    drafts, flag_counts = write_copies(survey, additions, file_of, packing, monitor.part(0.5, 1))
     for flag, reason in _REASONS.items():
         if count := flag_counts[np.arange(256) & flag > 0].sum():
             notes.warn(f"{count:,} points {reason}; cal_flags has {flag.value} added for them.")
@@ -126,6 +131,6 @@ def _sample_piece(
 
 
 def _calibrate_piece(
-    reader: MeasurementReader, calibrator: Calibrator, _: None, cloud: Cloud, points: Points
+    reader: MeasurementReader, calibrator: Calibrator, file: int, cloud: Cloud, points: Points
 ) -> dict[str, np.ndarray]:
-    return calibrator.apply(reader.read(cloud, points))
+    return calibrator.apply(reader.read(cloud, points, file))
