@@ -56,10 +56,10 @@ def write_copc(path, source):
 def write_wdz(path, source):
     """Copies a LAS file with 8-bit packets in a .wdp as a LAZ file with a .wdz."""
     las, samples = laspy.read(source), source.with_suffix(".wdp").read_bytes()
-    (descriptor,) = las.header.vlrs.get("WaveformPacketVlr")
-    descriptor.parsed_record.waveform_compression_type = 1
+    stored = las.header.vlrs.pop([record.record_id for record in las.header.vlrs].index(100)).record_data_bytes()
+    las.header.vlrs.insert(0, laspy.VLR("LASF_Spec", 100, "", stored[:1] + b"\1" + stored[2:]))
     offsets, packet = np.unique(las.wavepacket_offset, return_inverse=True)
-    length = descriptor.parsed_record.number_of_samples
+    (length,) = struct.unpack_from("<I", stored, 2)
     packets = [_pack(samples[offset : offset + length]) for offset in offsets.tolist()]
     sizes = np.array([len(data) for data in packets], np.uint32)
     las.wavepacket_size, las.wavepacket_offset = sizes[packet], (60 + np.cumsum(sizes) - sizes)[packet]

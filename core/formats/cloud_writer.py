@@ -18,7 +18,7 @@ from .cloud import Cloud, Points
 from .crs import WKT_RECORD, Crs
 from .extra_bytes import EXTRA_BYTES_RECORD, AttributeRanges
 from .files import check_output, staged
-from .las_layout import PROJECTION_USER, Record
+from .las_layout import CRS_AS_WKT, PACKETS_INSIDE, PROJECTION_USER, Record
 
 SIMULATED = "Simulated scanner"
 SOFTWARE = "FW Species"
@@ -47,6 +47,12 @@ def new_header(
     _add_attributes(header, attributes)
     _set_crs(header, crs)
     return header
+
+
+def set_flag(header: laspy.LasHeader, bit: int, is_set: bool) -> None:
+    """Of the global encoding. laspy 2.5 flips a bit that it is told to clear."""
+    others = header.global_encoding.value & ~bit
+    header.global_encoding.value = others | bit if is_set else others
 
 
 def new_points(header: laspy.LasHeader, crs: Crs, xyz: np.ndarray) -> laspy.PackedPointRecord:
@@ -153,14 +159,14 @@ def _copy_header(cloud: Cloud) -> laspy.LasHeader:
         if record.user_id not in _INDEX_USERS and (record.user_id, record.record_id) != EXTRA_BYTES_RECORD
     ]
     # Packets stay with the source; the points keep their offsets into it.
-    header.global_encoding.waveform_data_packets_internal = False
+    set_flag(header, PACKETS_INSIDE, False)
     header.start_of_waveform_data_packet_record = 0
     replaced = cloud.crs.wkt != cloud.layout.crs.wkt and cloud.crs.wkt and not cloud.crs.geotiff
     if replaced or (header.version.minor == 4 and cloud.crs.is_known):
         header.version = laspy.header.Version(1, 4)
         _set_crs(header, cloud.crs)
     elif header.version.minor == 4:
-        header.global_encoding.wkt = True
+        set_flag(header, CRS_AS_WKT, True)
     elif header.version.minor == 0:
         header.version = laspy.header.Version(1, 1)
     return header
@@ -171,7 +177,7 @@ def _set_crs(header: laspy.LasHeader, crs: Crs) -> None:
     records = {WKT_RECORD: crs.full_wkt.encode() + b"\0"} if crs.wkt else crs.geotiff
     header.vlrs.extend(laspy.VLR(PROJECTION_USER, record, "", payload) for record, payload in records.items())
     # QGIS refuses point formats 6 to 10 without this flag, even if they have no CRS.
-    header.global_encoding.wkt = bool(crs.wkt) or not crs.geotiff or header.point_format.id >= 6
+    set_flag(header, CRS_AS_WKT, bool(crs.wkt) or not crs.geotiff or header.point_format.id >= 6)
 
 
 def _add_attributes(header: laspy.LasHeader, names: Sequence[str]) -> None:

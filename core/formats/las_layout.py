@@ -17,10 +17,10 @@ PROJECTION_USER = "LASF_Projection"
 WAVEFORM_RECORD = 65535
 # In a file of gigabytes, a damaged count or length can fit the file and still fill the memory.
 MOST_RECORDS, MOST_RECORD_BYTES = 100_000, 100_000_000
+# Bits of the global encoding.
+STANDARD_TIME, PACKETS_INSIDE, CRS_AS_WKT, _OFFSET_TIME = 1, 2, 16, 64
 
 _SHORTEST_HEADER, _LAS_14_HEADER, _LAS_15_HEADER = 227, 375, 393
-# Bits of the global encoding.
-_STANDARD_TIME, _OFFSET_TIME = 1, 64
 # No real LAZ file packs this many points into a byte.
 _MOST_POINTS_PER_BYTE = 200
 # More zero bytes than any real points end in; an interrupted download leaves them.
@@ -110,7 +110,7 @@ def read_las_layout(path: Path) -> LasLayout:
             point_format=format_byte & 63,
             point_counts=counts,
             time_shift=_time_shift(header) if version == (1, 5) else 0.0,
-            packets_inside=bool(header[6] & 2),
+            packets_inside=bool(header[6] & PACKETS_INSIDE),
             packets_start=packets_start if version >= (1, 3) else 0,
             records=_read_records(path, file, "<2x16sHH32s", header_size, record_count, points_start),
             extended_records=_read_records(path, file, "<2x16sHQ32s", extended_start, extended_count, size),
@@ -171,14 +171,14 @@ def _time_shift(header: bytes) -> float:
 
 def _has_offset_time(header: bytes | bytearray) -> bool:
     """The flag is valid only with that of standard time, but an offset beside it shows what was meant."""
-    return bool(header[6] & _OFFSET_TIME and (header[6] & _STANDARD_TIME or any(header[391:393])))
+    return bool(header[6] & _OFFSET_TIME and (header[6] & STANDARD_TIME or any(header[391:393])))
 
 
 def _reduce_to_las_14(header: bytearray) -> None:
     """Neither older laspy nor older QGIS knows LAS 1.5, which adds only a range and an offset of time."""
     size, points_start = struct.unpack_from("<HI", header, 94)
     if _has_offset_time(header):
-        header[6] |= _STANDARD_TIME
+        header[6] |= STANDARD_TIME
     header[6] &= ~_OFFSET_TIME
     header[25] = 4
     del header[_LAS_14_HEADER:size]

@@ -13,8 +13,9 @@ import laspy
 import numpy as np
 
 from ..errors import DamagedFileError
-from ..formats.cloud_writer import SCAN_ANGLE_STEP, new_header, new_points, write_cloud
+from ..formats.cloud_writer import SCAN_ANGLE_STEP, new_header, new_points, set_flag, write_cloud
 from ..formats.crs import Crs
+from ..formats.las_layout import STANDARD_TIME
 from ..formats.shared_pulses import recordings_of
 from ..formats.sources import shared_wavelength
 from ..formats.waveforms import Pulses, WaveformBatch
@@ -73,7 +74,7 @@ class _EchoFormat:
 
     def header(self) -> laspy.LasHeader:
         header = new_header(6, self.crs, self.centre, self.wavelength, self.attributes)
-        header.global_encoding.gps_time_type = laspy.header.GpsTimeType(self.standard_gps_time)
+        set_flag(header, STANDARD_TIME, self.standard_gps_time)
         return header
 
 

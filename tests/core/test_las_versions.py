@@ -70,7 +70,7 @@ def copy_of(source, **options):
 def test_a_copy_of_las_15_keeps_the_true_times(tmp_path, name, millions, flags, added, standard):
     source = write_cloud(tmp_path / name, XYZ, intensity=50, gps_time=np.where(SOME, 0, TIME))
     copy = laspy.read(copy_of(as_las_15(source, millions, flags)))
-    assert (str(copy.header.version), copy.header.global_encoding.value & 65) == ("1.4", standard)
+    assert (str(copy.header.version), copy.header.global_encoding.value) == ("1.4", 16 + standard)
     assert np.array_equal(copy.gps_time, np.where(SOME, 0, TIME + added))
     assert copy.xyz == pytest.approx(XYZ, abs=0.001) and Cloud(source).crs.is_known
 
