@@ -38,10 +38,10 @@ class Brightness:
 
 
 def measure_brightness(level: np.ndarray, is_solid: np.ndarray, column: np.ndarray, step: float) -> Brightness:
-    """Of first returns with this logarithm of strength."""
+    """Of first returns with this logarithm of strength, in the order of their columns."""
     kinds = (~is_solid, is_solid)
     canopy, ground = (_usual(level[kind]) for kind in kinds)
-    canopy_area, ground_area = (len(np.unique(column[kind])) for kind in kinds)
+    canopy_area, ground_area = (np.count_nonzero(run_starts(column[kind])) for kind in kinds)
     return Brightness(canopy, ground, step, canopy_area, ground_area)
 
 

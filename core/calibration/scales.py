@@ -72,6 +72,8 @@ class _Parts:
     def __init__(
         self, sample: ScaleSample, rows: np.ndarray, strips: Strips, family: np.ndarray, file_names: Sequence[str]
     ) -> None:
+        # In the order of their columns, all later sorting is fast.
+        rows = rows[np.argsort(column_keys(sample.points.xyz[rows], 2 * CELL))]
         self._strips, self._strip_family, self._file_names = strips, family, file_names
         self._xyz, self._stored, self._level = sample.points.xyz[rows], sample.points.strength[rows], sample.level[rows]
         self._file, self._strip = sample.points.file[rows].astype(np.int64), sample.strip[rows]
@@ -207,7 +209,7 @@ class _Parts:
 
 def _on_open_ground(xyz: np.ndarray) -> np.ndarray:
     column = column_keys(xyz)
-    order = np.argsort(column)
+    order = np.argsort(column, kind="stable")
     starts, z = np.flatnonzero(run_starts(column[order])), xyz[order, 2]
     relief = np.maximum.reduceat(z, starts) - np.minimum.reduceat(z, starts)
     is_solid = np.empty(len(xyz), bool)
@@ -217,10 +219,10 @@ def _on_open_ground(xyz: np.ndarray) -> np.ndarray:
 
 def _own_areas(column: np.ndarray, part: np.ndarray) -> np.ndarray:
     """The columns that each part alone covers. The edge of a strip has hardly any, and is no flight of its own."""
-    order = np.lexsort((part, column))
-    rows = order[run_starts(column[order], part[order])]
-    is_first = run_starts(column[rows])
-    return np.bincount(part[rows], is_first & np.roll(is_first, -1))
+    # The points are in the order of their columns.
+    starts = np.flatnonzero(run_starts(column))
+    lowest, highest = np.minimum.reduceat(part, starts), np.maximum.reduceat(part, starts)
+    return np.bincount(lowest[lowest == highest], minlength=part.max() + 1)
 
 
 def _by_steps(difference: float, steps: float) -> float:

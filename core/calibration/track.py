@@ -32,7 +32,7 @@ class Track:
         after = np.clip(np.searchsorted(self.time, time), 1, len(self.time) - 1)
         step = self.time[after] - self.time[after - 1]
         share = (time - self.time[after - 1]) / step
-        share[(share < 0) | (share > 1) | ((step > self.longest_gap) & (share % 1 != 0))] = np.nan
+        share[(share < 0) | (share > 1) | ((step > self.longest_gap) & (share > 0) & (share < 1))] = np.nan
         before = self.xyz.take(after - 1, 0)
         return before + share[:, None] * (self.xyz.take(after, 0) - before)
 
