@@ -19,7 +19,7 @@ from ..core.errors import FwSpeciesError
 from ..core.formats.camera_text import EXAMPLE
 from ..core.formats.cloud_sets import waveform_files
 from ..core.formats.crs import Crs
-from ..core.notes import Notes, note_missing_crs
+from ..core.notes import Notes, note_crs
 from ..core.viewing.settings import Colouring, Drawn, OverlaySettings
 from .support import compat
 from .support.algorithm import SURVEY_HINT, TOOLS, WAVEFORM_FILES, Algorithm, TableParameter
@@ -127,7 +127,7 @@ class ProjectOntoPhoto(Algorithm):
         source, notes, report = run.input_path(), Notes(run.monitor), run.output_path("REPORT")
         files = waveform_files(source)
         crs = shared_crs(run, files)
-        note_missing_crs(notes, crs)
+        note_crs(notes, crs)
         settings = OverlaySettings(
             drawn=Drawn(run.value("Enum", "DRAW")),
             colouring=Colouring(run.value("Enum", "COLOUR")),

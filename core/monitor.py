@@ -39,6 +39,10 @@ class Monitor:
         """A monitor whose whole progress fills this one's from `start` to `end`."""
         return _Part(self, start, end)
 
+    def muted(self) -> Monitor:
+        """A monitor with this one's progress and cancellation, but no log."""
+        return _Muted(self, 0, 1)
+
     def step(self, done: int, steps: int) -> Monitor:
         """For the next of several equal steps."""
         return self.part(done / steps, (done + 1) / steps)
@@ -70,6 +74,10 @@ class _Silent(Monitor):
 
     def warn(self, message: str) -> None:
         pass
+
+
+class _Muted(_Silent, _Part):
+    pass
 
 
 LOG_ONLY, SILENT = Monitor(), _Silent()

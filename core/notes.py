@@ -32,7 +32,7 @@ class Notes:
         self.warn(warning)
 
 
-def note_missing_crs(notes: Notes, crs: Crs) -> None:
+def note_crs(notes: Notes, crs: Crs) -> None:
     if not crs.is_known:
         notes.warn(
             "The input states no usable CRS, so it is taken to be in metres. Set CRS to place the result on a map."

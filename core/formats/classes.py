@@ -38,6 +38,7 @@ CLASS_NAMES = {
     5: "high vegetation",
     BUILDING: "building",
     LOW_NOISE: "noise",
+    9: "water",
     HIGH_NOISE: "high noise",
 }
 

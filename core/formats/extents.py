@@ -35,8 +35,13 @@ def stated_extent(path: Path, crs: Crs) -> np.ndarray:
 
 def holds_its_data(extent: np.ndarray, path: Path, crs: Crs) -> bool:
     """Whether an extent holds places that are read from all over the file."""
-    xy = _probe_pulses(path, crs) if read_start(path, 16).startswith(SIGNATURE) else _probe_points(path, crs)
+    xy = probe_places(path, crs)
     return bool(len(xy) and ((xy >= extent[0] - _SLACK) & (xy <= extent[1] + _SLACK)).all())
+
+
+def probe_places(path: Path, crs: Crs) -> np.ndarray:
+    """Rows of x and y from all over the file, in metres."""
+    return _probe_pulses(path, crs) if read_start(path, 16).startswith(SIGNATURE) else _probe_points(path, crs)
 
 
 def _probe_pulses(path: Path, crs: Crs) -> np.ndarray:

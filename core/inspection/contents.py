@@ -18,7 +18,8 @@ _SOURCE_BITS, _MOST_SOURCES_AT_ONCE = 16, 1.5
 class Contents:
     """`shots` are the usable pulses of waveform files, and the first returns of other clouds.
 
-    `spans` are lowest and highest values by name; those of x, y and z are in the files' own units.
+    `spans` are lowest and highest values by name; those of x, y and z are in the files' own units. The `landmarks` of
+    one file are places worth a trial, each with a weight before its x and y in metres.
     """
 
     files: int = 0
@@ -53,6 +54,7 @@ class Contents:
     receivers: set[int] = field(default_factory=set)
     _sources_in_time: set[int] = field(default_factory=set)
     spans: dict[str, tuple[float, float]] = field(default_factory=dict)
+    landmarks: dict[str, tuple[float, float, float]] = field(default_factory=dict)
     coverage: Coverage = field(default_factory=Coverage)
 
     @property

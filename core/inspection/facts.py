@@ -6,24 +6,11 @@ from collections import Counter
 from collections.abc import Iterator
 from typing import Any
 
-from ..formats.classes import GROUND
+from ..formats.classes import CLASS_NAMES, GROUND
 from ..species.labels import listed
 from .contents import Contents
 from .coverage import Coverage
 from .trial import Trial
-
-_CLASS_NAMES = {
-    0: "never classified",
-    1: "unclassified",
-    2: "ground",
-    3: "low vegetation",
-    4: "medium vegetation",
-    5: "high vegetation",
-    6: "building",
-    7: "noise",
-    9: "water",
-    18: "high noise",
-}
 
 
 def facts_of(contents: Contents, trial: Trial | None) -> dict[str, str]:
@@ -54,17 +41,15 @@ def facts_of(contents: Contents, trial: Trial | None) -> dict[str, str]:
 def trial_facts(trial: Trial) -> Iterator[str]:
     yield from trial.notes.facts
     if patch := trial.patch:
-        yield (
-            f"In a patch of {patch.points:,} points, they lie about {patch.spacing:.2f} m apart, "
-            f"and the highest is {patch.tallest:.1f} m above the ground."
-        )
-        if patch.stray:
-            yield f"The steps would set {patch.stray:,} of them aside as noise that no class marks."
+        yield f"For a trial, the trees among {patch.points:,} points were mapped."
+        yield from patch.notes.facts
+        if patch.tallest:
+            yield f"The tallest is {patch.tallest:.1f} m high."
 
 
 def _point_facts(contents: Contents) -> dict[str, str]:
     classes = (
-        f"{count:,} in class {code}{f' ({_CLASS_NAMES[code]})' if code in _CLASS_NAMES else ''}"
+        f"{count:,} in class {code}{f' ({CLASS_NAMES[code]})' if code in CLASS_NAMES else ''}"
         for code, count in sorted(contents.classes.items())
     )
     return {
@@ -98,7 +83,7 @@ def _ground(contents: Contents, trial: Trial | None) -> str:
     if contents.waveform_files:
         parts.append("after decomposition, the ground filter looks for it among the echoes")
     elif trial and trial.patch:
-        where = f"in a patch of {trial.file}, " if contents.files > 1 else ""
+        where = "in the trial, " if trial.patch.points < contents.points else ""
         parts.append(f"{where}heights come from {' and '.join(source.value for source in trial.patch.ground)}")
     return "; ".join(parts)
 

@@ -25,7 +25,8 @@ class FileSummary:
 class Inspection:
     """`files` could be read, and `contents` is their sum. The `broken` ones are named among the `problems`.
 
-    `trial_facts` are what the first steps found in `trial_file`; both are empty if none was tried.
+    `trial_facts` are what the first steps found, calibration in `trial_file` alone; both are empty if none was tried.
+    A survey is not `supported` if no run can start, or if the trial shows that the map would be wrong.
     """
 
     contents: Contents
@@ -36,3 +37,4 @@ class Inspection:
     trial_facts: tuple[str, ...]
     problems: tuple[str, ...]
     advice: Advice
+    supported: bool = True

@@ -6,7 +6,8 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from ..formats.classes import BUILDING, GROUND, NOISE
+from ..arrays import group_argmax
+from ..formats.classes import BUILDING, GROUND, MAY_BE_VEGETATION, NOISE, is_in
 from ..formats.cloud import Cloud, Points
 from ..terrain.heights import is_normalised
 from .contents import Contents, tally
@@ -16,6 +17,8 @@ _SAMPLED_POINTS = 100_000
 _STANDARD_ATTRIBUTES = ("intensity", "gps_time", "user_data", "red", "green", "blue", "nir")
 # Below this share of the points, a fault changes no result.
 _NOTICEABLE = 0.02
+_USUAL_CLASSES = (*MAY_BE_VEGETATION, *NOISE, GROUND, BUILDING)
+_SQUARE = 20.0
 
 
 def count_points(cloud: Cloud, chunks: Iterable[Points], contents: Contents, is_planar: bool) -> list[Problem]:
@@ -23,6 +26,7 @@ def count_points(cloud: Cloud, chunks: Iterable[Points], contents: Contents, is_
     extras = list(cloud.header.point_format.extra_dimension_names)
     blank = {*extras, *cloud.names.intersection(_STANDARD_ATTRIBUTES)}
     named, samples, overcounted = sorted(blank), [], 0
+    places: dict[int, list[float]] = {}
     for points in chunks:
         xyz, classes = cloud.xyz(points), cloud.column(points, "classification", np.int32)
         number, count = (cloud.column(points, name, np.int32) for name in ("return_number", "number_of_returns"))
@@ -31,6 +35,9 @@ def count_points(cloud: Cloud, chunks: Iterable[Points], contents: Contents, is_
         if is_planar:
             contents.coverage = contents.coverage.with_points(xyz[:, :2])
         tally(contents.classes, classes)
+        unusual = np.flatnonzero(~is_in(classes, _USUAL_CLASSES))
+        codes, first = np.unique(classes[unusual], return_index=True)
+        places |= dict(zip(codes.tolist(), xyz[unusual[first], :2].tolist()))
         tally(contents.returns, number)
         tally(contents.channels, cloud.column(points, "scanner_channel", np.int32))
         time, source = cloud.column(points, "gps_time", np.float64), cloud.column(points, "point_source_id", np.int32)
@@ -44,6 +51,9 @@ def count_points(cloud: Cloud, chunks: Iterable[Points], contents: Contents, is_
     contents.clouds, contents.points, contents.shots = 1, cloud.count, contents.returns[1]
     contents.attributes.update(name for name in named if name not in blank)
     contents.blank_attributes.update(name for name in extras if name in blank)
+    contents.landmarks = {f"class {code}": (contents.classes[code], x, y) for code, (x, y) in places.items()}
+    if is_planar and len(sample):
+        contents.landmarks["tallest"] = _tallest(sample[:, :3])
     contents.files_with_ground = int(contents.classes[GROUND] > 0)
     contents.normalised_files = int(len(sample) > 0 and is_normalised(sample[:, 2], sample[:, 3] > 0))
     return list(_problems(cloud, contents, sample[:, :3], overcounted))
@@ -51,6 +61,15 @@ def count_points(cloud: Cloud, chunks: Iterable[Points], contents: Contents, is_
 
 def has_only_noise_and_buildings(contents: Contents) -> bool:
     return 0 < contents.points == sum(contents.classes[code] for code in (BUILDING, *NOISE))
+
+
+def _tallest(xyz: np.ndarray) -> tuple[float, float, float]:
+    """The largest span of heights within a square, and where it is. Fog, pylons and cliffs show there."""
+    square = np.unique(np.floor(xyz[:, :2] / _SQUARE) @ [1, 1j], return_inverse=True)[1]
+    highest, lowest = group_argmax(square, xyz[:, 2]), group_argmax(square, -xyz[:, 2])
+    spans = xyz[highest, 2] - xyz[lowest, 2]
+    x, y = xyz[highest[spans.argmax()], :2].tolist()
+    return float(spans.max()), x, y
 
 
 def _drawn(points: Points, one_in: int) -> np.ndarray:

@@ -22,10 +22,11 @@ def count_pulses(
     file: WaveformFile, batches: Iterable[WaveformBatch], contents: Contents, with_places: bool
 ) -> tuple[list[Problem], FileError | None]:
     """Fills `contents`, and says why the pulses are not on a map, if so. Only `with_places` counts where they are."""
-    skipped, refusal = Counter[str](), None
+    skipped, remarks, refusal = Counter[str](), Counter[str](), None
     for batch in batches:
         pulses, is_first = batch.pulses, not contents.receivers
         skipped += batch.skipped
+        remarks += batch.remarks
         contents.pulses += len(pulses)
         contents.shots += _distinct(segments.pulse for segments in batch.returning)
         contents.pulses_with_outgoing += _distinct(segments.pulse for segments in batch.outgoing)
@@ -58,6 +59,9 @@ def count_pulses(
             contents.spans.pop(name, None)
     contents.waveform_files = 1
     problems = [Problem(f"has {count:,} {what}", "they will be skipped") for what, count in skipped.items()]
+    problems += [
+        Problem(f"is unusual: {count:,} {what}", "the log of a run says so too") for what, count in remarks.items()
+    ]
     if contents.clipped_pulses > _OFTEN_CLIPPED * contents.pulses:
         problems.append(Problem("has many waveforms that the digitiser clipped", "their strength is only estimated"))
     return problems, refusal

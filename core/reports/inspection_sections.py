@@ -28,7 +28,7 @@ def inspection_sections(inspection: Inspection) -> list[str]:
         for need, title in FEATURE_TITLES.items()
     )
     draw = partial(_draw_density, contents=contents)
-    trial = "What calibration and the search for the ground find there, without further inputs."
+    trial = f"What calibration finds in {inspection.trial_file}, and segmentation in patches, without further inputs."
     return [
         heading("What to run next"),
         paragraph(advice.recommendation),
@@ -39,7 +39,7 @@ def inspection_sections(inspection: Inspection) -> list[str]:
         heading("What it holds"),
         table((), inspection.facts.items(), words=True),
         embedded("Density over the survey", (7, 5), draw) if len(contents.coverage.counts) else "",
-        subsection(f"A trial on {inspection.trial_file}", trial, bullets(inspection.trial_facts))
+        subsection("A trial of the first steps", trial, bullets(inspection.trial_facts))
         if inspection.trial_facts
         else "",
         heading("What it supports"),

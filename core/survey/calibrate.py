@@ -22,7 +22,7 @@ from ..formats.cloud import Cloud, Points
 from ..formats.crs import Crs
 from ..formats.trajectory import Trajectory
 from ..monitor import LOG_ONLY, Monitor
-from ..notes import Notes, note_missing_crs
+from ..notes import Notes, note_crs
 from .engine.engine import Engine, engine_for
 from .engine.tasks import Task
 from .settings import EngineSettings
@@ -88,7 +88,7 @@ def calibrate_survey(
     monitor: Monitor,
 ) -> tuple[CalibrationSummary, list[Draft]]:
     check_joinable(survey, packing)
-    note_missing_crs(notes, survey.crs)
+    note_crs(notes, survey.crs)
     if trajectory and trajectory.geographic:
         raise FileError(trajectory.path, "is in degrees", "set the cloud's CRS so that it can be projected")
     if trajectory:

@@ -20,7 +20,7 @@ from ..formats.shared_pulses import recordings_of
 from ..formats.sources import shared_wavelength
 from ..formats.waveforms import Pulses, WaveformBatch
 from ..monitor import LOG_ONLY, Monitor
-from ..notes import Notes, note_missing_crs
+from ..notes import Notes, note_crs
 from ..waveforms.decompose import Echoes, decompose_batch
 from ..waveforms.gaussians import FWHM_PER_SIGMA
 from ..waveforms.learning import Scanner, learn_scanner
@@ -102,7 +102,7 @@ def decompose_survey(
 ) -> tuple[DecompositionSummary, list[Draft]]:
     wavelength = shared_wavelength([file.path for file in survey.files])
     sample = survey.sample(_SAMPLES_IN_A_BATCH, monitor.part(0, 0.05))
-    note_missing_crs(notes, survey.crs)
+    note_crs(notes, survey.crs)
     scanner, echo_format = learn_scanner(sample), _echo_format(survey, sample, wavelength)
     if settings.method == DecompositionMethod.LEARNED_RESPONSE:
         _note_receivers(notes, scanner)

@@ -59,7 +59,8 @@ def _count_cloud(census: FileCensus, monitor: Monitor) -> None:
         census.note_off_map(error)
     census.problems += count_points(cloud, read_chunks(cloud, monitor), census.contents, census.on_map)
     kind = "LAZ" if cloud.header.are_points_compressed else "LAS"
-    census.contents.formats[f"{kind} {cloud.header.version} with point format {cloud.layout.point_format}"] = 1
+    version = ".".join(map(str, cloud.layout.version))
+    census.contents.formats[f"{kind} {version} with point format {cloud.layout.point_format}"] = 1
 
 
 def _count_packets(census: FileCensus, monitor: Monitor) -> None:

@@ -16,7 +16,7 @@ from ..formats.classes import GROUND, HIGH_NOISE, LOW_NOISE
 from ..formats.cloud import Cloud, Points
 from ..formats.crs import Crs
 from ..monitor import LOG_ONLY, Monitor
-from ..notes import Notes, note_missing_crs
+from ..notes import Notes, note_crs
 from ..terrain.grid import Grid, Raster
 from ..terrain.ground_checks import GIVE_DTM, MANY_BLIND, WITHOUT_GROUND
 from ..terrain.heights import GroundSource, TerrainModel, is_height_above_ground, is_normalised
@@ -98,7 +98,14 @@ def normalize_heights(
 
 
 def attributes(names: Sequence[str], cloud: Cloud, points: Points) -> dict[str, np.ndarray]:
-    return {name: np.array(points[cloud.find_name(name)]) for name in names}
+    """A value that the file declares to be none becomes NaN, or 0 for a tree."""
+    columns = {}
+    for name in names:
+        stored = cloud.find_name(name)
+        columns[name] = cloud.measured(points, name, np.float64) if stored in cloud.stored_no_data else points[stored]
+    if "tree_id" in columns:
+        columns["tree_id"] = np.nan_to_num(np.asarray(columns["tree_id"])).astype(np.int64)
+    return {name: np.array(column) for name, column in columns.items()}
 
 
 def has_own_heights(survey: CloudSurvey) -> bool:
@@ -121,7 +128,7 @@ def find_heights(
     """With `own_heights`, the tiling has the clouds' attribute of heights. The user has `kept` or `dropped` classes."""
     survey, known = tiling.survey, GroundSource.ATTRIBUTE if own_heights else None
     names = {part.file: survey.stem_of(piece) for piece, part in tiling.parts.items()}
-    note_missing_crs(notes, survey.crs)
+    note_crs(notes, survey.crs)
     normalised = _normalised_files(tiling)
     if len(normalised) == len(names) and model:
         notes.warn(f"{model.path.name} is not used, since the cloud is already normalised.")

@@ -1,4 +1,4 @@
-"""Describes a file or a survey, reading each file once and the largest cloud twice."""
+"""Describes a file or a survey from one reading of each file, and a trial of the first steps."""
 
 from __future__ import annotations
 
@@ -6,6 +6,8 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
+
+import numpy as np
 
 from ..blas import one_blas_thread
 from ..crowns.canopy import SPARSE
@@ -23,11 +25,13 @@ from ..inspection.outcome import FileSummary, Inspection
 from ..inspection.points import has_only_noise_and_buildings
 from ..inspection.problems import Problem, problem_from, sentences
 from ..inspection.systems import NO_CRS, CrsLookup, Grids, unit_names
-from ..inspection.trial import Trial, try_steps
+from ..inspection.trial import Trial, try_calibration
 from ..monitor import LOG_ONLY, Monitor
 from .engine.threads import map_in_order
 from .file_census import FileCensus, take_census
+from .scale_check import find_scale_changes
 from .tiling.chunks import read_chunks
+from .trial_map import TrialFile, map_patches
 
 # In degrees off nadir: a scanner cannot see the ground above its horizon, and none stays near that.
 _HORIZON, _GRAZING = 90, 75
@@ -52,7 +56,7 @@ def inspect_data(source: Path | str, *, lookup: CrsLookup = CrsLookup(), monitor
             raise first
         problem = f"has no file that can be read: {paths[0].name} {problem_from(first, paths[0]).fault}"
         raise FileError(source, problem, first.remedy)
-    inspection = survey.conclude(_trial(survey, monitor.part(counted, 1)))
+    inspection = survey.conclude(_trial(source, survey, monitor.part(counted, 1)))
     if paths != [source]:
         inspection = replace(inspection, facts={"Files": _file_counts(source, paths, inspection)} | inspection.facts)
     _log(inspection, monitor)
@@ -70,6 +74,7 @@ class _Survey:
         self.largest: FileCensus | None = None
         self._problems: dict[Problem, list[str]] = defaultdict(list)
         self._name_by_extent: dict[tuple[object, ...], str] = {}
+        self._clouds: list[tuple[Crs, TrialFile]] = []
         self._grids, self._on_map = Grids(lookup), True
 
     def add(self, census: FileCensus) -> None:
@@ -88,8 +93,16 @@ class _Survey:
         self._on_map &= census.on_map
         if census.on_map and crs.is_known and self._lookup.can_place(crs):
             self._grids.add(name, crs, *_centre(own))
+        if census.on_map and own.points and not own.waveform_files:
+            corners = np.array([own.spans["x"], own.spans["y"]]).T * crs.horizontal_unit
+            self._clouds.append((crs, TrialFile(census.path, own.points, corners, own.landmarks)))
         if census.on_map and own.points > (self.largest.contents.points if self.largest else 0):
             self.largest = census
+
+    def clouds_like(self, census: FileCensus) -> list[TrialFile]:
+        """Those that a run would take along with this one."""
+        alike = (file for crs, file in self._clouds if unit_names(crs) == unit_names(census.crs))
+        return [file for file in alike if len(self._grids) < 2 or file.path == census.path]
 
     def conclude(self, trial: Trial | None) -> Inspection:
         self._add_recent()
@@ -97,8 +110,10 @@ class _Survey:
         problems = [problem_from(error, path).of(path.name) for path, error in broken.items()]
         problems += [*self._disagreements(), *sentences(self._problems), *self._survey_problems(trial)]
         advice = advise(self.contents, trial, on_map=self._on_map)
+        doubts = trial.patch.notes.doubts if trial and trial.patch else []
         firsts = ["Replace or remove the broken files first."] * bool(broken)
         firsts += ["Bring all files into one CRS first."] * (len(self._grids) > 1)
+        firsts += ["Mend what the trial found first, or the map will be wrong."] * bool(doubts)
         return Inspection(
             contents=self.contents,
             files=tuple(self.files),
@@ -107,6 +122,7 @@ class _Survey:
             trial_file=trial.file if trial else "",
             trial_facts=tuple(trial_facts(trial)) if trial else (),
             problems=tuple(problems),
+            supported=bool(advice.next_step) and not broken and len(self._grids) < 2 and not doubts,
             advice=replace(advice, recommendation=" ".join([*firsts, advice.recommendation])),
         )
 
@@ -158,6 +174,9 @@ class _Survey:
             yield "Most or all of the cloud holds nothing as tall as a tree; check that it shows forest."
         if trial:
             yield from trial.notes.warnings
+        # The whole survey has shown these better than a patch can.
+        said = ("The input states no usable CRS", "The cloud is too sparse", "No trees of")
+        yield from (warning for warning in (patch.notes.warnings if patch else ()) if not warning.startswith(said))
 
 
 def _centre(contents: Contents) -> tuple[float, float]:
@@ -191,16 +210,19 @@ def _bare(error: FileError) -> FileError:
     return type(error)(*error.args)
 
 
-def _trial(survey: _Survey, monitor: Monitor) -> Trial | None:
+def _trial(source: Path, survey: _Survey, monitor: Monitor) -> Trial | None:
     """None for waveforms, since the steps then work on echoes that do not exist yet."""
     census = survey.largest
     if not census or census.contents.waveform_files:
         return None
-    own, cloud = census.contents, Cloud(census.path, census.crs)
-    chunks = read_chunks(cloud, monitor.part(0, 0.8))
-    return try_steps(
-        cloud, chunks, own.coverage.middle, own.density(own.points), own.normalised_files > 0, monitor.check
-    )
+    own, cloud, files = census.contents, Cloud(census.path, census.crs), survey.clouds_like(census)
+    trial = try_calibration(cloud, read_chunks(cloud, monitor.part(0, 0.25)), monitor.check)
+    if len(files) > 1:
+        changes = find_scale_changes({file.path: census.crs for file in files}, monitor.part(0.25, 0.45))
+        for warning in [warning for warning in changes if warning not in trial.notes.warnings]:
+            trial.notes.warn(warning)
+    patch = map_patches(source, files, census.crs, own.coverage.middle, own.density(own.points), monitor.part(0.45, 1))
+    return replace(trial, patch=patch)
 
 
 def _file_counts(source: Path, paths: Sequence[Path], inspection: Inspection) -> str:

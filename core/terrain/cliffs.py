@@ -41,7 +41,7 @@ def _terraces(xyz: np.ndarray, terrain: Raster) -> np.ndarray:
     cell = grid.index(x, y)
     lowest = grid.highest(cell, -z).ravel()
     rise = (z[lowest] - terrain.at(x[lowest], y[lowest])) * (lowest >= 0)
-    # The face and the foot of a step would draw the filter down again. The least of nine cells is ground even in forest.
+    # A step's face and foot would draw the filter down again. The least of nine cells is ground even in forest.
     floor = ndimage.minimum_filter(np.where(lowest >= 0, z[lowest], np.inf).reshape(grid.shape), 3)
     on_face = ndimage.maximum_filter(np.where(np.isfinite(floor), floor, -np.inf), 3) > floor + _TERRACE_STEP
     patch = ndimage.label((rise > _MISSED_BY).reshape(grid.shape) & ~on_face)[0].ravel()

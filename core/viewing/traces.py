@@ -11,7 +11,7 @@ from ..arrays import join_rows, take_rows
 from ..formats.waveforms import Segments, WaveformBatch
 from ..waveforms.decompose import Echoes, receiver_of, without_copies
 from ..waveforms.learning import Scanner
-from ..waveforms.receiver import Receiver, above_floor, floor_offsets
+from ..waveforms.receiver import Receiver, above_floor, floor_offsets, to_common_counts
 
 
 @dataclass(frozen=True)
@@ -106,4 +106,5 @@ def _flattened(segments: Segments, receiver: Receiver, noise_sigmas: float, only
     kept = np.arange(waves.shape[1]) < segments.length[:, None]
     row, column = np.nonzero(kept & is_signal if only_signal else kept)
     time = segments.start[row] + column * segments.spacing
-    return Samples(segments.pulse[row], time, waves[row, column], is_signal[row, column], column == 0)
+    amplitude = waves[row, column] * to_common_counts(segments, receiver)
+    return Samples(segments.pulse[row], time, amplitude, is_signal[row, column], column == 0)

@@ -10,14 +10,16 @@ import numpy as np
 
 from ...crowns.settings import SegmentationSettings
 from ...features.crown_points import Returns
-from ...formats.classes import BUILDING, GROUND, is_marked_noise
+from ...formats.classes import BUILDING, GROUND, is_in, is_marked_noise
 from ...formats.cloud import Cloud, Points
 from ...formats.cloud_writer import SOFTWARE
 from ...monitor import Monitor
 from ...notes import Notes
 from ...terrain.heights import TerrainModel, is_height_above_ground
 from ..engine.stored import Stored
-from ..heights import HEIGHT, find_heights
+from ..height_jobs import HEIGHT, IS_GROUND
+from ..height_notes import classes_left_out
+from ..heights import find_heights
 from ..tiling.blocks import Part, Window, WindowPoints, read_layer, read_points
 from ..tiling.clouds import CloudSurvey
 from ..tiling.tiles import Tiling
@@ -64,6 +66,7 @@ class TreeRule:
     height_from: HeightFrom
     numbered: Numbered
     lowest: float
+    left_out: tuple[int, ...]
 
 
 @dataclass(frozen=True)
@@ -78,10 +81,14 @@ class TreeWindow:
         points = read_points(self.parts, self.window, (*(names or rule.reader.names), *further))
         classes = points.columns["classification"]
         if rule.height_from == HeightFrom.TILES:
-            height, noise = (read_layer(self.heights, self.window, name) for name in ("height", "noise"))
+            height, noise, marks = (
+                read_layer(self.heights, self.window, name) for name in ("height", "noise", "marks")
+            )
+            is_ground = marks & IS_GROUND > 0
         else:
             height, noise = points.columns.get(HEIGHT, points.xyz[:, 2]).astype(np.float32), is_marked_noise(classes)
-        may_be_tree = ~noise & (classes != GROUND) & (classes != BUILDING) & np.isfinite(height)
+            is_ground = classes == GROUND
+        may_be_tree = ~noise & ~is_ground & ~is_in(classes, rule.left_out) & np.isfinite(height)
         kept = plausible = may_be_tree & (height >= rule.lowest)
         if rule.numbered == Numbered.BY_US:
             kept = np.isfinite(height)
@@ -106,13 +113,16 @@ class MarkedTiles:
     ) -> None:
         unit = _height_unit(survey, notes) if not model and survey.has(HEIGHT) else 0.0
         self.tiling = Tiling(survey, partial(_columns, reader, attribute, unit), monitor.part(0, 1 if unit else 0.4))
-        self._heights = [] if unit else find_heights(self.tiling, model, notes, monitor.part(0.4, 1)).results
+        heights = None if unit else find_heights(self.tiling, model, notes, monitor.part(0.4, 1))
+        self._heights = heights.results if heights else []
+        # Whoever numbered the points has said which of them are trees.
+        left_out = classes_left_out(heights.facts, (), (), notes) if heights and not attribute else (BUILDING,)
         numbered = Numbered.BY_OTHERS if attribute else Numbered.NOT
         if attribute and min_height is None and survey.largest.find_name(attribute) == "tree_id":
             by_us = all(cloud.header.generating_software == SOFTWARE for cloud in survey.clouds)
             numbered = Numbered.BY_US if by_us else Numbered.LIKE_OURS
         lowest = SegmentationSettings.min_height if min_height is None else min_height
-        self.rule = TreeRule(reader, HeightFrom.ATTRIBUTE if unit else HeightFrom.TILES, numbered, lowest)
+        self.rule = TreeRule(reader, HeightFrom.ATTRIBUTE if unit else HeightFrom.TILES, numbered, lowest, left_out)
 
     def window(self, window: Window) -> TreeWindow:
         heights = self.tiling.touching(window, self._heights) if self._heights else ()

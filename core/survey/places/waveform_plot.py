@@ -15,7 +15,7 @@ from ...formats.cloud_sets import waveform_files
 from ...formats.crs import Crs
 from ...formats.sources import open_waveforms, stated_crs
 from ...monitor import LOG_ONLY, Monitor
-from ...notes import Notes, note_missing_crs
+from ...notes import Notes, note_crs
 from ...terrain.heights import TerrainModel
 from ...viewing.place import Place
 from ...viewing.settings import PlotSettings
@@ -81,7 +81,7 @@ def view_waveforms(
     """Finds and decomposes the pulses around a place, in a waveform file, a folder or a virtual point cloud."""
     source, notes, every = Path(source), Notes(monitor), waveform_files(Path(source), monitor.info)
     crs, centre, reach = crs or stated_crs(every[0]), place.centre[None], place.reach
-    note_missing_crs(notes, crs)
+    note_crs(notes, crs)
     files = with_waveforms(source, files_near(every, crs, centre, reach, notes, monitor.part(0, 0.1)), notes)
     found, skipped = _Collection(place), Counter[str]()
     for number, path in enumerate(files):
