@@ -24,7 +24,7 @@ _DELIMITERS = ("\t", ";", "|", ",", " ")
 _ROWS_TO_SNIFF = 60
 _FORMULA = re.compile(r"\s*([=+\-@]|of:=)")
 _NOTHING = " \t\r\n\u00a0\ufeff\u200b\x1a\0"
-_UNIT = re.compile(r"[\[(].*[\])]|[cdm]?m|ft|feet|in|deg|°|%|-")
+_UNIT = re.compile(r"[\[(].*[\])]|[cdm]?m|ft|feet|in|inch|deg|gon|grad|°|%|-")
 _WAY_OUT = "save it as CSV with one row of headings and one row for each tree"
 
 

@@ -1,3 +1,5 @@
+import sys
+
 import pytest
 
 from fw_species.core.errors import FileError
@@ -84,6 +86,42 @@ def test_what_cannot_be_read_for_sure_is_refused(read, text, cause):
 )
 def test_code_pages_are_told_apart(text, page):
     assert decode_text(text.encode(page)) == (text, page)
+
+
+@pytest.mark.parametrize("has_detector", [True, False])
+@pytest.mark.parametrize(
+    ("names", "page"),
+    [
+        ("スギ ヒノキ ブナ", "cp932"),
+        ("杉 檜 赤松", "cp932"),
+        ("スギ ヒノキ", "euc_jp"),
+        ("ｽｷﾞ ｶﾗﾏﾂ", "cp932"),
+        ("马尾松 杉木 毛竹", "gbk"),
+        ("落叶松 白桦", "gbk"),
+        ("紅檜 台灣杉 柳杉", "big5"),
+        ("소나무 잣나무 신갈나무", "cp949"),
+        ("K\u0131z\u0131lçam Göknar Meşe", "cp1254"),
+        ("Eglė Pušis Ąžuolas", "cp1257"),
+        ("БЕРЕЗА ПИХТА", "cp1251"),
+        ("Ель Дуб Сосна", "cp866"),
+        ("Mänty Pähkinä Kääpiö", "cp1252"),
+    ],
+)
+def test_a_few_names_among_numbers_keep_their_letters(read, monkeypatch, names, page, has_detector):
+    if not has_detector:
+        monkeypatch.setitem(sys.modules, "charset_normalizer", None)
+    names = names.split() * 5
+    sheet = read("x,y,species\n" + "".join(f"{row}.5,6581642.9,{name}\n" for row, name in enumerate(names)), page)
+    assert [row[2] for row in sheet.rows] == names
+
+
+def test_charset_normalizer_decides_between_pages_that_fit_equally(monkeypatch):
+    """These bytes are everyday characters in both Chinese and Korean."""
+    pytest.importorskip("charset_normalizer")
+    text = "x,y,remark\n" + "".join(f"97435{row}.3,6581642.9,的了不大地到的得过的,2{row % 9}.5\n" for row in range(30))
+    assert decode_text(text.encode("gbk"))[0] == text
+    monkeypatch.setitem(sys.modules, "charset_normalizer", None)
+    assert decode_text(text.encode("gbk"))[1] == "cp949"
 
 
 def test_one_stray_byte_spoils_only_itself():
