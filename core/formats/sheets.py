@@ -25,6 +25,7 @@ _ROWS_TO_SNIFF = 60
 _FORMULA = re.compile(r"\s*([=+\-@]|of:=)")
 _NOTHING = " \t\r\n\u00a0\ufeff\u200b\x1a\0"
 _UNIT = re.compile(r"[\[(].*[\])]|[cdm]?m|ft|feet|in|inch|deg|gon|grad|°|%|-")
+_WITH_UNIT = re.compile(r"([-+]?\d+(?:[.,]\d+)?)\s?([cdm]?m|ft|in|gon|°|%)")
 _WAY_OUT = "save it as CSV with one row of headings and one row for each tree"
 
 
@@ -86,7 +87,29 @@ def tidy_sheet(path: Path, cells: Iterable[Sequence[str]], monitor: Monitor) -> 
     _check_widths(path, len(headings), body, monitor)
     width = max(max(place for place, cell in enumerate(row, 1) if cell) for row in (headings, *body.values()))
     headings = headings + [""] * (width - len(headings))
-    return Sheet(_unique(headings[:width]), [row[:width] + [""] * (width - len(row)) for row in body.values()], [*body])
+    table = [row[:width] + [""] * (width - len(row)) for row in body.values()]
+    for place in range(width):
+        unit = _take_unit(table, place)
+        if unit and not headings[place].rstrip(")]").endswith((f"_{unit}", f" {unit}", f"({unit}", f"[{unit}")):
+            headings[place] = f"{headings[place]} ({unit})"
+    return Sheet(_unique(headings[:width]), table, [*body])
+
+
+def _take_unit(table: list[list[str]], place: int) -> str:
+    """Removes the unit that every value of a column ends in, and returns it; empty if there is none."""
+    found = []
+    for row in table:
+        match = _WITH_UNIT.fullmatch(row[place])
+        if match:
+            found.append((row, match[1], match[2]))
+        elif not is_blank(row[place]):
+            return ""
+    units = {unit for _, _, unit in found}
+    if len(units) != 1:
+        return ""
+    for row, number, _ in found:
+        row[place] = number
+    return units.pop()
 
 
 def _split(text: str, delimiter: str) -> Iterable[list[str]]:

@@ -55,6 +55,12 @@ def test_units_join_their_headings_and_rows_keep_their_numbers(read):
     assert sheet.names == ("x (m)", "h (ft)", "h", "field_4") and sheet.lines == [5]
 
 
+def test_a_unit_in_every_cell_joins_the_heading(read):
+    sheet = read("x;h;d_mm;mixed\n1;20,5 m;376mm;3 m\n2;;90 mm;3 ft\n")
+    assert sheet.names == ("x", "h (m)", "d_mm", "mixed")
+    assert sheet.rows == [["1", "20,5", "376", "3 m"], ["2", "", "90", "3 ft"]]
+
+
 def test_a_remark_without_a_heading_is_kept(read, monitor):
     assert read("x,s\n1,fir\n2,oak,leaning\n").rows[1] == ["2", "oak", "leaning"] and "from row 3" in monitor.log
 
