@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.spatial import cKDTree
 
@@ -12,19 +14,37 @@ from ..monitor import LOG_ONLY, Monitor
 from ..notes import Notes
 from ..polygons import points_in_polygons
 from ..species.labels import listed
-from .outcome import NO_POSITION, NO_TREE, NOT_UPPER, OUTSIDE, REPEAT, TAKEN, UNUSABLE, Matching, Plot
+from .centres import at_centres
+from .orientation import oriented
+from .outcome import (
+    AT_CENTRE,
+    NO_POSITION,
+    NO_TREE,
+    NOT_STANDING,
+    NOT_UPPER,
+    OUTSIDE,
+    REPEAT,
+    SAME_TREE,
+    SUSPECT,
+    TAKEN,
+    Matching,
+    Plot,
+)
 from .pairs import pairs_by_amiri, pairs_in_3d, pairs_in_polygons
 from .plots import beyond_the_trees, find_plots, outline
 from .records import MappedTrees, Reference
 from .settings import MatchRule, MatchSettings
 from .shift import Fit, find_shift
 from .stem_heights import stem_heights
+from .stools import main_stems
 
 MISPLACED = "check or set its CRS, and that x and y are not swapped"
 
 _FARTHEST_TOP = 15.0
 _LONE_STEM_SPACING = 5.0
 _TRUST_IN_ESTIMATES = 0.6
+# Coordinates in whole metres can put a few stems in one place.
+_FEWEST_AT_A_CENTRE = 5
 
 
 def match_reference(
@@ -32,7 +52,12 @@ def match_reference(
 ) -> Matching:
     notes, placed = Notes(monitor), np.flatnonzero(np.isfinite(trees.top).all(axis=1))
     mapped, fault = take_rows(trees, placed), np.full(len(reference.xy), NO_POSITION, object)
-    rows, nearest = _stems_among(mapped, reference, fault)
+    if reference.notes:
+        # They are in the log already, and belong in the report too.
+        notes.facts += reference.notes.facts
+        notes.warnings += reference.notes.warnings
+    reference = oriented(reference, mapped, settings.max_shift, notes)
+    rows, nearest = _stems_among(mapped, reference, _one_row_per_tree(reference, fault, notes), fault)
     stems, top_height = take_rows(reference, rows), top_heights(mapped.top, np.nan_to_num(mapped.height))
     top_height[top_height <= 0] = np.nan
     plot, names = _plots(stems)
@@ -75,18 +100,46 @@ def match_reference(
     return matching
 
 
-def _stems_among(trees: MappedTrees, reference: Reference, fault: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The rows of the stems that have trees around them, and the nearest tree of each."""
-    rows = np.flatnonzero((np.abs(reference.xy) < 1e12).all(axis=1))
-    if not len(rows):
+def _one_row_per_tree(reference: Reference, fault: np.ndarray, notes: Notes) -> np.ndarray:
+    """The rows that stand for a tree with a position. The others get their `fault`."""
+    placed = (np.abs(reference.xy) < 1e12).all(axis=1)
+    if not placed.any():
         raise FileError(reference.name, "has no row with a position", "check its coordinate columns or geometry")
+    central = at_centres(reference.xy, reference.species, reference.plot, _FEWEST_AT_A_CENTRE)
+    if central[placed].all():
+        problem = "has one place for all stems of a plot, so these are plot centres"
+        raise FileError(reference.name, problem, "give each stem its own position")
+    fault[central], fault[reference.is_gone] = AT_CENTRE, NOT_STANDING
+    rows = np.flatnonzero(~central & ~reference.is_gone)
+    if not placed[rows].any():
+        raise FileError(reference.name, "has only felled or fallen trees", "check STATUS_FIELD and DEAD_VALUES")
+    stems = take_rows(replace(reference, xy=np.where(placed[:, None], reference.xy, np.nan)), rows)
+    main = main_stems(stems)
+    is_main = main == np.arange(len(rows), dtype=np.intp)
+    measures = np.nan_to_num(np.c_[stems.xy, stems.height, stems.diameter]).round(2)
+    is_copy = (measures == measures[main]).all(axis=1)
+    fault[rows[~is_main]] = np.where(is_copy, REPEAT, SAME_TREE)[~is_main]
+    stools = len(np.unique(main[~is_copy]))
+    if stools:
+        notes.say(
+            f"Trees with several rows: {stools:,}. The largest stem stands for each. Such rows share a tree's "
+            f"number, or are of one species and within {stems.stool_distance:g} m; STOOL_DISTANCE changes that."
+        )
+    partly_dead = len(np.unique(main[stems.is_dead != stems.is_dead[main]]))
+    if partly_dead:
+        notes.warn(
+            f"{partly_dead:,} trees have both live and dead rows, and count as live. "
+            "If the table holds several years, keep only the one nearest to the flight."
+        )
+    return rows[is_main & placed[rows]]
+
+
+def _stems_among(
+    trees: MappedTrees, reference: Reference, rows: np.ndarray, fault: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Those of the `rows` that have trees around them, and the nearest tree of each."""
     if not len(trees.top):
         raise FileError(reference.name, "has no trees to be matched to", "give trees that have a position")
-    # Of a tree that was measured twice or has several stems, the tallest counts.
-    rows = rows[np.argsort(-np.nan_to_num(reference.height[rows]), kind="stable")]
-    kinds = np.unique(reference.species[rows], return_inverse=True)[1]
-    fault[rows] = REPEAT
-    rows = np.sort(rows[np.unique(np.c_[reference.xy[rows].round(2), kinds], axis=0, return_index=True)[1]])
     tops = cKDTree(trees.top)
     distance, nearest = tops.query(reference.xy[rows])
     fault[rows], among = OUTSIDE, distance < _FARTHEST_TOP
@@ -137,7 +190,7 @@ def _note_result(matching: Matching, unplaced_trees: int) -> None:
         f"{matching.is_false.sum():,} trees within the plots match none ({matching.false_rate:.0%})."
     )
     for fault, count in zip(*np.unique(matching.stem_fault[matching.stem_tree < 0], return_counts=True)):
-        (notes.warn if fault in UNUSABLE else notes.say)(f"{count:,} {kind} are unmatched: {fault}.")
+        (notes.warn if fault in SUSPECT else notes.say)(f"{count:,} {kind} are unmatched: {fault}.")
     if unplaced_trees:
         notes.warn(f"{unplaced_trees:,} trees have no position, and cannot be matched.")
     tall = matching.findable & np.isin(matching.stem_layer, ("upper", ""))

@@ -18,7 +18,11 @@ NO_POSITION, OUTSIDE, NO_TREE, TAKEN, NOT_UPPER, REPEAT = (
     "not in the upper layer",
     "repeats the place and species of another row",
 )
-UNUSABLE = (NO_POSITION, OUTSIDE, REPEAT)
+SAME_TREE, NOT_STANDING = "a further stem or measurement of another row's tree", "no longer standing"
+AT_CENTRE = "shares its place with many others, so that is a plot's centre"
+# Such rows are no missed trees. The first kinds point to a fault in the table.
+SUSPECT = (NO_POSITION, OUTSIDE, REPEAT, AT_CENTRE)
+UNUSABLE = (*SUSPECT, SAME_TREE, NOT_STANDING)
 
 
 @dataclass(frozen=True)

@@ -30,7 +30,7 @@ class Pairs:
                 stems.add(self.stem[row])
                 trees.add(self.tree[row])
                 kept.append(row)
-        return take_rows(self, np.array(kept, int))
+        return take_rows(self, np.array(kept, np.intp))
 
 
 def pairs_in_3d(
@@ -79,5 +79,5 @@ def pairs_in_polygons(
 def _near(xy: np.ndarray, trees: MappedTrees, reach: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     found = cKDTree(trees.top).query_ball_point(xy, reach)
     stem = np.repeat(np.arange(len(xy)), [len(near) for near in found])
-    tree = np.concatenate(found).astype(int)
+    tree = np.concatenate(found).astype(np.intp)
     return stem, tree, np.linalg.norm(trees.top[tree] - xy[stem], axis=1)

@@ -8,7 +8,10 @@ import numpy as np
 from scipy.ndimage import maximum_filter
 from scipy.spatial import cKDTree
 
-_STEP, _LEAN, _HEIGHT_ERROR = 0.25, 1.0, 0.1
+LEAN = 1.0
+"""How far a top usually lies from its stem, in metres."""
+
+_STEP, _HEIGHT_ERROR = 0.25, 0.1
 _FEWEST_STEMS, _MOST_STEMS = 6, 400
 # In deviations of the fit over all shifts: above the usual fit, above no shift, and above the next best shift.
 _CLEAR, _GAIN, _LEAD = 4.2, 0.4, 0.8
@@ -26,6 +29,13 @@ class Fit:
     by_chance: bool = False
 
 
+def likeness(stem_height: np.ndarray, tree_height: np.ndarray, trust: float = 1.0) -> np.ndarray:
+    """How much it says about a plot's position if a stem and a tree of these heights stand together."""
+    misfit = np.nan_to_num(trust * (tree_height - stem_height) / (1 + _HEIGHT_ERROR * stem_height))
+    # Tall trees are the ones that both sides surely hold.
+    return np.exp(-(misfit**2) / 2) * np.nan_to_num(np.fmin(tree_height, stem_height), nan=1).clip(0)
+
+
 def find_shift(stems: np.ndarray, tops: np.ndarray, index: cKDTree, limit: float) -> Fit:
     """Both arrays hold x, y and height, and `stems` also the trust in that height. `index` is of the tops."""
     if len(stems) < _FEWEST_STEMS:
@@ -35,12 +45,10 @@ def find_shift(stems: np.ndarray, tops: np.ndarray, index: cKDTree, limit: float
     reach = max(limit, 8.0) + 3
     steps = np.arange(-round(reach / _STEP), round(reach / _STEP) + 1) * _STEP
     fit = np.zeros((len(steps), len(steps)))
-    for stem, near in zip(stems, index.query_ball_point(stems[:, :2], reach + 3 * _LEAN, p=np.inf)):
+    for stem, near in zip(stems, index.query_ball_point(stems[:, :2], reach + 3 * LEAN, p=np.inf)):
         offset = tops[near] - stem[:3]
-        alike = np.exp(-(np.nan_to_num(stem[3] * offset[:, 2] / (1 + _HEIGHT_ERROR * stem[2])) ** 2) / 2)
-        # Tall trees are the ones that both sides surely hold.
-        alike *= np.nan_to_num(np.fmin(tops[near, 2], stem[2]), nan=1).clip(0)
-        east, north = (np.exp(-(((offset[:, axis, None] - steps) / _LEAN) ** 2) / 2) for axis in (0, 1))
+        alike = likeness(stem[2], tops[near, 2], stem[3])
+        east, north = (np.exp(-(((offset[:, axis, None] - steps) / LEAN) ** 2) / 2) for axis in (0, 1))
         fit += (alike[:, None, None] * east[:, :, None] * north[:, None, :]).max(axis=0, initial=0)
     if not fit.std():
         return Fit()

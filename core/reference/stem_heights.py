@@ -7,9 +7,12 @@ import numpy as np
 from ..errors import FileError
 from ..notes import Notes
 from .records import Reference
+from .sizes import SLENDERNESS
 
-_FEWEST_FOR_A_CURVE = 8
+_FEWEST_FOR_A_CURVE, _FEWEST_FOR_A_CHECK = 8, 20
 _USUAL_EXPONENT = 0.6
+# Without measured heights, only the mapped trees can tell inches from centimetres, so the limits are narrow.
+_SLENDERNESS_OF_TOPS = (24, 100)
 
 
 def stem_heights(reference: Reference, top_height: np.ndarray, plot: np.ndarray, notes: Notes) -> np.ndarray:
@@ -18,6 +21,7 @@ def stem_heights(reference: Reference, top_height: np.ndarray, plot: np.ndarray,
     diameter = np.where(reference.diameter > 0, reference.diameter, np.nan)
     _check_unit(reference.name, height / top_height)
     wanted, both = np.isnan(height) & np.isfinite(diameter * top_height), np.isfinite(height * diameter)
+    _check_diameters(diameter, top_height, SLENDERNESS if both.any() else _SLENDERNESS_OF_TOPS, notes)
     if wanted.any():
         if len(np.unique(diameter[both])) >= _FEWEST_FOR_A_CURVE:
             curve = np.polyfit(np.log(diameter[both]), np.log(height[both]), 1)
@@ -27,12 +31,27 @@ def stem_heights(reference: Reference, top_height: np.ndarray, plot: np.ndarray,
             estimate = top_height * (diameter / [thick.get(number, np.nan) for number in plot]) ** _USUAL_EXPONENT
         height[wanted] = np.minimum(estimate, 1.15 * top_height)[wanted]
         notes.say(f"The heights of {wanted.sum():,} stems were estimated from their diameters.")
-    if (unknown := np.count_nonzero(np.isnan(height))) and not reference.polygons:
+    unknown = np.count_nonzero(np.isnan(height))
+    if unknown and not reference.polygons:
         notes.warn(
             f"{unknown:,} stems have neither height nor diameter, and are matched by position alone. "
-            "One that stands under another tree may give that tree its species."
+            "One that stands under another tree may give that tree its species. "
+            "If the table has their sizes, choose HEIGHT_FIELD or DIAMETER_FIELD."
         )
     return height
+
+
+def _check_diameters(diameter: np.ndarray, top_height: np.ndarray, usual: tuple[int, int], notes: Notes) -> None:
+    """The thickest stems are the trees that the survey sees."""
+    known = np.isfinite(diameter * top_height)
+    if known.sum() < _FEWEST_FOR_A_CHECK:
+        return
+    thick, tall = np.quantile(diameter[known], 0.95), np.median(top_height[known])
+    if not usual[0] <= 100 * tall / thick <= usual[1]:
+        notes.warn(
+            f"The thickest stems are read as {thick:.3g} cm, which hardly suits mapped trees of {tall:.0f} m. "
+            "Check DIAMETER_FIELD and DIAMETER_UNIT."
+        )
 
 
 def _check_unit(name: str, shares: np.ndarray) -> None:
