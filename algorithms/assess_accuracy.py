@@ -7,8 +7,10 @@ import numpy as np
 from ..core.errors import FileError, FwSpeciesError
 from ..core.notes import Notes
 from ..core.species.accuracy import assess_accuracy
-from ..core.species.labels import clean_labels, listed
+from ..core.species.labels import clean_labels, clean_species, listed
 from .support.algorithm import TOOLS, Algorithm
+from .support.field_labels import add_unknown_species
+from .support.options import typed_values
 from .support.run import Run
 from .support.tables import open_table
 from .support.training_options import add_accuracy, note_accuracy
@@ -18,7 +20,7 @@ class AssessAccuracy(Algorithm):
     """Compares two columns of labels: the true species and the mapped one.
 
     The report has the confusion matrix, and the overall, per-class and class-averaged accuracy and kappa with their
-    95 % intervals. Letter case and stray spaces in names do not count.
+    95 % intervals. Letter case and stray spaces in names do not count, and a tree of unknown species is left out.
 
     To test a map, run Match field reference on it and assess the result. A tree that trained the map's model counts
     with its held-out species. For another program's map, use only trees that did not train it.
@@ -34,6 +36,7 @@ class AssessAccuracy(Algorithm):
             "GROUP_FIELD", "Plot", "INPUT", "With five plots or more, the intervals allow for their differences."
         )
         self.add_field("COUNT_FIELD", "Trees in each row", "INPUT", "For a table of tallies.", advanced=True)
+        add_unknown_species(self)
         self.add_report()
         add_accuracy(self)
         self.add_counts(TREE_COUNT="Trees compared")
@@ -52,7 +55,8 @@ class AssessAccuracy(Algorithm):
             mapped = np.where(held_out == "", mapped, held_out)
             if seen := np.count_nonzero(held_out != ""):
                 notes.say(f"{seen:,} trees trained the model, so their species in held_out counts instead.")
-        true, mapped = clean_labels(np.concatenate([true, mapped]), notes.say).reshape(2, -1)
+        unknown = typed_values(run, "UNKNOWN_SPECIES")
+        true, mapped = clean_species(np.concatenate([true, mapped]), notes.say, unknown).reshape(2, -1)
         plot, tally = table.chosen(run, "GROUP_FIELD"), table.chosen(run, "COUNT_FIELD")
         counts = np.ones(len(true)) if tally is None else np.nan_to_num(table.numbers([tally])[0])
         if (counts != np.clip(counts.round(), 0, 1e9)).any():
@@ -63,7 +67,7 @@ class AssessAccuracy(Algorithm):
                 notes.warn(f"{counts[lacking].sum():,.0f} trees have no {kind} species, and are left out.")
         plots = None if plot is None else clean_labels(table.texts(plot))[rows]
         try:
-            accuracy = assess_accuracy(true[rows], mapped[rows], plots, counts[rows].astype(int))
+            accuracy = assess_accuracy(true[rows], mapped[rows], plots, counts[rows].astype(np.int64))
         except FwSpeciesError as error:
             raise table.blamed_for(error) from None
         notes.say(accuracy.summary)

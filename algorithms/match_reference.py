@@ -39,8 +39,11 @@ class MatchReference(Algorithm):
     detection and false-tree rates by canopy layer and species. The false-tree rate is right only if every tree of a
     plot was measured.
 
-    A table may have any usual delimiter, decimal mark and encoding, a title and blank rows. Next, run Train classifier
-    on the result, or Assess accuracy if the trees were classified.
+    A table may have any usual delimiter, decimal mark and encoding, a title and blank rows. Its stems may be placed by
+    distance and azimuth from a plot's centre. The stems of a stool are one tree, and dead trees become a class. The log
+    says how each column was read; the advanced parameters overrule that.
+
+    Next, run Train classifier on the result, or Assess accuracy if the trees were classified.
     """
 
     TITLE, GROUP = "5 Match field reference", STEPS
@@ -95,7 +98,7 @@ class MatchReference(Algorithm):
 
             write_page(report, "Field reference", reference.table.title, [matching_section(matching)])
         placed = np.concatenate([plot.rows for plot in matching.plots])
-        shift = np.mean((matching.stem_xy - reference.records.xy)[placed], axis=0).round(2).tolist()
+        shift = np.mean((matching.stem_xy - matching.reference.xy)[placed], axis=0).round(2).tolist()
         run.results.update(
             MATCHED_COUNT=int(np.sum(matching.stem_tree >= 0)),
             UNMATCHED_COUNT=int(np.sum(matching.stem_tree < 0)),

@@ -8,11 +8,14 @@ import numpy as np
 from qgis.core import QgsProcessingParameterFeatureSink
 
 from ..core.errors import FileError, FwSpeciesError
+from ..core.notes import Notes
+from ..core.reference.headings import PLOT_NAMES, find_heading
+from ..core.reference.status import GONE
 from ..core.species.settings import TrainingSettings
 from .support import compat
 from .support.algorithm import STEPS, Algorithm
 from .support.feature_choice import add_features, catalogue_name, chosen_features, default_features, read_features
-from .support.field_reference import PLOT_NAMES
+from .support.field_labels import add_status, add_unknown_species, note_unused_status, read_labels
 from .support.layers import fields_for, rows_of
 from .support.positions import read_positions
 from .support.run import Run
@@ -31,7 +34,8 @@ class TrainClassifier(Algorithm):
     without them. The default classifier tries five kinds and weighs them by that validation.
 
     The input is the result of Match field reference, or any table with a species column. Its features are the columns
-    of Compute features unless you choose others. Dead trees are a class like any other.
+    of Compute features unless you choose others. Dead trees are a class like any other, and a status column can
+    mark them. Trees whose species is unknown take no part.
 
     The model's probabilities are calibrated. Next, give it to Classify species or Map species.
     """
@@ -50,6 +54,8 @@ class TrainClassifier(Algorithm):
         self.add_count("SELECTED_FEATURES", "Features to select", 100, hint)
         self.add_count("NEIGHBOURS", "Nearest neighbours", 100, "By default found by validation.")
         self.add_number("REPEATS", "QDA: repeats of the subsampling", usual.repeats, (0, 1000))
+        add_unknown_species(self)
+        add_status(self, "INPUT", "Not needed after Match field reference, which labels dead trees itself.")
         add_model_output(self, "MODEL", optional=False)
         self.add(
             QgsProcessingParameterFeatureSink(
@@ -71,8 +77,10 @@ class TrainClassifier(Algorithm):
         if table.names[species] == "species" and "probability" in table.names:
             run.monitor.warn("The field species holds an earlier estimate; field data are usually in ref_species.")
         positions = read_positions(table)
-        if plot is None and positions is None and (plot := table.find(*PLOT_NAMES)) is not None:
-            run.monitor.info(f"The trees have no positions, so the plots of {table.names[plot]} are held out.")
+        if plot is None and positions is None:
+            plot = find_heading(table.names, PLOT_NAMES)
+            if plot is not None:
+                run.monitor.info(f"The trees have no positions, so the plots of {table.names[plot]} are held out.")
         if plot is not None:
             table.fill_down(plot)
         names = chosen_features(run, table, (species, plot)) or default_features(table, (species, plot))
@@ -80,7 +88,7 @@ class TrainClassifier(Algorithm):
         try:
             training = train_classifier(
                 features,
-                table.texts(species),
+                _read_species(run, table, species),
                 training_settings(run),
                 plots=None if plot is None else table.texts(plot),
                 xy=positions.in_metres(run, positions.top, positions.metric_crs()) if positions else None,
@@ -100,6 +108,15 @@ class TrainClassifier(Algorithm):
             write_page(report, "Species model", table.title, training_sections(training))
         note_accuracy(run, training.accuracy)
         run.results.update(TREE_COUNT=len(training.examples.rows), FEATURE_COUNT=len(training.model.features))
+
+
+def _read_species(run: Run, table: Table, place: int) -> np.ndarray:
+    notes, status_field = Notes(run.monitor), table.chosen(run, "STATUS_FIELD")
+    species, status = read_labels(run, table, place, status_field, notes)
+    if status is None:
+        note_unused_status(table, species, notes)
+        return species
+    return np.where(status == GONE, "", species)
 
 
 def _write_held_out(run: Run, table: Table, training: Training) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from contextlib import suppress
 from dataclasses import dataclass
 
@@ -17,7 +18,8 @@ from qgis.core import (
 
 from ...core.errors import FileError
 from ...core.formats.crs import Crs, crs_from_wkt
-from ...core.formats.sheets import heading_key
+from ...core.reference.centres import count_places
+from ...core.reference.headings import coordinate_pairs, names_a_plot, names_an_offset
 from ...core.species.labels import listed
 from . import compat
 from .crs import layer_crs
@@ -25,18 +27,9 @@ from .layers import as_number
 from .run import Run
 from .tables import Table
 
-# Words that tell two otherwise equal headings apart, such as X_L93 and Y_L93.
-_AXES = (
-    ("x", "y"),
-    ("easting", "northing"),
-    ("east", "north"),
-    ("rechtswert", "hochwert"),
-    ("ost", "nord"),
-    ("rw", "hw"),
-)
-_DEGREES = (("longitude", "latitude"), ("lon", "lat"), ("long", "lat"), ("lng", "lat"))
 _WGS84 = "EPSG:4326"
 _MOST_DISTORTION = 0.02
+_WIDEST_PLOT = 1000
 
 
 @dataclass(frozen=True)
@@ -74,45 +67,86 @@ class Positions:
 
 
 def coordinate_fields(table: Table) -> tuple[int, int] | None:
-    keys = [heading_key(name) for name in table.names]
-    pairs = [("topx", "topy"), *_AXES, *_DEGREES]
-    for east, north in (*_AXES, *_DEGREES, ("e", "n")):
-        for key in keys:
-            # E and N alone could be anything.
-            if len(key) > len(east) and (east != "e" or "utm" in key):
-                pairs += [(key, north + key[len(east) :])] * key.startswith(east)
-                pairs += [(key, key[: -len(east)] + north)] * key.endswith(east)
-    found = next(((keys.index(east), keys.index(north)) for east, north in pairs if {east, north} <= {*keys}), None)
-    if not found and {"e", "n"} <= {*keys} and (table.numbers([keys.index("e")]) > 10_000).any():
-        return keys.index("e"), keys.index("n")
-    return found
+    """Of several pairs, the one that places each tree on the map, rather than its plot or its place within that."""
+    pairs = _pairs(table)
+    if len(pairs) < 2 or table.names[pairs[0][0]] == "top_x":
+        return pairs[0] if pairs else None
+    samples = _samples(table, pairs)
+    places = {pair: count_places(xy) for pair, xy in samples.items()}
+    filled = [pair for pair in pairs if places[pair]] or pairs
+    on_map = [pair for pair in filled if not _is_local(table, pair, samples[pair])]
+    # A survey may have a small grid of its own.
+    on_map = on_map or [pair for pair in filled if not names_an_offset(table.names[pair[0]])] or filled
+    most = max(places[pair] for pair in on_map)
+    varied = [pair for pair in on_map if 2 * places[pair] >= most]
+    return min(varied, key=lambda pair: names_a_plot(table.names[pair[0]]))
+
+
+def offset_fields(table: Table, origin: tuple[int, int] | None) -> tuple[int, int] | None:
+    """A pair other than the `origin` that places stems within their plot."""
+    samples = _samples(table, [pair for pair in _pairs(table) if pair != origin])
+    local = (pair for pair, xy in samples.items() if count_places(xy) > 1 and _is_local(table, pair, xy))
+    return next(local, None)
+
+
+def _pairs(table: Table) -> list[tuple[int, int]]:
+    pairs, east, north = coordinate_pairs(table.names), table.find("e"), table.find("n")
+    # E and N alone could be anything.
+    if east is not None and north is not None and (np.abs(table.sample([east, north])) > 10_000).all(axis=1).any():
+        pairs.append((east, north))
+    return pairs
+
+
+def _samples(table: Table, pairs: list[tuple[int, int]]) -> dict[tuple[int, int], np.ndarray]:
+    if not pairs:
+        return {}
+    values = table.sample([place for pair in pairs for place in pair])
+    return dict(zip(pairs, np.split(values, len(pairs), axis=1)))
+
+
+def _is_local(table: Table, pair: tuple[int, int], xy: np.ndarray) -> bool:
+    # A heading that says so may hold centimetres.
+    widest = _WIDEST_PLOT * (10 if names_an_offset(table.names[pair[0]]) else 1)
+    return not (np.abs(xy) > widest).any() and not _are_degrees(table, pair, xy)
+
+
+def _are_degrees(table: Table, pair: tuple[int, int], xy: np.ndarray) -> bool:
+    placed = xy[np.isfinite(xy).all(axis=1) & xy.any(axis=1)]
+    small = placed[(np.abs(placed) <= 180).all(axis=1)]
+    if 2 * len(small) <= len(placed):
+        return False
+    named = re.search(r"(?<!re)(?<!f)lat|[纬緯]度|위도", table.names[pair[1]].lower())
+    is_narrow = np.ptp(small, axis=0).max() < 2 and (small % 1).any()
+    return bool(named or is_narrow)
 
 
 def read_positions(
     table: Table, columns: tuple[int, int] | None = None, crs: QgsCoordinateReferenceSystem | None = None
 ) -> Positions | None:
     """From these `columns`, else from the shapes, else from columns with usual names; None if there are none."""
-    crs = crs if crs is not None and crs.isValid() else table.crs
+    is_given = crs is not None and crs.isValid()
+    crs = crs if crs is not None and is_given else table.crs
     if table.has_shapes and not columns:
         places = table.find("top_x"), table.find("top_y")
         both = [
             _top_and_centre(shape, [np.nan if at is None else row[at] for at in places]) for shape, row in table.rows()
         ]
         return Positions(table.name, crs, *np.reshape(both, (-1, 2, 2)).transpose(1, 0, 2))
-    if not (columns := columns or coordinate_fields(table)):
+    columns = columns or coordinate_fields(table)
+    if not columns:
         return None
     xy = table.numbers(columns).T
-    placed = xy[np.isfinite(xy).all(axis=1) & xy.any(axis=1)]
-    small = placed[(np.abs(placed) <= 180).all(axis=1)]
-    if not crs.isValid() and 2 * len(small) > len(placed):
-        named = "lat" in table.names[columns[1]].lower()
-        if named or (np.ptp(small, axis=0).max() < 2 and (small % 1).any()):
-            crs = QgsCoordinateReferenceSystem(_WGS84)
+    # A layer's fields need not be in the CRS of its shapes.
+    if not is_given and crs.isGeographic() and np.sum(np.abs(xy) > 360) > np.isfinite(xy).sum() / 2:
+        crs = QgsCoordinateReferenceSystem()
+    elif not is_given and not crs.isGeographic() and _are_degrees(table, columns, xy):
+        crs = QgsCoordinateReferenceSystem(_WGS84)
     return Positions(table.name, crs, xy, xy, columns)
 
 
 def require_positions(table: Table) -> Positions:
-    if (positions := read_positions(table)) is None:
+    positions = read_positions(table)
+    if positions is None:
         remedy = "give a layer with shapes, or name its coordinate columns x and y"
         raise FileError(table.name, f"has neither shapes nor coordinates among {listed(table.names)}", remedy)
     return positions

@@ -26,16 +26,15 @@ from ...core.formats.files import read_start
 from ...core.formats.sheets import SPREADSHEETS, TEXT_TABLES, Sheet, heading_key, read_text_sheet, tidy_sheet
 from ...core.formats.text_table import is_blank
 from ...core.monitor import Monitor
+from ...core.reference.headings import find_heading, stated_unit
+from ...core.reference.sizes import HEIGHT_UNITS, METRES_IN, TALLEST_TREE
 from ...core.species.labels import listed
 from . import compat
 from .crs import QuietGdal, defined
 from .layers import Row, all_features, as_number
 from .run import Run
 
-LENGTH_UNITS = {"m": 1.0, "ft": 0.3048, "dm": 0.1, "cm": 0.01}
-
-_TALLEST_TREE = 120
-_ROWS_AT_ONCE = 1000
+_ROWS_AT_ONCE, _ROWS_TO_JUDGE = 1000, 5000
 # A larger CSV comes from a program, and QGIS reads it without holding it in memory.
 _LARGEST_SHEET = 50_000_000
 _WHOLE = re.compile(r"0|-?[1-9]\d{0,14}")
@@ -70,6 +69,11 @@ class Table:
         """Without the folder, which a report should not give away."""
         return Path(self.name).name
 
+    @property
+    def _cuts_names(self) -> bool:
+        """A shapefile holds ten letters of each."""
+        return self.name.lower().endswith((".shp", ".dbf"))
+
     def blamed_for(self, error: FwSpeciesError) -> FwSpeciesError:
         """`core` sees only arrays, so its errors do not name the table."""
         named = isinstance(error, FileError) or self.name in str(error)
@@ -81,13 +85,12 @@ class Table:
 
     def row_numbers(self, count: int) -> np.ndarray:
         """What the user sees beside each row."""
-        return np.arange(1, count + 1)
+        return np.arange(1, count + 1, dtype=np.int64)
 
     def find(self, *wanted: str) -> int | None:
         """The place of the first of these fields, whatever its letter case, spaces and unit."""
         names, keys = self.names, [heading_key(name) for name in self.names]
-        # A shapefile cuts names short.
-        for name in (*wanted, *(name[:10] for name in wanted if self.name.lower().endswith((".shp", ".dbf")))):
+        for name in (*wanted, *(name[:10] for name in wanted if self._cuts_names)):
             if name in names:
                 return names.index(name)
             if heading_key(name) and heading_key(name) in keys:
@@ -103,26 +106,36 @@ class Table:
     def chosen(self, run: Run, parameter: str, usual: Sequence[str] = ()) -> int | None:
         """The field that the user chose, or else one with a usual name."""
         name = run.value("String", parameter).strip()
-        return self.require(name) if name else self.find(*usual)
+        if name:
+            return self.require(name)
+        cut = [spelling[:10] for word in usual for spelling in (word, word.replace("_", ""))]
+        return find_heading(self.names, [*usual, *cut] if self._cuts_names else usual)
 
-    def metres(self, place: int, unit: str = "") -> np.ndarray:
-        """A column of lengths in one of `LENGTH_UNITS`; by default in that of its heading, or else in metres."""
-        stated = re.search(r"[\W_](ft|feet|dm|cm)\W*$", self.names[place].lower())
-        return self.numbers([place])[0] * LENGTH_UNITS[unit or (stated[1].replace("feet", "ft") if stated else "m")]
-
-    def tree_heights(self, place: int | None, size: int, unit: str = "") -> np.ndarray:
-        """In metres; all NaN without a field, or if it holds something else, such as elevations."""
-        height = np.full(size, np.nan) if place is None else self.metres(place, unit)
-        if place is not None and np.sum(height > _TALLEST_TREE) > np.sum(height > 0) / 2:
-            self._monitor.warn(f"{self.names[place]} of {self.title} is too large for tree heights, and is not used.")
+    def tree_heights(self, place: int | None, size: int) -> np.ndarray:
+        """In metres, from the unit of the heading; all NaN without a field, or if it holds something else."""
+        if place is None:
             return np.full(size, np.nan)
-        return height
+        unit = stated_unit(self.names[place], HEIGHT_UNITS) or "m"
+        return self.unless_elevations(place, self.numbers([place])[0] * METRES_IN[unit])
+
+    def unless_elevations(self, place: int, height: np.ndarray, way_out: str = "") -> np.ndarray:
+        """All NaN if most are too large for trees."""
+        if np.sum(height > TALLEST_TREE) <= np.sum(height > 0) / 2:
+            return height
+        problem = f"{self.names[place]} of {self.title} is too large for tree heights, and is not used."
+        self._monitor.warn(f"{problem} {way_out}".strip())
+        return np.full(len(height), np.nan)
+
+    def sample(self, places: Sequence[int]) -> np.ndarray:
+        """The first rows of these fields as numbers, one column each, to judge them without a word in the log."""
+        cells = [[as_number(row[place]) for place in places] for _, row in islice(self.rows(), _ROWS_TO_JUDGE)]
+        return np.array(cells, float).reshape(-1, len(places))
 
     def numbers(self, places: Sequence[int], monitor: Monitor | None = None) -> np.ndarray:
         """One row for each field. A value that is no number is NaN, and counted in the log."""
         from ...core.survey.engine.spill import gathered
 
-        rows, odd = self.rows(monitor), np.zeros(len(places), int)
+        rows, odd = self.rows(monitor), np.zeros(len(places), np.int64)
 
         def blocks() -> Iterator[np.ndarray]:
             while cells := [[row[place] for place in places] for _, row in islice(rows, _ROWS_AT_ONCE)]:
@@ -164,7 +177,7 @@ class SheetTable(Table):
             yield QgsGeometry(), [_typed(cell, kind) for cell, kind in zip(row, self._kinds)]
 
     def row_numbers(self, count: int) -> np.ndarray:
-        return np.array(self._sheet.lines, int)
+        return np.array(self._sheet.lines, np.int64)
 
     def require(self, name: str) -> int:
         # The dialog offers the fields as QGIS reads them, such as field_2 under a title row.

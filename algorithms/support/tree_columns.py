@@ -43,7 +43,7 @@ def species_columns(species: Species) -> dict[str, np.ndarray]:
     columns = {"species": species.names, "probability": species.probabilities.max(axis=1)}
     columns |= dict(zip(class_fields("p_", species.classes), species.probabilities.T))
     if species.novelty is not None:
-        columns |= {"unusual": species.unusual.astype(int), "novelty": species.novelty.round(2)}
+        columns |= {"unusual": species.unusual.astype(np.int64), "novelty": species.novelty.round(2)}
     if species.held_out is not None:
         columns["held_out"] = species.held_out
     return columns
