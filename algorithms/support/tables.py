@@ -30,7 +30,8 @@ from ...core.reference.headings import find_heading, stated_unit
 from ...core.reference.sizes import HEIGHT_UNITS, METRES_IN, TALLEST_TREE
 from ...core.species.labels import listed
 from . import compat
-from .crs import QuietGdal, defined
+from .crs import defined
+from .gdal_calls import QuietGdal, gdal_options
 from .layers import Row, all_features, as_number
 from .run import Run
 
@@ -234,14 +235,10 @@ def _read_spreadsheet(run: Run, parameter: str, path: Path) -> Sheet:
     layer, driver, sheets = run.input_layer(parameter), path.suffix[1:].upper(), {}
     wanted = re.search(r"\|layername=([^|]*)", run.text(parameter) if layer is None else layer.source())
     options = {f"OGR_{driver}_HEADERS": "DISABLE", f"OGR_{driver}_FIELD_TYPES": "STRING"}
-    for option, value in options.items():
-        gdal.SetThreadLocalConfigOption(option, value)
-    with QuietGdal():
+    with gdal_options(options), QuietGdal():
         book = gdal.OpenEx(str(path), gdal.OF_VECTOR)
         for sheet in map(book.GetLayer, range(book.GetLayerCount())) if book else ():
             sheets[sheet.GetName()] = [list(map(row.GetFieldAsString, range(row.GetFieldCount()))) for row in sheet]
-    for option in options:
-        gdal.SetThreadLocalConfigOption(option, None)
     filled = [name for name, cells in sheets.items() if cells]
     if not filled:
         raise FileError(path, "has no sheet that can be read", "save it again as .xlsx, .ods or CSV")

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from ..arrays import groups_of, take_rows
+from ..blas import one_blas_thread
 from ..crowns.trees import layer_names, top_heights
 from ..errors import FileError
 from ..monitor import LOG_ONLY, Monitor
@@ -47,6 +48,7 @@ _TRUST_IN_ESTIMATES = 0.6
 _FEWEST_AT_A_CENTRE = 5
 
 
+@one_blas_thread()
 def match_reference(
     trees: MappedTrees, reference: Reference, settings: MatchSettings = MatchSettings(), monitor: Monitor = LOG_ONLY
 ) -> Matching:

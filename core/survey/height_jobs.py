@@ -118,7 +118,7 @@ def _heights(
 
 def _joined(level: TileHeights, raw: TileHeights, xyz: np.ndarray, is_level: np.ndarray) -> tuple[TileHeights, bool]:
     """The normalised points and the others as one tile; and whether the land steps down to 0 where they meet."""
-    columns = {}
+    columns: dict[str, Any] = {}
     for name in ("height", *_MASKS):
         columns[name] = np.empty(len(xyz), getattr(raw, name).dtype)
         columns[name][is_level], columns[name][~is_level] = getattr(level, name), getattr(raw, name)

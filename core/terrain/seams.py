@@ -54,7 +54,8 @@ def find_seams(xyz: np.ndarray, source: np.ndarray, usable: np.ndarray, *, are_f
     for first, second in combinations(spans, 2):
         difference = spans[second] - spans[first]
         shared = np.flatnonzero(np.isfinite(difference[0]))
-        step = _step(*difference[:, shared], are_files) if len(shared) >= fewest else 0
+        floor, canopy = difference[:, shared]
+        step = _step(floor, canopy, are_files) if len(shared) >= fewest else 0
         if step:
             east, north = grid.centres(shared[len(shared) // 2 :][:1])
             yield Seam(first, second, step, float(east[0]), float(north[0]))

@@ -29,7 +29,8 @@ def find_wires(xyz: np.ndarray, height: np.ndarray, usable: np.ndarray) -> np.nd
     has_points = grid.sums(grid.index(xyz[:, 0], xyz[:, 1])) > 0
     for _ in range(_MOST_ROUNDS):
         rows = np.flatnonzero(usable & ~wire & (height > _LOWEST - _CLEARANCE))
-        found = _highest_wires(*(axis[rows] for axis in xyz.T), height[rows], grid, has_points) if len(rows) else rows
+        x, y, z = (axis[rows] for axis in xyz.T)
+        found = _highest_wires(x, y, z, height[rows], grid, has_points) if len(rows) else rows
         if not len(found):
             break
         wire[rows[found]] = True
