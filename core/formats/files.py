@@ -44,7 +44,8 @@ def find_side_file(path: Path, suffix: str) -> Path | None:
 
 def is_among(path: Path, files: Iterable[Path]) -> bool:
     """Under any name."""
-    return path.exists() and any(file.exists() and path.samefile(file) for file in files)
+    # Path.exists raises for a name that is too long, as the source of a layer in memory is.
+    return os.path.exists(path) and any(os.path.exists(file) and path.samefile(file) for file in files)
 
 
 def check_output(path: Path, inputs: Iterable[Path] = (), *, replaced: bool = True) -> None:

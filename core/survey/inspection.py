@@ -168,9 +168,10 @@ class _Survey:
             yield "All points are classed as noise or building, so none can belong to a tree; check the classes."
         # A small patch of a survey may be a clearing or a lake.
         typical = patch if patch and 2 * patch.points > contents.points else None
-        if (typical.spacing if typical else contents.density(contents.shots or contents.points) ** -0.5) > SPARSE:
+        spacing = typical.spacing if typical else contents.density(contents.shots or contents.points) ** -0.5
+        if spacing > SPARSE:
             yield "The data are too sparse to show small crowns; expect only the largest trees to be found."
-        if typical and typical.tallest < SegmentationSettings.min_height:
+        elif typical and typical.tallest < SegmentationSettings.min_height:
             yield "Most or all of the cloud holds nothing as tall as a tree; check that it shows forest."
         if trial:
             yield from trial.notes.warnings

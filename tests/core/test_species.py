@@ -49,6 +49,15 @@ def test_one_population_gets_a_warning(monitor):
 def test_two_groups_of_one_shape_get_a_warning(monitor):
     features = table(np.ones(300, bool))
     features["int_mean"][::2] *= 4
+    species = cluster_species(features, Notes(monitor))
+    assert not species.supported and "both groups have narrow tops" in monitor.log
+    assert set(species.names) == {"conifer"}
+
+
+def test_two_groups_of_a_middling_shape_get_a_warning(monitor):
+    features = table(np.ones(300, bool))
+    features["radius_10"] *= 2.3
+    features["int_mean"][::2] *= 4
     assert not cluster_species(features, Notes(monitor)).supported and "shapes hardly differ" in monitor.log
 
 
