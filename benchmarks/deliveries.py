@@ -16,7 +16,7 @@ from fw_species.core.survey.segment import Segmentation, segment_crowns
 FOOT = 0.3048
 PLOTS_OF_A_SITE = 2
 Fault = Callable[[np.ndarray], list[np.ndarray]]
-"""From rows of x, y, z, class, strip and height above the ground, to the files of a delivery."""
+"""From rows of x, y, z, class, strip, height above the ground, return number and returns, to the files of a delivery."""
 
 
 def sound(folder: Path) -> None:
@@ -55,7 +55,8 @@ def _warnings(result: Segmentation) -> list[str]:
 def _read(path: Path, folder: Path) -> np.ndarray:
     segment_crowns(path, folder / "out.las")
     cloud = laspy.read(folder / "out.las")
-    points = np.c_[cloud.xyz, cloud.classification, cloud.point_source_id, cloud.HeightAboveGround]
+    names = ("classification", "point_source_id", "HeightAboveGround", "return_number", "number_of_returns")
+    points = np.column_stack([cloud.xyz, *(cloud[name] for name in names)])
     # Some plots are published with heights in place of elevations.
     points[:, 2] += 300
     return points[(points[:, 5] > -1) & (points[:, 5] < 70) & (points[:, 3] != 7)]
@@ -71,6 +72,7 @@ def _segment(files: list[np.ndarray], folder: Path) -> Segmentation:
         cloud = laspy.LasData(header)
         cloud.xyz = points[:, :3]
         cloud.classification, cloud.point_source_id = points[:, 3].astype(np.uint8), points[:, 4].astype(np.uint16)
+        cloud.return_number, cloud.number_of_returns = points[:, 6:].astype(np.uint8).T
         cloud.write(folder / "in" / f"{number}.las")
     return segment_crowns(folder / "in", folder / "out.las")
 
@@ -87,7 +89,7 @@ def _agree(found: Segmentation, right: Segmentation) -> bool:
 def _added(points: np.ndarray, xyz: np.ndarray, kind: int) -> list[np.ndarray]:
     """`xyz` is from the plot's middle, at the level of its highest point."""
     origin = [*np.median(points[:, :2], axis=0), points[:, 2].max()]
-    return [np.r_[points, np.c_[xyz + origin, np.tile([kind, points[0, 4], 0], (len(xyz), 1))]]]
+    return [np.r_[points, np.c_[xyz + origin, np.tile([kind, points[0, 4], 0, 1, 1], (len(xyz), 1))]]]
 
 
 def _cloud_of(count: int, up: float, spread: tuple[float, float, float], kind: int) -> Fault:
@@ -149,7 +151,7 @@ FAULTS: dict[str, Fault] = {
     "ground points removed": lambda points: [points[(points[:, 3] != 2) & (points[:, 5] > 0.5)]],
     "only the canopy's surface": _surface,
     "one tile normalised": lambda points: [points[~_east(points)], _changed(points, 2, points[:, 5])[_east(points)]],
-    "one tile 4 m higher": lambda points: [points[~_east(points)], (points + np.eye(6)[2] * 4)[_east(points)]],
+    "one tile 4 m higher": lambda points: [points[~_east(points)], (points + np.eye(8)[2] * 4)[_east(points)]],
     "one strip 4 m higher": _two_strips,
     "heights in feet, without scan angles": lambda points: [_changed(points, 2, points[:, 2] / FOOT)],
 }

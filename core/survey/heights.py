@@ -18,7 +18,7 @@ from ..formats.crs import Crs
 from ..monitor import LOG_ONLY, Monitor
 from ..notes import Notes, note_crs
 from ..terrain.grid import Grid, Raster
-from ..terrain.ground_checks import GIVE_DTM, MANY_BLIND, WITHOUT_GROUND
+from ..terrain.ground_checks import GIVE_DTM, MANY_BLIND, WITHOUT_GROUND, lost_last_echoes
 from ..terrain.heights import GroundSource, TerrainModel, is_height_above_ground, is_normalised
 from ..terrain.surface import TERRAIN_CELL
 from .engine.engine import Engine, engine_for
@@ -150,6 +150,12 @@ def find_heights(
     if GroundSource.FILTER in sources and _CUT_HEIGHTS[0] < tiling.low[2] < _CUT_HEIGHTS[1] < tiling.high[2] < 100:
         notes.warn(
             "If this cloud is normalised and its ground was removed, the heights come out too low; use it whole."
+        )
+    lost = lost_last_echoes(*tiling.echoes) if sources == (GroundSource.FILTER,) else 0
+    if lost and tally["blind"] < MANY_BLIND * tally["points"]:
+        notes.doubt(
+            f"{lost:.0%} of the pulses with several echoes lack their last one, so the ground points seem to have been "
+            f"removed, and heights are too low. {GIVE_DTM}, or the whole cloud."
         )
     if model:
         offsets = np.array([one["model_offset"] for one in solid])

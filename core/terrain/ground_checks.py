@@ -18,6 +18,7 @@ _LEAST_CELL, _POINTS_IN_A_CELL, _STAND = 3.0, 30, 33.0
 # The less that layer stands out, the more of the cells must have points in it.
 _CONTRASTS, _COVERS = np.log([1, 3, 10]), (0.8, 0.65, 0.3)
 _FARTHEST = 8.0
+_FEWEST_PULSES, _LEAST_LAST_ECHOES = 100, 0.8
 
 MANY_BLIND = 0.3
 """From this share of a survey on, it is said to lack its ground."""
@@ -43,6 +44,22 @@ def true_ground(xyz: np.ndarray, is_ground: np.ndarray, usable: np.ndarray) -> n
     aloft = is_ground & (z > (ceiling + _EDGE_SLACK * at_edge).ravel()[cell])
     is_surface = np.count_nonzero(aloft) < max(_FEWEST_ALOFT, _MOST_ALOFT * np.count_nonzero(is_ground))
     return is_ground & ~aloft & is_surface
+
+
+def count_echoes(number: np.ndarray, of: np.ndarray) -> np.ndarray:
+    """How many are the only echo of their pulse, the first of several, and the last of several."""
+    kinds = (of == 1, (of > 1) & (number == 1), (of > 1) & (number == of))
+    return np.array([np.count_nonzero(kind) for kind in kinds], np.int64)
+
+
+def lost_last_echoes(single: int, first: int, last: int) -> float:
+    """The share of the pulses with several echoes whose last one has been removed; 0 if that is usual or unclear.
+
+    Undergrowth looks like ground to the filter, so only this shows that the ground under it was taken out.
+    """
+    # A cloud of first echoes alone still has the ground of its gaps.
+    can_tell = single > 0 and last > 0 and first > _FEWEST_PULSES
+    return 1 - last / first if can_tell and last < _LEAST_LAST_ECHOES * first else 0.0
 
 
 def blind_cells(x: np.ndarray, y: np.ndarray, height: np.ndarray, grid: Grid) -> np.ndarray:

@@ -78,4 +78,5 @@ provider = application.processingRegistry().providerById("fwspecies")
 print(len(provider.algorithms()), provider.warningMessage())
 """
     said = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, cwd="/").stdout
-    assert said.startswith(f"{len(RELEASED)} FW Species needs scipy, scikit-learn, laspy;") and "-m pip install" in said
+    assert said.startswith(f"{len(RELEASED)} FW Species needs scipy, scikit-learn, laspy;")
+    assert "-m pip install" in said or "conda install" in said

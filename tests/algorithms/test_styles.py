@@ -43,7 +43,9 @@ def load(provider, feedback, monkeypatch):
         context.setProject(project)
         project.removeAllMapLayers()
         assert algorithm.run(values, context, feedback)[1] and handleAlgorithmResults(algorithm, context, feedback)
-        return [node.layer() for node in project.layerTreeRoot().findLayers()]
+        layers = [node.layer() for node in project.layerTreeRoot().findLayers()]
+        # A QGIS with PDAL loads the cloud too, beneath all else.
+        return layers[:-1] if layers and layers[-1].providerType() == "pdal" else layers
 
     yield run_and_load
     project.removeAllMapLayers()

@@ -70,7 +70,9 @@ def test_the_user_overrules_the_look_of_a_class(segment):
     assert len(segment(points, drop_classes=(4,)).trees.height) == len(GROVE) * 2 // 3
 
 
-@pytest.mark.parametrize(("kept", "dropped", "said"), [((15,), (15,), "both"), ((2,), (), "ground"), ((), (300,), "255")])
+@pytest.mark.parametrize(
+    ("kept", "dropped", "said"), [((15,), (15,), "both"), ((2,), (), "ground"), ((), (300,), "255")]
+)
 def test_an_impossible_choice_of_classes_is_refused(segment, kept, dropped, said):
     with pytest.raises(FwSpeciesError, match=said):
         segment(grove(), keep_classes=kept, drop_classes=dropped)
@@ -133,6 +135,17 @@ def test_a_cloud_without_its_ground_is_in_doubt(segment, points):
     doubts = segment(points).notes.doubts
     assert "little or no ground is visible" in doubts[0]
     assert "DTM" in doubts[0]
+
+
+def test_missing_last_echoes_show_that_the_ground_under_shrubs_was_removed(segment, tmp_path):
+    points = with_classes(grove(), 1)
+    pulse = np.arange(len(points)) % 10
+    number, returns = np.where(pulse < 3, 2, 1), np.where(pulse < 6, 2, 1)
+    whole = save(tmp_path / "whole.las", points, return_number=number, number_of_returns=returns)
+    assert not segment(whole).notes.doubts
+    kept = pulse > 1
+    cut = save(tmp_path / "cut.las", points[kept], return_number=number[kept], number_of_returns=returns[kept])
+    assert "67% of the pulses with several echoes lack their last one" in segment(cut).notes.doubts[0]
 
 
 def test_normalised_and_raw_tiles_each_get_their_heights(segment, tmp_path):

@@ -18,6 +18,7 @@ from builders import (
     write_waveform_las,
 )
 
+from fw_species.core.blas import one_blas_thread
 from fw_species.core.errors import FileError
 from fw_species.core.features.catalogue import PULSE_ATTRIBUTES
 from fw_species.core.features.ground_cells import ground_cells, ground_from
@@ -139,7 +140,8 @@ def test_waveforms_of_another_place_are_refused(tmp_path, simulated):
 def pulses_one_by_one(path, monitor):
     """Each pulse's origin, direction, range and recordings."""
     file = open_waveforms(path)
-    scanner = learn_scanner(file.sample(SAMPLES_TO_LEARN_FROM, monitor))
+    with one_blas_thread():
+        scanner = learn_scanner(file.sample(SAMPLES_TO_LEARN_FROM, monitor))
     for batch in file.batches(10**8, monitor):
         recordings = defaultdict(list)
         for group in batch.returning:

@@ -15,6 +15,7 @@ from ...arrays import ranks_within, run_starts
 from ...formats.classes import LOW_NOISE, OVERLAP, is_marked_noise
 from ...formats.cloud import Cloud, Points
 from ...terrain.grid import Raster
+from ...terrain.ground_checks import count_echoes
 from ..engine.stored import Stored
 from ..engine.tasks import Task
 from .clouds import Piece
@@ -138,6 +139,7 @@ def sort_into_blocks(read_columns: ColumnReader, piece: Piece, task: Task) -> di
         "sample_classes": classes[::step],
         "bounds": np.array([xyz.min(axis=0), xyz.max(axis=0)]),
         "marked_noise": np.count_nonzero(is_marked_noise(classes)),
+        "echoes": count_echoes(np.asarray(points["return_number"]), np.asarray(points["number_of_returns"])),
         "filled": [name for name, values in columns.items() if np.isfinite(values).any()],
     }
 

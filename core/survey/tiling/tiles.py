@@ -59,7 +59,8 @@ class Tiling:
             piece: Part(zlib.crc32(os.fsencode(piece.source.path)), result) for piece, result in results.items()
         }
         self._parts = list(self.parts.values())
-        found = [result.read(("blocks", "counts", "bounds", "marked_noise", "filled")) for result in results.values()]
+        summary = ("blocks", "counts", "bounds", "marked_noise", "echoes", "filled")
+        found = [result.read(summary) for result in results.values()]
         blocks, counts, bounds = (
             np.concatenate([one[name] for one in found]) for name in ("blocks", "counts", "bounds")
         )
@@ -68,6 +69,7 @@ class Tiling:
         self._part_of = np.repeat(np.arange(len(found)), [len(one["blocks"]) for one in found])[order]
         self.low, self.high = bounds.min(axis=0), bounds.max(axis=0)
         self.marked_noise = sum(one["marked_noise"] for one in found)
+        self.echoes = np.sum([one["echoes"] for one in found], axis=0)
         self.filled = {name for one in found for name in one["filled"]}
         most = {side: self._most_points(side) for side in _SIDES}
         self.side = next(side for side in _SIDES if most[side] <= max(MOST_POINTS_IN_A_TILE, 1.3 * most[_SIDES[-1]]))
