@@ -16,7 +16,7 @@ from fw_species.core.survey.segment import Segmentation, segment_crowns
 FOOT = 0.3048
 PLOTS_OF_A_SITE = 2
 Fault = Callable[[np.ndarray], list[np.ndarray]]
-"""From rows of x, y, z, class, strip, height above the ground, return number and returns, to the files of a delivery."""
+"""From rows of x, y, z, class, strip, height above the ground, return number and returns, to a delivery."""
 
 
 def sound(folder: Path) -> None:

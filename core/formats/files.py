@@ -44,8 +44,12 @@ def find_side_file(path: Path, suffix: str) -> Path | None:
 
 def is_among(path: Path, files: Iterable[Path]) -> bool:
     """Under any name."""
-    # Path.exists raises for a name that is too long, as the source of a layer in memory is.
-    return os.path.exists(path) and any(os.path.exists(file) and path.samefile(file) for file in files)
+    for file in files:
+        # A file may be missing, and the source of a layer in memory is too long for a name.
+        with suppress(OSError):
+            if path.samefile(file):
+                return True
+    return False
 
 
 def check_output(path: Path, inputs: Iterable[Path] = (), *, replaced: bool = True) -> None:
