@@ -9,11 +9,11 @@ from ..core.notes import Notes
 from ..core.species.accuracy import assess_accuracy
 from ..core.species.labels import clean_labels, clean_species, listed
 from .support.algorithm import TOOLS, Algorithm
-from .support.field_labels import add_unknown_species
-from .support.options import typed_values
+from .support.parameters.options import typed_values
+from .support.parameters.training_options import add_accuracy, note_accuracy
+from .support.reading.field_labels import add_unknown_species
+from .support.reading.tables import open_table
 from .support.run import Run
-from .support.tables import open_table
-from .support.training_options import add_accuracy, note_accuracy
 
 
 class AssessAccuracy(Algorithm):

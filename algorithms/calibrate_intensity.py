@@ -18,10 +18,10 @@ from ..core.formats.cloud_sets import cloud_files
 from ..core.formats.text_table import parse_number
 from .support import compat
 from .support.algorithm import STEPS, Algorithm
-from .support.calibration_inputs import projected_trajectory, reference_areas
-from .support.crs import shared_crs
+from .support.parameters.engine_options import add_engine, start_engine
+from .support.reading.calibration_inputs import projected_trajectory, reference_areas
+from .support.reading.crs import shared_crs
 from .support.run import Run
-from .support.surveys import add_engine, start_engine
 
 
 class CalibrateIntensity(Algorithm):

@@ -14,12 +14,12 @@ from ..core.notes import Notes
 from ..core.species.settings import FuzzyRules
 from .support import compat
 from .support.algorithm import STEPS, Algorithm
-from .support.feature_choice import add_features, chosen_features, feature_places, read_features
+from .support.parameters.feature_choice import add_features, chosen_features, feature_places, read_features
+from .support.reading.tables import Table, open_table
 from .support.run import Run
-from .support.table_limits import features_fit
-from .support.table_outputs import own_fields, write_extended
-from .support.tables import Table, open_table
-from .support.tree_columns import species_columns
+from .support.writing.table_limits import features_fit
+from .support.writing.table_outputs import own_fields, write_extended
+from .support.writing.tree_columns import species_columns
 
 if TYPE_CHECKING:
     from ..core.species.estimates import Species

@@ -29,15 +29,15 @@ from ..core.formats.crs import Crs
 from ..core.formats.text_table import parse_number
 from .support import compat
 from .support.algorithm import CLOUD_FILES, STEPS, WAVEFORM_FILES, Algorithm
-from .support.crown_layer import CrownLayer
-from .support.crs import layer_crs, shared_crs
-from .support.layers import fields_for, point_geometries, rows_of, write_layer, write_rows
-from .support.rasters import terrain_model
+from .support.parameters.engine_options import add_engine, start_engine
+from .support.parameters.survey_parameter import SurveyParameter
+from .support.reading.crown_layer import CrownLayer
+from .support.reading.crs import layer_crs, shared_crs
+from .support.reading.terrain_model import terrain_model
 from .support.run import Run
-from .support.survey_parameter import SurveyParameter
-from .support.surveys import add_engine, start_engine
-from .support.table_limits import check_fields_fit, check_names_fit
-from .support.tree_columns import feature_columns
+from .support.writing.layers import fields_for, point_geometries, rows_of, write_layer, write_rows
+from .support.writing.table_limits import check_fields_fit, check_names_fit
+from .support.writing.tree_columns import feature_columns
 
 if TYPE_CHECKING:
     from ..core.survey.features import FeatureSummary

@@ -5,9 +5,9 @@ from __future__ import annotations
 from ..core.formats.cloud_sets import waveform_files
 from ..core.waveforms.settings import DecompositionMethod, DecompositionSettings
 from .support.algorithm import STEPS, WAVEFORM_FILES, Algorithm
-from .support.crs import shared_crs
+from .support.parameters.engine_options import add_engine, start_engine
+from .support.reading.crs import shared_crs
 from .support.run import Run
-from .support.surveys import add_engine, start_engine
 
 
 class DecomposeWaveforms(Algorithm):

@@ -7,11 +7,11 @@ import numpy as np
 from ..core.formats.cloud_sets import cloud_files
 from .support import compat
 from .support.algorithm import TOOLS, Algorithm
-from .support.crs import layer_crs, shared_crs
-from .support.layers import point_geometries, write_layer
-from .support.rasters import terrain_model
+from .support.parameters.engine_options import add_engine, start_engine
+from .support.reading.crs import layer_crs, shared_crs
+from .support.reading.terrain_model import terrain_model
 from .support.run import Run
-from .support.surveys import add_engine, start_engine
+from .support.writing.layers import point_geometries, write_layer
 
 
 class DetectStems(Algorithm):

@@ -57,10 +57,10 @@ class InspectData(Algorithm):
 
     def execute(self, run: Run) -> None:
         from ..core.inspection.systems import NO_CRS
+        from ..core.inspection.whole_survey import inspect_data
         from ..core.reports.inspection_sections import inspection_sections
         from ..core.reports.page import write_page
-        from ..core.survey.inspection import inspect_data
-        from .support.crs_lookup import QgisCrsLookup
+        from .support.reading.crs_lookup import QgisCrsLookup
 
         source = run.input_path()
         found = inspect_data(source, lookup=QgisCrsLookup(run, waveform_files(source)), monitor=run.monitor)

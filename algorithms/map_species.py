@@ -12,18 +12,25 @@ from ..core.formats.cloud_sets import waveform_files
 from ..core.reference.settings import MatchSettings
 from .support import compat
 from .support.algorithm import WAVEFORM_FILES, WHOLE_CHAIN, Algorithm
-from .support.calibration_inputs import projected_trajectory
-from .support.crs import layer_crs, shared_crs
-from .support.field_reference import add_reference, read_reference
-from .support.layers import write_layer
-from .support.provenance import settings_of, software
-from .support.rasters import raster_destination, terrain_model, write_raster
+from .support.parameters.engine_options import add_engine, start_engine
+from .support.parameters.training_options import (
+    add_accuracy,
+    add_classifier,
+    add_model_output,
+    note_accuracy,
+    training_settings,
+)
+from .support.parameters.tree_points import add_building_choice, add_class_choices, with_chosen_points
+from .support.reading.calibration_inputs import projected_trajectory
+from .support.reading.crs import layer_crs, shared_crs
+from .support.reading.field_reference import add_reference, read_reference
+from .support.reading.terrain_model import terrain_model
 from .support.run import Run
-from .support.surveys import add_engine, start_engine
-from .support.table_limits import features_fit
-from .support.training_options import add_accuracy, add_classifier, add_model_output, note_accuracy, training_settings
-from .support.tree_columns import crown_geometries, species_columns, tree_columns
-from .support.tree_points import add_building_choice, add_class_choices, with_chosen_points
+from .support.writing.layers import write_layer
+from .support.writing.provenance import settings_of, software
+from .support.writing.rasters import raster_destination, write_raster
+from .support.writing.table_limits import features_fit
+from .support.writing.tree_columns import crown_geometries, species_columns, tree_columns
 
 if TYPE_CHECKING:
     from ..core.survey.chain import SpeciesMap

@@ -16,14 +16,14 @@ from ..core.reference.settings import MatchRule, MatchSettings
 from ..core.species.labels import clean_labels
 from .support import compat
 from .support.algorithm import STEPS, Algorithm
-from .support.crs import layer_crs
-from .support.field_reference import FieldReference, add_reference, read_reference
-from .support.layers import fields_for, point_geometries, rows_of, write_layer
-from .support.polygons import ring_reader
-from .support.positions import require_positions
+from .support.reading.crs import layer_crs
+from .support.reading.field_reference import FieldReference, add_reference, read_reference
+from .support.reading.polygons import ring_reader
+from .support.reading.positions import require_positions
+from .support.reading.tables import Table, open_table
 from .support.run import Run
-from .support.table_outputs import RESERVED, joined_fields, own_fields, renamed_fields, write_like
-from .support.tables import Table, open_table
+from .support.writing.layers import fields_for, point_geometries, rows_of, write_layer
+from .support.writing.table_outputs import RESERVED, joined_fields, own_fields, renamed_fields, write_like
 
 if TYPE_CHECKING:
     from ..core.reference.outcome import Matching

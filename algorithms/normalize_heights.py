@@ -6,10 +6,11 @@ from qgis.core import QgsProcessingParameterBoolean
 
 from ..core.formats.cloud_sets import cloud_files
 from .support.algorithm import TOOLS, Algorithm
-from .support.crs import shared_crs
-from .support.rasters import raster_destination, terrain_model, write_raster
+from .support.parameters.engine_options import add_engine, start_engine
+from .support.reading.crs import shared_crs
+from .support.reading.terrain_model import terrain_model
 from .support.run import Run
-from .support.surveys import add_engine, start_engine
+from .support.writing.rasters import raster_destination, write_raster
 
 
 class NormalizeHeights(Algorithm):

@@ -9,11 +9,11 @@ from ..core.viewing.settings import USUAL_RADIUS, PlotSettings
 from ..core.waveforms.settings import DecompositionMethod, DecompositionSettings
 from .support import compat
 from .support.algorithm import TOOLS, WAVEFORM_FILES, Algorithm
-from .support.crs import shared_crs
-from .support.places import WIDEST_PLACE, chosen_place
-from .support.rasters import terrain_model
+from .support.parameters.picture_options import require_matplotlib
+from .support.reading.clicked_place import WIDEST_PLACE, chosen_place
+from .support.reading.crs import shared_crs
+from .support.reading.terrain_model import terrain_model
 from .support.run import Run
-from .support.viewing import require_matplotlib
 
 _FIGURES = "HTML files (*.html);;PNG files (*.png);;PDF files (*.pdf);;SVG files (*.svg)"
 
@@ -69,7 +69,7 @@ class PlotWaveforms(Algorithm):
     def execute(self, run: Run) -> None:
         require_matplotlib()
         from ..core.reports.waveform_page import check_plot_output, write_plot
-        from ..core.survey.places.waveform_plot import view_waveforms
+        from ..core.viewing.waveform_plot import view_waveforms
 
         source, output = run.input_path(), run.required_output()
         check_plot_output(output)

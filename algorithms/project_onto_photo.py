@@ -16,21 +16,21 @@ from qgis.core import (
 )
 
 from ..core.errors import FwSpeciesError
-from ..core.formats.camera_text import EXAMPLE
 from ..core.formats.cloud_sets import waveform_files
 from ..core.formats.crs import Crs
 from ..core.notes import Notes, note_crs
+from ..core.photos.camera_text import EXAMPLE
 from ..core.viewing.settings import Colouring, Drawn, OverlaySettings
 from .support import compat
 from .support.algorithm import SURVEY_HINT, TOOLS, WAVEFORM_FILES, Algorithm, TableParameter
-from .support.crs import layer_crs, shared_crs
-from .support.layers import write_layer
-from .support.rasters import terrain_model
+from .support.parameters.picture_options import require_matplotlib
+from .support.reading.crs import layer_crs, shared_crs
+from .support.reading.terrain_model import terrain_model
 from .support.run import Run
-from .support.viewing import require_matplotlib
+from .support.writing.layers import write_layer
 
 if TYPE_CHECKING:
-    from ..core.survey.places.nearby_echoes import MapEchoes
+    from ..core.viewing.nearby_echoes import MapEchoes
 
 _PHOTOS = "Photos (*.jpg *.jpeg *.png *.tif *.tiff *.JPG *.JPEG *.PNG *.TIF);;All files (*)"
 _PICTURES = "PNG files (*.png);;JPEG files (*.jpg);;TIFF files (*.tif)"
@@ -112,11 +112,11 @@ class ProjectOntoPhoto(Algorithm):
 
     def execute(self, run: Run) -> None:
         require_matplotlib()
-        from ..core.reports.photo_page import photo_section, write_photo_report
-        from ..core.reports.photo_picture import check_picture_output, draw_overlay, write_picture
-        from ..core.survey.places.nearby_echoes import ground_under
-        from ..core.survey.places.photo_projection import project_onto_photos
-        from .support.photo_inputs import areas_near, map_grid, read_shot
+        from ..core.photos.page import photo_section, write_photo_report
+        from ..core.photos.picture import check_picture_output, draw_overlay, write_picture
+        from ..core.photos.projection import project_onto_photos
+        from ..core.viewing.nearby_echoes import ground_under
+        from .support.reading.photo_inputs import areas_near, map_grid, read_shot
 
         endings = ("", _SECOND) if run.is_set("PHOTO_2") else ("",)
         if len(endings) == 1 and (stray := [name + _SECOND for name in _OF_A_PHOTO if run.is_set(name + _SECOND)]):

@@ -6,13 +6,14 @@ from ..core.crowns.settings import SegmentationMethod, SegmentationSettings
 from ..core.formats.cloud_sets import cloud_files
 from .support import compat
 from .support.algorithm import STEPS, Algorithm
-from .support.crs import layer_crs, shared_crs
-from .support.layers import point_geometries, write_layer
-from .support.rasters import raster_destination, terrain_model, write_raster
+from .support.parameters.engine_options import add_engine, start_engine
+from .support.parameters.tree_points import add_building_choice, add_class_choices, with_chosen_points
+from .support.reading.crs import layer_crs, shared_crs
+from .support.reading.terrain_model import terrain_model
 from .support.run import Run
-from .support.surveys import add_engine, start_engine
-from .support.tree_columns import crown_geometries, tree_columns
-from .support.tree_points import add_building_choice, add_class_choices, with_chosen_points
+from .support.writing.layers import point_geometries, write_layer
+from .support.writing.rasters import raster_destination, write_raster
+from .support.writing.tree_columns import crown_geometries, tree_columns
 
 
 class SegmentCrowns(Algorithm):

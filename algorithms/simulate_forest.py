@@ -17,9 +17,9 @@ from ..core.simulation.settings import SPECIES_NAMES, WAVELENGTHS, FlightSetting
 from ..core.simulation.species import SPECIES
 from .support import compat
 from .support.algorithm import TOOLS, Algorithm
-from .support.crs import chosen_crs, layer_crs
-from .support.layers import point_geometries, polygon_geometries, write_layer
+from .support.reading.crs import chosen_crs, layer_crs
 from .support.run import Run
+from .support.writing.layers import point_geometries, polygon_geometries, write_layer
 
 # Setting, label, limits, and whether it is advanced. The parameter's name is the setting's in capitals.
 _FOREST_NUMBERS = (

@@ -14,11 +14,11 @@ from ..core.species.accuracy import MOST_CLASSES
 from ..core.species.stands import summarize_stands
 from .support import compat
 from .support.algorithm import TOOLS, Algorithm
-from .support.polygons import ring_reader
-from .support.positions import require_positions
+from .support.reading.polygons import ring_reader
+from .support.reading.positions import require_positions
+from .support.reading.tables import open_table
 from .support.run import Run
-from .support.table_outputs import class_fields, own_fields, write_extended
-from .support.tables import open_table
+from .support.writing.table_outputs import class_fields, own_fields, write_extended
 
 
 class SummarizeStands(Algorithm):

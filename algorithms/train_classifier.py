@@ -14,14 +14,26 @@ from ..core.reference.status import GONE
 from ..core.species.settings import TrainingSettings
 from .support import compat
 from .support.algorithm import STEPS, Algorithm
-from .support.feature_choice import add_features, catalogue_name, chosen_features, default_features, read_features
-from .support.field_labels import add_status, add_unknown_species, note_unused_status, read_labels
-from .support.layers import fields_for, rows_of
-from .support.positions import read_positions
+from .support.parameters.feature_choice import (
+    add_features,
+    catalogue_name,
+    chosen_features,
+    default_features,
+    read_features,
+)
+from .support.parameters.training_options import (
+    add_accuracy,
+    add_classifier,
+    add_model_output,
+    note_accuracy,
+    training_settings,
+)
+from .support.reading.field_labels import add_status, add_unknown_species, note_unused_status, read_labels
+from .support.reading.positions import read_positions
+from .support.reading.tables import Table, open_table
 from .support.run import Run
-from .support.table_outputs import class_fields, joined_fields, write_like
-from .support.tables import Table, open_table
-from .support.training_options import add_accuracy, add_classifier, add_model_output, note_accuracy, training_settings
+from .support.writing.layers import fields_for, rows_of
+from .support.writing.table_outputs import class_fields, joined_fields, write_like
 
 if TYPE_CHECKING:
     from ..core.species.training import Training

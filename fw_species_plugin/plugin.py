@@ -31,7 +31,7 @@ class FwSpeciesPlugin:
         from qgis.gui import QgsGui
         from qgis.PyQt.QtWidgets import QAction
 
-        from ..algorithms.support.survey_widget import SurveyWidgetFactory
+        from ..algorithms.support.parameters.survey_widget import SurveyWidgetFactory
 
         self.initProcessing()
         self._widgets = SurveyWidgetFactory()

@@ -32,9 +32,9 @@ from ...core.errors import CancelledError, FwSpeciesError
 from ...core.formats.sheets import SPREADSHEETS, TEXT_TABLES
 from . import compat
 from .dependencies import installation_advice
+from .parameters.survey_parameter import SurveyParameter
 from .run import Run
-from .styles import refresh_results, style_results, written_files
-from .survey_parameter import SurveyParameter
+from .styles.results import refresh_results, style_results, written_files
 
 WHOLE_CHAIN, STEPS, TOOLS = ("chain", "1 The whole chain"), ("steps", "2 Step by step"), ("tools", "3 Tools")
 

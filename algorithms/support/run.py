@@ -23,7 +23,7 @@ from qgis.core import (
 from ...core.errors import FileError, FwSpeciesError
 from ...core.formats.files import check_output
 from ...core.monitor import Monitor
-from .destinations import Destinations
+from .writing.destinations import Destinations
 
 
 class FeedbackMonitor(Monitor):

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from ..products import product
+from ..matrices import matrix_product
 from .crown_points import CrownPoints
 
 FEWEST_POINTS = 4
@@ -28,8 +28,8 @@ def local_covariances(
     limits, sums = np.square(radii)[:, None, None] + 1e-7, np.empty((len(radii), len(centres), 10))
     for batch, near in _batches(crowns, centres, max(radii)):
         check()
-        within = (product(factors[batch], terms[near].T) <= limits).astype(float)
-        sums[:, batch] = product(within.reshape(-1, within.shape[2]), terms[near]).reshape(len(radii), -1, 10)
+        within = (matrix_product(factors[batch], terms[near].T) <= limits).astype(float)
+        sums[:, batch] = matrix_product(within.reshape(-1, within.shape[2]), terms[near]).reshape(len(radii), -1, 10)
     sums = sums.transpose(0, 2, 1)
     means = sums[:, 1:] / np.where(sums[:, :1] >= FEWEST_POINTS, sums[:, :1], np.nan)
     return np.stack([means[:, 3 + term] - means[:, i] * means[:, j] for term, (i, j) in enumerate(_PRODUCTS)], axis=1)

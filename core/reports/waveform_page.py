@@ -11,8 +11,8 @@ import numpy as np
 from ..blas import one_blas_thread
 from ..errors import FileError
 from ..formats.files import staged
-from ..survey.places.nearby import map_position
-from ..survey.places.waveform_plot import WaveformPlot
+from ..viewing.nearby import map_position
+from ..viewing.waveform_plot import WaveformPlot
 from .figures import embedded
 from .page import section, subsection, table, write_page
 from .waveform_figure import draw_waveform_view, figure_size

@@ -20,7 +20,7 @@ from ..formats.las_waveform_writer import write_waveforms
 from ..formats.qgis_index import check_index, drop_index
 from ..formats.waveforms import METRES_PER_NS, Pulses
 from ..monitor import LOG_ONLY, Monitor
-from ..survey.engine.threads import map_in_order
+from ..threads import map_in_order
 from .beam import BIN, BINS_BELOW_GROUND, BINS_PER_NS, trace_beams
 from .digitiser import Recording, digitise
 from .flight import FlightLine, plan_flight

@@ -13,8 +13,8 @@ from sklearn.mixture import GaussianMixture
 from ..arrays import groups_of
 from ..blas import one_blas_thread
 from ..errors import FwSpeciesError
+from ..matrices import matrix_product
 from ..notes import Notes
-from ..products import product
 from .estimates import Species
 from .examples import feature_matrix
 from .labels import listed
@@ -122,7 +122,7 @@ def _cluster(
         if (used := known[rows[0]]).any():
             slopes = linalg.solve(mixture.covariances_[np.ix_(used, used)], means[:, used].T)
             offsets = np.log(weights) - (means[:, used].T * slopes).sum(axis=0) / 2
-            probabilities[rows] = softmax(product(scaled[rows][:, used], slopes) + offsets, axis=1)
+            probabilities[rows] = softmax(matrix_product(scaled[rows][:, used], slopes) + offsets, axis=1)
     separation = pdist(means, "mahalanobis", VI=mixture.precisions_).min()
     doubts = {
         "there are too few trees to tell": len(teachers) < _FEWEST_TO_TELL * groups,

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import linalg
 from scipy.optimize import nnls
 
-from ..products import product
+from ..matrices import matrix_product
 from .learners.gaussians import fit_gaussians
 from .learners.sample import Sample, best_first
 from .predictors import Gaussians, squared_distances
@@ -48,7 +48,7 @@ class KnownTrees:
         feature lies out of its range, and the share of NULLs."""
         telling = scaling.apply(values)[:, self.columns]
         nearest, apart = _nearest(telling * self.stretch, self.examples, _NEAREST)
-        to_class = np.sqrt(self.classes.distances(product(telling, self.axes)).min(axis=(1, 2)))
+        to_class = np.sqrt(self.classes.distances(matrix_product(telling, self.axes)).min(axis=(1, 2)))
         deviation, (low, high) = scaling.deviations(values), self.span
         beyond = np.nan_to_num(np.maximum(low - deviation, deviation - high) / np.maximum(high - low, 4)).max(axis=1)
         gaps = (np.isnan(values[:, self.columns]) * self.stretch**2).sum(axis=1)
@@ -89,7 +89,7 @@ class KnownSurvey:
         # The last row asks for shares that add up to 1, and scaling them makes it so.
         design = np.r_[apart, np.ones((1, len(self.means))), 1e-3 * np.eye(len(self.means))]
         mix = nnls(design, np.eye(len(design))[len(apart)], maxiter=100 * len(self.means))[0]
-        return -product(apart, (mix / max(mix.sum(), 1e-300))[:, None])[:, 0], count
+        return -matrix_product(apart, (mix / max(mix.sum(), 1e-300))[:, None])[:, 0], count
 
     def limited_by(self, held_out_offsets: np.ndarray) -> KnownSurvey:
         return replace(self, slack=np.minimum(np.sqrt((held_out_offsets**2).mean(axis=0)), 1))
@@ -106,9 +106,9 @@ def know_trees(scaling: Scaling, sample: Sample, values: np.ndarray) -> KnownTre
     spacing = np.clip(spacing, *np.maximum(np.quantile(spacing, [0.25, 0.9]), 0.2))
     span = np.nan_to_num(column_quantiles(scaling.deviations(values), [0, 1]))
     telling = sample.values[:, columns]
-    axes = linalg.eigh(product(telling.T, telling))[1][:, ::-1][:, :_AXES]
+    axes = linalg.eigh(matrix_product(telling.T, telling))[1][:, ::-1][:, :_AXES]
     present, label = np.unique(sample.label, return_inverse=True)
-    along = replace(sample, values=product(telling, axes), label=label, classes=len(present))
+    along = replace(sample, values=matrix_product(telling, axes), label=label, classes=len(present))
     classes = fit_gaussians(along, along.all_columns, 1)
     return KnownTrees(columns, stretch, examples, spacing, axes, classes, span, np.array(_LEAST_LIMITS))
 
@@ -119,7 +119,7 @@ def know_survey(scaling: Scaling, values: np.ndarray, label: np.ndarray, height:
     scaled, known, label = scaling.apply(values[rows]), np.isfinite(values[rows]), label[rows]
     present, label = np.unique(label, return_inverse=True)
     member = np.eye(len(present))[label].T
-    means = product(member, scaled * known) / np.maximum(product(member, known.astype(float)), 1)
+    means = matrix_product(member, scaled * known) / np.maximum(matrix_product(member, known.astype(float)), 1)
     spread = np.sqrt(((scaled - means[label]) ** 2 * known).sum(axis=0) / np.maximum(known.sum(axis=0), 1))
     return KnownSurvey(means, np.maximum(spread, 0.3), np.zeros(len(spread)), heights)
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import cKDTree
 
-from ..products import product
+from ..matrices import matrix_product
 
 _TOLERANCE = 1e-7
 
@@ -33,4 +33,4 @@ def remember_trees(scaled: np.ndarray, held_out: np.ndarray) -> TrainingTrees:
 
 def _fingerprints(scaled: np.ndarray) -> np.ndarray:
     """Part of the model file's format."""
-    return product(scaled, np.cos(np.outer(np.arange(1, scaled.shape[1] + 1), [1.0, 2.0])))
+    return matrix_product(scaled, np.cos(np.outer(np.arange(1, scaled.shape[1] + 1), [1.0, 2.0])))

@@ -11,7 +11,7 @@ from typing import Union
 
 import numpy as np
 
-from ..products import product
+from ..matrices import matrix_product
 
 
 @dataclass(frozen=True)
@@ -21,7 +21,7 @@ class Linear:
     offsets: np.ndarray
 
     def evidence(self, scaled: np.ndarray) -> np.ndarray:
-        return product(scaled[:, self.columns], self.slopes) + self.offsets
+        return matrix_product(scaled[:, self.columns], self.slopes) + self.offsets
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,9 @@ class Gaussians:
         """Mahalanobis's, squared: trees by classes by components."""
         values, found = scaled[:, self.columns], np.empty((len(scaled), *self.offsets.shape))
         for part in np.ndindex(self.offsets.shape):
-            found[:, part[0], part[1]] = (product(values - self.means[part], self.whitening[part]) ** 2).sum(axis=1)
+            found[:, part[0], part[1]] = (matrix_product(values - self.means[part], self.whitening[part]) ** 2).sum(
+                axis=1
+            )
         return found
 
 
@@ -72,7 +74,7 @@ class Kernel:
 
     def evidence(self, scaled: np.ndarray) -> np.ndarray:
         likeness = np.exp(-squared_distances(scaled[:, self.columns] * self.stretch, self.examples))
-        return product(likeness, self.slopes) + self.offsets
+        return matrix_product(likeness, self.slopes) + self.offsets
 
 
 @dataclass(frozen=True)
@@ -117,7 +119,9 @@ Predictor = Union[Linear, Gaussians, Neighbours, Kernel, Forest]
 
 
 def squared_distances(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    return np.maximum((first**2).sum(axis=1)[:, None] + (second**2).sum(axis=1) - 2 * product(first, second.T), 0)
+    return np.maximum(
+        (first**2).sum(axis=1)[:, None] + (second**2).sum(axis=1) - 2 * matrix_product(first, second.T), 0
+    )
 
 
 def _vote_evidence(votes: np.ndarray, shares: np.ndarray, doubt: float) -> np.ndarray:

@@ -10,7 +10,7 @@ from threadpoolctl import threadpool_limits
 from ..monitor import LOG_ONLY, Monitor
 from ..species.settings import TrainingSettings
 from ..species.training import Training, train
-from .engine.threads import map_in_order
+from ..threads import map_in_order
 
 
 def train_classifier(

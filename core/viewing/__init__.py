@@ -1,1 +1,1 @@
-"""Looking at the data: the waveforms at one place, and echoes as a camera on the ground sees them."""
+"""What a survey holds around one place, and the plot of its waveforms."""

@@ -7,7 +7,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from ..products import product
+from ..matrices import matrix_product
 
 _BLOCK, _WHOLE = 40, 100
 
@@ -22,12 +22,12 @@ class Kernel:
     def apply(self, waves: np.ndarray) -> np.ndarray:
         width = waves.shape[1]
         if width <= _WHOLE:
-            return product(waves, _matrix(self, width, 0, width))
+            return matrix_product(waves, _matrix(self, width, 0, width))
         result = np.empty_like(waves)
         for first in range(0, width, _BLOCK):
             end = min(first + _BLOCK, width)
             low, high = max(first - (len(self.taps) - 1 - self.lead), 0), min(end + self.lead, width)
-            result[:, first:end] = product(waves[:, low:high], _matrix(self, high - low, first - low, end - low))
+            result[:, first:end] = matrix_product(waves[:, low:high], _matrix(self, high - low, first - low, end - low))
         return result
 
     def noise(self, autocovariance: np.ndarray) -> float:

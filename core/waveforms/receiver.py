@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..formats.waveforms import Segments
-from ..products import product
+from ..matrices import matrix_product
 from .filters import Kernel, bell, kernel_of
 
 QUANTISATION_NOISE = 12**-0.5
@@ -82,7 +82,7 @@ def block_means(waves: np.ndarray, length: np.ndarray) -> np.ndarray:
     """Means of short blocks as (blocks, waveforms); infinite where a block is not wholly recorded."""
     blocks = max(waves.shape[1] // FLOOR_BLOCK, 1)
     block = np.arange(waves.shape[1]) // FLOOR_BLOCK
-    means = product(((block == np.arange(blocks)[:, None]) / FLOOR_BLOCK).astype(np.float32), waves.T)
+    means = matrix_product(((block == np.arange(blocks)[:, None]) / FLOOR_BLOCK).astype(np.float32), waves.T)
     means[np.arange(blocks)[:, None] >= length // FLOOR_BLOCK] = np.inf
     return means
 

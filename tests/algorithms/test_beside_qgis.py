@@ -6,7 +6,7 @@ from osgeo import gdal
 from qgis.core import QgsPointCloudLayer, QgsProcessingException, QgsProject, QgsRasterLayer, QgsVectorLayer
 
 from fw_species.algorithms.support.gdal_calls import gdal_options
-from fw_species.algorithms.support.styles import point_cloud_providers
+from fw_species.algorithms.support.styles.results import point_cloud_providers
 
 
 @pytest.fixture
@@ -53,7 +53,7 @@ def test_point_cloud_layer_is_taken_by_itself_its_id_or_its_name(run, project, p
 
 
 def test_loaded_cloud_is_offered_in_the_dialog(project, plot):
-    from fw_species.algorithms.support.survey_widget import SurveyRow
+    from fw_species.algorithms.support.parameters.survey_widget import SurveyRow
 
     project.addMapLayer(QgsPointCloudLayer(str(plot), "my plot", "pdal"))
     row = SurveyRow("Point cloud", "All files (*)")

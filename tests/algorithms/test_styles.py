@@ -14,9 +14,9 @@ from qgis.core import (
     QgsVectorLayer,
 )
 
-from fw_species.algorithms.support import styles
-from fw_species.algorithms.support.aliases import aliases_for
-from fw_species.algorithms.support.vector_styles import style_vector
+from fw_species.algorithms.support.styles import results as styles
+from fw_species.algorithms.support.styles.aliases import aliases_for
+from fw_species.algorithms.support.styles.vectors import style_vector
 from fw_species.core.reports.colours import GREY, PALETTE
 from fw_species.core.simulation.settings import ForestSettings
 from fw_species.core.simulation.simulate import simulate_forest

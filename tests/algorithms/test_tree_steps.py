@@ -19,7 +19,7 @@ from qgis.core import (
     QgsVectorLayer,
 )
 
-from fw_species.algorithms.support.crs import input_crs, layer_crs
+from fw_species.algorithms.support.reading.crs import input_crs, layer_crs
 from fw_species.core.formats.las_layout import read_las_layout
 
 TOPS = [(8, 8, 20), (14, 9, 22), (29, 13, 26), (18, 30, 14)]

@@ -13,7 +13,7 @@ from qgis.core import (
     QgsVectorLayer,
 )
 
-from fw_species.algorithms.support.crs import layer_crs
+from fw_species.algorithms.support.reading.crs import layer_crs
 from fw_species.core.formats.las_layout import read_las_layout
 
 

@@ -18,8 +18,8 @@ from builders import (
 from scipy.optimize import curve_fit
 from scipy.spatial import cKDTree
 
+from fw_species.core import threads
 from fw_species.core.survey.decompose import decompose_waveforms
-from fw_species.core.survey.engine import threads
 from fw_species.core.survey.heights import normalize_heights
 from fw_species.core.waveforms.gaussians import fit_gaussians
 from fw_species.core.waveforms.settings import DecompositionMethod, DecompositionSettings

@@ -8,7 +8,7 @@ from stands import GROVE, grove, level, pylon, raised, rock_step, rows, save, sc
 
 from fw_species.core.crowns.settings import SegmentationSettings
 from fw_species.core.errors import FwSpeciesError
-from fw_species.core.survey.inspection import inspect_data
+from fw_species.core.inspection.whole_survey import inspect_data
 from fw_species.core.survey.segment import segment_crowns
 
 HEIGHTS = sorted(height for *_, height in GROVE)
@@ -240,7 +240,7 @@ def test_sound_forests_raise_no_doubt(segment, folder):
 )
 @pytest.mark.parametrize("most_points", [10**6, 10**4], ids=["whole", "in patches"])
 def test_an_inspection_says_what_a_run_would(tmp_path, monkeypatch, points, said, is_supported, most_points):
-    monkeypatch.setattr("fw_species.core.survey.trial_map._MOST_POINTS", most_points)
+    monkeypatch.setattr("fw_species.core.inspection.trial_map._MOST_POINTS", most_points)
     found = inspect_data(save(tmp_path / "in.las", points))
     assert said in " ".join([*found.trial_facts, *found.problems])
     assert found.supported == is_supported

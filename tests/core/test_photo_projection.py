@@ -7,16 +7,16 @@ from builders import EAST, NORTH, TOP, render, write_cloud, write_waveform_las
 from photos import KnownCamera, blank_photo
 
 from fw_species.core.errors import CancelledError, FileError
-from fw_species.core.formats.camera_text import read_camera
 from fw_species.core.formats.crs import Crs
 from fw_species.core.formats.map_grid import MapGrid
-from fw_species.core.formats.photo import Photo, open_photo
-from fw_species.core.formats.photo_marks import ControlPoints, typed_outline
 from fw_species.core.notes import Notes
-from fw_species.core.reports.photo_picture import RAY, SELECTED, draw_overlay
-from fw_species.core.survey.places.photo_projection import Shot, project_onto_photos
-from fw_species.core.viewing import overlay
-from fw_species.core.viewing.orientation import camera_text, orient
+from fw_species.core.photos import overlay
+from fw_species.core.photos.camera_text import read_camera
+from fw_species.core.photos.marks import ControlPoints, typed_outline
+from fw_species.core.photos.orientation import camera_text, orient
+from fw_species.core.photos.photo_file import Photo, open_photo
+from fw_species.core.photos.picture import RAY, SELECTED, draw_overlay
+from fw_species.core.photos.projection import Shot, project_onto_photos
 from fw_species.core.viewing.settings import Drawn, OverlaySettings
 
 HERE = np.array([EAST, NORTH, 101.6])

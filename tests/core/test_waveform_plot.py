@@ -8,9 +8,9 @@ from scipy.spatial import cKDTree
 
 from fw_species.core.errors import FileError
 from fw_species.core.reports.waveform_page import write_plot
-from fw_species.core.survey.places import waveform_plot
-from fw_species.core.survey.places.waveform_plot import view_waveforms
+from fw_species.core.viewing import waveform_plot
 from fw_species.core.viewing.place import Place
+from fw_species.core.viewing.waveform_plot import view_waveforms
 
 # The pulse at 10 m east and 2 m north, and its neighbours in the row.
 MIDDLE, CENTRE = 420, np.array([EAST + 10, NORTH + 2])

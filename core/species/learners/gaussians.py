@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from scipy import linalg
 
-from ...products import product
+from ...matrices import matrix_product
 from ..predictors import Gaussians, Predictor
 from .sample import Sample, best_first
 
@@ -30,7 +30,7 @@ def fit_gaussians(sample: Sample, columns: np.ndarray, components: int) -> Gauss
     """Each covariance is drawn toward the pooled one by a tree per feature, so that a class of two still has one."""
     size, shape = len(columns), (sample.classes, components)
     residuals = sample.residuals[:, columns]
-    pooled = product(residuals.T, residuals) / len(residuals)
+    pooled = matrix_product(residuals.T, residuals) / len(residuals)
     means, whitening = np.zeros((*shape, size)), np.tile(np.eye(size), (*shape, 1, 1))
     offsets = np.full(shape, -1e6)
     for label in np.flatnonzero(sample.counts):
@@ -40,7 +40,7 @@ def fit_gaussians(sample: Sample, columns: np.ndarray, components: int) -> Gauss
             trees = share.sum() + 1e-9
             means[label, part] = (share[:, None] * values).sum(axis=0) / trees
             spread = (values - means[label, part]) * np.sqrt(share)[:, None]
-            covariance = (product(spread.T, spread) + size * pooled) / (trees + size) + _FLOOR * np.eye(size)
+            covariance = (matrix_product(spread.T, spread) + size * pooled) / (trees + size) + _FLOOR * np.eye(size)
             whitening[label, part] = linalg.inv(linalg.cholesky(covariance))
             offsets[label, part] = np.log(trees / len(values)) + np.log(np.diag(whitening[label, part])).sum()
     return Gaussians(columns, means, whitening, offsets)

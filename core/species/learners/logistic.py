@@ -9,7 +9,7 @@ from scipy import linalg
 from scipy.optimize import Bounds, minimize
 from scipy.special import log_softmax, softmax
 
-from ...products import product
+from ...matrices import matrix_product
 from ..predictors import Linear, Predictor
 from .sample import Sample, best_first, class_shares
 
@@ -35,8 +35,8 @@ def fit_logistic(
 
     def smooth(flat: np.ndarray) -> tuple[float, np.ndarray]:
         slopes = flat.reshape(shape)
-        logs = log_softmax(product(design, slopes) + prior, axis=1)
-        gradient = product(design.T, (np.exp(logs) - sample.membership) * weight[:, None]) + squared * slopes
+        logs = log_softmax(matrix_product(design, slopes) + prior, axis=1)
+        gradient = matrix_product(design.T, (np.exp(logs) - sample.membership) * weight[:, None]) + squared * slopes
         return (squared * slopes**2).sum() / 2 - (weight * logs[rows, sample.label]).sum(), gradient.ravel()
 
     def split(parts: np.ndarray) -> tuple[float, np.ndarray]:
@@ -75,12 +75,12 @@ def forward_order(sample: Sample, count: int) -> np.ndarray:
     shares = class_shares(sample.label, sample.classes, sample.balanced)
     for _ in range(count):
         design = np.c_[sample.values[:, chosen], np.ones(len(sample.label))]
-        chance = softmax(product(design, fitted) + np.log(shares), axis=1)
+        chance = softmax(matrix_product(design, fitted) + np.log(shares), axis=1)
         root = np.sqrt(sample.weight * (chance * (1 - chance)).sum(axis=1) + 1e-9)[:, None]
         # Only the part of a feature that the chosen ones do not already hold can help.
         basis, new = linalg.qr(design * root, mode="economic")[0], sample.values * root
-        new -= product(basis, product(basis.T, new))
-        pull = product(new.T, (sample.membership - chance) * sample.weight[:, None] / root)
+        new -= matrix_product(basis, matrix_product(basis.T, new))
+        pull = matrix_product(new.T, (sample.membership - chance) * sample.weight[:, None] / root)
         score = (pull**2 / (shares + 0.05)).sum(axis=1) / ((new**2).sum(axis=0) + ridge * len(design))
         score[chosen] = -1
         start = np.insert(fitted, -1, 0, axis=0)

@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ...products import product
+from ...matrices import matrix_product
 from ..predictors import Predictor
 
 # Balancing must not let a class of two trees weigh as much as one of two hundred.
@@ -39,7 +39,7 @@ class Sample:
 
     @cached_property
     def means(self) -> np.ndarray:
-        return product(self.membership.T, self.values) / np.maximum(self.counts, 1)[:, None]
+        return matrix_product(self.membership.T, self.values) / np.maximum(self.counts, 1)[:, None]
 
     @cached_property
     def residuals(self) -> np.ndarray:

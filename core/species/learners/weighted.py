@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import linalg
 
-from ...products import product
+from ...matrices import matrix_product
 from ..predictors import Kernel, Linear, Predictor, squared_distances
 from .logistic import fit_logistic
 from .sample import Sample, best_first
@@ -42,8 +42,8 @@ def weighted_kernel(sample: Sample) -> list[Predictor]:
         # In these directions an ordinary ridge is the kernel's own penalty.
         basis = directions[:, strength > 1e-4] / np.sqrt(strength[strength > 1e-4])
         for ridge in _KERNEL_RIDGES:
-            fitted = fit_logistic(sample, product(likeness, basis), ridge / len(values), start=fitted)[0]
-            slopes = product(basis, fitted[:-1])
+            fitted = fit_logistic(sample, matrix_product(likeness, basis), ridge / len(values), start=fitted)[0]
+            slopes = matrix_product(basis, fitted[:-1])
             predictors.append(Kernel(columns, stretch * scale, values[rows] * scale, slopes, fitted[-1]))
     return predictors
 

@@ -13,6 +13,7 @@ from ...errors import CancelledError, ClusterError, FileError, SurveyError, Unwr
 from ...formats.virtual_cloud import ToDegrees
 from ...monitor import Monitor
 from ...notes import Notes
+from ...threads import worker_count
 from ...version import build
 from ..settings import EngineSettings
 from .cluster import Cluster, ClusterRunner
@@ -22,7 +23,6 @@ from .losses import Losses
 from .progress import Progress, Step
 from .stored import Stored, names_in
 from .tasks import Runner, Work
-from .threads import worker_count
 from .work_folder import NO_ROOM, WorkFolder, usual_work_folder
 
 # After these, the same run can succeed. After any other error, only a long run's results are worth their space.

@@ -15,7 +15,7 @@ from ...features.shift import LARGEST_SHIFT, estimate_shift
 from ...formats.classes import is_marked_noise
 from ...monitor import Monitor
 from ...notes import Notes
-from ..engine.threads import map_in_order
+from ...threads import map_in_order
 from ..tiling.blocks import Window, WindowPoints, block_keys, places_of, read_points
 from ..tiling.clouds import CloudSurvey
 from ..tiling.tiles import Tiling

@@ -17,8 +17,8 @@ from ...features.hollaus import ForestFloor
 from ...features.measure import measure_trees
 from ...features.settings import FeatureGroup, FeatureSettings
 from ...polygons import Rings, points_in_polygons
+from ...threads import map_in_order
 from ..engine.tasks import Task
-from ..engine.threads import map_in_order
 from ..tiling.blocks import Part, Window, read_points
 from .further_clouds import CloudJoiner, Members
 from .marked_points import MarkedPoints, TreeRule, TreeWindow

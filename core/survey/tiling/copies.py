@@ -14,10 +14,10 @@ from ...errors import FileError
 from ...formats.cloud import Cloud, Points
 from ...formats.cloud_writer import extend_cloud
 from ...monitor import Monitor
+from ...threads import map_in_order
 from ..engine.progress import Step
 from ..engine.stored import Stored
 from ..engine.tasks import Task
-from ..engine.threads import map_in_order
 from .blocks import WindowPoints, read_blocks
 from .clouds import CloudSurvey, Draft, Piece
 from .delivery import Packing, in_files

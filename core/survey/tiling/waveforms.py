@@ -20,12 +20,12 @@ from ...formats.waveform_file import WaveformFile, extent_of, highest_draw, shar
 from ...formats.waveforms import WaveformBatch
 from ...monitor import Monitor
 from ...notes import Notes
+from ...threads import map_in_order
 from ..engine.digests import Source
 from ..engine.engine import Engine
 from ..engine.progress import Step
 from ..engine.stored import Stored
 from ..engine.tasks import Task, Work
-from ..engine.threads import map_in_order
 from .files import distinct_stems, open_each, shared_crs
 
 Result = TypeVar("Result")

@@ -1,0 +1,1 @@
+"""Layers, tables and coordinate systems to the arrays of `core`."""

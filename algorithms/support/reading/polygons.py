@@ -1,0 +1,47 @@
+"""Polygon layers as rings in the cloud's CRS."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+from qgis.core import QgsCoordinateReferenceSystem, QgsCoordinateTransform, QgsCsException, QgsGeometry
+
+from ....core.errors import FileError
+from ....core.formats.crs import Crs
+from ....core.polygons import Rings
+from ..run import Run
+from .crs import defined, layer_crs
+
+
+def ring_reader(run: Run, name: str, own_crs: QgsCoordinateReferenceSystem, crs: Crs) -> Callable[[QgsGeometry], Rings]:
+    """Gives the rings of a layer's shapes in metres; none for an empty one."""
+    transform = QgsCoordinateTransform(defined(own_crs), layer_crs(crs), run.context.transformContext())
+
+    def rings_of(shape: QgsGeometry) -> Rings:
+        shape = QgsGeometry(shape)
+        if shape.isEmpty():
+            return ()
+        try:
+            shape.transform(transform)
+        except QgsCsException:
+            problem = "cannot be projected into the CRS of the cloud or trees"
+            raise FileError(name, problem, "check the CRS of both") from None
+        shape.convertToStraightSegment()
+        if shape.constGet().partCount() > 1 and not shape.isGeosValid():
+            # Where parts overlap, their rings would make a hole.
+            whole = QgsGeometry.unaryUnion([part.buffer(0, 1) for part in shape.asGeometryCollection()])
+            shape = shape if whole.isEmpty() else whole
+        shape.convertToMultiType()
+        try:
+            polygons = shape.asMultiPolygon()
+        except TypeError:
+            raise FileError(name, "holds other shapes than polygons", "choose a polygon layer") from None
+        return tuple(
+            np.array([(point.x(), point.y()) for point in ring]) * crs.horizontal_unit
+            for polygon in polygons
+            for ring in polygon
+            if len(ring) > 3
+        )
+
+    return rings_of

@@ -1,0 +1,1 @@
+"""How results look once QGIS has loaded them."""

@@ -1,0 +1,85 @@
+"""Readable names for the fields of our layers."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from ....core.features.catalogue import describe
+
+_SHAPEFILE_LETTERS = 10
+
+# By the field that shows a layer to be ours: a user's own dbh or layer may mean something else.
+_ALIASES = {
+    "tree_id": {
+        "tree_id": "Tree number",
+        "layer": "Canopy layer",
+        "crown_area": "Crown area (m²)",
+        "points": "Number of points",
+        "top_x": "Tree top, x",
+        "top_y": "Tree top, y",
+    },
+    "probability": {
+        "species": "Species",
+        "probability": "Probability",
+        "unusual": "Unlike the training trees (1 = yes)",
+        "novelty": "Novelty (over 1 is unusual)",
+        "held_out": "Species when held out of the training",
+        "ref_species": "Species in the field",
+    },
+    "ref_offset": {
+        "species": "Species in the field",
+        "ref_species": "Species in the field",
+        "ref_row": "Row in the reference",
+        "ref_offset": "Distance from stem to top (m)",
+    },
+    "row_or_id": {
+        "kind": "Field stem or mapped tree",
+        "row_or_id": "Row in the reference, or tree number",
+        "species": "Species in the field",
+        "layer": "Canopy layer",
+        "reason": "Why it is unmatched",
+    },
+    "trunk_hits": {
+        "stem_id": "Stem number",
+        "elevation": "Elevation of the foot (m)",
+        "lean": "Lean from the vertical (°)",
+        "trunk_hits": "Trunk echoes",
+    },
+    "stems_ha": {
+        "area_ha": "Area (ha)",
+        "stem_count": "Trees",
+        "stems_ha": "Trees per hectare",
+        "top_height": "Top height (m)",
+        "mean_height": "Mean height (m)",
+        "dead_share": "Share of dead trees",
+        "no_species": "Trees without a species",
+    },
+    "true_id": {
+        "true_id": "Number of the simulated tree",
+        "species": "Species",
+        "leaf_type": "Conifer or broadleaf",
+        "radius": "Crown radius (m)",
+        "dbh": "Stem diameter (m)",
+        "storey": "Storey",
+    },
+    "reflectance": {"reflectance": "Reflectance (1 = white)"},
+}
+_CLASS_FIELDS = {"probability": ("p_", "Probability of"), "stems_ha": ("share_", "Share of")}
+
+
+def aliases_for(names: Sequence[str]) -> dict[str, str]:
+    """For those of a layer's fields that are ours, also where a shapefile has cut their names short."""
+    aliases = {name: feature.label for name in names if (feature := describe(name))}
+    for marker, labels in _ALIASES.items():
+        if stored_name(marker, names):
+            found = {stored: label for name, label in labels.items() if (stored := stored_name(name, names))}
+            aliases = found | aliases
+    for marker, (prefix, words) in _CLASS_FIELDS.items():
+        if stored_name(marker, names):
+            aliases |= {name: f"{words} {name[len(prefix) :]}" for name in names if name.startswith(prefix)}
+    return aliases
+
+
+def stored_name(name: str, names: Sequence[str]) -> str:
+    """What one of our fields is called among `names`; empty if it is not there."""
+    return next((spelling for spelling in (name, name[:_SHAPEFILE_LETTERS]) if spelling in names), "")

@@ -1,0 +1,160 @@
+"""Names and styles the results that QGIS is about to load."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping
+from pathlib import Path
+
+from qgis.core import (
+    QgsLayerTree,
+    QgsMapLayer,
+    QgsProcessingContext,
+    QgsProcessingDestinationParameter,
+    QgsProcessingLayerPostProcessorInterface,
+    QgsProcessingUtils,
+    QgsProject,
+    QgsProviderRegistry,
+    QgsRasterLayer,
+    QgsVectorLayer,
+)
+from qgis.PyQt.QtCore import QThread
+
+from .. import compat
+from ..run import Run
+from .aliases import aliases_for
+from .loaded_layers import layers_of, reopen
+from .rasters import style_raster
+from .vectors import style_vector
+
+_CLOUD_SUFFIXES = (".las", ".laz", ".vpc")
+# From the bottom of the layer panel up.
+_CLOUDS, _RASTERS, _AREAS, _POINTS = range(4)
+
+
+class _Styler(QgsProcessingLayerPostProcessorInterface):
+    """Runs in the main thread, once the layer is loaded. Most formats store neither style nor aliases."""
+
+    def __init__(self, output: str, level: int, loaded: dict[str, int], is_step: bool) -> None:
+        """`loaded` is shared by a run's results, and holds the level of each by its layer id."""
+        super().__init__()
+        self._output, self._level, self._loaded, self._is_step = output, level, loaded, is_step
+
+    def postProcessLayer(self, layer: QgsMapLayer, context: QgsProcessingContext, *_: object) -> None:
+        # The steps of a model end outside the main thread, so nothing has opened their files again yet.
+        if self._is_step and context.project():
+            _refresh(self._output, layer.source(), context.project())
+        _style(layer, self._output)
+        if not compat.SORTS_RESULTS and context.project():
+            self._loaded[layer.id()] = self._level
+            higher = [other for other, level in self._loaded.items() if level > self._level]
+            _sink_beneath(layer, higher, context.project())
+
+
+# The context owns a post-processor, but Python must keep its half alive.
+_stylers: list[_Styler] = []
+
+
+def written_files(run: Run) -> dict[str, str]:
+    """By their output's name. A temporary layer is there with its id."""
+    names = (output.name() for output in run.algorithm.destinationParameterDefinitions())
+    return {name: run.results[name] for name in names if isinstance(run.results.get(name), str)}
+
+
+def refresh_results(written: Mapping[str, str], context: QgsProcessingContext) -> None:
+    """Layers that were loaded from these files before the run show the new result, in its own colours."""
+    project = context.project()
+    if project and QThread.currentThread() == project.thread():
+        for output, destination in written.items():
+            _refresh(output, destination, project)
+
+
+def _refresh(output: str, destination: str, project: QgsProject) -> None:
+    for layer in layers_of(destination, project):
+        reopen(layer)
+        if layer.isValid():
+            _style(layer, output)
+
+
+def _style(layer: QgsMapLayer, output: str) -> None:
+    if isinstance(layer, QgsVectorLayer):
+        _set_aliases(layer)
+        style_vector(layer)
+    elif isinstance(layer, QgsRasterLayer):
+        style_raster(layer, output)
+    layer.triggerRepaint()
+
+
+def style_results(run: Run) -> None:
+    """Also for the final outputs of a model, since its steps share one context."""
+    loaded: dict[str, int] = {}
+    for name, destination in written_files(run).items():
+        output = run.algorithm.parameterDefinition(name)
+        is_cloud = destination.lower().endswith(_CLOUD_SUFFIXES)
+        if is_cloud and _runs_alone(run) and _can_show_cloud(destination):
+            details = QgsProcessingContext.LayerDetails(
+                output.description(), run.context.project(), name, compat.POINT_CLOUD_LAYER
+            )
+            run.context.addLayerToLoadOnCompletion(destination, details)
+        if not run.context.willLoadLayerOnCompletion(destination):
+            continue
+        details = run.context.layerToLoadOnCompletionDetails(destination)
+        # QGIS puts the name of a file that the user chose in its place.
+        if details.name == output.description() and (subject := _subject(run)):
+            details.name = f"{details.name} ({subject})"
+        level = _CLOUDS if is_cloud else _level(output)
+        if compat.SORTS_RESULTS:
+            details.layerSortKey = level
+        _stylers.append(_Styler(name, level, loaded, not _runs_alone(run)))
+        details.setPostProcessor(_stylers[-1])
+
+
+def _runs_alone(run: Run) -> bool:
+    """The clouds of a model's steps or a batch's rows would flood the project, and no checkbox turns that off."""
+    is_step = run.feedback is not None and run.feedback.inherits("QgsProcessingMultiStepFeedback")
+    return run.context.project() is not None and not is_step
+
+
+def _can_show_cloud(path: str) -> bool:
+    providers = point_cloud_providers()
+    if path.lower().endswith(".vpc"):
+        return {"vpc", "pdal"} <= set(providers)
+    return "pdal" in providers or ("copc" in providers and path.lower().endswith(".copc.laz"))
+
+
+def point_cloud_providers() -> Collection[str]:
+    return {"pdal", "copc", "vpc"}.intersection(QgsProviderRegistry.instance().providerList())
+
+
+def _subject(run: Run) -> str:
+    """The input's name, which tells the results of several runs apart; empty for a temporary one."""
+    path = run.file_behind("INPUT")
+    return path.stem if path and path.exists() and Path(QgsProcessingUtils.tempFolder()) not in path.parents else ""
+
+
+def _level(output: QgsProcessingDestinationParameter) -> int:
+    if output.type() != "sink":
+        return _RASTERS
+    return _POINTS if output.dataType() == compat.POINTS else _AREAS
+
+
+def _set_aliases(layer: QgsVectorLayer) -> None:
+    names = layer.fields().names()
+    aliases = aliases_for(names)
+    for index, name in enumerate(names):
+        if name in aliases and layer.attributeAlias(index) != aliases[name]:
+            layer.setFieldAlias(index, aliases[name])
+
+
+def _sink_beneath(layer: QgsMapLayer, higher: Collection[str], project: QgsProject) -> None:
+    """Older QGIS loads results in the order of their file names, so a canopy model could hide its crowns."""
+    node = project.layerTreeRoot().findLayer(layer.id())
+    if node is None:
+        return
+    group = node.parent()
+    siblings = group.children()
+    places = [
+        place for place, other in enumerate(siblings) if QgsLayerTree.isLayer(other) and other.layerId() in higher
+    ]
+    if places and max(places) > siblings.index(node):
+        group.insertChildNode(max(places) + 1, node.clone())
+        group.removeChildNode(node)

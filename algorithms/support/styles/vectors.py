@@ -1,0 +1,180 @@
+"""Symbols for trees, stems and stands. A layer's fields tell which it is."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from collections.abc import Iterable, Mapping
+
+from qgis.core import (
+    QgsCategorizedSymbolRenderer,
+    QgsExpression,
+    QgsFeatureRenderer,
+    QgsFeatureRequest,
+    QgsFillSymbol,
+    QgsGraduatedSymbolRenderer,
+    QgsMarkerSymbol,
+    QgsPalLayerSettings,
+    QgsRendererCategory,
+    QgsRendererRange,
+    QgsRuleBasedRenderer,
+    QgsSingleSymbolRenderer,
+    QgsSymbol,
+    QgsTextBufferSettings,
+    QgsTextFormat,
+    QgsVectorLayer,
+    QgsVectorLayerSimpleLabeling,
+)
+from qgis.PyQt.QtGui import QColor
+
+from ....core.reports.colours import GREY, PALETTE, SURE_FROM, class_colours
+from .. import compat
+from ..writing.layers import as_number
+from .aliases import stored_name
+
+_HEIGHT_CLASS_COLOURS = ("#fde725", "#a0da39", "#4ac16d", "#1fa187", "#277f8e", "#365c8d", "#46327e", "#440154")
+# They are drawn on the labelled trees, so they take no colour of a species.
+_UNMATCHED = {
+    "stem": ("Field stem without a tree", {"name": "circle", "color": "white", "outline_color": "black"}),
+    "tree": ("Tree without a field stem", {"name": "triangle", "color": "black", "outline_color": "white"}),
+}
+_STEM_COLOUR = "#8c510a"
+# Sorting reads all features before the first is drawn.
+_MOST_SORTED = 100_000
+
+
+def style_vector(layer: QgsVectorLayer) -> None:
+    """Leaves a layer that is none of ours as it is."""
+    names = layer.fields().names()
+    if layer.geometryType() not in (compat.POINT_LAYER, compat.POLYGON_LAYER):
+        return
+    if renderer := _renderer(layer, names):
+        if "height" in names and layer.featureCount() <= _MOST_SORTED:
+            # Low crowns lie beneath tall ones, as in the forest.
+            renderer.setOrderBy(QgsFeatureRequest.OrderBy([QgsFeatureRequest.OrderByClause("height")]))
+            renderer.setOrderByEnabled(True)
+        layer.setRenderer(renderer)
+    if "stems_ha" in names:
+        _label_stands(layer)
+
+
+def _renderer(layer: QgsVectorLayer, names: list[str]) -> QgsFeatureRenderer | None:
+    if "stems_ha" in names:
+        return _by_leading_species(layer, names) or _by_height(layer, "top_height")
+    if "row_or_id" in names:
+        kinds = [
+            QgsRendererCategory(kind, QgsMarkerSymbol.createSimple(look | {"size": "2.8"}), label)
+            for kind, (label, look) in _UNMATCHED.items()
+        ]
+        return QgsCategorizedSymbolRenderer("kind", kinds)
+    if "trunk_hits" in names:
+        return QgsSingleSymbolRenderer(_symbol(layer, _STEM_COLOUR))
+    if "species" in names and (counts := _species_counts(layer)):
+        return _by_species(layer, names, counts)
+    if "height" not in names:
+        return None
+    if layer.geometryType() == compat.POINT_LAYER and "crown_area" in names:
+        # Tops are drawn on their crowns, which carry the colour.
+        top = {"name": "triangle", "size": "1.8", "color": "black", "outline_color": "white", "outline_width": "0.15"}
+        return QgsSingleSymbolRenderer(QgsMarkerSymbol.createSimple(top))
+    return _by_height(layer, "height")
+
+
+def _species_counts(layer: QgsVectorLayer) -> Counter[str]:
+    """Really counted only where the colours do not suffice for all, since that reads every tree."""
+    index = layer.fields().indexOf("species")
+    values: Iterable[object] = layer.uniqueValues(index)
+    if len(_counted(values)) > len(PALETTE):
+        request = QgsFeatureRequest().setSubsetOfAttributes([index]).setFlags(compat.WITHOUT_SHAPES)
+        values = (tree[index] for tree in layer.getFeatures(request))
+    return _counted(values)
+
+
+def _counted(values: Iterable[object]) -> Counter[str]:
+    return Counter(value for value in values if isinstance(value, str) and value)
+
+
+def _by_species(layer: QgsVectorLayer, names: list[str], counts: Mapping[str, int]) -> QgsFeatureRenderer:
+    """Rules, so that the marks of doubt have their own line in the legend and can be switched off."""
+    colours, probability = class_colours(counts), stored_name("probability", names)
+    root = QgsRuleBasedRenderer.Rule(None)
+
+    def add(symbol: QgsSymbol, condition: str, label: str) -> None:
+        root.appendChild(QgsRuleBasedRenderer.Rule(symbol, 0, 0, condition, label))
+
+    remark = " (estimate)" if probability and "novelty" not in names else ""
+    for name, colour in colours.items():
+        add(_symbol(layer, colour), f'"species" = {QgsExpression.quotedString(name)}', name + remark)
+    listed = ", ".join(map(QgsExpression.quotedString, colours))
+    add(_symbol(layer, GREY), f'"species" IS NULL OR "species" NOT IN ({listed})', "other or none")
+    if probability:
+        unusual = "unusual" in names
+        condition = f'"{probability}" < {SURE_FROM}' + ' OR "unusual" = 1' * unusual
+        add(_mark_of_doubt(layer), condition, f"doubtful: probability under {SURE_FROM:g}" + ", or unusual" * unusual)
+    return QgsRuleBasedRenderer(root)
+
+
+def _by_leading_species(layer: QgsVectorLayer, names: list[str]) -> QgsFeatureRenderer | None:
+    fields = {name[len("share_") :]: name for name in names if name.startswith("share_")}
+    if not fields:
+        return None
+    trees = dict.fromkeys(fields, 0.0)
+    for stand in layer.getFeatures(QgsFeatureRequest().setFlags(compat.WITHOUT_SHAPES)):
+        for species, field in fields.items():
+            if (share := as_number(stand[field])) > 0:
+                trees[species] += share * as_number(stand["stem_count"])
+    # A species of the tree layer that stands in no stand still takes up its colour there.
+    colours = class_colours({species: count + 1 for species, count in trees.items()})
+    shares = {species: QgsExpression.quotedColumnRef(field) for species, field in fields.items()}
+    largest = f"max({', '.join(shares.values())})"
+    cases = " ".join(
+        f"WHEN {share} = {largest} THEN {QgsExpression.quotedString(name)}" for name, share in shares.items()
+    )
+    categories = [
+        QgsRendererCategory(name, _symbol(layer, colour), f"most often {name}") for name, colour in colours.items()
+    ]
+    categories.append(QgsRendererCategory("", _symbol(layer, GREY), "other or none"))
+    return QgsCategorizedSymbolRenderer(f"CASE {cases} END", categories)
+
+
+def _by_height(layer: QgsVectorLayer, field: str) -> QgsFeatureRenderer | None:
+    tallest = as_number(layer.maximumValue(layer.fields().indexOf(field)))
+    if not 0 < tallest < math.inf:
+        return None
+    least = tallest / len(_HEIGHT_CLASS_COLOURS)
+    step = next((step for step in (1, 2, 5, 10) if step >= least), math.ceil(least))
+    classes = [
+        QgsRendererRange(low, low + step, _symbol(layer, colour), f"{low} to {low + step} m")
+        for low, colour in zip(range(0, math.ceil(tallest), step), _HEIGHT_CLASS_COLOURS)
+    ]
+    # A graduated renderer leaves out what has no value.
+    unknown = QgsRendererRange(-1, -1, _symbol(layer, GREY), "no height")
+    if next(layer.getFeatures(QgsFeatureRequest().setFilterExpression(f'"{field}" IS NULL').setLimit(1)), None):
+        return QgsGraduatedSymbolRenderer(f'coalesce("{field}", -1)', [*classes, unknown])
+    return QgsGraduatedSymbolRenderer(field, classes)
+
+
+def _label_stands(layer: QgsVectorLayer) -> None:
+    labels, text, halo = QgsPalLayerSettings(), QgsTextFormat(), QgsTextBufferSettings()
+    halo.setEnabled(True)
+    text.setBuffer(halo)
+    labels.setFormat(text)
+    labels.isExpression = True
+    labels.fieldName = "concat('top height ' || round(\"top_height\") || ' m\\n', round(\"stems_ha\") || ' trees/ha')"
+    layer.setLabeling(QgsVectorLayerSimpleLabeling(labels))
+    layer.setLabelsEnabled(True)
+
+
+def _symbol(layer: QgsVectorLayer, colour: str) -> QgsSymbol:
+    look = {"color": colour, "outline_color": QColor(colour).darker(170).name(), "outline_width": "0.15"}
+    if layer.geometryType() == compat.POINT_LAYER:
+        return QgsMarkerSymbol.createSimple(look | {"size": "2.4"})
+    symbol = QgsFillSymbol.createSimple(look)
+    symbol.setOpacity(0.9)
+    return symbol
+
+
+def _mark_of_doubt(layer: QgsVectorLayer) -> QgsSymbol:
+    if layer.geometryType() == compat.POINT_LAYER:
+        return QgsMarkerSymbol.createSimple({"name": "cross2", "size": "2.4", "outline_color": "black"})
+    return QgsFillSymbol.createSimple({"style": "b_diagonal", "color": "black", "outline_style": "no"})

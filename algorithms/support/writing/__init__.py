@@ -1,0 +1,1 @@
+"""The results of `core` to layers, tables and rasters."""

@@ -1,0 +1,78 @@
+"""Tiles of `core` as one GeoTIFF."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+from osgeo import gdal
+
+from ....core.errors import FileError
+from ....core.formats.crs import Crs
+from ....core.formats.files import staged
+from .. import compat
+from ..reading.crs import layer_crs
+from ..run import Run
+
+if TYPE_CHECKING:
+    from ....core.terrain.grid import Raster
+
+_NO_DATA = -9999.0
+_BYTES_IN_HAND, _MOST_CELLS = 100_000_000, 4e12
+_GEOTIFF_OPTIONS = ["TILED=YES", "SPARSE_OK=YES", "COMPRESS=DEFLATE", "ZLEVEL=1", "BIGTIFF=IF_SAFER"]
+
+
+def raster_destination(run: Run, name: str) -> Path | None:
+    path = run.output_path(name)
+    if path and path.suffix.lower() not in (".tif", ".tiff"):
+        raise FileError(path, "is not a name for a GeoTIFF", "end it in .tif")
+    return path
+
+
+def write_raster(run: Run, path: Path | None, tiles: Sequence[Raster], crs: Crs, value_unit: float = 1.0) -> None:
+    """Writes tiles of one lattice as a GeoTIFF; does nothing without a path."""
+    if not path:
+        return
+    grids = [tile.grid for tile in tiles if tile.values.size]
+    west, east = min(grid.first_column for grid in grids), max(grid.first_column + grid.shape[1] for grid in grids)
+    south, north = min(grid.first_row for grid in grids), max(grid.first_row + grid.shape[0] for grid in grids)
+    cell = grids[0].cell / crs.horizontal_unit
+    if (east - west) * (north - south) > _MOST_CELLS:
+        problem = f"would span {max(east - west, north - south) * grids[0].cell / 1000:,.0f} km, too far for one raster"
+        raise FileError(path, problem, "skip this output, or remove the files or points that lie far from the rest")
+    draft = run.open_until_end.enter_context(staged(path))
+    gdal.ErrorReset()
+    try:
+        dataset = gdal.GetDriverByName("GTiff").Create(
+            str(draft), east - west, north - south, 1, gdal.GDT_Float32, _GEOTIFF_OPTIONS
+        )
+        if dataset is None:
+            raise OSError(gdal.GetLastErrorMsg())
+        dataset.SetGeoTransform((west * cell, cell, 0, north * cell, 0, -cell))
+        dataset.SetProjection(layer_crs(crs).toWkt(compat.WKT1))
+        dataset.GetRasterBand(1).SetNoDataValue(_NO_DATA)
+        waiting = 0
+        for tile in (tile for tile in tiles if tile.values.size):
+            grid = tile.grid
+            values = np.nan_to_num(tile.values[::-1] / value_unit, nan=_NO_DATA).astype(np.float32)
+            dataset.WriteRaster(
+                grid.first_column - west,
+                north - grid.first_row - grid.shape[0],
+                *grid.shape[::-1],
+                values.tobytes(),
+            )
+            # GDAL would keep up to a twentieth of the machine's memory.
+            if (waiting := waiting + values.nbytes) > _BYTES_IN_HAND:
+                dataset.FlushCache()
+                waiting = 0
+        dataset.FlushCache()
+    except RuntimeError as error:
+        raise OSError(str(error)) from None
+    finally:
+        dataset = None
+    if gdal.GetLastErrorType() >= gdal.CE_Failure:
+        raise OSError(gdal.GetLastErrorMsg())
+    # Statistics that QGIS cached for an earlier file of this name would give the new one a wrong colour range.
+    Path(f"{path}.aux.xml").unlink(missing_ok=True)

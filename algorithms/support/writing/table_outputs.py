@@ -1,0 +1,65 @@
+"""Writes an input table again, with more fields."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Collection, Iterable, Mapping, Sequence
+
+import numpy as np
+from qgis.core import QgsField, QgsFields
+
+from ..reading.tables import Table
+from ..run import Run
+from .layers import Row, fields_for, rows_of, write_rows
+from .table_limits import check_fields_fit
+
+# What GeoPackage and its kin call their own columns.
+RESERVED = ("fid", "ogc_fid", "geom", "geometry")
+
+
+def class_fields(prefix: str, classes: Sequence[str]) -> list[str]:
+    """A field name for each class that no format or expression takes for anything else. Formats ignore letter case."""
+    names: dict[str, str] = {}
+    for number, text in enumerate(classes, 1):
+        name = prefix + re.sub(r"[^\w ]+", "_", text)[:40].strip()
+        while name.lower() in names:
+            name = f"{name}_{number}"
+        names[name.lower()] = name
+    return list(names.values())
+
+
+def renamed_fields(table: Table, places: Iterable[int], taken: Collection[str], prefix: str) -> dict[int, QgsField]:
+    """By their place. One whose name is taken gets the prefix."""
+    kept, used = {}, {name.lower() for name in taken}
+    for place in places:
+        field = QgsField(table.fields.at(place))
+        while field.name().lower() in used:
+            field.setName(prefix + field.name())
+        used.add(field.name().lower())
+        kept[place] = field
+    return kept
+
+
+def joined_fields(*parts: Iterable[QgsField]) -> QgsFields:
+    fields = QgsFields()
+    for part in parts:
+        for field in part:
+            fields.append(field)
+    return fields
+
+
+def own_fields(table: Table, taken: Collection[str] = (), dropped: Collection[int] = ()) -> dict[int, QgsField]:
+    """A layer may keep its own key, but a column of a sheet that is called so need not be one."""
+    places = (place for place in range(len(table.fields)) if place not in dropped)
+    return renamed_fields(table, places, (*taken, *(() if table.has_key else RESERVED)), "input_")
+
+
+def write_like(run: Run, output: str, table: Table, fields: QgsFields, rows: Iterable[Row]) -> None:
+    check_fields_fit(run, output, len(fields))
+    write_rows(run, output, table.shape_type, table.crs, fields, iter(rows))
+
+
+def write_extended(run: Run, table: Table, kept: Mapping[int, QgsField], added: Mapping[str, np.ndarray]) -> None:
+    pairs = zip(table.rows(run.monitor.part(0.7, 0.98)), rows_of(added))
+    rows = ((shape, [*(own[place] for place in kept), *more]) for (shape, own), more in pairs)
+    write_like(run, "OUTPUT", table, joined_fields(kept.values(), fields_for(added)), rows)

@@ -1,1 +1,0 @@
-"""What a survey holds around a few places, for plots and photos."""
