@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -15,7 +14,7 @@ from qgis.core import (
     QgsProcessingParameterString,
 )
 
-from ..core.errors import FileError, FwSpeciesError
+from ..core.errors import FileError
 from ..core.features.settings import (
     PAPER_BIN_COUNTS,
     PAPER_RADII,
@@ -26,10 +25,11 @@ from ..core.features.settings import (
 )
 from ..core.formats.cloud_sets import cloud_files, waveform_files
 from ..core.formats.crs import Crs
-from ..core.formats.text_table import parse_number
 from .support import compat
 from .support.algorithm import CLOUD_FILES, STEPS, WAVEFORM_FILES, Algorithm
 from .support.parameters.engine_options import add_engine, start_engine
+from .support.parameters.options import typed_numbers
+from .support.parameters.sensors import FURTHER_SENSORS, add_shift, add_wavelengths, wavelengths
 from .support.parameters.survey_parameter import SurveyParameter
 from .support.reading.crown_layer import CrownLayer
 from .support.reading.crs import layer_crs, shared_crs
@@ -51,7 +51,6 @@ GROUP_TITLES = (
     "Korpela 2023: crown envelope and raw waveforms",
     "Further: top, relative shape, brightness and branches",
 )
-_FURTHER_SENSORS = {2: "Second", 3: "Third"}
 
 
 class ComputeFeatures(Algorithm):
@@ -87,25 +86,16 @@ class ComputeFeatures(Algorithm):
             ),
             "By default all that the input supports.",
         )
-        self.add(
-            QgsProcessingParameterString("WAVELENGTHS", "Wavelengths (nm)", optional=True),
-            "Such as 1550, 1064: one for each sensor or scanner channel. By default what the files state.",
-        )
+        add_wavelengths(self)
         self.add_crs()
-        for number, word in _FURTHER_SENSORS.items():
+        for number, word in FURTHER_SENSORS.items():
             for name, what, files in (("INPUT", "cloud", CLOUD_FILES), ("WAVEFORMS", "waveforms", WAVEFORM_FILES)):
                 label = f"{word} sensor's {what}"
                 self.add(
                     SurveyParameter(f"{name}_{number}", label, files, optional=True),
                     advanced=True,
                 )
-        self.add(
-            QgsProcessingParameterBoolean(
-                "ESTIMATE_SHIFT", "Shift further sensors onto the first", usual.estimate_shift
-            ),
-            "Up to 5 m sideways, and by any height.",
-            advanced=True,
-        )
+        add_shift(self)
         sources = ("Automatic", "The cloud's tree numbers", "The crown polygons")
         self.add_choice("TREES_FROM", "What defines a tree", sources, usual.tree_source, advanced=True)
         self.add(
@@ -177,26 +167,15 @@ def _settings(run: Run) -> FeatureSettings:
     return FeatureSettings(
         groups=tuple(map(FeatureGroup, run.value("Enums", "GROUPS"))) if run.is_set("GROUPS") else (),
         layers=run.value("Int", "LAYERS"),
-        radii=PAPER_RADII if full else _numbers(run, "RADII", "0.5; 1; 1.5"),
-        bin_counts=PAPER_BIN_COUNTS if full else tuple(map(int, _numbers(run, "BIN_COUNTS", "3; 5", whole=True))),
+        radii=PAPER_RADII if full else typed_numbers(run, "RADII", "0.5; 1; 1.5"),
+        bin_counts=PAPER_BIN_COUNTS if full else tuple(map(int, typed_numbers(run, "BIN_COUNTS", "3; 5", whole=True))),
         crown_base=CrownBase(run.value("Enum", "CROWN_BASE")),
-        wavelengths=tuple(map(int, _numbers(run, "WAVELENGTHS", "1550, 1064", whole=True))),
+        wavelengths=wavelengths(run),
         estimate_shift=run.value("Boolean", "ESTIMATE_SHIFT"),
         tree_source=TreeSource(run.value("Enum", "TREES_FROM")),
         tree_attribute=run.value("String", "TREE_ATTRIBUTE").strip(),
         min_height=run.number("MIN_HEIGHT") if run.is_set("MIN_HEIGHT") else None,
     )
-
-
-def _numbers(run: Run, name: str, example: str, whole: bool = False) -> tuple[float, ...]:
-    """A comma between digits is a decimal one, unless the numbers are whole or have decimal points."""
-    text = run.value("String", name)
-    bare = re.sub(r"n?m\b", " ", text)
-    separators = r"[\s;,]+" if whole or "." in bare or re.fullmatch(r"\s*\d+(,\d+){2,}\s*", bare) else r"(?:,?\s|;)+"
-    values = tuple(parse_number(word) for word in re.split(separators, bare) if word)
-    if not all(abs(value) < 1e9 and not (whole and value % 1) for value in values):
-        raise FwSpeciesError(f"{name} cannot be read from '{text}'; write it like {example}.")
-    return values
 
 
 def _given(run: Run, name: str) -> Path | None:
@@ -206,7 +185,7 @@ def _given(run: Run, name: str) -> Path | None:
 def _further_sensors(run: Run, crs: Crs) -> list[Sensor]:
     from ..core.survey.sensors import Sensor
 
-    files = ((_given(run, f"INPUT_{number}"), _given(run, f"WAVEFORMS_{number}")) for number in _FURTHER_SENSORS)
+    files = ((_given(run, f"INPUT_{number}"), _given(run, f"WAVEFORMS_{number}")) for number in FURTHER_SENSORS)
     return [
         Sensor(cloud, waveforms, shared_crs(run, (cloud_files if cloud else waveform_files)(either), crs))
         for cloud, waveforms in files

@@ -5,14 +5,19 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 import numpy as np
+from qgis.core import QgsProcessingParameterFeatureSource
 
 from ..core.crowns.settings import SegmentationSettings
 from ..core.errors import FwSpeciesError
 from ..core.formats.cloud_sets import waveform_files
+from ..core.formats.crs import Crs
 from ..core.reference.settings import MatchSettings
+from ..core.survey.sensors import Sensor
 from .support import compat
 from .support.algorithm import WAVEFORM_FILES, WHOLE_CHAIN, Algorithm
 from .support.parameters.engine_options import add_engine, start_engine
+from .support.parameters.sensors import FURTHER_SENSORS, add_shift, add_wavelengths, wavelengths
+from .support.parameters.survey_parameter import SurveyParameter
 from .support.parameters.training_options import (
     add_accuracy,
     add_classifier,
@@ -24,6 +29,7 @@ from .support.parameters.tree_points import add_building_choice, add_class_choic
 from .support.reading.calibration_inputs import projected_trajectory
 from .support.reading.crs import layer_crs, shared_crs
 from .support.reading.field_reference import add_reference, read_reference
+from .support.reading.polygons import read_area
 from .support.reading.terrain_model import terrain_model
 from .support.run import Run
 from .support.writing.layers import write_layer
@@ -47,7 +53,8 @@ class MapSpecies(Algorithm):
     model, it applies that, and a reference then tests it. With neither, clustering estimates conifer or broadleaf.
     Read the report's warnings before you rely on the map.
 
-    For a whole survey, give a folder or a virtual point cloud. A stopped run goes on when it is started again.
+    For a whole survey, give a folder or a virtual point cloud, and polygons if you want only a part of it. A stopped
+    run goes on when it is started again. A second and third sensor add their wavelengths to what a model learns from.
 
     To change a step, run the steps one by one, or open the chain in the graphical modeler from Plugins, FW Species.
     """
@@ -59,7 +66,16 @@ class MapSpecies(Algorithm):
         self.add_crs()
         add_reference(self, "Field reference", optional=True)
         self.add_model_input("From an earlier run on a survey like this one.")
+        self.add(
+            QgsProcessingParameterFeatureSource("AREA", "Map only within", [compat.POLYGONS], optional=True),
+            "A tree counts if its top lies inside. Files that lie elsewhere are not read.",
+        )
         add_building_choice(self, optional=True)
+        for number, word in FURTHER_SENSORS.items():
+            label = f"{word} sensor's waveforms or cloud"
+            self.add(SurveyParameter(f"INPUT_{number}", label, WAVEFORM_FILES, optional=True), advanced=True)
+        add_wavelengths(self, advanced=True)
+        add_shift(self, optional=True)
         add_class_choices(self)
         add_classifier(self, advanced=True)
         self.add_terrain_model(advanced=True)
@@ -86,12 +102,17 @@ class MapSpecies(Algorithm):
         if run.is_set("SPECIES_FIELD") and not run.is_set("REFERENCE"):
             raise FwSpeciesError("A species field is chosen, but no field reference; give the table that holds it.")
         source, canopy_path, report = run.input_path(), raster_destination(run, "CHM"), run.output_path("REPORT")
-        crs = shared_crs(run, files := waveform_files(source))
+        files = waveform_files(source)
+        crs = shared_crs(run, files)
         result = map_species(
             source,
             run.output_path("CLOUD"),
             reference=read_reference(run, crs, needs_species=True).records if run.is_set("REFERENCE") else None,
             model=load_model(run.input_path("MODEL")) if run.is_set("MODEL") else None,
+            area=read_area(run, crs),
+            further_sensors=_further_sensors(run, crs),
+            wavelengths=wavelengths(run),
+            estimate_shift=run.value("Boolean", "ESTIMATE_SHIFT"),
             match_settings=MatchSettings(max_shift=run.number("MAX_SHIFT")),
             training_settings=training_settings(run),
             explain=report is not None,
@@ -118,6 +139,11 @@ class MapSpecies(Algorithm):
             note_accuracy(run, result.accuracy)
             run.results["MATCHED_COUNT"] = int(np.sum(result.matching.stem_tree >= 0))
         run.results.update(TREE_COUNT=len(columns["tree_id"]), SUPPORTED=result.species.supported)
+
+
+def _further_sensors(run: Run, crs: Crs) -> list[Sensor]:
+    paths = (run.input_path(f"INPUT_{number}") for number in FURTHER_SENSORS if run.is_set(f"INPUT_{number}"))
+    return [Sensor(path, crs=shared_crs(run, waveform_files(path), crs)) for path in paths]
 
 
 def _columns(run: Run, result: SpeciesMap) -> dict[str, np.ndarray]:

@@ -36,7 +36,7 @@ class SurveyError(FwSpeciesError):
 
 
 class ClusterError(FwSpeciesError):
-    """A scheduler or worker that cannot do the jobs."""
+    """A scheduler, worker or worker process that cannot do the jobs."""
 
 
 class CancelledError(Exception):

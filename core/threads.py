@@ -1,25 +1,28 @@
-"""Runs jobs on threads. Processes are out: inside QGIS they would open new QGIS windows."""
+"""Shares work among threads."""
 
 from __future__ import annotations
 
-import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import TypeVar
 
 from .blas import one_blas_thread
+from .machine import core_count
 
 Job = TypeVar("Job")
 Result = TypeVar("Result")
 
-# Each worker holds a batch in memory, and beyond this many they mostly wait for Python's lock.
-_MOST_WORKERS = 6
+# Each thread holds a batch in memory, and beyond this many they mostly wait for Python's lock.
+_MOST_THREADS = 6
 
 
 def worker_count() -> int:
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return min(cores, _MOST_WORKERS)
+    return min(core_count(), _MOST_THREADS)
+
+
+def thread_pool(workers: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(workers, "fw_species")
 
 
 def map_in_order(work: Callable[[Job], Result], jobs: Iterable[Job], workers: int = 0) -> Iterator[Result]:
@@ -29,7 +32,7 @@ def map_in_order(work: Callable[[Job], Result], jobs: Iterable[Job], workers: in
         return
     workers = workers or worker_count()
     running: deque[Future[Result]] = deque()
-    with ThreadPoolExecutor(workers, "fw_species") as pool:
+    with thread_pool(workers) as pool:
         try:
             for job in jobs:
                 running.append(pool.submit(one_blas_thread()(work), job))

@@ -112,7 +112,7 @@ class Algorithm(QgsProcessingAlgorithm):
             raise QgsProcessingException("Cancelled; nothing was written.") from None
         except MemoryError:
             raise QgsProcessingException(
-                "There is not enough memory; close other programs or set fewer threads, and start again."
+                "There is not enough memory; close other programs or set fewer WORKERS, and start again."
             ) from None
         self._written = written_files(run)
         return run.results

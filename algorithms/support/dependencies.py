@@ -12,6 +12,8 @@ from importlib import metadata
 from importlib.util import find_spec
 from pathlib import Path
 
+from ...core.machine import own_python
+
 OLDEST_VERSIONS = {"scipy": "1.8", "scikit-learn": "1.1", "threadpoolctl": "3.1", "laspy": "2.5", "lazrs": "0.6"}
 
 _MODULE_NAMES = {"scikit-learn": "sklearn"}
@@ -80,12 +82,5 @@ def _pip_command(packages: Sequence[str]) -> tuple[str, str]:
         return "a terminal", f'"{Path(sys.prefix, "bin", "python3")}" -m pip install {listed}'
     managed = Path(sysconfig.get_path("stdlib"), "EXTERNALLY-MANAGED").exists()
     get_pip = "sudo apt install python3-pip && " * (find_spec("pip") is None and Path("/etc/debian_version").exists())
-    return "a terminal", f'{get_pip}"{_python()}" -m pip install --user {"--break-system-packages " * managed}{listed}'
-
-
-def _python() -> Path:
-    """Inside QGIS, sys.executable is not its Python. On macOS that lies beside it, in one of two places."""
-    usual, beside = Path(sys.base_prefix, "bin", "python3"), Path(sys.executable).parent
-    bundled = [beside / "bin" / "python3", beside / "python"] if sys.platform == "darwin" else []
-    versioned = usual.with_name(f"python3.{sys.version_info.minor}")
-    return next((path for path in (*bundled, versioned) if path.is_file()), usual)
+    python = own_python() or Path(sys.base_prefix, "bin", "python3")
+    return "a terminal", f'{get_pip}"{python}" -m pip install --user {"--break-system-packages " * managed}{listed}'

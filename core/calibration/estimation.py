@@ -43,7 +43,7 @@ class CalibrationSurvey:
         self._file_names, self.scale_warnings = file_names or [path.stem], list[str]()
 
     def calibrator(self, trajectory: Trajectory | None, check: Callable[[], None]) -> Calibrator:
-        strips, sample = self._samples.census.strips(), self._samples.anywhere.points()
+        strips, sample = self._samples.strip_counts.strips(), self._samples.anywhere.points()
         unknown = np.full(len(strips.names), np.nan)
         if self._has_strength:
             self._notes.say(f"Echo strength is {self._reader.description}.")

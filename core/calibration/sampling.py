@@ -11,12 +11,10 @@ import numpy as np
 from ..arrays import hash_to_unit, join_rows, power_of_two, run_starts, take_rows
 from .measurements import Measurements
 from .reference import ReferenceArea, known_reflectance
-from .strips import CELL, StripCensus, column_keys
+from .strips import CELL, StripCounts, column_keys
 
 # A survey of more points than this has so many strips that it needs larger samples.
 _USUAL_POINTS = 250_000_000
-# The pieces keep this many times what is wanted, since only some points suit a sample.
-_OVERSUPPLY = 16
 
 
 class GroupSample:
@@ -54,17 +52,18 @@ class SurveySamples:
     def __init__(self, survey_points: int) -> None:
         growth = max(survey_points / _USUAL_POINTS, 1)
 
-        def sample(size: float) -> GroupSample:
-            return GroupSample(size, power_of_two(min(_OVERSUPPLY * size / survey_points, 1)))
+        def sample(size: float, oversupply: int) -> GroupSample:
+            """The pieces draw from more points than are wanted, since only some suit a sample."""
+            return GroupSample(size, power_of_two(min(oversupply * size / survey_points, 1)))
 
-        self.anywhere = sample(100_000 * min(growth, 4))
-        self.pulses = sample(300_000 * min(growth, 10))
-        self.columns = sample(1_000_000 * min(growth, 3))
+        self.anywhere = sample(100_000 * min(growth, 4), 2)
+        self.pulses = sample(300_000 * min(growth, 10), 8)
+        self.columns = sample(1_000_000 * min(growth, 3), 2)
         self.references = GroupSample(100_000, 1.0)
-        self.census, self.has_strength = StripCensus(), False
+        self.strip_counts, self.has_strength = StripCounts(), False
 
     def add(self, points: Measurements, areas: Sequence[ReferenceArea]) -> None:
-        self.census.add(points)
+        self.strip_counts.add(points)
         self.has_strength |= bool((points.strength > 0).any())
         measured, draw = (points.strength > 0) & ~points.saturated, hash_to_unit(_point_keys(points))
         self.anywhere.add(points, draw)
@@ -77,7 +76,7 @@ class SurveySamples:
 
     def values(self) -> dict[str, Any]:
         """Arrays and plain values, for `merge`."""
-        values = {"census": self.census.tallies(), "has_strength": self.has_strength}
+        values = {"strip_counts": self.strip_counts.tallies(), "has_strength": self.has_strength}
         for name, sample in self._samples().items():
             points, draws = sample.drawn()
             own = {**vars(points), "draw": draws, "limit": sample.limit}
@@ -86,7 +85,7 @@ class SurveySamples:
 
     def merge(self, values: Mapping[str, Any], file: int) -> None:
         """A piece gets the number of its file only here, so that its sample stands when other files are added."""
-        self.census.merge(values["census"])
+        self.strip_counts.merge(values["strip_counts"])
         self.has_strength |= values["has_strength"]
         for name, sample in self._samples().items():
             points = Measurements(*(values[f"{name}.{field.name}"] for field in fields(Measurements)))

@@ -41,7 +41,7 @@ class Strips:
         return np.searchsorted(self.first_keys, _keys(points), side="right") - 1
 
 
-class StripCensus:
+class StripCounts:
     def __init__(self) -> None:
         self._counts = Counter[int]()
 

@@ -10,6 +10,7 @@ GROUND, BUILDING, LOW_NOISE, OVERLAP, HIGH_NOISE = 2, 6, 7, 12, 18
 NOISE = (LOW_NOISE, HIGH_NOISE)
 MAY_BE_VEGETATION = (0, 1, 3, 4, 5, OVERLAP)
 """In every survey, these are vegetation or not yet classified."""
+OF_CERTAIN_MEANING = (*MAY_BE_VEGETATION, *NOISE, GROUND, BUILDING)
 
 STRUCTURES = {
     9: "water",

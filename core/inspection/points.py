@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from ..arrays import group_argmax
-from ..formats.classes import BUILDING, GROUND, MAY_BE_VEGETATION, NOISE, is_in
+from ..formats.classes import BUILDING, GROUND, NOISE, OF_CERTAIN_MEANING, is_in
 from ..formats.cloud import Cloud, Points
 from ..terrain.heights import is_normalised
 from .contents import Contents, tally
@@ -17,7 +17,6 @@ _SAMPLED_POINTS = 100_000
 _STANDARD_ATTRIBUTES = ("intensity", "gps_time", "user_data", "red", "green", "blue", "nir")
 # Below this share of the points, a fault changes no result.
 _NOTICEABLE = 0.02
-_USUAL_CLASSES = (*MAY_BE_VEGETATION, *NOISE, GROUND, BUILDING)
 _SQUARE = 20.0
 
 
@@ -35,7 +34,7 @@ def count_points(cloud: Cloud, chunks: Iterable[Points], contents: Contents, is_
         if is_planar:
             contents.coverage = contents.coverage.with_points(xyz[:, :2])
         tally(contents.classes, classes)
-        unusual = np.flatnonzero(~is_in(classes, _USUAL_CLASSES))
+        unusual = np.flatnonzero(~is_in(classes, OF_CERTAIN_MEANING))
         codes, first = np.unique(classes[unusual], return_index=True)
         places |= dict(zip(codes.tolist(), xyz[unusual[first], :2].tolist()))
         tally(contents.returns, number)

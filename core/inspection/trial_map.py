@@ -16,11 +16,12 @@ from ..formats.cloud import Cloud
 from ..formats.cloud_writer import extend_cloud
 from ..formats.crs import Crs
 from ..monitor import SILENT, Monitor
-from ..notes import Notes
+from ..notes import Notes, note_crs
 from ..survey.engine.engine import Engine
-from ..survey.segment import find_survey_trees
 from ..survey.settings import EngineSettings
-from ..survey.tiling.clouds import CloudSurvey, Draft
+from ..survey.stages.crowns import CrownStage
+from ..survey.stages.run import run_stages
+from ..survey.tiling.clouds import CloudSurvey, WorkFile
 from ..survey.tiling.files import distinct_stems
 from .trial import Patch
 
@@ -48,26 +49,28 @@ def map_patches(
     stems, notes = distinct_stems([file.path for file in files]), Notes(SILENT)
     with tempfile.TemporaryDirectory(prefix="fw_species_") as folder:
         if sum(file.points for file in files) <= _MOST_POINTS:
-            drafts = [Draft(file.path, stems[file.path]) for file in files]
+            cuts = [WorkFile(file.path, stems[file.path]) for file in files]
         else:
             centres, reach = _centres(files, middle), min(np.sqrt(_PATCH_POINTS / density), _WIDEST_PATCH) / 2
             touched = [file for file in files if (_distances(file.corners, centres) <= reach).any()][:_MOST_FILES]
-            drafts = [Draft(Path(folder, f"{number}.las"), stems[file.path]) for number, file in enumerate(touched)]
-            for done, (file, draft) in enumerate(zip(touched, drafts)):
-                _cut(Cloud(file.path, crs), centres, reach, draft.path, monitor.part(0, 0.6).step(done, len(touched)))
+            cuts = [WorkFile(Path(folder, f"{number}.las"), stems[file.path]) for number, file in enumerate(touched)]
+            for done, (file, cut) in enumerate(zip(touched, cuts)):
+                _cut(Cloud(file.path, crs), centres, reach, cut.path, monitor.part(0, 0.6).step(done, len(touched)))
         muted = monitor.part(0.6, 1).muted()
         try:
             with Engine(EngineSettings(work_folder=Path(folder)), source, None, muted) as engine:
-                survey = CloudSurvey(source, crs, engine, Notes(SILENT), drafts)
-                found = find_survey_trees(survey, SegmentationSettings(), None, notes, muted)
+                survey = CloudSurvey(source, crs, engine, Notes(SILENT), cuts)
+                note_crs(notes, crs)
+                crowns = CrownStage(survey, SegmentationSettings(), None, notes)
+                run_stages(survey, [crowns.heights, crowns], None, muted)
         # What is wrong with the files themselves has been said already.
         except (FileError, SurveyError):
             return None
-    heights, trees = found.prepared.heights, found.segmentation.trees
+    heights, trees = crowns.heights, crowns.result.trees
     return Patch(
         points=heights.tally["points"],
         ground=heights.sources,
-        spacing=found.prepared.spacing,
+        spacing=crowns.sample.spacing,
         tallest=float(trees.height.max(initial=0)),
         notes=notes,
     )

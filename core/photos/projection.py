@@ -16,7 +16,7 @@ from ..formats.crs import Crs
 from ..monitor import LOG_ONLY, Monitor
 from ..notes import Notes
 from ..polygons import Rings, inside_rings, points_in_polygons
-from ..viewing.nearby import files_near, map_position, nothing_there, with_waveforms
+from ..viewing.nearby import files_around, map_position, nothing_there, with_waveforms
 from ..viewing.nearby_echoes import MapEchoes, MapSamples, echoes_near
 from ..viewing.settings import Colouring, Drawn, OverlaySettings
 from .orientation import Orientation
@@ -134,7 +134,7 @@ def project_onto_photos(
         [each for each in canvases if each.shot.outline],
         np.array([c.camera.position[:2] for c in canvases]),
     )
-    files = files_near(every, crs, places, settings.max_distance, notes, monitor.part(0, 0.05))
+    files = files_around(every, crs, places, settings.max_distance, notes)
     files = with_waveforms(source, files, notes) if of_samples else files
     noise_sigmas, parts = settings.noise_sigmas if of_samples else None, list[MapEchoes]()
     for echoes, samples in echoes_near(

@@ -30,8 +30,8 @@ from .engine.progress import Step
 from .engine.stored import Stored
 from .engine.tasks import Task
 from .settings import EngineSettings
-from .tiling.clouds import Draft
-from .tiling.delivery import Packing, deliver_at_end, in_files, packing_for
+from .tiling.clouds import WorkFile
+from .tiling.delivery import CloudOutput, cloud_output
 from .tiling.waveforms import PulseJob, WaveformSurvey
 
 # The last few fits of a batch take many small steps, in which threads hinder each other.
@@ -91,15 +91,14 @@ def decompose_waveforms(
     source, output, notes = Path(source), Path(output), Notes(monitor)
     with engine_for(engine, source, output, monitor) as running:
         survey = WaveformSurvey(source, crs, running, notes)
-        summary, drafts = decompose_survey(survey, packing_for(output, survey.inputs), settings, notes, monitor)
+        summary = decompose_survey(survey, cloud_output(output, survey.inputs), settings, notes, monitor)[0]
         running.conclude(notes)
-        deliver_at_end(running, drafts, output, survey.crs)
     return summary
 
 
 def decompose_survey(
-    survey: WaveformSurvey, packing: Packing, settings: DecompositionSettings, notes: Notes, monitor: Monitor
-) -> tuple[DecompositionSummary, list[Draft]]:
+    survey: WaveformSurvey, output: CloudOutput, settings: DecompositionSettings, notes: Notes, monitor: Monitor
+) -> tuple[DecompositionSummary, list[WorkFile]]:
     wavelength = shared_wavelength([file.path for file in survey.files])
     sample = survey.sample(_SAMPLES_IN_A_BATCH, monitor.part(0, 0.05))
     note_crs(notes, survey.crs)
@@ -116,15 +115,17 @@ def decompose_survey(
     def echoes_in(*results: Stored) -> int:
         return sum(facts[result]["echoes"] for result in results)
 
-    files = in_files({survey.stems[file.path]: own for file, own in results.items()}, packing, echoes_in)
+    files = output.in_files({survey.stems[file.path]: own for file, own in results.items()}, echoes_in)
     files = {stem: own for stem, own in files.items() if echoes_in(*own)} or dict([files.popitem()])
     step = Step("Writing", "files", [echoes_in(*own) for own in files.values()])
-    write = partial(_write_echoes, echo_format, packing.suffix)
+    write = partial(_write_echoes, echo_format, output.suffix)
     written = survey.engine.map(step, write, list(files.values()), monitor.part(0.9, 1))
     _note_result(summary, sum((Counter(one["skipped"]) for one in facts.values()), Counter()))
     for remark, count in sum((Counter(one["remarks"]) for one in facts.values()), Counter[str]()).items():
         notes.warn(f"{count:,} {remark}.")
-    return summary, [Draft(result.path.with_suffix(packing.suffix), stem) for stem, result in zip(files, written)]
+    echoes = [WorkFile(result.path.with_suffix(output.suffix), stem) for stem, result in zip(files, written)]
+    output.deliver_at_end(survey.engine, echoes, survey.crs)
+    return summary, echoes
 
 
 def _echo_format(survey: WaveformSurvey, sample: WaveformBatch, wavelength: int) -> _EchoFormat:

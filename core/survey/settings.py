@@ -9,7 +9,7 @@ from pathlib import Path
 @dataclass(frozen=True)
 class EngineSettings:
     workers: int = 0
-    """Threads on this machine; 0 takes one for each core, up to six."""
+    """Processes or threads on this machine; 0 takes one for each core, as far as memory allows."""
     scheduler: str = ""
     """The address of a Dask scheduler, whose workers then run the jobs."""
     work_folder: Path | None = None

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import cKDTree
 
-from ..formats.classes import BUILDING, GROUND, MAY_BE_VEGETATION, NOISE, STRUCTURES, is_in
+from ..formats.classes import MAY_BE_VEGETATION, OF_CERTAIN_MEANING, STRUCTURES, is_in
 from .grid import grid_around, spread
 
 Looks = Counter[str]
@@ -18,7 +18,7 @@ Looks = Counter[str]
 VEGETATION = -1
 """Stands for all classes that may be vegetation."""
 
-_RAISED = 2.0
+RAISED = 2.0
 _MOST_JUDGED = 3000
 # Spreads of a point's nearest neighbours across a line and across a plane, in metres. Foliage is far looser.
 _ALONG_LINE, _THIN_LINE = 5, 0.2
@@ -36,15 +36,14 @@ class Verdict:
 
     holds_trees: bool
     look: str
-    points: int
     sure: bool = True
 
 
 def look_at_classes(xyz: np.ndarray, height: np.ndarray, classes: np.ndarray, own: np.ndarray) -> dict[int, Looks]:
     """For the classes of no certain meaning. Only the `own` points are counted; the others are their neighbours."""
-    raised = height > _RAISED
+    raised = height > RAISED
     is_vegetation = raised & is_in(classes, MAY_BE_VEGETATION)
-    unusual = raised & ~is_vegetation & ~is_in(classes, (GROUND, BUILDING, *NOISE))
+    unusual = raised & ~is_in(classes, OF_CERTAIN_MEANING)
     looks = {VEGETATION: Looks(points=np.count_nonzero(is_vegetation & own))}
     if not (unusual & own).any():
         return looks
@@ -67,7 +66,7 @@ def look_at_classes(xyz: np.ndarray, height: np.ndarray, classes: np.ndarray, ow
 
 
 def judge_classes(looks: Mapping[int, Looks]) -> dict[int, Verdict]:
-    """From the looks of a whole survey, so that all tiles agree."""
+    """From the looks of a sample of the whole survey, so that all tiles agree."""
     standing = sum(look["points"] for look in looks.values())
     return {code: _verdict(code, look, standing) for code, look in sorted(looks.items()) if look["judged"]}
 
@@ -78,16 +77,16 @@ def _verdict(code: int, look: Looks, standing: int) -> Verdict:
 
     points = look["points"]
     if mostly("line", "plane"):
-        return Verdict(False, "form lines" if look["line"] > look["plane"] else "form flat surfaces", points)
+        return Verdict(False, "form lines" if look["line"] > look["plane"] else "form flat surfaces")
     if mostly("at_wires") and code in STRUCTURES:
-        return Verdict(False, "stand where wires run", points)
+        return Verdict(False, "stand where wires run")
     if mostly("in_vegetation"):
-        return Verdict(True, "lie within the vegetation", points)
+        return Verdict(True, "lie within the vegetation")
     if mostly("lone") and points < _LARGE_SHARE * standing:
-        return Verdict(False, "are scattered, clear of the vegetation", points)
+        return Verdict(False, "are scattered, clear of the vegetation")
     if code in STRUCTURES and points < _LARGE_SHARE * standing:
-        return Verdict(False, "stand apart from the vegetation", points, sure=False)
-    return Verdict(True, "look like foliage", points)
+        return Verdict(False, "stand apart from the vegetation", sure=False)
+    return Verdict(True, "look like foliage")
 
 
 def _shapes(xyz: np.ndarray, rows: np.ndarray, own: np.ndarray) -> tuple[np.ndarray, dict[str, np.ndarray]]:

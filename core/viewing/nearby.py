@@ -12,12 +12,13 @@ import numpy as np
 from ..arrays import take_rows
 from ..errors import FileError
 from ..formats.crs import Crs, require_planar
-from ..formats.extents import holds_its_data, stated_extent
+from ..formats.extents import stated_extent
 from ..formats.sources import has_waveforms
 from ..formats.waveform_file import WaveformFile
 from ..formats.waveforms import WaveformBatch
 from ..monitor import Monitor
 from ..notes import Notes
+from ..survey.tiling.files import files_near
 from ..survey.tiling.waveforms import SAMPLES_TO_LEARN_FROM, check_usable
 from ..threads import map_in_order
 from ..waveforms.decompose import Echoes, decompose_batch
@@ -29,27 +30,15 @@ _SAMPLES_AT_ONCE = 2_000_000
 _BEAM_REACH = 50.0
 
 
-def files_near(
-    files: Sequence[Path], crs: Crs, places: np.ndarray, reach: float, notes: Notes, monitor: Monitor
-) -> list[Path]:
-    """All but those whose header puts them beyond `reach` of every row of x and y, and is borne out by their data."""
+def files_around(files: Sequence[Path], crs: Crs, places: np.ndarray, reach: float, notes: Notes) -> list[Path]:
+    """Those within `reach` of any row of x and y."""
     require_planar(files[0], crs, np.empty((0, 3)))
-    near, doubted = [], 0
-    for done, path in enumerate(files):
-        monitor.advance(done / len(files))
-        extent = stated_extent(path, crs)
-        with np.errstate(invalid="ignore", over="ignore"):
-            gap = np.linalg.norm(np.clip(places, *extent) - places, axis=1).min()
-        if gap <= reach + _BEAM_REACH:
-            near.append(path)
-        elif not holds_its_data(extent, path, crs):
-            near.append(path)
-            doubted += 1
-    if len(near) < len(files):
-        notes.say(f"{len(files) - len(near):,} of {len(files):,} files lie far away, and were passed over.")
-    if doubted:
-        notes.warn(f"{doubted:,} files do not lie within the bounds in their header, so they were read in full.")
-    return near
+
+    def is_near(extent: np.ndarray) -> bool:
+        gap = np.linalg.norm(np.clip(places, *extent) - places, axis=1).min()
+        return bool(gap <= reach + _BEAM_REACH)
+
+    return files_near(files, crs, is_near, notes)
 
 
 def with_waveforms(source: Path, files: Sequence[Path], notes: Notes) -> list[Path]:

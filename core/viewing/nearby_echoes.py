@@ -24,7 +24,7 @@ from ..terrain.grid import Raster, grid_around
 from ..terrain.heights import TerrainModel
 from ..waveforms.settings import DecompositionSettings
 from .ground import patch_heights
-from .nearby import decomposed_near, files_near, map_position, nothing_there
+from .nearby import decomposed_near, files_around, map_position, nothing_there
 from .settings import GROUND_REACH
 from .traces import samples_of
 
@@ -98,7 +98,7 @@ def ground_under(
         return ground
     # The pass that draws the echoes tells about the files.
     unheard, parts, share, rng = Notes(SILENT), list[MapEchoes](), 1.0, np.random.default_rng(0)
-    near = files_near(files, crs, places[unknown], GROUND_REACH, unheard, monitor.part(0, 0.1))
+    near = files_around(files, crs, places[unknown], GROUND_REACH, unheard)
     for echoes, _ in echoes_near(near, crs, places[unknown], GROUND_REACH, unheard, monitor.part(0.1, 1)):
         parts.append(take_rows(echoes, rng.random(len(echoes.xyz)) < share))
         while sum(len(part.xyz) for part in parts) > _ECHOES_FOR_THE_GROUND:

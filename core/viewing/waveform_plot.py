@@ -17,7 +17,7 @@ from ..formats.sources import open_waveforms, stated_crs
 from ..monitor import LOG_ONLY, Monitor
 from ..notes import Notes, note_crs
 from ..terrain.heights import TerrainModel
-from .nearby import decomposed_near, files_near, map_position, nothing_there, with_waveforms
+from .nearby import decomposed_near, files_around, map_position, nothing_there, with_waveforms
 from .place import Place
 from .settings import PlotSettings
 from .traces import Traces, join_traces, traces_of
@@ -82,7 +82,7 @@ def view_waveforms(
     source, notes, every = Path(source), Notes(monitor), waveform_files(Path(source), monitor.info)
     crs, centre, reach = crs or stated_crs(every[0]), place.centre[None], place.reach
     note_crs(notes, crs)
-    files = with_waveforms(source, files_near(every, crs, centre, reach, notes, monitor.part(0, 0.1)), notes)
+    files = with_waveforms(source, files_around(every, crs, centre, reach, notes), notes)
     found, skipped = _Collection(place), Counter[str]()
     for number, path in enumerate(files):
         part = monitor.part(0.1, 1).step(number, len(files))

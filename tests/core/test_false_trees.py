@@ -165,7 +165,7 @@ def test_a_step_between_tiles_is_in_doubt(segment, tmp_path):
     save(tmp_path / "tiles" / "north.las", points[is_north] + [0, 0, 5, 0])
     save(tmp_path / "tiles" / "south.las", points[~is_north])
     doubt = segment(tmp_path / "tiles").notes.doubts[0]
-    assert "north lies +5.0 m from south" in doubt
+    assert "north lies 5.0 m over south" in doubt
 
 
 def test_a_step_between_strips_is_in_doubt(segment, tmp_path):
@@ -173,7 +173,7 @@ def test_a_step_between_strips_is_in_doubt(segment, tmp_path):
     strip = 1 + np.arange(len(points)) % 2
     points[strip == 2, 2] += 3
     doubts = segment(save(tmp_path / "strips.las", points, point_source_id=strip)).notes.doubts
-    assert "strip 2 lies +3.0 m from strip 1" in doubts[0]
+    assert "strip 2 lies 3.0 m over strip 1" in doubts[0]
 
 
 def test_a_mast_is_named_with_its_place(segment):

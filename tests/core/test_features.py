@@ -9,7 +9,7 @@ from fw_species.core.features.catalogue import Band, Need, describe, plan_featur
 from fw_species.core.features.envelope import Envelopes
 from fw_species.core.features.settings import PAPER_BIN_COUNTS, PAPER_RADII, CrownBase, FeatureGroup, FeatureSettings
 from fw_species.core.survey.features import compute_features
-from fw_species.core.survey.measuring import point_jobs
+from fw_species.core.survey.measuring import tile_features
 
 
 @pytest.fixture
@@ -75,7 +75,7 @@ def test_moving_reordering_and_neighbours_change_nothing(measure, monkeypatch, s
         "HeightAboveGround": np.float32(xyz[:, 2]),
     }
     alone = measure(xyz, **attributes)
-    monkeypatch.setattr(point_jobs, "_POINTS_AT_ONCE", int(2.5 * count))
+    monkeypatch.setattr(tile_features, "_POINTS_AT_ONCE", int(2.5 * count))
     order = rng.permutation(4 * count)
     together = {name: np.tile(values, 4)[order] for name, values in attributes.items()}
     tree = np.repeat([4_000_000_000, 2, 9, 5], count)[order]

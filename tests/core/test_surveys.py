@@ -198,7 +198,7 @@ def test_cancelled_run_goes_on_but_reuses_nothing_of_other_inputs_or_settings(ti
     with pytest.raises(CancelledError):
         run(0.8)
     done, count = reused(monitor, "Segmenting")
-    assert 0 < done < count and reused(monitor, "Finding heights") == (count, count)
+    assert 0 < done < count and reused(monitor, "Reading") == (6, 6)
 
     # Neither its size nor its time gives the change away.
     changed = laspy.read(path := tiled / "tile_0.laz")

@@ -1,12 +1,15 @@
-"""Advanced parameters that overrule what is otherwise read from a table."""
+"""Advanced parameters: optional choices, and values that are typed as a list."""
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from qgis.core import QgsProcessingParameterEnum, QgsProcessingParameterString
 
+from ....core.errors import FwSpeciesError
+from ....core.formats.text_table import parse_number
 from ..run import Run
 
 if TYPE_CHECKING:
@@ -30,3 +33,14 @@ def add_values(algorithm: Algorithm, name: str, label: str, hint: str) -> None:
 def typed_values(run: Run, name: str) -> list[str]:
     text = run.value("String", name)
     return [value.strip() for value in text.split(";" if ";" in text else ",") if value.strip()]
+
+
+def typed_numbers(run: Run, name: str, example: str, whole: bool = False) -> tuple[float, ...]:
+    """A comma between digits is a decimal one, unless the numbers are whole or have decimal points."""
+    text = run.value("String", name)
+    bare = re.sub(r"n?m\b", " ", text)
+    separators = r"[\s;,]+" if whole or "." in bare or re.fullmatch(r"\s*\d+(,\d+){2,}\s*", bare) else r"(?:,?\s|;)+"
+    values = tuple(parse_number(word) for word in re.split(separators, bare) if word)
+    if not all(abs(value) < 1e9 and not (whole and value % 1) for value in values):
+        raise FwSpeciesError(f"{name} cannot be read from '{text}'; write it like {example}.")
+    return values

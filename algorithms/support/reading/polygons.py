@@ -10,7 +10,9 @@ from qgis.core import QgsCoordinateReferenceSystem, QgsCoordinateTransform, QgsC
 from ....core.errors import FileError
 from ....core.formats.crs import Crs
 from ....core.polygons import Rings
+from ....core.survey.area import Area
 from ..run import Run
+from ..writing.layers import all_features
 from .crs import defined, layer_crs
 
 
@@ -45,3 +47,14 @@ def ring_reader(run: Run, name: str, own_crs: QgsCoordinateReferenceSystem, crs:
         )
 
     return rings_of
+
+
+def read_area(run: Run, crs: Crs) -> Area | None:
+    if not run.is_set("AREA"):
+        return None
+    source = run.value("Source", "AREA")
+    if source is None:
+        raise FileError(run.text("AREA"), "is not a layer that QGIS can open", "choose a polygon layer")
+    name = source.sourceName() or "AREA"
+    rings_of = ring_reader(run, name, source.sourceCrs(), crs)
+    return Area(name, tuple(rings_of(row.geometry()) for row in all_features(source, run.monitor.part(0, 0))))

@@ -1,4 +1,4 @@
-"""One run over a survey: its work folder, its threads or cluster, and the outputs that wait for its end."""
+"""One run over a survey: its work folder, its workers, and the outputs that wait for its end."""
 
 from __future__ import annotations
 
@@ -11,6 +11,7 @@ from typing import Any
 from ...blas import one_blas_thread
 from ...errors import CancelledError, ClusterError, FileError, SurveyError, UnwritableError
 from ...formats.virtual_cloud import ToDegrees
+from ...machine import core_count, memory_size
 from ...monitor import Monitor
 from ...notes import Notes
 from ...threads import worker_count
@@ -18,8 +19,9 @@ from ...version import build
 from ..settings import EngineSettings
 from .cluster import Cluster, ClusterRunner
 from .digests import Digest, Source, source_of
-from .local import ThreadRunner
+from .local import ProcessRunner, ThreadRunner
 from .losses import Losses
+from .processes import Processes
 from .progress import Progress, Step
 from .stored import Stored, names_in
 from .tasks import Runner, Work
@@ -28,6 +30,11 @@ from .work_folder import NO_ROOM, WorkFolder, usual_work_folder
 # After these, the same run can succeed. After any other error, only a long run's results are worth their space.
 _INTERRUPTIONS = (CancelledError, ClusterError, SurveyError, UnwritableError, MemoryError, KeyboardInterrupt)
 _JOBS_IN_A_LONG_RUN = 100
+# Under this many points or pulses, processes take longer to start than they save.
+_WORTH_PROCESSES = 2_000_000
+_MOST_PROCESSES = 16
+# In bytes: what a process takes without a job. All jobs together get this share of the machine's memory.
+_IDLE_PROCESS, _MEMORY_SHARE = 1.5e8, 0.5
 
 
 class Engine:
@@ -48,7 +55,8 @@ class Engine:
         self._deliveries: list[Callable[[], None]] = []
         self._finished: set[str] = set()
         self._blas = ExitStack()
-        self.workers = settings.workers or worker_count()
+        self._processes: Processes | None = None
+        self._has_fallen_back = False
         self.losses = Losses(settings.skip_damaged, monitor)
 
     def __enter__(self) -> Engine:
@@ -73,6 +81,8 @@ class Engine:
             raise
         finally:
             self._blas.close()
+            if self._processes:
+                self._processes.stop()
             if self._cluster:
                 self._cluster.close()
             worth = failure and (issubclass(failure, _INTERRUPTIONS) or len(self._finished) >= _JOBS_IN_A_LONG_RUN)
@@ -92,9 +102,13 @@ class Engine:
             self._sources[path] = source_of(path)
         return self._sources[path]
 
-    def check_workers_see(self, sources: Sequence[Source]) -> None:
+    def expect(self, sources: Sequence[Source], points: int) -> None:
+        """Gets workers ready for these files, which hold so many points or pulses."""
+        count = self._settings.workers or min(core_count(), _MOST_PROCESSES, self._fitting(2 * _IDLE_PROCESS))
         if self._cluster:
             self._cluster.require(sources)
+        elif points >= _WORTH_PROCESSES and count > 1 and not self._processes:
+            self._processes = Processes(count)
 
     def at_end(self, deliver: Callable[[], None]) -> None:
         self._deliveries.append(deliver)
@@ -168,10 +182,27 @@ class Engine:
     def _runner(self, step: Step, work: Work, monitor: Monitor) -> Runner:
         if self._cluster:
             return ClusterRunner(work, self._cluster)
-        workers = max(min(self.workers, self._settings.workers or step.most_threads, len(step.sizes)), 1)
-        # A job that holds most of the work would otherwise leave the other cores idle.
-        dominant = 1.5 * max(step.sizes, default=0) > sum(step.sizes)
-        return ThreadRunner(work, workers, self.workers if dominant else self.workers // workers, monitor)
+        # A job that holds most of the work would leave the other cores idle, unless it has threads of its own.
+        is_dominated = 1.5 * max(step.sizes, default=0) > sum(step.sizes)
+        processes = None if is_dominated else self._ready_processes(monitor)
+        cores = processes.count if processes else self._settings.workers or worker_count()
+        workers = max(min(cores, self._settings.workers or self._fitting(step.memory), len(step.sizes)), 1)
+        if processes and workers > 1:
+            return ProcessRunner(work, workers, min(cores // workers, worker_count()), processes)
+        return ThreadRunner(work, workers, cores if is_dominated else cores // workers, monitor)
+
+    def _ready_processes(self, monitor: Monitor) -> Processes | None:
+        if not self._processes or self._has_fallen_back:
+            return None
+        problem = self._processes.problem(monitor)
+        if problem:
+            self._has_fallen_back = True
+            self._processes.stop()
+            monitor.info(f"The jobs run on threads, which are slower, since worker processes failed ({problem}).")
+        return None if problem else self._processes
+
+    def _fitting(self, job_memory: float) -> int:
+        return int(_MEMORY_SHARE * memory_size() / (job_memory + _IDLE_PROCESS))
 
     def _has_results(self) -> bool:
         return any(self.folder.glob("*/*.arrays"))

@@ -19,8 +19,8 @@ class Step:
     title: str
     unit: str
     sizes: Sequence[float]
-    most_threads: int = 1000
-    """So many jobs fit in memory at once."""
+    memory: float = 2e8
+    """The bytes that its largest job takes."""
 
 
 class Progress:

@@ -18,7 +18,7 @@ from ...formats.files import unwritable
 from ...terrain.grid import Grid, Raster
 from .stored import Stored
 
-_BYTES_IN_MEMORY = 100_000_000
+_BYTES_IN_MEMORY = 150_000_000
 _ZEROS_AT_ONCE = 2**24
 
 
@@ -80,16 +80,17 @@ def gathered(blocks: Iterable[np.ndarray], width: int) -> np.ndarray:
     return table
 
 
-def raster_values(raster: Raster) -> dict[str, Any]:
+def raster_values(name: str, raster: Raster) -> dict[str, Any]:
     grid = raster.grid
-    return {"raster": raster.values, "grid": [grid.cell, grid.first_column, grid.first_row]}
+    return {name: raster.values, f"{name}.grid": [grid.cell, grid.first_column, grid.first_row]}
 
 
 class StoredRasters(Sequence[Raster]):
     """Each is read when it is asked for, so they last only as long as the work folder."""
 
-    def __init__(self, results: Sequence[Stored]) -> None:
-        self._results = [result for result in results if "grid" in result.plain()]
+    def __init__(self, name: str, results: Sequence[Stored]) -> None:
+        self._name = name
+        self._results = [result for result in results if f"{name}.grid" in result.plain()]
 
     def __len__(self) -> int:
         return len(self._results)
@@ -100,6 +101,6 @@ class StoredRasters(Sequence[Raster]):
     def __getitem__(self, index: slice) -> StoredRasters: ...
     def __getitem__(self, index: int | slice) -> Raster | StoredRasters:
         if isinstance(index, slice):
-            return StoredRasters(self._results[index])
-        values, (cell, column, row) = self._results[index].read(("raster", "grid")).values()
+            return StoredRasters(self._name, self._results[index])
+        values, (cell, column, row) = self._results[index].read((self._name, f"{self._name}.grid")).values()
         return Raster(Grid(cell, column, row, values.shape), values)

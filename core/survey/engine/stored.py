@@ -19,6 +19,7 @@ Values = Union[Mapping[str, Any], Iterable[tuple[str, Any]]]
 """Arrays and JSON values by name. Pairs that are made one by one are never all in memory."""
 
 _END = b"FWSTORED"
+_SHORT = 100
 
 
 @dataclass(frozen=True)
@@ -29,11 +30,13 @@ class Stored:
         arrays, plain = {}, {}
         with staged(self.path) as draft, draft.open("wb") as file:
             for name, value in values.items() if isinstance(values, Mapping) else values:
-                if isinstance(value, np.ndarray):
-                    arrays[name] = file.tell(), dtype_to_descr(value.dtype), value.shape
-                    file.write(np.ascontiguousarray(value).reshape(-1).view(np.uint8).data)
-                else:
+                if not isinstance(value, np.ndarray):
                     plain[name] = value
+                    continue
+                is_constant = _is_constant(value)
+                arrays[name] = file.tell(), dtype_to_descr(value.dtype), value.shape, is_constant
+                written = np.ascontiguousarray(value[:1] if is_constant else value)
+                file.write(written.reshape(-1).view(np.uint8).data)
             start = file.tell()
             file.write(json.dumps([arrays, plain], default=lambda number: number.item()).encode())
             file.write(start.to_bytes(8, "little") + _END)
@@ -54,9 +57,11 @@ class Stored:
         with self._opened() as (_, _, plain):
             return plain
 
-    def everything(self) -> dict[str, Any]:
-        with self._opened() as (file, arrays, plain):
-            return plain | {name: _rows(file, place, None) for name, place in arrays.items()}
+    def starting_with(self, prefix: str) -> dict[str, Any]:
+        """All values whose names do, by the rest of their names."""
+        with self._opened() as (_, arrays, plain):
+            names = [name for name in (*arrays, *plain) if name.startswith(prefix)]
+        return {name.removeprefix(prefix): value for name, value in self.read(names).items()}
 
     def read(self, names: Iterable[str], spans: np.ndarray | None = None) -> dict[str, Any]:
         """`spans` has the first row and the end of each stretch of the arrays that is wanted."""
@@ -98,10 +103,22 @@ def _contents(file: BinaryIO) -> tuple[dict[str, Any], dict[str, Any]]:
     return json.loads(file.read(end - start))
 
 
+def _is_constant(column: np.ndarray) -> bool:
+    """Most clouds leave many attributes blank, and one value then stands for the whole column."""
+    if column.ndim != 1 or len(column) < _SHORT or column.dtype.kind not in "biuf":
+        return False
+    bits = column.view(f"u{column.itemsize}")
+    return bool((bits[::_SHORT] == bits[0]).all() and (bits == bits[0]).all())
+
+
 def _rows(file: Any, place: list[Any], spans: np.ndarray | None) -> np.ndarray:
-    start, descr, shape = place
+    start, descr, shape, is_constant = place
     stretches = [(0, shape[0])] if spans is None else spans.tolist()
     rows = np.empty((sum(end - first for first, end in stretches), *shape[1:]), descr_to_dtype(descr))
+    if is_constant:
+        file.seek(start)
+        rows[:] = np.frombuffer(file.read(rows.itemsize), rows.dtype)
+        return rows
     space, done = rows.reshape(-1).view(np.uint8), 0
     size = len(space) // max(len(rows), 1)
     for first, end in stretches:

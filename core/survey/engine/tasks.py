@@ -1,4 +1,4 @@
-"""One job as it runs, on a thread or on a worker of a cluster."""
+"""One job as it runs, on a thread, in a process or on a worker of a cluster."""
 
 from __future__ import annotations
 

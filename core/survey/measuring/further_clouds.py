@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy.spatial import cKDTree
@@ -12,13 +14,16 @@ from ...arrays import ranks_within, take_rows
 from ...errors import FileError
 from ...features.crown_points import Returns
 from ...features.shift import LARGEST_SHIFT, estimate_shift
-from ...formats.classes import is_marked_noise
+from ...formats.classes import NOISE, is_marked_noise
 from ...monitor import Monitor
 from ...notes import Notes
 from ...threads import map_in_order
+from ..engine.stored import Stored
+from ..stages.run import read_survey
+from ..stages.stage import LoadedTile, Stage, TileJob, TileWork, job_for, take_through, works_of
 from ..tiling.blocks import Window, WindowPoints, block_keys, places_of, read_points
 from ..tiling.clouds import CloudSurvey
-from ..tiling.tiles import Tiling
+from ..tiling.tiles import Tile, Tiling
 from .open_sensor import OpenSensor, ReturnReader
 
 # A point farther than this from all of the first cloud, in metres, belongs to no tree.
@@ -44,24 +49,46 @@ class Members:
         return self.tree[rows], take_rows(self.points, self.row[rows])
 
 
-class FurtherCloud:
-    """In tiles. `shift` is to be added to its points, and is the same for the whole survey."""
+@dataclass(frozen=True)
+class FurtherPlan:
+    """`works` calibrate a further cloud's tile, if that is needed, and `shift` is to be added to its points."""
+
+    reader: ReturnReader
+    works: tuple[TileWork, ...]
+    shift: np.ndarray
+
+
+class FurtherCloud(Stage):
+    """It has tiles of its own, which are loaded where the first cloud's are."""
 
     def __init__(
         self, sensor: OpenSensor, survey: CloudSurvey, first: Tiling, with_shift: bool, notes: Notes, monitor: Monitor
     ) -> None:
-        self.reader, self._path, self._notes = sensor.reader, sensor.path, notes
-        self.tiling = Tiling(survey, sensor.reader.columns, monitor)
-        if noise := self.tiling.marked_noise:
-            notes.say(f"Skipped {noise:,} points of {sensor.path.name} that are marked as noise.")
-        if noise == survey.count:
+        self._path, self._notes, self._calibration = sensor.path, notes, sensor.calibration
+        self.attributes = sensor.reader.attributes
+        self._stages: list[Stage] = [sensor.calibration, self] if sensor.calibration else [self]
+        if sensor.calibration:
+            monitor.info(f"{sensor.path.name} is calibrated by itself:")
+        self.tiling = read_survey(survey, self._stages, monitor)
+        self._noise = int(self.tiling.class_counts[list(NOISE)].sum())
+        if self._noise:
+            notes.say(f"Skipped {self._noise:,} points of {sensor.path.name} that are marked as noise.")
+        if self._noise == self.tiling.count:
             raise FileError(sensor.path, "has only noise points", "check its classes")
         sensor.note_intensity(self.tiling, notes)
         window = self._best_shared_window(first)
-        self.shift = self._shift(first, window) if with_shift else np.zeros(3)
+        shift = self._shift(first, window) if with_shift else np.zeros(3)
+        self.plan = FurtherPlan(sensor.reader, works_of(self._stages), shift)
 
-    def note_result(self, tally: Counter[str]) -> None:
-        """From the sum of what `join` has counted."""
+    def job_at(self, tile: Tile) -> TileJob:
+        return job_for(self._stages, self.tiling.tile(tile.own, tile.window))
+
+    def finish(self, results: Sequence[Stored], monitor: Monitor) -> None:
+        """From the results of the first cloud's tiles."""
+        facts = [result.plain().get(f"joined_{self.plan.reader.first_source}") for result in results]
+        tally = sum((Counter(one["tally"]) for one in facts if one), Counter[str]())
+        if self._calibration:
+            self._calibration.sum_up([one["counted"] for one in facts if one])
         if not tally["near"]:
             raise FileError(self._path, *_NOT_NEAR)
         if tally["near"] < _SUSPECT_SHARE * tally["among"]:
@@ -70,7 +97,7 @@ class FurtherCloud:
                 "let the shift be estimated."
             )
         self._notes.say(
-            f"{tally['joined']:,} of the {self.tiling.survey.count - self.tiling.marked_noise:,} points of "
+            f"{tally['joined']:,} of the {self.tiling.count - self._noise:,} points of "
             f"{self._path.name} joined a tree; {tally['far']:,} lie over {_REACH:g} m from the first cloud."
         )
 
@@ -86,7 +113,7 @@ class FurtherCloud:
         return Window(column, row, column + 1, row + 1).grown(side // 2 + 1)
 
     def _shift(self, first: Tiling, window: Window) -> np.ndarray:
-        read = (read_points(tiling.parts_in(window), window, ["classification"]) for tiling in (first, self.tiling))
+        read = (read_points(tiling.tile(window, window).parts, window) for tiling in (first, self.tiling))
         fixed, moving = (points.xyz[~is_marked_noise(points.columns["classification"])] for points in read)
         shift = estimate_shift(fixed, moving, self._notes.check) if len(fixed) and len(moving) else None
         if shift is None:
@@ -101,10 +128,30 @@ class FurtherCloud:
         return shift
 
 
-class CloudJoiner:
+def join_further_clouds(
+    first: Members, plans: Sequence[FurtherPlan], jobs: Sequence[TileJob], tile: LoadedTile
+) -> tuple[list[Members], dict[str, Any]]:
+    """The further sensors' points in the tile's trees, and what their stages want back."""
+    present = [(plan, job) for plan, job in zip(plans, jobs) if job[0].parts]
+    members: list[Members] = []
+    result: dict[str, Any] = {}
+    if not present:
+        return members, result
+    joiner = _CloudJoiner(first, tile.own, tile.task.threads)
+    for plan, job in present:
+        further, found = take_through(plan.works, job, tile.task)
+        joined, tally = joiner.join(plan.reader, further.points, plan.shift)
+        members.append(joined)
+        counted = found.get("counted", np.zeros(0)).tolist()
+        result[f"joined_{plan.reader.first_source}"] = {"tally": tally, "counted": counted}
+        result |= plan.reader.gains(further.points)
+    return members, result
+
+
+class _CloudJoiner:
     """A point joins the trees of the nearest point in the first cloud, in 3D, and takes its ground."""
 
-    def __init__(self, first: Members, own: Window | None, threads: int) -> None:
+    def __init__(self, first: Members, own: Window, threads: int) -> None:
         self._first, self._own, self._threads = first, own, threads
         self._index = cKDTree(first.points.xyz, balanced_tree=False, compact_nodes=False)
 
@@ -129,8 +176,6 @@ class CloudJoiner:
 
     def _overlap(self, xyz: np.ndarray, near: np.ndarray) -> dict[str, int]:
         """Of the tile's own points. Those `among` lie within the bounds of the near ones."""
-        if not self._own:
-            return {}
         own = self._own.holds(xyz[:, 0], xyz[:, 1])
         xy, near = xyz[own, :2], near[own]
         among = ((xy >= xy[near].min(axis=0, initial=np.inf)) & (xy <= xy[near].max(axis=0, initial=-np.inf))).all(

@@ -1,8 +1,7 @@
-"""Checks a sensor's files, and reads what their points hold."""
+"""A sensor's checked files, and which of their attributes the features are made of."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -12,13 +11,11 @@ from ...arrays import take_rows
 from ...calibration.gains import CalibratedEchoes, summed_by_pulse
 from ...features.catalogue import Need
 from ...features.crown_points import Returns
-from ...formats.cloud import Cloud, Points
 from ...formats.sources import shared_wavelength
 from ...notes import Notes
-from ..engine.engine import Engine
-from ..sensors import Sensor
+from ..stages.calibration import CalibrationStage
 from ..tiling.blocks import WindowPoints
-from ..tiling.clouds import CloudSurvey, Draft
+from ..tiling.clouds import CloudSurvey
 from ..tiling.tiles import Tiling
 from ..tiling.waveforms import WaveformSurvey
 
@@ -30,12 +27,6 @@ _OPTIONAL = {
     "cross_section": (Need.CROSS_SECTION, ("cross_section",)),
     "reflectance": (Need.REFLECTANCE, ("cal_reflectance",)),
 }
-_COUNTS = {
-    "source": "scanner_channel",
-    "return_number": "return_number",
-    "return_count": "number_of_returns",
-    "flagged": "cal_flags",
-}
 
 
 @dataclass(frozen=True)
@@ -46,39 +37,40 @@ class ReturnReader:
     first_source: int
 
     @property
-    def names(self) -> tuple[str, ...]:
-        return ("classification", *_COUNTS, *self.measures)
-
-    def columns(self, cloud: Cloud, points: Points) -> dict[str, np.ndarray]:
-        columns = {column: cloud.column(points, name, np.uint8) for column, name in _COUNTS.items()}
-        for column, name in self.measures.items():
-            values = cloud.measured(points, name, np.float64 if column == "time" else np.float32)
-            known = np.isfinite(values) & (values > 0 if column == "width" else column != "intensity" or values.any())
-            columns[column] = np.where(known, values, values.dtype.type(np.nan))
-        return columns
+    def attributes(self) -> tuple[str, ...]:
+        return ("scanner_channel", "return_number", "number_of_returns", "cal_flags", *self.measures.values())
 
     def returns(self, points: WindowPoints, height: np.ndarray | None = None) -> Returns:
-        columns, blank = points.columns, np.broadcast_to(np.float32(np.nan), len(points.xyz))
+        columns, size = points.columns, len(points.xyz)
         return Returns(
             xyz=points.xyz,
-            height=blank if height is None else height,
-            source=columns["source"] + np.uint8(self.first_source),
-            joined=np.full(len(blank), self.first_source > 0),
+            height=self._measure(points, "none") if height is None else height,
+            source=columns["scanner_channel"].astype(np.uint8) + np.uint8(self.first_source),
+            joined=np.full(size, self.first_source > 0),
             return_number=columns["return_number"],
-            return_count=columns["return_count"],
-            flagged=columns["flagged"] > 0,
-            **{name: columns.get(name, blank) for name in ("intensity", *_OPTIONAL)},
+            return_count=columns["number_of_returns"],
+            flagged=columns["cal_flags"] > 0,
+            **{name: self._measure(points, name) for name in ("intensity", *_OPTIONAL)},
         )
 
     def gains(self, points: WindowPoints) -> dict[str, object]:
         """What calibration did to each pulse, to be stored; nothing unless the points are calibrated echoes."""
         if "time" not in self.measures:
             return {}
-        echoes = CalibratedEchoes(*(points.columns[name] for name in ("time", "source", "intensity", "energy")))
+        strengths = (self._measure(points, name) for name in ("intensity", "energy"))
+        echoes = CalibratedEchoes(points.columns["gps_time"], points.columns["scanner_channel"], *strengths)
         echoes = take_rows(echoes, np.isfinite(echoes.time + echoes.calibrated) & (echoes.energy > 0))
         pulses = summed_by_pulse(echoes)
         values = {**vars(pulses), "counts": [len(echoes.time), len(pulses.time)]}
         return {gain_name(self.first_source, name): value for name, value in values.items()}
+
+    def _measure(self, points: WindowPoints, name: str) -> np.ndarray:
+        """NaN where it is unknown."""
+        if self.measures.get(name) not in points.columns:
+            return np.broadcast_to(np.float32(np.nan), len(points.xyz))
+        values = points.columns[self.measures[name]].astype(np.float32, copy=False)
+        is_known = np.isfinite(values) & (values > 0 if name == "width" else True)
+        return values if is_known.all() else np.where(is_known, values, np.float32(np.nan))
 
 
 def gain_name(first_source: int, name: str) -> str:
@@ -86,34 +78,44 @@ def gain_name(first_source: int, name: str) -> str:
 
 
 class OpenSensor:
-    """A sensor whose files have been checked. An attribute counts only if all its clouds have it."""
+    """The first has the `number` 0. An attribute counts if all its clouds have it, or its `calibration` makes it."""
 
-    def __init__(self, sensor: Sensor, number: int, engine: Engine, notes: Notes, drafts: Sequence[Draft] = ()) -> None:
-        self.path = Path(sensor.cloud or sensor.waveforms or "")
+    def __init__(
+        self,
+        number: int,
+        survey: CloudSurvey | None,
+        waveforms: WaveformSurvey | None,
+        calibration: CalibrationStage | None = None,
+    ) -> None:
+        self.survey, self.waveforms, self.calibration = survey, waveforms, calibration
+        self.path = survey.path if survey else waveforms.path if waveforms else Path()
         self.sources = tuple(range(number * CHANNELS, (number + 1) * CHANNELS))
-        self.survey = CloudSurvey(self.path, sensor.crs, engine, notes, drafts) if sensor.cloud else None
-        self.waveforms = WaveformSurvey(Path(sensor.waveforms), sensor.crs, engine, notes) if sensor.waveforms else None
-        opened = (*(self.survey.clouds if self.survey else ()), *(self.waveforms.files if self.waveforms else ()))
+        opened = (*(survey.clouds if survey else ()), *(waveforms.files if waveforms else ()))
         self.wavelength = shared_wavelength([file.path for file in opened])
-        self.strength = self._first_held(_STRENGTHS)
-        measures = {column: name for column, (_, names) in _OPTIONAL.items() if (name := self._first_held(names))}
-        needs = [_OPTIONAL[column][0] for column in measures]
-        self.has = frozenset([*needs, *[Need.INTENSITY] * bool(self.survey), *[Need.WAVEFORMS] * bool(self.waveforms)])
-        if self.waveforms and self.strength == "cal_intensity" and all(map(self._holds, ("gps_time", "echo_energy"))):
+
+    @property
+    def has(self) -> frozenset[Need]:
+        needs = [need for need, names in _OPTIONAL.values() if self._first_held(*names)]
+        return frozenset([*needs, *[Need.INTENSITY] * bool(self.survey), *[Need.WAVEFORMS] * bool(self.waveforms)])
+
+    @property
+    def reader(self) -> ReturnReader:
+        measures = {"intensity": self._first_held(*_STRENGTHS)}
+        measures |= {column: self._first_held(*names) for column, (_, names) in _OPTIONAL.items()}
+        is_calibrated = measures["intensity"] == "cal_intensity"
+        if self.waveforms and is_calibrated and self._first_held("gps_time") and self._first_held("echo_energy"):
             measures |= {"time": "gps_time", "energy": "echo_energy"}
-        self.reader = ReturnReader({"intensity": self.strength, **measures}, self.sources[0])
+        return ReturnReader({column: name for column, name in measures.items() if name}, self.sources[0])
 
     def note_intensity(self, tiling: Tiling, notes: Notes) -> None:
-        if "intensity" not in tiling.filled:
+        strength = self._first_held(*_STRENGTHS)
+        if strength not in tiling.filled | tiling.survey.computed:
             notes.warn(f"{self.path.name} holds no intensities, so its intensity features are empty.")
-        elif self.strength != "cal_intensity":
+        elif strength != "cal_intensity":
             notes.warn(
-                f"Intensity features use the uncalibrated {self.strength} of {self.path.name}. "
+                f"Intensity features use the uncalibrated {strength} of {self.path.name}. "
                 "Run Calibrate intensity first to make them comparable."
             )
 
-    def _holds(self, name: str) -> bool:
-        return bool(self.survey and self.survey.has(name))
-
-    def _first_held(self, names: Sequence[str]) -> str:
-        return next(filter(self._holds, names), "")
+    def _first_held(self, *names: str) -> str:
+        return next(filter(self.survey.has, names), "") if self.survey else ""

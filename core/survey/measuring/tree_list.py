@@ -14,7 +14,9 @@ from ...notes import Notes
 from ..tiling.clouds import CloudSurvey
 from ..tiling.tiles import Tiling
 from ..tree_clouds import CrownPolygons
-from .census import Census
+from .tree_numbers import Extents
+
+_WIDEST_TREE = 80.0
 
 
 @dataclass(frozen=True)
@@ -58,15 +60,15 @@ def id_attribute(survey: CloudSurvey, settings: FeatureSettings, crowns: CrownPo
 
 def list_trees(
     tiling: Tiling,
-    census: Census,
+    extents: Extents | None,
     attribute: str,
     settings: FeatureSettings,
     crowns: CrownPolygons | None,
     notes: Notes,
 ) -> TreeList:
     path = tiling.survey.path
-    if attribute and not crowns:
-        return _by_attribute(census, attribute, notes)
+    if extents and not crowns:
+        return _by_attribute(extents)
     if not crowns:
         raise FileError(path, "has no trees", "give crown polygons")
     boxes = np.empty((2, len(crowns.rings), 2))
@@ -74,9 +76,10 @@ def list_trees(
         notes.check()
         corners = np.concatenate(rings) if rings else np.full((1, 2), np.nan)
         boxes[:, place] = corners.min(axis=0), corners.max(axis=0)
-    if attribute:
-        trees = _by_attribute(census, attribute, notes)
-        if (polygon := _polygons_by_id(trees, crowns, boxes, tiling, notes)) is not None:
+    if extents:
+        trees = _by_attribute(extents)
+        polygon = _polygons_by_id(trees, crowns, boxes, tiling)
+        if polygon is not None:
             return replace(trees, polygon=polygon)
         if settings.tree_source == TreeSource.ATTRIBUTE:
             problem = f"has no crowns whose ids match the trees of {path.name}"
@@ -85,20 +88,43 @@ def list_trees(
     return _by_polygons(crowns, boxes, tiling, notes)
 
 
-def _by_attribute(census: Census, attribute: str, notes: Notes) -> TreeList:
-    trees = census.trees
-    ids = trees.id
-    if np.any(ids % 1) or np.any(ids > 2**53):
+def note_trees(
+    trees: TreeList, attribute: str, without_tree: int, crowns: CrownPolygons | None, notes: Notes
+) -> np.ndarray:
+    """Once it is known which numbers are trees. Gives their ids."""
+    if trees.by_polygons:
+        return trees.tree_id
+    wide = np.count_nonzero((trees.high - trees.low).max(axis=1) > _WIDEST_TREE)
+    if wide:
+        notes.warn(
+            f"{wide:,} trees are over {_WIDEST_TREE:g} m wide. Check that {attribute} is used for one tree each."
+        )
+    count, shaped = len(trees.key), np.count_nonzero(trees.polygon >= 0)
+    if not _are_whole(trees.key):
         notes.warn(f"{attribute} does not hold whole numbers, so tree_id numbers its values from the lowest up.")
-        ids = np.arange(len(ids)) + 1
-    notes.say(f"{attribute} numbers {len(ids):,} trees; {census.without_tree:,} points belong to none.")
-    none = np.full(len(ids), -1)
-    return TreeList(ids.astype(np.int64), trees.id, trees.top[:, :2], trees.low, trees.high, none, by_polygons=False)
+    notes.say(f"{attribute} numbers {count:,} trees; {without_tree:,} points belong to none.")
+    if crowns and shaped < count:
+        notes.warn(f"{count - shaped:,} trees have no crown in {crowns.name} and are written without a shape.")
+    if crowns and shaped < len(crowns.rings):
+        unused = len(crowns.rings) - shaped
+        notes.warn(f"Skipped {unused:,} crowns that repeat an id, or do not lie over the tree with their id.")
+    return _ids_for(trees.key)
 
 
-def _polygons_by_id(
-    trees: TreeList, crowns: CrownPolygons, boxes: np.ndarray, tiling: Tiling, notes: Notes
-) -> np.ndarray | None:
+def _are_whole(keys: np.ndarray) -> bool:
+    return not (np.any(keys % 1) or np.any(keys > 2**53))
+
+
+def _ids_for(keys: np.ndarray) -> np.ndarray:
+    return keys.astype(np.int64) if _are_whole(keys) else np.arange(1, len(keys) + 1, dtype=np.int64)
+
+
+def _by_attribute(trees: Extents) -> TreeList:
+    none = np.full(len(trees.id), -1)
+    return TreeList(_ids_for(trees.id), trees.id, trees.top[:, :2], trees.low, trees.high, none, by_polygons=False)
+
+
+def _polygons_by_id(trees: TreeList, crowns: CrownPolygons, boxes: np.ndarray, tiling: Tiling) -> np.ndarray | None:
     """Each tree's polygon; None unless the polygons with the trees' ids lie over those trees."""
     size, tops, (low, high) = len(trees.tree_id), trees.anchor, boxes
     if not size:
@@ -112,10 +138,6 @@ def _polygons_by_id(
     rows, polygon = np.flatnonzero(over), np.full(size, -1)
     largest = rows[group_argmax(tree[rows], (high - low)[rows].prod(axis=1))]
     polygon[tree[largest]] = largest
-    if missing := size - len(largest):
-        notes.warn(f"{missing:,} trees have no crown in {crowns.name} and are written without a shape.")
-    if unused := len(crowns.rings) - len(largest):
-        notes.warn(f"Skipped {unused:,} crowns that repeat an id, or do not lie over the tree with their id.")
     return polygon
 
 

@@ -47,7 +47,7 @@ _SAMPLES_IN_A_BATCH, _GROUPS_IN_HAND = 4_000_000, 24
 
 @dataclass(frozen=True)
 class _Tracing:
-    """`groups` are the results of `measure_group`, whose crowns lie within the `extents`: west, south, east, north.
+    """`groups` are the results of `measure_tile`, whose crowns lie within the `extents`: west, south, east, north.
 
     Amplitudes are calibrated like the echoes of the sensor `gains_of`, or else `by_range`, or not at all.
     """

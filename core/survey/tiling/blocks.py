@@ -5,32 +5,25 @@ Within a block, points are ordered by position. So a window is the same array ho
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from ...arrays import ranks_within, run_starts
-from ...formats.classes import LOW_NOISE, OVERLAP, is_marked_noise
-from ...formats.cloud import Cloud, Points
+from ...arrays import run_starts
+from ...formats.classes import OVERLAP, is_marked_noise
 from ...terrain.grid import Raster
-from ...terrain.ground_checks import count_echoes
 from ..engine.stored import Stored
-from ..engine.tasks import Task
-from .clouds import Piece
 
 BLOCK = 32.0
 """In metres: wider than a crown and the neighbours that shape it."""
-
-ColumnReader = Callable[[Cloud, Points], Mapping[str, np.ndarray]]
 
 # Whole steps remove the last digits, in which files with different offsets disagree.
 _STEPS_PER_METRE, _Z_STEPS_PER_METRE = 1_000_000, 100_000
 _STEPS_PER_BLOCK = int(BLOCK) * _STEPS_PER_METRE
 _FARTHEST, _HIGHEST = 1e10, 21_000.0
 _POSITION_BITS = 52
-_SAMPLE_SIZE = 100_000
 
 
 @dataclass(frozen=True)
@@ -41,6 +34,10 @@ class Window:
     south: int
     east: int
     north: int
+
+    @classmethod
+    def square(cls, west: int, south: int, side: int) -> Window:
+        return cls(west, south, west + side, south + side)
 
     def grown(self, blocks: int = 1) -> Window:
         return Window(self.west - blocks, self.south - blocks, self.east + blocks, self.north + blocks)
@@ -69,7 +66,8 @@ class Part:
 class WindowPoints:
     """Block by block, with `counts` points in each. A point that several files hold is here once.
 
-    `same_as` gives the row here of each point in the parts, of which there were `part_counts`.
+    `same_as` gives the row here of each point in the parts, of which there were `part_counts`, and `piece_rows` each
+    one's row in its piece, if that was stored.
     """
 
     xyz: np.ndarray
@@ -78,18 +76,7 @@ class WindowPoints:
     counts: np.ndarray
     same_as: np.ndarray
     part_counts: np.ndarray
-
-    def rows_in(self, blocks: np.ndarray) -> np.ndarray:
-        place = np.searchsorted(self.blocks, blocks)
-        starts, counts = (np.cumsum(self.counts) - self.counts)[place], self.counts[place]
-        return np.repeat(starts, counts) + ranks_within(counts)
-
-    def layer(self, window: Window, **values: np.ndarray) -> dict[str, np.ndarray]:
-        """Values of these points, cut to a window, in the form that `read_layer` wants stored."""
-        inside = window.has(self.blocks)
-        rows = slice(None) if inside.all() else np.repeat(inside, self.counts)
-        index = {"blocks": self.blocks[inside], "counts": self.counts[inside]}
-        return index | {name: column[rows] for name, column in values.items()}
+    piece_rows: np.ndarray | None
 
 
 def block_keys(column: Any, row: Any) -> Any:
@@ -111,96 +98,83 @@ def places_of(blocks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return blocks >> 32, (blocks & (2**32 - 1)) - 2**31
 
 
-def sort_into_blocks(read_columns: ColumnReader, piece: Piece, task: Task) -> dict[str, Any]:
-    """Stores a piece with its classes, in which withheld points are noise, and each point's `row` in the piece."""
-    cloud, points = piece.read()
-    task.check()
-    xyz = cloud.xyz(points)
-    east, north = (
-        np.rint(np.clip(axis, -_FARTHEST, _FARTHEST) * _STEPS_PER_METRE).astype(np.int64) for axis in xyz.T[:2]
-    )
+def sort_into_blocks(xyz: np.ndarray, columns: Mapping[str, np.ndarray]) -> dict[str, Any]:
+    """Points with their columns, in the form that `read_points` wants stored."""
+    east, north = (_in_steps(axis, _FARTHEST, _STEPS_PER_METRE) for axis in xyz.T[:2])
     column, row = east // _STEPS_PER_BLOCK, north // _STEPS_PER_BLOCK
-    classes = np.where(points["withheld"], np.uint8(LOW_NOISE), np.asarray(points["classification"], np.uint8))
     columns = {
         "x": (east - column * _STEPS_PER_BLOCK).astype(np.int32),
         "y": (north - row * _STEPS_PER_BLOCK).astype(np.int32),
-        "z": np.rint(np.clip(xyz[:, 2], -_HIGHEST, _HIGHEST) * _Z_STEPS_PER_METRE).astype(np.int32),
-        "classification": classes,
-        "strip": np.asarray(points["point_source_id"], np.uint16),
-        **read_columns(cloud, points),
+        "z": _in_steps(xyz[:, 2], _HIGHEST, _Z_STEPS_PER_METRE).astype(np.int32),
+        **columns,
     }
     blocks, rank = _ranked(column, row)
-    order, step = _by_position(rank, _positions(columns), "quicksort"), len(xyz) // _SAMPLE_SIZE + 1
-    return {name: values.take(order, 0) for name, values in columns.items()} | {
-        "row": order.astype(np.uint32),
-        "blocks": blocks,
-        "counts": np.bincount(rank),
-        "sample_z": xyz[::step, 2].astype(np.float32),
-        "sample_classes": classes[::step],
-        "bounds": np.array([xyz.min(axis=0), xyz.max(axis=0)]),
-        "marked_noise": np.count_nonzero(is_marked_noise(classes)),
-        "echoes": count_echoes(np.asarray(points["return_number"]), np.asarray(points["number_of_returns"])),
-        "filled": [name for name, values in columns.items() if np.isfinite(values).any()],
-    }
+    order = _by_position(rank, _positions(columns), "quicksort")
+    ordered = {name: values.take(order, 0) for name, values in columns.items()}
+    return ordered | {"columns": list(columns), "blocks": blocks, "counts": np.bincount(rank)}
 
 
-def read_blocks(stored: Stored, window: Window, names: Sequence[str]) -> dict[str, np.ndarray]:
-    """These columns within the window, and its `blocks` with their `counts`."""
-    blocks, counts = stored.read(("blocks", "counts")).values()
+def read_points(parts: Sequence[Part], window: Window) -> WindowPoints:
+    """The column `part` is each point's place in `parts`. Where there is an `id`, the same point has the same id."""
+    found = [_read_blocks(part.stored, window) for part in parts]
+    part_counts = np.array([len(one["x"]) for one in found])
+    columns = {name: np.concatenate([one.pop(name) for one in found]) for name in list(found[0])}
+    blocks, rank = np.unique(columns.pop("blocks"), return_inverse=True)
+    rank = np.repeat(rank, columns.pop("counts"))
+    columns["part"] = np.repeat(np.arange(len(parts), dtype=np.min_scalar_type(len(parts))), part_counts)
+    piece_rows, same_as = columns.get("row"), np.arange(len(rank), dtype=np.uint32)
+    if len(parts) > 1:
+        order, same_as = _merged(parts, rank, columns)
+        rank = rank[order]
+        for name in columns:
+            columns[name] = columns[name].take(order, 0)
+    counts = np.bincount(rank, minlength=len(blocks))
+    xyz = np.empty((len(rank), 3), order="F")
+    for axis, (name, place) in enumerate(zip("xy", places_of(blocks))):
+        steps = np.repeat(place * _STEPS_PER_BLOCK, counts) + columns.pop(name)
+        np.divide(steps, _STEPS_PER_METRE, xyz[:, axis])
+    np.divide(columns.pop("z"), _Z_STEPS_PER_METRE, xyz[:, 2])
+    return WindowPoints(xyz, columns, blocks, counts, same_as, part_counts, piece_rows)
+
+
+def _in_steps(metres: np.ndarray, limit: float, steps_per_metre: int) -> np.ndarray:
+    return np.rint(np.clip(metres, -limit, limit) * steps_per_metre).astype(np.int64)
+
+
+def _read_blocks(stored: Stored, window: Window) -> dict[str, np.ndarray]:
+    """The columns within the window, and its `blocks` with their `counts`."""
+    names, blocks, counts = stored.read(("columns", "blocks", "counts")).values()
     inside = window.has(blocks)
     edges = np.flatnonzero(np.diff(np.r_[False, inside, False]))
     spans = np.r_[0, np.cumsum(counts)][edges].reshape(-1, 2)
     return stored.read(names, spans) | {"blocks": blocks[inside], "counts": counts[inside]}
 
 
-def read_layer(results: Sequence[Stored], window: Window, name: str) -> np.ndarray:
-    """A value for each point of a window, from the tiles that own its blocks."""
-    by_block: dict[int, np.ndarray] = {}
-    for result in results:
-        found = read_blocks(result, window, [name])
-        by_block.update(zip(found["blocks"].tolist(), np.split(found[name], np.cumsum(found["counts"]))))
-    return np.concatenate([by_block[block] for block in sorted(by_block)])
-
-
-def read_points(parts: Sequence[Part], window: Window, names: Sequence[str] = ()) -> WindowPoints:
-    """The column `part` is each point's place in `parts`. Where an `id` is read, the same point has the same id."""
-    several_files = len({part.file for part in parts}) > 1
-    stored_names = list(dict.fromkeys(["x", "y", "z", *names, *["classification"] * several_files]))
-    found = [read_blocks(part.stored, window, stored_names) for part in parts]
-    part_counts = np.array([len(one["x"]) for one in found])
-    columns = {name: np.concatenate([one.pop(name) for one in found]) for name in (*stored_names, "blocks", "counts")}
-    blocks, rank = np.unique(columns.pop("blocks"), return_inverse=True)
-    rank = np.repeat(rank, columns.pop("counts"))
-    columns["part"] = np.repeat(np.arange(len(parts), dtype=np.min_scalar_type(len(parts))), part_counts)
-    same_as = np.arange(len(rank), dtype=np.uint32)
-    if len(parts) > 1:
-        position = _positions(columns)
-        # Each part is in order already, and a stable sort only merges them.
-        order = _by_position(rank, position, "stable")
-        original = np.arange(len(order))
-        if several_files:
-            tree = columns["id"][order] if "id" in columns else None
-            file = np.array([part.file for part in parts], np.uint32)[columns["part"][order]]
-            original = _originals(
-                run_starts(position[order], rank[order]), file, tree, columns["classification"][order]
-            )
-        kept = original == np.arange(len(order))
-        same_as[order] = (np.cumsum(kept) - 1)[original]
-        order = order[kept]
-        columns, rank = {name: values.take(order, 0) for name, values in columns.items()}, rank[order]
-    counts, xyz = np.bincount(rank, minlength=len(blocks)), np.empty((len(rank), 3), order="F")
-    for axis, (name, place) in enumerate(zip("xy", places_of(blocks))):
-        np.divide(np.repeat(place * _STEPS_PER_BLOCK, counts) + columns.pop(name), _STEPS_PER_METRE, xyz[:, axis])
-    np.divide(columns.pop("z"), _Z_STEPS_PER_METRE, xyz[:, 2])
-    return WindowPoints(xyz, columns, blocks, counts, same_as, part_counts)
+def _merged(
+    parts: Sequence[Part], rank: np.ndarray, columns: Mapping[str, np.ndarray]
+) -> tuple[np.ndarray, np.ndarray]:
+    """The rows of the distinct points in their order, and each row's place among those."""
+    position = _positions(columns)
+    # Each part is in order already, and a stable sort only merges them.
+    order = _by_position(rank, position, "stable")
+    original = np.arange(len(order))
+    if len({part.file for part in parts}) > 1:
+        tree = columns["id"][order] if "id" in columns else None
+        file = np.array([part.file for part in parts], np.uint32)[columns["part"][order]]
+        is_new = run_starts(position[order], rank[order])
+        original = _originals(is_new, file, tree, columns["classification"][order])
+    kept = original == np.arange(len(order))
+    same_as = np.empty(len(order), np.uint32)
+    same_as[order] = (np.cumsum(kept) - 1)[original]
+    return order[kept], same_as
 
 
 def _ranked(column: np.ndarray, row: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The blocks that hold points, and each point's place among them."""
-    west, south = int(column.min()), int(row.min())
-    rows = int(row.max()) - south + 1
-    if (int(column.max()) - west + 1) * rows > 10 * len(row):
+    if not len(row) or (int(np.ptp(column)) + 1) * (int(np.ptp(row)) + 1) > 10 * len(row):
         return np.unique(block_keys(column, row), return_inverse=True)
+    # Counting is faster than sorting.
+    west, south, rows = int(column.min()), int(row.min()), int(np.ptp(row)) + 1
     cell = (column - west) * rows + (row - south)
     filled = np.bincount(cell) > 0
     east_of, north_of = np.divmod(np.flatnonzero(filled), rows)

@@ -15,15 +15,17 @@ from ...formats.crs import Crs
 from ...formats.sources import open_cloud
 from ...monitor import Monitor
 from ...notes import Notes
+from ..area import Area
 from ..engine.digests import Source
 from ..engine.engine import Engine
 from ..engine.progress import Step
 from ..engine.stored import Stored
 from ..engine.tasks import Work
-from .files import distinct_stems, open_each, shared_crs
+from .files import distinct_stems, files_in, open_each, shared_crs
 
 # A multiple of the 50,000 points in a LAZ chunk.
 _POINTS_IN_A_PIECE = 1_000_000
+_BYTES_OF_A_PIECE = 3e8
 
 
 @dataclass(frozen=True)
@@ -52,7 +54,7 @@ def _opened(source: Source) -> Cloud:
 
 
 @dataclass(frozen=True)
-class Draft:
+class WorkFile:
     """A cloud in the work folder, and the name that it is to have."""
 
     path: Path
@@ -60,18 +62,30 @@ class Draft:
 
 
 class CloudSurvey:
-    """`path` is what the user gave, and what messages name. `drafts` stand in for it within a chain of stages."""
+    """`path` is what the user gave, and what messages name. `work_files` stand in for it, such as a chain's echoes.
 
-    def __init__(self, path: Path, crs: Crs | None, engine: Engine, notes: Notes, drafts: Sequence[Draft] = ()) -> None:
-        self.path, self.engine, self._notes, self._warned = path, engine, notes, set[str]()
-        self.files = [draft.path for draft in drafts] or cloud_files(path, notes.say)
-        self.stems = {draft.path: draft.stem for draft in drafts} or distinct_stems(self.files)
+    Attributes that a stage makes are `computed`; those that it makes invalid are `outdated`.
+    """
+
+    def __init__(
+        self,
+        path: Path,
+        crs: Crs | None,
+        engine: Engine,
+        notes: Notes,
+        work_files: Sequence[WorkFile] = (),
+        area: Area | None = None,
+    ) -> None:
+        self.path, self.engine, self.area, self._notes = path, engine, area, notes
+        self.computed, self.outdated, self._warned = set[str](), set[str](), set[str]()
+        self.files = [file.path for file in work_files] or files_in(area, cloud_files(path, notes.say), crs, notes)
+        self.stems = {file.path: file.stem for file in work_files} or distinct_stems(self.files)
         self.clouds = open_each(self.files, lambda file: open_cloud(file, crs), engine, notes)
         self.crs = shared_crs({cloud.path: cloud.crs for cloud in self.clouds})
         for cloud in self.clouds:
             cloud.crs = self.crs
         self._check_coordinates()
-        engine.check_workers_see([engine.source(cloud.path) for cloud in self.clouds])
+        engine.expect([engine.source(cloud.path) for cloud in self.clouds], self.count)
 
     @property
     def count(self) -> int:
@@ -84,6 +98,8 @@ class CloudSurvey:
 
     def has(self, name: str) -> bool:
         """An attribute counts only if all files have it."""
+        if name in self.computed or name in self.outdated:
+            return name in self.computed
         lacking = [cloud for cloud in self.clouds if not cloud.find_name(name)]
         if 0 < len(lacking) < len(self.clouds) and name not in self._warned:
             self._warned.add(name)
@@ -103,7 +119,7 @@ class CloudSurvey:
     def map_pieces(self, title: str, work: Work, monitor: Monitor) -> dict[Piece, Stored]:
         """A file with one damaged piece is left out whole."""
         owners = {piece: cloud for cloud in self.clouds for piece in self.pieces_of(cloud)}
-        step = Step(title, "pieces", [piece.count for piece in owners])
+        step = Step(title, "pieces", [piece.count for piece in owners], _BYTES_OF_A_PIECE)
         results = self.engine.map(
             step, work, list(owners), monitor, on_damage=lambda piece, error: self._lose(owners[piece], error)
         )

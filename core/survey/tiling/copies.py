@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -18,39 +18,43 @@ from ...threads import map_in_order
 from ..engine.progress import Step
 from ..engine.stored import Stored
 from ..engine.tasks import Task
-from .blocks import WindowPoints, read_blocks
-from .clouds import CloudSurvey, Draft, Piece
-from .delivery import Packing, in_files
-from .tiles import Tile, Tiling
+from .blocks import WindowPoints
+from .clouds import CloudSurvey, Piece, WorkFile
+from .delivery import CloudOutput
+from .tiles import Tiling
 
 ValueReader = Callable[[Any, Cloud, Points], Mapping[str, np.ndarray]]
 """Gives the new attributes of a piece, from what the stage has noted for it. It may also change the points."""
+
+Stretch = tuple[Stored, int, int]
+"""A tile's result, and the first row and the end of what it holds for one piece."""
 
 _AS_TILES = "end the output's name in .vpc, which keeps the files apart"
 
 
 @dataclass(frozen=True)
 class Additions:
-    """`counted` is an attribute of one byte, whose values the copies count."""
+    """What one stage adds to the copies. `counted` is an attribute of one byte, whose values they count."""
 
     names: tuple[str, ...]
     read: ValueReader
+    noted: Mapping[Piece, Any]
     outdated: tuple[str, ...] = ()
     counted: str = ""
 
 
 @dataclass(frozen=True)
 class _Copy:
-    """It gets the header of `like`."""
+    """It gets the header of `like`. Each piece comes with what each stage has noted for it."""
 
     like: Piece
-    pieces: tuple[tuple[Piece, Any], ...]
+    pieces: tuple[tuple[Piece, tuple[Any, ...]], ...]
 
 
-def check_joinable(survey: CloudSurvey, packing: Packing) -> None:
+def check_joinable(survey: CloudSurvey, output: CloudOutput) -> None:
     """Before the work, since one file can have only one kind of point."""
     first = survey.clouds[0]
-    for cloud in survey.clouds if packing.joined else ():
+    for cloud in survey.clouds if output.is_one_file else ():
         if _kind_of_point(cloud) != _kind_of_point(first):
             problem = (
                 f"has other attributes than {first.path.name}, or stores them otherwise, so one file cannot hold both"
@@ -59,67 +63,70 @@ def check_joinable(survey: CloudSurvey, packing: Packing) -> None:
 
 
 def write_copies(
-    survey: CloudSurvey, additions: Additions, noted: Mapping[Piece, Any], packing: Packing, monitor: Monitor
-) -> tuple[list[Draft], np.ndarray]:
-    """The copies, and how often each value of the counted attribute occurs."""
+    survey: CloudSurvey, additions: Sequence[Additions], output: CloudOutput, monitor: Monitor
+) -> list[Stored]:
+    """They reach the output when the run ends well. Each result has how often each value was `counted`."""
     pieces = {survey.stems[cloud.path]: survey.pieces_of(cloud) for cloud in survey.clouds}
-    files = in_files(pieces, packing, lambda piece: piece.count)
-    finest = survey.pieces_of(min(survey.clouds, key=lambda cloud: np.abs(cloud.header.scales).prod()))[0]
-    jobs = [
-        _Copy(finest if packing.joined else own[0], tuple((piece, noted.get(piece)) for piece in own))
-        for own in files.values()
-    ]
+    files = output.in_files(pieces, lambda piece: piece.count)
+    finest = min(survey.clouds, key=lambda cloud: np.abs(cloud.header.scales).prod())
+    jobs = []
+    for own in files.values():
+        like = survey.pieces_of(finest)[0] if output.is_one_file else own[0]
+        jobs.append(_Copy(like, tuple((piece, tuple(added.noted[piece] for added in additions)) for piece in own)))
     step = Step("Writing", "files", [sum(piece.count for piece in own) for own in files.values()])
-    results = survey.engine.map(step, partial(_write_copy, additions, packing.suffix), jobs, monitor)
-    drafts = [Draft(result.path.with_suffix(packing.suffix), stem) for stem, result in zip(files, results)]
-    return drafts, np.sum([result["counted"] for result in results], axis=0, dtype=np.int64)
+    work = partial(_write_copy, tuple(replace(added, noted={}) for added in additions), output.suffix)
+    results = survey.engine.map(step, work, jobs, monitor)
+    written = [WorkFile(result.path.with_suffix(output.suffix), stem) for stem, result in zip(files, results)]
+    output.deliver_at_end(survey.engine, written, survey.crs)
+    return results
 
 
-def for_pieces(tile: Tile, points: WindowPoints, **values: np.ndarray) -> dict[str, Any]:
-    """The values of a tile's own points, stored so that `from_tiles` finds those of one piece at once."""
-    ends = np.cumsum(points.part_counts, dtype=np.int64).tolist()
-    return {name: column[points.same_as] for name, column in values.items()} | {
-        "row": np.concatenate([read_blocks(part.stored, tile.own, ["row"])["row"] for part in tile.parts]),
-        "spans": {part.stored.path.name: span for part, span in zip(tile.parts, zip([0, *ends], ends))},
-    }
+def for_pieces(kind: str, points: WindowPoints, chosen: np.ndarray, **values: np.ndarray) -> dict[str, Any]:
+    """The values of the `chosen` points, piece by piece; nothing unless the cloud is to be copied."""
+    if points.piece_rows is None:
+        return {}
+    stored = np.flatnonzero(chosen[points.same_as])
+    rows = points.same_as[stored]
+    ends = np.searchsorted(stored, np.cumsum(points.part_counts, dtype=np.int64))
+    result = {"row": points.piece_rows[stored], "ends": ends.tolist()}
+    result |= {name: column[rows] for name, column in values.items()}
+    return {f"{kind}.{name}": value for name, value in result.items()}
 
 
-def tiles_by_piece(tiling: Tiling, results: Sequence[Stored]) -> dict[Piece, list[tuple[Stored, int, int]]]:
-    """Where `for_pieces` has left the values of each piece."""
-    found: dict[str, list[tuple[Stored, int, int]]] = {part.stored.path.name: [] for part in tiling.parts.values()}
-    for result in results:
-        for name, (first, end) in result["spans"].items():
+def stretches_by_piece(kind: str, tiling: Tiling, results: Sequence[Stored]) -> dict[Piece, list[Stretch]]:
+    """Where the tiles have left the values of each piece, in the tiles' order."""
+    found: dict[Stored, list[Stretch]] = {part.stored: [] for part in tiling.parts.values()}
+    for tile, result in zip(tiling.tiles, results):
+        ends = result.plain().get(f"{kind}.ends", [])
+        for part, first, end in zip(tile.parts, [0, *ends], ends):
             if first < end:
-                found[name].append((result, first, end))
-    return {piece: found[part.stored.path.name] for piece, part in tiling.parts.items()}
+                found[part.stored].append((result, first, end))
+    return {piece: found[part.stored] for piece, part in tiling.parts.items()}
 
 
-def from_tiles(
-    names: Sequence[str], places: Sequence[tuple[Stored, int, int]], _: Cloud, points: Points
-) -> dict[str, np.ndarray]:
-    values: dict[str, np.ndarray] = {}
-    for result, first, end in places:
-        found = result.read(("row", *names), np.array([[first, end]]))
-        for name in names:
-            if name not in values:
-                values[name] = np.empty(len(points), found[name].dtype)
-            values[name][found["row"]] = found[name]
-    return values
+def read_stretch(kind: str, stretch: Stretch, *names: str) -> list[np.ndarray]:
+    """The points' rows in their piece, and then these of their values."""
+    result, first, end = stretch
+    return list(result.read([f"{kind}.{name}" for name in ("row", *names)], np.array([[first, end]])).values())
 
 
-def _write_copy(additions: Additions, suffix: str, job: _Copy, task: Task) -> dict[str, Any]:
+def _write_copy(additions: Sequence[Additions], suffix: str, job: _Copy, task: Task) -> dict[str, Any]:
     like, path, counted = job.like.open(), task.side_file(suffix), np.zeros(256, np.int64)
+    names = [name for added in additions for name in added.names]
+    outdated = [name for added in additions for name in added.outdated]
 
-    def prepare(item: tuple[Piece, Any]) -> tuple[Points, Mapping[str, np.ndarray]]:
+    def prepare(item: tuple[Piece, tuple[Any, ...]]) -> tuple[Points, dict[str, np.ndarray]]:
         cloud, points = item[0].read()
-        values = additions.read(item[1], cloud, points)
+        values: dict[str, np.ndarray] = {}
+        for added, noted in zip(additions, item[1]):
+            values |= added.read(noted, cloud, points)
         return _rescaled(cloud, points, like), values
 
-    with extend_cloud(like, path, additions.names, additions.outdated) as write:
+    with extend_cloud(like, path, names, outdated) as write:
         for done, (points, values) in enumerate(map_in_order(prepare, job.pieces, min(task.threads, 2)), 1):
             write(points, values)
-            if additions.counted:
-                counted += np.bincount(values[additions.counted], minlength=256)
+            for name in filter(None, (added.counted for added in additions)):
+                counted += np.bincount(values[name], minlength=256)
             task.advance(done / len(job.pieces))
     return {"counted": counted, "side_files": {path.name: path.stat().st_size}}
 

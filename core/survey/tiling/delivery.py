@@ -8,6 +8,7 @@ import shutil
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import TypeVar
 
@@ -17,7 +18,7 @@ from ...formats.files import check_output, check_replaceable, remove_drafts, sta
 from ...formats.qgis_index import check_index, drop_index, index_of
 from ...formats.virtual_cloud import virtual_cloud
 from ..engine.engine import Engine
-from .clouds import Draft
+from .clouds import WorkFile
 
 Item = TypeVar("Item")
 
@@ -28,14 +29,37 @@ _OUR_TILES = ".tiles.json"
 
 
 @dataclass(frozen=True)
-class Packing:
-    """Whether a result is one file, and the suffix of its files."""
+class CloudOutput:
+    """Where a stage's cloud goes. Without a `path` it stays in the work folder, for the next stage of the chain."""
 
-    joined: bool
+    path: Path | None
+    is_one_file: bool
     suffix: str
 
+    def in_files(self, items: Mapping[str, Sequence[Item]], count: Callable[[Item], int]) -> dict[str, list[Item]]:
+        """The items of each input, by the stem of the file that they go into. A long input makes several."""
+        if self.is_one_file:
+            return {"cloud": [item for own in items.values() for item in own]}
+        files: dict[str, list[Item]] = {}
+        taken = {stem.lower() for stem in items}
+        for stem, own in items.items():
+            runs = _runs(own, count)
+            for number, run in enumerate(runs, 1):
+                name = stem if len(runs) == 1 else f"{stem}_{number:04}"
+                while name != stem and name.lower() in taken:
+                    name += "_"
+                taken.add(name.lower())
+                files[name] = run
+        return files
 
-def packing_for(output: Path, inputs: Iterable[Path]) -> Packing:
+    def deliver_at_end(self, engine: Engine, files: Sequence[WorkFile], crs: Crs) -> None:
+        if self.path and self.is_one_file:
+            engine.at_end(partial(_deliver_file, files[0], self.path, engine))
+        elif self.path:
+            engine.at_end(partial(_deliver_tiles, files, self.path, crs, engine))
+
+
+def cloud_output(output: Path, inputs: Iterable[Path]) -> CloudOutput:
     """Refuses, before any work is done, an output that cannot be written or would replace an input."""
     suffix, inputs = output.suffix.lower(), list(inputs)
     if suffix not in (".las", ".laz", ".vpc"):
@@ -43,7 +67,7 @@ def packing_for(output: Path, inputs: Iterable[Path]) -> Packing:
     check_output(output, inputs)
     if suffix != ".vpc":
         check_index(output, inputs)
-        return Packing(True, suffix)
+        return CloudOutput(output, True, suffix)
     folder = _tile_folder(output)
     if folder.exists() and any(path.parent.resolve() == folder.resolve() for path in inputs):
         raise FileError(folder, "holds the input, and would get the output's tiles", "choose another output name")
@@ -53,60 +77,38 @@ def packing_for(output: Path, inputs: Iterable[Path]) -> Packing:
     for tile in tiles:
         check_replaceable(tile)
         check_replaceable(index_of(tile))
-    return Packing(False, ".laz")
+    return CloudOutput(output, False, ".laz")
 
 
-def packing_within_chain(inputs: Iterable[Path]) -> Packing:
+def work_output(inputs: Iterable[Path]) -> CloudOutput:
     size = sum(path.stat().st_size for path in inputs if path.is_file())
-    return Packing(False, ".las" if size < _BYTES_LEFT_PLAIN else ".laz")
+    return CloudOutput(None, False, ".las" if size < _BYTES_LEFT_PLAIN else ".laz")
 
 
-def in_files(
-    items: Mapping[str, Sequence[Item]], packing: Packing, count: Callable[[Item], int]
-) -> dict[str, list[Item]]:
-    """The items of each input, regrouped by the stem of the file that they go into. A long input makes several."""
-    if packing.joined:
-        return {"cloud": [item for own in items.values() for item in own]}
-    files: dict[str, list[Item]] = {}
-    taken = {stem.lower() for stem in items}
-    for stem, own in items.items():
-        runs: list[list[Item]] = []
-        held = 0
-        for item in own:
-            if not runs or held + count(item) > _POINTS_IN_A_TILE:
-                runs, held = [*runs, []], 0
-            runs[-1].append(item)
-            held += count(item)
-        for number, run in enumerate(runs, 1):
-            name = stem if len(runs) == 1 else f"{stem}_{number:04}"
-            while name != stem and name.lower() in taken:
-                name += "_"
-            taken.add(name.lower())
-            files[name] = run
-    return files
+def _runs(items: Sequence[Item], count: Callable[[Item], int]) -> list[list[Item]]:
+    runs: list[list[Item]] = []
+    held = 0
+    for item in items:
+        if not runs or held + count(item) > _POINTS_IN_A_TILE:
+            runs.append([])
+            held = 0
+        runs[-1].append(item)
+        held += count(item)
+    return runs
 
 
-def deliver_at_end(engine: Engine, drafts: Sequence[Draft], output: Path, crs: Crs) -> None:
-    def deliver() -> None:
-        if output.suffix.lower() == ".vpc":
-            _deliver_tiles(drafts, output, crs, engine)
-        else:
-            _deliver_file(drafts[0], output, engine)
-
-    engine.at_end(deliver)
-
-
-def _deliver_file(finished: Draft, output: Path, engine: Engine) -> None:
+def _deliver_file(finished: WorkFile, output: Path, engine: Engine) -> None:
     remove_drafts(output)
     with staged(output) as draft:
         _duplicate(finished.path, draft)
         drop_index(output, engine.inputs, engine.monitor)
 
 
-def _deliver_tiles(drafts: Sequence[Draft], output: Path, crs: Crs, engine: Engine) -> None:
+def _deliver_tiles(files: Sequence[WorkFile], output: Path, crs: Crs, engine: Engine) -> None:
     """No tile is replaced until all are at hand, and the .vpc exists only while all its tiles are whole."""
     folder = _tile_folder(output)
-    tiles, before = {f"{draft.stem}.laz": draft.path for draft in drafts}, _our_tiles(folder)
+    tiles = {f"{file.stem}.laz": file.path for file in files}
+    before = _our_tiles(folder)
     index = virtual_cloud({f"./{folder.name}/{name}": path for name, path in tiles.items()}, crs, engine.to_degrees)
     for left_over in folder.glob(".*.partial*"):
         left_over.unlink()

@@ -11,11 +11,53 @@ import numpy as np
 
 from ...errors import FileError
 from ...formats.crs import Crs
+from ...formats.extents import holds_its_data, stated_extent
 from ...formats.las_layout import is_empty_tile
+from ...formats.sources import stated_crs
 from ...notes import Notes
+from ..area import Area
 from ..engine.engine import Engine
 
 Opened = TypeVar("Opened")
+
+AREA_MARGIN = 40.0
+"""In metres: a tile's buffer, and the slant of a beam."""
+
+
+def files_near(files: Sequence[Path], crs: Crs, is_near: Callable[[np.ndarray], bool], notes: Notes) -> list[Path]:
+    """All but those whose header gives an extent that is not near, and is borne out by their data."""
+    near, doubted = [], 0
+    for path in files:
+        notes.check()
+        try:
+            extent = stated_extent(path, crs)
+            with np.errstate(invalid="ignore", over="ignore"):
+                is_wanted = is_near(extent)
+            is_doubted = not is_wanted and not holds_its_data(extent, path, crs)
+        except FileError:
+            # Whoever opens the file says what is wrong with it.
+            is_wanted, is_doubted = True, False
+        near += [path] * (is_wanted or is_doubted)
+        doubted += is_doubted
+    if len(near) < len(files):
+        notes.say(f"{len(files) - len(near):,} of {len(files):,} files lie far away, and were passed over.")
+    if doubted:
+        notes.warn(f"{doubted:,} files do not lie within the bounds in their header, so they were read in full.")
+    return near
+
+
+def files_in(area: Area | None, files: list[Path], crs: Crs | None, notes: Notes) -> list[Path]:
+    """Those that hold the area, or the surroundings that shape its trees."""
+    if not area:
+        return files
+
+    def is_near(extent: np.ndarray) -> bool:
+        return bool(area.meets(extent[:1] - AREA_MARGIN, extent[1:] + AREA_MARGIN)[0])
+
+    near = files_near(files, crs or stated_crs(max(files, key=lambda file: file.stat().st_size)), is_near, notes)
+    if not near:
+        raise area.elsewhere(files[0].parent.name if len(files) > 1 else files[0].name)
+    return near
 
 
 def open_each(files: Sequence[Path], opener: Callable[[Path], Opened], engine: Engine, notes: Notes) -> list[Opened]:

@@ -21,18 +21,22 @@ from ...formats.waveforms import WaveformBatch
 from ...monitor import Monitor
 from ...notes import Notes
 from ...threads import map_in_order
+from ..area import Area
 from ..engine.digests import Source
 from ..engine.engine import Engine
 from ..engine.progress import Step
 from ..engine.stored import Stored
 from ..engine.tasks import Task, Work
-from .files import distinct_stems, open_each, shared_crs
+from .files import AREA_MARGIN, distinct_stems, files_in, open_each, shared_crs
 
 Result = TypeVar("Result")
 
 SAMPLES_TO_LEARN_FROM = 1_500_000
 _FEWEST_SAMPLES_IN_A_BATCH, _FEWEST_BATCHES = 2_000_000, 4
-_FEWEST_JOBS, _MOST_BATCHES_IN_A_JOB, _JOBS_IN_HAND = 64, 4, 4
+_FEWEST_JOBS, _MOST_BATCHES_IN_A_JOB = 64, 4
+_BYTES_OF_A_JOB = 4e8
+# A pulse takes as long as so many points.
+_POINTS_LIKE_A_PULSE = 2
 # How far apart two files' points of one pulse can lie: in seconds, and in metres along x and y.
 _REACH = np.array([0, 40, 40])
 
@@ -90,8 +94,9 @@ class PulseJob:
 class WaveformSurvey:
     """`path` is what the user gave. `sample` must be called before `map_pulses`."""
 
-    def __init__(self, path: Path, crs: Crs | None, engine: Engine, notes: Notes) -> None:
-        self.path, self.engine, listed = path, engine, waveform_files(path, notes.say)
+    def __init__(self, path: Path, crs: Crs | None, engine: Engine, notes: Notes, area: Area | None = None) -> None:
+        self.path, self.engine, self._area = path, engine, area
+        listed = files_in(area, waveform_files(path, notes.say), crs, notes)
         self.files = open_each(listed, lambda file: open_waveforms(file, crs), engine, notes)
         self.inputs = [path, *listed, *(file.samples_path for file in self.files)]
         self.stems, self.crs = distinct_stems(listed), shared_crs({file.path: file.crs for file in self.files})
@@ -99,7 +104,8 @@ class WaveformSurvey:
         for file in self.files:
             file.crs = self.crs
             self._handles[file] = _File((engine.source(file.path), engine.source(file.samples_path)), self.crs)
-        engine.check_workers_see([source for handle in self._handles.values() for source in handle.sources])
+        sources = [source for handle in self._handles.values() for source in handle.sources]
+        engine.expect(sources, _POINTS_LIKE_A_PULSE * sum(file.count for file in self.files))
 
     def sample(self, most_samples: int, monitor: Monitor) -> WaveformBatch:
         """Cuts the files into batches of up to so many samples, and gives pulses to learn the scanner from.
@@ -134,7 +140,7 @@ class WaveformSurvey:
         """Each file's results, in the order of its pulses."""
         while True:
             files, jobs = self.files, self._jobs()
-            step = Step(title, "pieces", [job.own.end - job.own.first for job in jobs], _JOBS_IN_HAND)
+            step = Step(title, "pieces", [job.own.end - job.own.first for job in jobs], _BYTES_OF_A_JOB)
             owners = {self._handles[file].sources[0].path: file for file in files}
             results = self.engine.map(step, work, jobs, monitor, on_damage=partial(self._blame, owners))
             # What a lost file shared with others now falls to them.
@@ -165,9 +171,13 @@ class WaveformSurvey:
             neighbours = np.flatnonzero(_meet(whole[:number], whole[number]) & timed[:number] & timed[number]).tolist()
             for first in range(0, len(own), size):
                 extent = _joined(own[first : first + size])
+                if self._area and not self._area.meets(extent[:1, 1:] - AREA_MARGIN, extent[1:, 1:] + AREA_MARGIN)[0]:
+                    continue
                 met = ((other, np.flatnonzero(_meet(extents[other], extent)).tolist()) for other in neighbours)
                 earlier = tuple(stretch(other, part, part + 1) for other, parts in met for part in parts)
                 jobs.append(PulseJob(stretch(number, first, min(first + size, len(own))), earlier))
+        if self._area and not jobs:
+            raise self._area.elsewhere(self.path.name)
         return jobs
 
     def _blame(self, owners: dict[Path, WaveformFile], job: PulseJob, error: FileError) -> None:

@@ -2,24 +2,27 @@
 
 from __future__ import annotations
 
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ..errors import FileError, FwSpeciesError
-from ..formats.classes import BUILDING, GROUND, STRUCTURES
-from ..formats.crs import Crs
-from ..notes import Notes
-from ..species.labels import listed
-from ..terrain.class_looks import Looks, Verdict, judge_classes
-from ..terrain.heights import TerrainModel
-from ..terrain.seams import Seam
+from ...errors import FileError, FwSpeciesError
+from ...formats.classes import GROUND, STRUCTURES
+from ...formats.crs import Crs
+from ...notes import Notes
+from ...species.labels import listed
+from ...terrain.class_looks import Verdict
+from ...terrain.ground_checks import GIVE_DTM, MANY_BLIND, lost_last_echoes
+from ...terrain.heights import GroundSource, TerrainModel
+from ...terrain.seams import Seam
 
 _SUSPECT_OFFSET = 2.0
 _MUCH_FOG = 0.01
+# Normalised clouds are often cut off at a height between these, in metres.
+_CUT_HEIGHTS = (0.45, 5.05)
 
 
 def place_name(xy: Sequence[float], crs: Crs) -> str:
@@ -27,13 +30,16 @@ def place_name(xy: Sequence[float], crs: Crs) -> str:
     return f"{xy[0] / crs.horizontal_unit:.0f}, {xy[1] / crs.horizontal_unit:.0f}"
 
 
-def note_model(model: TerrainModel, survey: Path, offsets: np.ndarray, uncovered: int, notes: Notes) -> None:
+def uncovered(model: TerrainModel, survey: Path) -> FileError:
+    remedy = "check the CRS of both, or run without a terrain model"
+    return FileError(model.path, f"does not cover {survey.name}", remedy)
+
+
+def note_model(model: TerrainModel, survey: Path, offsets: np.ndarray, without: int, notes: Notes) -> None:
     if np.isnan(offsets).all():
-        raise FileError(
-            model.path, f"does not cover {survey.name}", "check the CRS of both, or run without a terrain model"
-        )
-    if uncovered:
-        notes.warn(f"{model.path.name} has no value under {uncovered:,} points; the cloud's own ground is used there.")
+        raise uncovered(model, survey)
+    if without:
+        notes.warn(f"{model.path.name} has no value under {without:,} points; the cloud's own ground is used there.")
     offset = np.nanmedian(offsets)
     if abs(offset) > _SUSPECT_OFFSET:
         notes.doubt(
@@ -41,7 +47,35 @@ def note_model(model: TerrainModel, survey: Path, offsets: np.ndarray, uncovered
         )
 
 
-def note_points(tally: Counter[str], notes: Notes) -> None:
+def note_mixture(level: str, raw: str, is_stepped: bool, notes: Notes) -> None:
+    found = f"{level} seems to be normalised, and {raw} does not. Each file gets its heights in its own way"
+    if is_stepped:
+        notes.doubt(f"{found}, but the features of trees on their borders are wrong; do not mix the two kinds.")
+    else:
+        notes.warn(f"{found}. On slopes the shapes of crowns differ between them, so better do not mix them.")
+
+
+def note_ground(
+    sources: Sequence[GroundSource], tally: Counter[str], z: tuple[float, float], echoes: np.ndarray, notes: Notes
+) -> None:
+    """`z` is the survey's lowest and highest, and `echoes` are those of `count_echoes`."""
+    lowest, highest = z
+    if GroundSource.FILTER in sources and _CUT_HEIGHTS[0] < lowest < _CUT_HEIGHTS[1] < highest < 100:
+        notes.warn(
+            "If this cloud is normalised and its ground was removed, the heights come out too low; use it whole."
+        )
+    lost = lost_last_echoes(*echoes) if tuple(sources) == (GroundSource.FILTER,) else 0
+    if lost and tally["blind"] < MANY_BLIND * tally["points"]:
+        notes.doubt(
+            f"{lost:.0%} of the pulses with several echoes lack their last one, so the ground points seem to have been "
+            f"removed, and heights are too low. {GIVE_DTM}, or the whole cloud."
+        )
+    notes.say(f"Heights come from {' and '.join(source.value for source in sources)}.")
+
+
+def note_points(tally: Counter[str], stored: int, notes: Notes) -> None:
+    if stored > tally["points"]:
+        notes.say(f"{stored - tally['points']:,} points are also in another file; they count once, and get its values.")
     if tally["false_ground"]:
         notes.warn(
             f"Class 2 is no ground surface: among {tally['false_ground']:,} of its points, many have others far "
@@ -70,31 +104,26 @@ def note_seams(facts: Sequence[Mapping[str, Any]], file_names: Mapping[int, str]
     if not seams:
         return
     worst = max(seams, key=lambda seam: abs(seam.step))
-    first, second = (file_names[one] if between_files else f"strip {one}" for one in (worst.first, worst.second))
+    upwards = (worst.first, worst.second) if worst.step > 0 else (worst.second, worst.first)
+    lower, higher = (file_names[one] if between_files else f"strip {one}" for one in upwards)
     others = len({frozenset((seam.first, seam.second)) for seam in seams}) - 1
     notes.doubt(
-        f"Heights step where {'files' if between_files else 'strips'} meet: {second} lies {worst.step:+.1f} m from "
-        f"{first} near {place_name((worst.x, worst.y), crs)}{f', and {others:,} more pairs disagree' * bool(others)}. "
+        f"Heights step where {'files' if between_files else 'strips'} meet: {higher} lies {abs(worst.step):.1f} m over "
+        f"{lower} near {place_name((worst.x, worst.y), crs)}{f', and {others:,} more pairs disagree' * bool(others)}. "
         "Trees there are split or too tall. Bring them to one height datum and unit, or map each alone."
     )
 
 
-def classes_left_out(
-    facts: Sequence[Mapping[str, Any]], kept: Sequence[int], dropped: Sequence[int], notes: Notes
-) -> tuple[int, ...]:
-    """The classes that belong to no tree, besides noise and ground. The log gets the reason for each."""
-    looks: dict[int, Looks] = defaultdict(Counter)
-    for one in facts:
-        for code, look in one["looks"].items():
-            looks[int(code)].update(look)
-    verdicts = {code: verdict for code, verdict in judge_classes(looks).items() if code not in (*kept, *dropped)}
+def note_classes(
+    verdicts: Mapping[int, Verdict], raised: np.ndarray, kept: Sequence[int], dropped: Sequence[int], notes: Notes
+) -> None:
+    """`raised` counts the raised points of each class."""
     for code, verdict in verdicts.items():
-        _note_verdict(code, verdict, notes)
+        if raised[code]:
+            _note_verdict(code, verdict, raised[code], notes)
     for codes, fate in ((kept, "may be trees"), (dropped, "belong to no tree")):
         if codes:
             notes.say(f"As chosen, points of class {listed(list(map(str, codes)))} {fate}.")
-    judged_out = (code for code, verdict in verdicts.items() if not verdict.holds_trees)
-    return tuple(sorted({BUILDING, *dropped, *judged_out} - set(kept)))
 
 
 def check_class_choice(kept: Sequence[int], dropped: Sequence[int]) -> None:
@@ -106,9 +135,9 @@ def check_class_choice(kept: Sequence[int], dropped: Sequence[int]) -> None:
         raise FwSpeciesError("Class 2 is the ground wherever it forms a surface; take it out of the chosen classes.")
 
 
-def _note_verdict(code: int, verdict: Verdict, notes: Notes) -> None:
+def _note_verdict(code: int, verdict: Verdict, points: int, notes: Notes) -> None:
     name = f"class {code}" + (f" ({STRUCTURES[code]})" if code in STRUCTURES else "")
-    found = f"The {verdict.points:,} raised points of {name} {verdict.look}"
+    found = f"The {points:,} raised points of {name} {verdict.look}"
     if verdict.holds_trees:
         notes.say(f"{found}, so they may be trees; DROP_CLASSES={code} leaves them out.")
     else:

@@ -6,15 +6,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..crowns.plausibility import Evidence, check_trees
-from ..crowns.settings import SegmentationSettings
-from ..crowns.trees import Trees
-from ..notes import Notes
-from ..terrain.height_unit import height_factor
-from .engine.stored import Stored
-from .height_jobs import AT_CLIFF, IS_BLIND
+from ...crowns.plausibility import Evidence, check_trees
+from ...crowns.settings import SegmentationSettings
+from ...crowns.trees import Trees
+from ...notes import Notes
+from ...terrain.height_unit import height_factor
+from ..engine.stored import Stored
+from ..tiling.clouds import CloudSurvey
 from .height_notes import place_name
-from .tiling.clouds import CloudSurvey
 
 _POINTS_TO_JUDGE = 100_000
 
@@ -27,12 +26,9 @@ def note_findings(
     settings: SegmentationSettings,
     notes: Notes,
 ) -> None:
-    """`tiles` are the results of `find_trees` that hold points."""
-    marks, is_roof = (np.concatenate([tile[name] for tile in tiles]) for name in ("marks_at_top", "is_roof"))
+    """`tiles` are the results of those that hold points."""
     evidence = Evidence(
-        is_roof=is_roof,
-        is_blind=marks & IS_BLIND > 0,
-        at_cliff=marks & AT_CLIFF > 0,
+        **{name: np.concatenate([tile[name] for tile in tiles]) for name in ("is_roof", "is_blind", "at_cliff")},
         spacing=spacing,
         covered=sum(tile["covered"] for tile in tiles),
         height_unit=float(survey.crs.to_metres[2]),
