@@ -29,6 +29,12 @@ def real(name):
     return SHARED / name
 
 
+def released(version="0.2.0"):
+    if not (SHARED.parent / "released" / version).exists():
+        pytest.skip(f"what release {version} wrote is not in ../shared/released")
+    return SHARED.parent / "released" / version
+
+
 def gaussian(time, sigma=SIGMA):
     return np.exp(-0.5 * (time / sigma) ** 2)
 

@@ -239,7 +239,17 @@ def plan_features(settings: FeatureSettings, bands: Sequence[Band]) -> tuple[Fea
 
 @lru_cache(maxsize=20_000)
 def describe(name: str) -> Feature | None:
-    """The feature that a column of any run holds, whatever its letter case; None if it is no feature."""
+    """The feature that a column holds, or None if its name is no feature's.
+
+    Args:
+        name: A column's name, in any letter case.
+
+    Example:
+        >>> describe("radius_10").predictor
+        True
+        >>> describe("plot") is None
+        True
+    """
     for family, pattern in _name_patterns():
         if found := pattern.fullmatch(name):
             return _filled(family, found.groupdict())

@@ -74,6 +74,16 @@ class Crs:
 
 
 def crs_from_wkt(wkt: str) -> Crs:
+    """A coordinate system with its units, for the `crs` argument of the other functions.
+
+    Args:
+        wkt: WKT 1 or 2, compound or not. An empty one gives the unknown system, which is taken to be in metres.
+
+    Example:
+        >>> feet = crs_from_wkt('LOCAL_CS["site",UNIT["foot",0.3048]]')
+        >>> feet.horizontal_unit
+        0.3048
+    """
     wkt = mended(wkt)
     horizontal, *vertical = VERTICAL.split(wkt, maxsplit=1)
     if re.search(r"\b(PROJCS|PROJCRS|LOCAL_CS|ENGCRS)\s*\[", horizontal):

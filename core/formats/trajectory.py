@@ -41,6 +41,15 @@ class Trajectory:
 
 
 def read_trajectory(path: Path) -> Trajectory:
+    """The scanner's path. Times are in seconds; positions stay in the file's own units, or in degrees.
+
+    Args:
+        path: An SBET file, or text with a time and a position in each row.
+
+    Example:
+        >>> trajectory = read_trajectory(Path("trajectory.csv"))
+        >>> needs_projecting = trajectory.geographic
+    """
     start = read_start(path, 8 * _SBET_FIELDS)
     if start.startswith(_OTHER_FORMATS) or (is_binary(path) and not _is_sbet(start)):
         raise FileError(

@@ -52,6 +52,19 @@ _FEWEST_AT_A_CENTRE = 5
 def match_reference(
     trees: MappedTrees, reference: Reference, settings: MatchSettings = MatchSettings(), monitor: Monitor = LOG_ONLY
 ) -> Matching:
+    """Pairs field stems or crowns with mapped trees, and moves a plot where its position is clearly off.
+
+    Args:
+        trees: Their tops, heights, centres and crown areas, in metres.
+        reference: The field's trees, in metres of the same CRS; diameters are in centimetres.
+        settings: How far apart a pair may be, and how far a plot may move, in metres.
+        monitor: Takes the log and the progress, and can cancel.
+
+    Example:
+        >>> mapped = MappedTrees(xy, height, xy, crown_area)
+        >>> matching = match_reference(mapped, Reference("plots", xy + 0.3, species, height, diameter))
+        >>> labels = matching.for_trees(species)
+    """
     notes, placed = Notes(monitor), np.flatnonzero(np.isfinite(trees.top).all(axis=1))
     mapped, fault = take_rows(trees, placed), np.full(len(reference.xy), NO_POSITION, object)
     if reference.notes:

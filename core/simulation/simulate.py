@@ -57,7 +57,19 @@ def simulate_forest(
     crs: Crs = Crs(),
     monitor: Monitor = LOG_ONLY,
 ) -> Simulation:
-    """Writes waveform LAS with its .wdp. The forest depends on `forest` alone, so it can be flown again."""
+    """Writes waveform LAS with its .wdp, and returns the true trees, in metres.
+
+    Args:
+        output: A .las file.
+        forest: The stand. It depends on these settings alone, so it can be flown again.
+        flight: The scanner and its strips.
+        crs: The one that the file is to state.
+        monitor: Takes the log and the progress, and can cancel.
+
+    Example:
+        >>> truth = simulate_forest("small.las", ForestSettings(size=20, species=("spruce", "beech")))
+        >>> tallest = truth.trees.height.max()
+    """
     output = Path(output)
     check_cloud_output(output)
     check_replaceable(output.with_suffix(".wdp"))

@@ -87,7 +87,20 @@ def decompose_waveforms(
     engine: EngineSettings | Engine = EngineSettings(),
     monitor: Monitor = LOG_ONLY,
 ) -> DecompositionSummary:
-    """Writes the echoes of LAS, LAZ or PulseWaves waveforms as LAS 1.4 or LAZ."""
+    """Writes the echoes of raw waveforms as LAS 1.4 or LAZ, with amplitudes in counts and widths in nanoseconds.
+
+    Args:
+        source: LAS or LAZ with waveform packets, or PulseWaves: a file, a folder or a .vpc.
+        output: A .las or .laz file, or a .vpc for tiles.
+        settings: The method, and how faint an echo may be.
+        crs: Replaces the one that the files state.
+        engine: Where the jobs run.
+        monitor: Takes the log and the progress, and can cancel.
+
+    Example:
+        >>> summary = decompose_waveforms("waves.las", "echoes.laz")
+        >>> echoes_per_pulse = sum(summary.echoes) / summary.pulses
+    """
     source, output, notes = Path(source), Path(output), Notes(monitor)
     with engine_for(engine, source, output, monitor) as running:
         survey = WaveformSurvey(source, crs, running, notes)

@@ -36,7 +36,7 @@ class Seam:
 
 def find_seams(xyz: np.ndarray, source: np.ndarray, usable: np.ndarray, *, are_files: bool) -> Iterator[Seam]:
     """Compares the lowest and the highest points of the cells that two sources share."""
-    if source.min() == source.max():
+    if source.min() == source.max() or not usable.any():
         return
     rows = np.flatnonzero(usable)
     rows = rows[:: len(rows) // _MOST_POINTS + 1]

@@ -56,7 +56,7 @@ class Engine:
         self._finished: set[str] = set()
         self._blas = ExitStack()
         self._processes: Processes | None = None
-        self._has_fallen_back = False
+        self._has_probed = False
         self.losses = Losses(settings.skip_damaged, monitor)
 
     def __enter__(self) -> Engine:
@@ -192,13 +192,15 @@ class Engine:
         return ThreadRunner(work, workers, cores if is_dominated else cores // workers, monitor)
 
     def _ready_processes(self, monitor: Monitor) -> Processes | None:
-        if not self._processes or self._has_fallen_back:
+        if not self._processes:
             return None
         problem = self._processes.problem(monitor)
-        if problem:
-            self._has_fallen_back = True
+        if problem and not self._has_probed:
             self._processes.stop()
             monitor.info(f"The jobs run on threads, which are slower, since worker processes failed ({problem}).")
+        elif not self._has_probed:
+            monitor.info(f"The jobs run in up to {self._processes.count} processes.")
+        self._has_probed = True
         return None if problem else self._processes
 
     def _fitting(self, job_memory: float) -> int:

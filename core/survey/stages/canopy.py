@@ -49,7 +49,7 @@ class CanopyStage(Stage):
 def canopy_points(tile: LoadedTile, left_out: Sequence[int], names: Sequence[str]) -> tuple[np.ndarray, TreePoints]:
     """The rows of the points that show the trees and the ground between them; and those, with these attributes."""
     columns, heights = tile.points.columns, tile.found_heights()
-    rows = np.flatnonzero(~heights.noise & ~is_in(columns["classification"], left_out))
+    rows = np.flatnonzero(~heights.noise & ~is_in(columns["classification"], left_out) & (not tile.is_scattered))
 
     def first_of(*wanted: str) -> np.ndarray | None:
         held = (columns[name][rows] for name in wanted if name in names and name in columns)

@@ -104,12 +104,16 @@ def drawn_squares(tiling: Tiling) -> list[Corner]:
 
 
 def tiles_around(tiling: Tiling, corners: Sequence[Corner]) -> list[Tile]:
-    """Squares in one tile share a job, so a small plot is read once."""
+    """Squares in one tile share a job if that reads fewer points, so a small plot is read once."""
     side, groups = max(tiling.side // _SQUARE * _SQUARE, _SQUARE), defaultdict(list)
     for west, south in sorted(set(corners)):
         groups[west // side, south // side].append((west, south))
-    bounds = (np.r_[np.min(own, axis=0), np.max(own, axis=0) + _SQUARE] for own in groups.values())
-    windows = [Window(*corners.tolist()) for corners in bounds]
+    windows = []
+    for own in groups.values():
+        apart = [Window.square(*corner, _SQUARE) for corner in own]
+        together = Window(*np.min(own, axis=0).tolist(), *(np.max(own, axis=0) + _SQUARE).tolist())
+        is_cheaper = tiling.count_in(together.grown()) < sum(tiling.count_in(square.grown()) for square in apart)
+        windows += [together] if is_cheaper else apart
     # In the densest surveys a square is larger than a tile already.
     return [tiling.tile(own, own if tiling.side < _SQUARE else None) for own in windows]
 

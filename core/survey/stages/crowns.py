@@ -23,7 +23,7 @@ from ...formats.cloud import Cloud, Points
 from ...formats.crs import Crs
 from ...monitor import Monitor
 from ...notes import Notes
-from ...terrain.grid import Raster
+from ...terrain.grid import Raster, grid_around
 from ...terrain.heights import TerrainModel
 from ..area import Area
 from ..engine.spill import StoredRasters, large_array, raster_values
@@ -136,7 +136,7 @@ def _cell_size(settings: SegmentationSettings, spacing: float, notes: Notes) -> 
     return cell
 
 
-def _find_trees(plan: _Plan, tile: LoadedTile, _: None) -> dict[str, Any]:
+def _find_trees(plan: _Plan, tile: LoadedTile, data: None) -> dict[str, Any]:
     settings, check = plan.settings, tile.task.check
     rows, points = canopy_points(tile, plan.left_out, plan.attributes)
     result = {**raised_classes(tile), "trees": 0, "corners": 0, "on_roofs": 0}
@@ -146,6 +146,11 @@ def _find_trees(plan: _Plan, tile: LoadedTile, _: None) -> dict[str, Any]:
         rows, points = rows[~on_roof], take_rows(points, ~on_roof)
     if not len(rows):
         tile.trees = TileTrees(0, rows, rows, rows)
+        # One blank cell, so that even a survey without any canopy has a raster.
+        x, y, _ = tile.points.xyz[tile.is_own & ~tile.found_heights().noise][:1].T
+        if tile.is_scattered and len(x):
+            place = grid_around(x, y, plan.cell)
+            result |= raster_values("canopy", Raster(place, np.full(place.shape, np.nan, np.float32)))
         return result
 
     segments = segment_tile(points, plan.cell, plan.spacing, settings, check)

@@ -17,6 +17,7 @@ from ...species.labels import listed
 from ...terrain.class_looks import Verdict
 from ...terrain.ground_checks import GIVE_DTM, MANY_BLIND, lost_last_echoes
 from ...terrain.heights import GroundSource, TerrainModel
+from ...terrain.scattered import AREA_OF_A_POINT
 from ...terrain.seams import Seam
 
 _SUSPECT_OFFSET = 2.0
@@ -76,6 +77,12 @@ def note_ground(
 def note_points(tally: Counter[str], stored: int, notes: Notes) -> None:
     if stored > tally["points"]:
         notes.say(f"{stored - tally['points']:,} points are also in another file; they count once, and get its values.")
+    if tally["scattered"]:
+        tell = notes.doubt if 2 * tally["scattered"] > tally["points"] else notes.warn
+        tell(
+            f"{tally['scattered']:,} points have over {AREA_OF_A_POINT:g} m² each, which is too sparse to show trees. "
+            "Their heights are rough. If they are most of the cloud, check its unit, or get one that was not thinned."
+        )
     if tally["false_ground"]:
         notes.warn(
             f"Class 2 is no ground surface: among {tally['false_ground']:,} of its points, many have others far "

@@ -72,7 +72,7 @@ class HeightStage(Stage):
             self.model = None
         if self.model and not any(np.isfinite(_under(self.model, tile).values).any() for tile in tiling.tiles):
             raise uncovered(self.model, self._survey.path)
-        fewest = min(_FEWEST_POINTS, self._survey.count / 100)
+        fewest = min(_FEWEST_POINTS, max(tiling.count_in(tile.window) for tile in tiling.tiles) / 100)
         self.work = partial(find_tile_heights, self.plan(self._normalised, fewest))
 
     def data_for(self, tile: Tile) -> Raster | None:

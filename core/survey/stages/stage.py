@@ -45,6 +45,8 @@ class LoadedTile:
     trees: TileTrees | None = None
     is_stepped: bool = False
     """Normalised files meet others here, so z is of no use."""
+    is_scattered: bool = False
+    """The points lie too far apart to show trees."""
 
     def found_heights(self) -> TileHeights:
         if not self.heights:

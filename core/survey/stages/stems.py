@@ -60,7 +60,8 @@ class StemStage(CanopyStage):
                 own = result.read(("tree_id", "part", *(field.name for field in fields(Stems))))
                 first_rows = np.array([first_row[part] for part in tile.parts], np.int64)
                 found.append(own | {"row": own["row"] + first_rows[own["part"]]})
-        columns = {name: np.concatenate([one[name] for one in found]) for name in found[0] if name != "part"}
+        names = ("tree_id", *(field.name for field in fields(Stems)))
+        columns = {name: np.concatenate([one[name] for one in found] or [np.empty(0, np.int64)]) for name in names}
         tree_id, stems = columns.pop("tree_id"), Stems(**columns)
         with_echoes = np.count_nonzero(stems.trunk_echoes)
         self.notes.say(f"Found {len(stems.x):,} stems, {with_echoes:,} of them with trunk echoes.")

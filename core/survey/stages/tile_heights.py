@@ -14,10 +14,11 @@ from ...formats.classes import BUILDING, GROUND, NOISE, is_in
 from ...terrain.grid import Grid, Raster, grid_around
 from ...terrain.ground_checks import blind_cells
 from ...terrain.heights import GroundSource, TerrainModel, TileHeights, tile_heights
+from ...terrain.scattered import are_scattered, scattered_heights
 from ...terrain.seams import find_seams
 from ...terrain.surface import TERRAIN_CELL
 from ..engine.spill import raster_values
-from ..tiling.blocks import WindowPoints
+from ..tiling.blocks import BLOCK, WindowPoints
 from ..tiling.copies import for_pieces
 from .stage import LoadedTile
 
@@ -50,7 +51,10 @@ def find_tile_heights(plan: HeightPlan, tile: LoadedTile, under: Raster | None) 
     files = np.array([part.file for part in tile.parts], np.uint32)
     is_level = np.isin(files, list(plan.normalised))[points.columns["part"]]
     model = TerrainModel(Path(), partial(_cut_out, under)) if under else None
-    if is_level.any() and not is_level.all():
+    tile.is_scattered = are_scattered(points.xyz, int(points.counts.max()), BLOCK)
+    if tile.is_scattered:
+        found = _rough_heights(plan, points, is_level, under)
+    elif is_level.any() and not is_level.all():
         level = _heights(plan, points, is_level, True, None)
         raw = _heights(plan, points, ~is_level, False, model)
         found, tile.is_stepped = _joined(level, raw, points.xyz, is_level)
@@ -69,9 +73,15 @@ def find_tile_heights(plan: HeightPlan, tile: LoadedTile, under: Raster | None) 
         "sources": [source.name for source in found.sources],
         "model_offset": found.model_offset,
         "is_stepped": tile.is_stepped,
-        **_seams(points, files, ~noise & (is_level.all() | ~is_level)),
+        **_seams(points, files, ~noise & (is_level.all() | ~is_level) & (not tile.is_scattered)),
     }
-    return result | raster_values("terrain", tile.own.cells_of(found.terrain)) if plan.with_terrain else result
+    if plan.with_terrain:
+        terrain = found.terrain
+        if tile.is_scattered:
+            grid = grid_around(points.xyz[:, 0], points.xyz[:, 1], TERRAIN_CELL)
+            terrain = Raster(grid, terrain.at(*grid.centres()).reshape(grid.shape))
+        result |= raster_values("terrain", tile.own.cells_of(terrain))
+    return result
 
 
 def _heights(
@@ -91,6 +101,19 @@ def _heights(
         x, y, grid = xyz[:, 0], xyz[:, 1], found.terrain.grid
         found = replace(found, blind=blind_cells(x, y, found.height, grid).ravel()[grid.index(x, y)])
     return replace(found, sources={source}) if source else found
+
+
+def _rough_heights(plan: HeightPlan, points: WindowPoints, is_level: np.ndarray, under: Raster | None) -> TileHeights:
+    x, y, z = points.xyz.T
+    known, source = np.full(len(z), np.nan), None
+    if under:
+        known, source = z - under.at(x, y), GroundSource.MODEL
+    elif plan.reused:
+        known, source = points.columns[HEIGHT], GroundSource.ATTRIBUTE
+    if is_level.any():
+        known, source = np.where(is_level, z, known), GroundSource.NORMALISED
+    classes = points.columns["classification"]
+    return scattered_heights(points.xyz, classes == GROUND, is_in(classes, NOISE), known, source)
 
 
 def _joined(level: TileHeights, raw: TileHeights, xyz: np.ndarray, is_level: np.ndarray) -> tuple[TileHeights, bool]:
@@ -130,6 +153,7 @@ def _tally(plan: HeightPlan, tile: LoadedTile) -> dict[str, int]:
         "false_ground": (classes == GROUND) & found.no_surface,
         "blind": found.blind,
         "uncovered": found.own_ground,
+        "scattered": ~found.noise & tile.is_scattered,
     }
     return {name: np.count_nonzero(mask & tile.is_own) for name, mask in kinds.items()}
 
