@@ -60,12 +60,15 @@ def order_within(group: np.ndarray, values: np.ndarray) -> np.ndarray:
 
 def group_quantiles(group: np.ndarray, values: np.ndarray, size: int, shares: Sequence[float]) -> np.ndarray:
     """Linearly interpolated quantiles, one row per group; NaN for an empty one."""
-    ordered = values[order_within(group, values)]
-    counts = np.bincount(group, minlength=size)
+    return quantiles_of_sorted(values[order_within(group, values)], np.bincount(group, minlength=size), shares)
+
+
+def quantiles_of_sorted(ordered: np.ndarray, counts: np.ndarray, shares: Sequence[float]) -> np.ndarray:
+    """The same, of groups that lie end to end, each in ascending order."""
     filled = counts > 0
     place = (np.cumsum(counts) - counts)[filled, None] + (counts[filled, None] - 1) * np.asarray(shares)
     below, above = ordered[np.floor(place).astype(np.int64)], ordered[np.ceil(place).astype(np.int64)]
-    result = np.full((size, len(shares)), np.nan)
+    result = np.full((len(counts), len(shares)), np.nan)
     result[filled] = below + (place % 1) * (above - below)
     return result
 
@@ -85,7 +88,7 @@ def take_rows(columns: Columns, rows: np.ndarray | slice) -> Columns:
     table: Any = columns
     if isinstance(rows, np.ndarray) and rows.dtype == bool:
         rows = np.flatnonzero(rows)
-    return replace(table, **{name: column[rows] for name, column in _arrays_of(table).items()})
+    return replace(table, **{name: _rows_of(column, rows) for name, column in _arrays_of(table).items()})
 
 
 def join_rows(parts: Sequence[Columns]) -> Columns:
@@ -125,6 +128,13 @@ def taken(column: np.ndarray, rows: np.ndarray | slice) -> np.ndarray:
     values = np.array(column[rows])
     release(column)
     return values
+
+
+def _rows_of(column: np.ndarray, rows: np.ndarray | slice) -> np.ndarray:
+    # `take` is several times faster for rows of coordinates, but copies all of an array that has gaps.
+    if column.ndim > 1 and column.flags.c_contiguous and isinstance(rows, np.ndarray):
+        return column.take(rows, 0)
+    return column[rows]
 
 
 def _arrays_of(columns: Any) -> dict[str, np.ndarray]:

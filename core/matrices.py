@@ -22,6 +22,10 @@ def matrix_product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     """
     if not left.size or not right.size:
         return left @ right
+    # For a small product, the checks below would take as long as the arithmetic.
+    small = left.size * right.shape[1] < _LEAST_WITHOUT_LOCK
+    if small and left.dtype == np.float64 and left.flags.c_contiguous and right.flags.f_contiguous:
+        return blas.dgemm(1, right, left.T, trans_a=True).T
     name, kind = ("sgemm", np.float32) if left.dtype == np.float32 else ("dgemm", np.float64)
     # Fortran takes our rows for columns, so this is the transposed product, and nothing needs copying.
     (first, flip_first), (second, flip_second) = (
@@ -29,7 +33,7 @@ def matrix_product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
         for matrix in (right, left)
     )
     fits = first.dtype == second.dtype == kind and left.shape[1] == len(right) and max(left.size, right.size) < 2**31
-    if not fits or left.size * right.shape[1] < _LEAST_WITHOUT_LOCK or not (multiply := _without_lock(name)):
+    if not fits or small or not (multiply := _without_lock(name)):
         return getattr(blas, name)(1, first, second, trans_a=flip_first, trans_b=flip_second).T
     result, factors = np.empty((len(left), right.shape[1]), kind), np.array([1, 0], kind)
     rows, columns, inner, first_stride, second_stride = (

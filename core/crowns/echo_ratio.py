@@ -11,21 +11,26 @@ _FEWEST_NEIGHBOURS = 4
 _SMOOTH = 0.15
 
 
-def echo_ratios(xyz: np.ndarray, rows: np.ndarray, group: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
+def echo_ratios(xyz: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For each of `rows`, the points in a sphere over those in a vertical cylinder, and their gradient.
 
     The ratio is NaN where the cylinder is almost empty, and the gradient where its points lie on no plane.
-    Points of another `group` do not count.
     """
-    plan = xyz[:, :2] if group is None else np.c_[xyz[:, :2], group * 2 * SEARCH_RADIUS]
-    centres, points = (cKDTree(part, balanced_tree=False) for part in (plan[rows], plan))
+    centres, points = (cKDTree(part[:, :2], balanced_tree=False) for part in (xyz[rows], xyz))
     pairs = centres.sparse_distance_matrix(points, SEARCH_RADIUS + 1e-7, output_type="ndarray")
-    centre, neighbour = np.ascontiguousarray(pairs["i"]), np.ascontiguousarray(pairs["j"])
-    x, y, z = (axis[neighbour] - axis[rows][centre] for axis in np.ascontiguousarray(xyz.T))
-    count = np.bincount(centre, minlength=len(rows))
+    by_centre = np.argsort(pairs["i"].astype(np.min_scalar_type(len(rows))), kind="stable")
+    return ratios_in_cylinders(xyz, rows, np.bincount(pairs["i"], minlength=len(rows)), pairs["j"][by_centre])
+
+
+def ratios_in_cylinders(
+    xyz: np.ndarray, rows: np.ndarray, count: np.ndarray, neighbour: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The same, given the `count` of points in each cylinder, and their rows cylinder by cylinder."""
+    x, y, z = (axis[neighbour] - np.repeat(axis[rows], count) for axis in np.ascontiguousarray(xyz.T))
+    starts = np.cumsum(count) - count
 
     def mean(values: np.ndarray) -> np.ndarray:
-        return np.bincount(centre, values, len(rows)) / count
+        return np.add.reduceat(values, starts, dtype=float) / count
 
     mx, my, mz = mean(x), mean(y), mean(z)
     xx, yy, zz = mean(x * x) - mx * mx + 1e-4, mean(y * y) - my * my + 1e-4, mean(z * z) - mz * mz
@@ -36,4 +41,5 @@ def echo_ratios(xyz: np.ndarray, rows: np.ndarray, group: np.ndarray | None = No
     enough = count >= _FEWEST_NEIGHBOURS
     gradient = np.where(planar & enough, np.hypot(east, north), np.nan)
     squared_reach = SEARCH_RADIUS**2 * (1 + np.nan_to_num(gradient) ** 2) + 1e-6
-    return np.where(enough, mean(pairs["v"] ** 2 + z * z <= squared_reach[centre]), np.nan), gradient
+    in_sphere = x * x + y * y + z * z <= np.repeat(squared_reach, count)
+    return np.where(enough, mean(in_sphere), np.nan), gradient

@@ -21,10 +21,10 @@ def bag_of_words(
 ) -> Columns:
     centres = crowns.sample(_MOST_CENTRES)
     columns: Columns = {}
-    tree = crowns.tree[centres]
     for first in range(0, len(radii), _RADII_AT_ONCE):
         some = radii[first : first + _RADII_AT_ONCE]
-        for radius, covariance in zip(some, local_covariances(crowns, centres, some, check)):
+        for radius, (rows, covariance) in zip(some, local_covariances(crowns, centres, some, check)):
+            tree = crowns.tree[rows]
             for word, values in _words(eigenvalues(covariance), radius).items():
                 for bins in bin_counts:
                     shares = group_histogram(tree, values * bins + 1e-6, crowns.size, bins)

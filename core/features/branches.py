@@ -17,9 +17,9 @@ def branch_features(crowns: CrownPoints, check: Callable[[], None]) -> Columns:
     columns = {}
     for depth, radii in BRANCH_SCALES.items():
         top = crowns.only(crowns.depth <= depth)
-        rows = top.sample(_MOST_CENTRES)
-        centres = top.only(rows)
-        for radius, covariance in zip(radii, local_covariances(top, rows, radii, check)):
+        spheres = local_covariances(top, top.sample(_MOST_CENTRES), radii, check)
+        for radius, (rows, covariance) in zip(radii, spheres):
+            centres = top.only(rows)
             for name, values in _measures(centres, covariance, radius).items():
                 columns[f"branch_{name}_r{centimetres(radius)}"] = centres.mean(values)
     return columns

@@ -8,7 +8,8 @@ from functools import cached_property
 
 import numpy as np
 
-from ..arrays import group_mean, group_quantiles, ranks_within, ratio, run_starts, take_rows
+from ..arrays import group_mean, quantiles_of_sorted, ranks_within, ratio, run_starts, take_rows
+from .runs import run_covariances, run_sums, sorted_runs
 
 Columns = dict[str, np.ndarray]
 
@@ -45,7 +46,7 @@ class CrownPoints:
 
     @cached_property
     def counts(self) -> np.ndarray:
-        return np.bincount(self.tree, minlength=self.size)
+        return np.diff(np.searchsorted(self.tree, np.arange(self.size + 1)))
 
     @cached_property
     def starts(self) -> np.ndarray:
@@ -62,7 +63,7 @@ class CrownPoints:
 
     @cached_property
     def relative_height(self) -> np.ndarray:
-        return ratio(self.points.height, np.maximum(self.tree_height, 0)[self.tree])
+        return ratio(self.points.height, self.at_points(np.maximum(self.tree_height, 0)))
 
     def layer(self, layers: int) -> np.ndarray:
         """From 0 at the ground; NaN in a tree without height."""
@@ -79,22 +80,28 @@ class CrownPoints:
         tree = np.repeat(np.arange(self.size, dtype=np.int64), taken)
         return self.starts[tree] + (2 * ranks_within(taken) + 1) * self.counts[tree] // (2 * taken[tree])
 
+    def at_points(self, per_tree: np.ndarray) -> np.ndarray:
+        return np.repeat(per_tree, self.counts)
+
+    def total(self, values: np.ndarray) -> np.ndarray:
+        return run_sums(values, self.counts)
+
     def mean(self, values: np.ndarray, where: np.ndarray | bool = True) -> np.ndarray:
-        return group_mean(*self._known(values, where), self.size)
+        counts, (known,) = self._known(where, values)
+        return ratio(run_sums(known, counts), counts)
 
     def deviation(self, values: np.ndarray, where: np.ndarray | bool = True) -> np.ndarray:
-        return np.sqrt(self.covariance(values, values, where))
+        counts, (known,) = self._known(where, values)
+        return np.sqrt(run_covariances(known, known, counts))
 
     def covariance(self, first: np.ndarray, second: np.ndarray, where: np.ndarray | bool = True) -> np.ndarray:
-        both = np.isfinite(first) & np.isfinite(second) & where
-        tree, product = self.tree[both], np.ones(np.count_nonzero(both))
-        for values in (first[both], second[both]):
-            product *= values - group_mean(tree, values, self.size)[tree]
-        return ratio(np.bincount(tree, product, self.size), np.maximum(np.bincount(tree, minlength=self.size) - 1, 0))
+        counts, (one, other) = self._known(where, first, second)
+        return run_covariances(one, other, counts)
 
     def quantiles(self, values: np.ndarray, shares: Sequence[float], where: np.ndarray | bool = True) -> np.ndarray:
         """One row per share."""
-        return group_quantiles(*self._known(values, where), self.size, shares).T
+        counts, (known,) = self._known(where, values)
+        return quantiles_of_sorted(sorted_runs(known, counts), counts, shares).T
 
     def histogram(self, bin_of: np.ndarray, bins: int) -> np.ndarray:
         """The share of each tree's points in each bin, one row per bin. The outer bins are open."""
@@ -106,23 +113,32 @@ class CrownPoints:
         slot = bin_of[known].astype(np.int64) * self.size + self.tree[known]
         return group_mean(slot, values[known], bins * self.size).reshape(bins, self.size)
 
-    def _known(self, values: np.ndarray, where: np.ndarray | bool) -> tuple[np.ndarray, np.ndarray]:
-        known = np.isfinite(values) & where
-        return (self.tree, values) if known.all() else (self.tree[known], values[known])
+    def _known(self, where: np.ndarray | bool, *columns: np.ndarray) -> tuple[np.ndarray, Sequence[np.ndarray]]:
+        """The number of each tree's points that are chosen and have a value in all columns, and these values."""
+        known = np.isfinite(columns[0])
+        for column in columns[1:]:
+            known &= np.isfinite(column)
+        if where is not True:
+            known &= where
+        if known.all():
+            return self.counts, columns
+        rows = np.flatnonzero(known)
+        return np.diff(np.searchsorted(rows, self.starts), append=len(rows)), [column[rows] for column in columns]
 
 
 def arrange(tree: np.ndarray, points: Returns, size: int) -> tuple[CrownPoints, np.ndarray]:
     """The points, and each tree's top: its highest point of the first sensor, of which it must have one."""
-    x, y, z = points.xyz.T
-    order = np.lexsort((points.intensity, y, x, -z, tree.astype(np.min_scalar_type(size))))
+    order = _from_the_top_down(tree, points)
     tree, points = tree[order], take_rows(points, order)
     own = np.flatnonzero(~points.joined)
     top = own[run_starts(tree[own])]
     # Rounding removes the last digits, which depend on where the tree stands.
-    from_top = np.round(points.xyz - points.xyz[top][tree], 5)
+    from_top = np.round(points.xyz - points.xyz[top].take(tree, 0), 5)
     # Partly calibrated points count only in a tree that has no others.
-    slot = points.source.astype(np.int64) * size + tree
-    usable = ~points.flagged | (np.bincount(slot, ~points.flagged) == 0)[slot]
+    usable = ~points.flagged
+    if not usable.all():
+        slot = points.source.astype(np.int64) * size + tree
+        usable |= (np.bincount(slot, usable) == 0)[slot]
     height, intensity = points.height.astype(float), np.where(usable, points.intensity.astype(float), np.nan)
     arranged = replace(points, xyz=from_top, height=height, intensity=intensity)
     return CrownPoints(tree, arranged, height[top]), points.xyz[top]
@@ -130,7 +146,11 @@ def arrange(tree: np.ndarray, points: Returns, size: int) -> tuple[CrownPoints, 
 
 def group_histogram(group: np.ndarray, bin_of: np.ndarray, size: int, bins: int) -> np.ndarray:
     known = np.isfinite(bin_of)
-    slot = np.clip(bin_of[known], 0, bins - 1).astype(np.int64) * size + group[known]
+    if not known.all():
+        group, bin_of = group[known], bin_of[known]
+    slot = np.minimum(np.maximum(bin_of, 0), bins - 1).astype(np.int64)
+    slot *= size
+    slot += group
     counts = np.bincount(slot, minlength=bins * size).reshape(bins, size)
     return ratio(counts, counts.sum(axis=0))
 
@@ -138,3 +158,16 @@ def group_histogram(group: np.ndarray, bin_of: np.ndarray, size: int, bins: int)
 def numbered(pattern: str, rows: np.ndarray) -> Columns:
     """A column for each row, with its number from 1 in the name."""
     return {pattern.format(number): row for number, row in enumerate(rows, 1)}
+
+
+def _from_the_top_down(tree: np.ndarray, points: Returns) -> np.ndarray:
+    """The rows by tree, falling z, x, y and intensity."""
+    x, y, z = points.xyz.T
+    # Two keys in a complex number sort several times faster than five, and leave few ties.
+    place = tree * (z.max() - z.min() + 1) - z + 1j * x
+    order = np.argsort(place)
+    alone = run_starts(place[order])
+    tied = np.flatnonzero(~(alone & np.roll(alone, -1)))
+    rows = np.sort(order[tied])
+    order[tied] = rows[np.lexsort((points.intensity[rows], y[rows], place[rows]))]
+    return order

@@ -6,28 +6,30 @@ from itertools import combinations
 
 import numpy as np
 
-from ..arrays import group_argmax, ratio
+from ..arrays import ratio
 from ..terrain.grid import highest_in_groups
 from .crown_points import Columns, CrownPoints
+from .runs import run_argmax
 
 _MOST_ROUNDS = 100
 
 
 def footprint_features(crowns: CrownPoints) -> Columns:
     place = crowns.points.xyz[:, 0] + 1j * crowns.points.xyz[:, 1]
-    area, rows = _hulls(crowns.tree, place, crowns.size)
+    area, rows = _hulls(crowns.tree, place, crowns.counts)
     radius = _enclosing_radii(crowns.tree[rows], place[rows], crowns.size)
     return {"hull_area": np.where(area > 1e-6, area, np.nan), "circle_radius": np.where(radius > 0, radius, np.nan)}
 
 
-def _hulls(tree: np.ndarray, place: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
+def _hulls(tree: np.ndarray, place: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each hull's area and the rows of all corners, by quickhull on all trees at once. Places are complex.
 
     SciPy's hull opens a scratch file for each tree, and keeps the other threads waiting.
     """
     # Along a skew direction, the ends of a line of points are its extremes even if it runs north.
     along = (place * np.exp(1j)).real
-    first, last = highest_in_groups(tree, -along, size), highest_in_groups(tree, along, size)
+    first, last = run_argmax(-along, counts), run_argmax(along, counts)
+    size = len(counts)
     area, corners, rows = np.zeros(size), [first, last], np.arange(len(place))
     start, middle, end, edge = place[first], place[last], place[first], tree
     while len(rows):
@@ -37,8 +39,10 @@ def _hulls(tree: np.ndarray, place: np.ndarray, size: int) -> tuple[np.ndarray, 
             ((here - one[edge]) * (two - one).conj()[edge]).imag for one, two in ((start, middle), (middle, end))
         )
         outside = np.maximum(before, after)
-        kept = outside > 1e-11
-        halves, edge = np.unique((edge + len(start) * (after > before))[kept], return_inverse=True)
+        kept = np.flatnonzero(outside > 1e-11)
+        half = edge[kept] + len(start) * (after[kept] > before[kept])
+        has_points = np.bincount(half) > 0
+        halves, edge = np.flatnonzero(has_points), (np.cumsum(has_points) - 1)[half]
         rows, outside = rows[kept], outside[kept]
         farthest = highest_in_groups(edge, outside, len(halves))
         corners.append(rows[farthest])
@@ -50,8 +54,9 @@ def _hulls(tree: np.ndarray, place: np.ndarray, size: int) -> tuple[np.ndarray, 
 def _enclosing_radii(tree: np.ndarray, place: np.ndarray, size: int) -> np.ndarray:
     """Each circle grows to take in its farthest point until none is outside. Places are complex, and 0 is inside."""
     support, centre, radius = np.zeros((3, size), complex), np.zeros(size, complex), np.zeros(size)
+    counts = np.bincount(tree, minlength=size)
     for _ in range(_MOST_ROUNDS):
-        farthest = place[group_argmax(tree, np.abs(place - centre[tree]))]
+        farthest = place[run_argmax(np.abs(place - centre[tree]), counts)]
         growing = np.flatnonzero(np.abs(farthest - centre) > radius + 1e-7)
         if not len(growing):
             break

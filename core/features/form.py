@@ -21,10 +21,10 @@ def crown_ratios(crowns: CrownPoints) -> np.ndarray:
 
 
 def form_features(crowns: CrownPoints) -> Columns:
-    share, depth, radius, (x, y, _) = crowns.relative_height, crowns.depth, crowns.radius, crowns.points.xyz.T
+    share, depth, radius = crowns.relative_height, crowns.depth, crowns.radius
     height = np.where(crowns.tree_height > 0, crowns.tree_height, np.nan)
     spread = crowns.deviation(share)
-    offset = share - crowns.mean(share)[crowns.tree]
+    offset = share - crowns.at_points(crowns.mean(share))
     columns = {
         "crown_ratio": crown_ratios(crowns),
         "rel_sd": spread,
@@ -35,15 +35,21 @@ def form_features(crowns: CrownPoints) -> Columns:
     columns |= {f"rel_p{q}": column for q, column in zip(QUANTILES, crowns.quantiles(share, _SHARES))}
     column = (radius <= _COLUMN_RADIUS) & (depth <= TOP_DEPTHS[-1])
     columns |= {f"top_depth_p{q}": c for q, c in zip(QUANTILES, crowns.quantiles(depth, _SHARES, column))}
-    returns = crowns.points.return_count
-    for limit in TOP_DEPTHS:
-        top = depth <= limit
-        spread = np.sqrt(crowns.covariance(x, x, top) + crowns.covariance(y, y, top))
-        columns |= {
-            f"top_share_{limit}": crowns.mean(top),
-            f"top_single_{limit}": crowns.mean(returns == 1, top & (returns > 0) & (crowns.points.return_number == 1)),
-            f"top_spread_{limit}": spread,
-            f"top_lean_{limit}": np.where(np.isnan(spread), np.nan, np.hypot(crowns.mean(x, top), crowns.mean(y, top))),
-            f"top_slope_{limit}": ratio(crowns.covariance(radius, depth, top), crowns.covariance(depth, depth, top)),
-        }
+    top = crowns
+    for limit in sorted(TOP_DEPTHS, reverse=True):
+        top = top.only(top.depth <= limit)
+        columns |= {f"top_{name}_{limit}": column for name, column in _top_form(top, crowns.counts).items()}
     return columns
+
+
+def _top_form(top: CrownPoints, whole_counts: np.ndarray) -> Columns:
+    x, y, _ = top.points.xyz.T
+    returns = top.points.return_count
+    spread = np.sqrt(top.covariance(x, x) + top.covariance(y, y))
+    return {
+        "share": ratio(top.counts, whole_counts),
+        "single": top.mean(returns == 1, (returns > 0) & (top.points.return_number == 1)),
+        "spread": spread,
+        "lean": np.where(np.isnan(spread), np.nan, np.hypot(top.mean(x), top.mean(y))),
+        "slope": ratio(top.covariance(top.radius, top.depth), top.covariance(top.depth, top.depth)),
+    }

@@ -6,8 +6,9 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from ..arrays import ratio
-from ..crowns.echo_ratio import echo_ratios
+from ..crowns.echo_ratio import SEARCH_RADIUS, ratios_in_cylinders
 from .crown_points import Columns, CrownPoints, Returns
+from .pairs import pairs_in_cylinders
 
 # The echo ratio is a share, so thinning a dense tree does not bias it.
 _MOST_NEIGHBOURS, _MOST_CENTRES = 2000, 32
@@ -24,24 +25,21 @@ class ForestFloor:
 
     def d50_with_ground(self, crowns: CrownPoints, top: np.ndarray) -> np.ndarray:
         """In a cylinder a tenth narrower than the crown. NaN where the cloud was stripped of its floor."""
-        xy = crowns.points.xyz[:, :2]
-        centre = np.column_stack([crowns.mean(axis) for axis in xy.T])
-        distance = np.linalg.norm(xy - centre[crowns.tree], axis=1)
+        x, y, _ = crowns.points.xyz.T
+        east, north = crowns.mean(x), crowns.mean(y)
+        distance = np.sqrt((x - crowns.at_points(east)) ** 2 + (y - crowns.at_points(north)) ** 2)
         radius = np.maximum(_SHARE_OF_RADIUS * crowns.quantiles(distance, [0.95])[0], _LEAST_RADIUS)
-        inside = (distance <= radius[crowns.tree]) & np.isfinite(crowns.relative_height)
-        own = np.bincount(crowns.tree, inside, crowns.size)
-        upper = np.bincount(crowns.tree, inside & (crowns.relative_height > 0.5), crowns.size)
-        below = self._index.query_ball_point(top[:, :2] + centre, radius, return_length=True)
+        inside = (distance <= crowns.at_points(radius)) & np.isfinite(crowns.relative_height)
+        own = crowns.total(inside)
+        upper = crowns.total(inside & (crowns.relative_height > 0.5))
+        below = self._index.query_ball_point(top[:, :2] + np.c_[east, north], radius, return_length=True)
         has_floor = np.isfinite(self._index.query(top[:, :2], distance_upper_bound=_FARTHEST_FLOOR)[0])
         return ratio(upper, (own + below) * (has_floor & (own > 0)))
 
 
 def shape_features(crowns: CrownPoints) -> Columns:
-    thinned = crowns.only(crowns.sample(_MOST_NEIGHBOURS))
-    centres, ratios = thinned.sample(_MOST_CENTRES), np.full(len(thinned.tree), np.nan)
-    ratios[centres] = echo_ratios(thinned.points.xyz, centres, thinned.tree)[0]
     share = crowns.relative_height
-    return {"d50": crowns.mean(share > 0.5, np.isfinite(share)), "echo_ratio": thinned.mean(ratios)}
+    return {"d50": crowns.mean(share > 0.5, np.isfinite(share)), "echo_ratio": _mean_echo_ratio(crowns)}
 
 
 def band_features(crowns: CrownPoints) -> Columns:
@@ -51,3 +49,14 @@ def band_features(crowns: CrownPoints) -> Columns:
         "ew_sd": crowns.deviation(points.width, upper),
         "bcs_mean": crowns.mean(points.cross_section, upper),
     }
+
+
+def _mean_echo_ratio(crowns: CrownPoints) -> np.ndarray:
+    thinned = crowns.only(crowns.sample(_MOST_NEIGHBOURS)) if crowns.counts.max() > _MOST_NEIGHBOURS else crowns
+    centres = thinned.sample(_MOST_CENTRES)
+    ratios = np.empty(len(centres))
+    for pairs in pairs_in_cylinders(thinned, centres, SEARCH_RADIUS):
+        xyz = thinned.points.xyz[pairs.points]
+        rows = centres[pairs.centres] - pairs.points.start
+        ratios[pairs.centres] = ratios_in_cylinders(xyz, rows, np.diff(pairs.bounds), pairs.neighbour)[0]
+    return thinned.only(centres).mean(ratios)

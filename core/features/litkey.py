@@ -20,11 +20,14 @@ def shape_features(crowns: CrownPoints) -> Columns:
 
 def _top_parabola(top: CrownPoints) -> np.ndarray:
     """a of z = a u² + c, through the outline of four vertical projections laid over each other."""
-    across = top.points.xyz[:, :2] @ np.array([np.cos(_PLANES), np.sin(_PLANES)])
-    sides = [np.maximum(across.max(axis=1), 0), np.maximum(-across.min(axis=1), 0)]
+    x, y, _ = top.points.xyz.T
+    across = np.cos(_PLANES)[:, None] * x + np.sin(_PLANES)[:, None] * y
+    sides = [np.maximum(across.max(axis=0), 0), np.maximum(-across.min(axis=0), 0)]
     rows = [np.flatnonzero(_reaches_farther(top.tree, side)) for side in sides]
     squared = np.concatenate([side[outer] ** 2 for side, outer in zip(sides, rows)])
-    outline = top.only(np.concatenate(rows))
+    both = np.concatenate(rows)
+    from_the_top = np.argsort(both, kind="stable")
+    outline, squared = top.only(both[from_the_top]), squared[from_the_top]
     variance = outline.covariance(squared, squared)
     # The top stands on both sides.
     fits = (variance > 1e-8) & (outline.counts >= 4)
@@ -40,7 +43,7 @@ def _reaches_farther(tree: np.ndarray, reach: np.ndarray) -> np.ndarray:
 def _structure(crowns: CrownPoints) -> Columns:
     tree, (x, y, _) = crowns.tree, crowns.points.xyz.T
     east, north = crowns.mean(x), crowns.mean(y)
-    from_centre = np.hypot(x - east[tree], y - north[tree])
+    from_centre = np.sqrt((x - east[tree]) ** 2 + (y - north[tree]) ** 2)
     lopsided = np.hypot(east, north) > _ASYMMETRICAL * np.maximum.reduceat(from_centre, crowns.starts)
     distance = np.where(lopsided[tree], from_centre, crowns.radius)
     ring = np.minimum(np.floor(RINGS * ratio(distance, np.maximum.reduceat(distance, crowns.starts)[tree])), RINGS - 1)

@@ -5,11 +5,10 @@ from __future__ import annotations
 from collections.abc import Callable
 
 import numpy as np
-from scipy.spatial import ConvexHull, QhullError
 
-from ..arrays import groups_of
 from .catalogue import PERCENTILES
 from .crown_points import Columns, CrownPoints, numbered
+from .upper_hull import upper_corners
 
 _GROUND_BAND = 1.0
 _BASE_LAYER, _BASE_SHARE = 0.5, 0.01
@@ -19,7 +18,7 @@ _TALLEST = 200.0
 def shape_features(crowns: CrownPoints, layers: int, check: Callable[[], None]) -> Columns:
     height, base = crowns.points.height, _crown_base(crowns)
     in_crown = np.flatnonzero(height >= base[crowns.tree])
-    a, b = _paraboloid(crowns.tree[in_crown], crowns.points.xyz[in_crown], crowns.size, check)
+    a, b = _paraboloid(crowns.tree[in_crown], crowns.points.xyz.take(in_crown, 0), crowns.size, check)
     percentiles = crowns.quantiles(height, [percent / 100 for percent in PERCENTILES])
     columns = {"crown_base": base, "parab_a": a, "parab_b": b}
     columns |= {f"h_p{percent}": column for percent, column in zip(PERCENTILES, percentiles)}
@@ -52,15 +51,7 @@ def _crown_base(crowns: CrownPoints) -> np.ndarray:
 
 def _paraboloid(tree: np.ndarray, from_top: np.ndarray, size: int, check: Callable[[], None]) -> np.ndarray:
     """a and b of z = a x² + b y², with the apex at the top, through the upper side of each crown's convex hull."""
-    hull = [np.empty(0, np.int64)]
-    for _, rows in groups_of(tree):
-        check()
-        try:
-            shape = ConvexHull(from_top[rows])
-        except QhullError:
-            continue
-        hull.append(rows[np.unique(shape.simplices[shape.equations[:, 2] > 1e-6])])
-    rows = np.concatenate(hull)
+    rows = upper_corners(tree, from_top, check)
     xx, yy, z = from_top[rows, 0] ** 2, from_top[rows, 1] ** 2, from_top[rows, 2]
     x4, y4, xy, xz, yz = (
         np.bincount(tree[rows], product, size) for product in (xx * xx, yy * yy, xx * yy, xx * z, yy * z)
