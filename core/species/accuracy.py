@@ -50,7 +50,19 @@ class Accuracy:
 def assess_accuracy(
     true: np.ndarray, mapped: np.ndarray, plots: np.ndarray | None = None, counts: np.ndarray | None = None
 ) -> Accuracy:
-    """Rows stand for `counts` trees each. Intervals widen where whole `plots` are right or wrong together."""
+    """The confusion matrix and its measures, as shares from 0 to 1 with 95 % intervals.
+
+    Args:
+        true: Each row's species in the field.
+        mapped: Its species on the map.
+        plots: Its plot. Intervals widen where whole plots are right or wrong together.
+        counts: How many trees it stands for; by default one.
+
+    Example:
+        >>> accuracy = assess_accuracy(np.array(["fir", "fir", "oak", "oak"]), np.array(["fir", "oak", "oak", "oak"]))
+        >>> float(accuracy.overall[0])
+        0.75
+    """
     classes, label = np.unique(np.concatenate([true, mapped]), return_inverse=True)
     size, counts = len(classes), np.ones(len(true), np.int64) if counts is None else counts
     if not counts.sum():

@@ -35,9 +35,16 @@ _LEAST_WIDTH_RATIO, _NARROWEST_BROADLEAF, _WIDEST_CONIFER = 1.35, 0.037, 0.047
 
 @one_blas_thread()
 def cluster_species(features: Mapping[str, np.ndarray], notes: Notes, groups: int = 2) -> Species:
-    """`features` are columns of `computefeatures`, with NaN for NULL.
+    """Groups trees by their crown shape and intensity, without field data.
 
-    Two groups are called conifer and broadleaf. More are numbered, from the narrowest tops to the widest.
+    Args:
+        features: Columns of `compute_features` by name, in its units, with NaN for NULL.
+        notes: Takes the facts and warnings.
+        groups: Two are called conifer and broadleaf. More are numbered, from the narrowest tops to the widest.
+
+    Example:
+        >>> columns = compute_features("segmented.laz").table.columns
+        >>> is_conifer = cluster_species(columns, Notes(Monitor())).names == "conifer"
     """
     if missing := [name for name in NEEDED_FEATURES if name not in features]:
         raise FwSpeciesError(f"The trees lack the features {', '.join(missing)}; run Compute features first.")
@@ -63,7 +70,16 @@ def cluster_species(features: Mapping[str, np.ndarray], notes: Notes, groups: in
 
 @one_blas_thread()
 def cluster_by_features(features: Mapping[str, np.ndarray], notes: Notes, groups: int = 2) -> Species:
-    """By any columns as they are. The groups are numbered from the lowest mean of the first column up."""
+    """Groups trees by any columns as they are.
+
+    Args:
+        features: Columns by name, in any units, with NaN for NULL.
+        notes: Takes the facts and warnings.
+        groups: How many. They are numbered from the lowest mean of the first column up.
+
+    Example:
+        >>> names = cluster_by_features(features, Notes(Monitor()), groups=3).names
+    """
     values = feature_matrix(features, tuple(features), slice(None))
     usual = 2 * np.isfinite(values).sum(axis=0) >= len(values)
     if not usual.any():

@@ -35,8 +35,9 @@ class Examples:
 
 
 def feature_matrix(features: Mapping[str, np.ndarray], names: tuple[str, ...], rows: np.ndarray | slice) -> np.ndarray:
-    values = np.column_stack([taken(np.asarray(features[name]), rows) for name in names]).astype(float)
-    return np.where(np.abs(values) < 1e30, values, np.nan)
+    values = np.array([taken(np.asarray(features[name]), rows) for name in names], float).T
+    values[np.abs(values) >= 1e30] = np.nan
+    return np.ascontiguousarray(values)
 
 
 def gather_examples(features: Mapping[str, np.ndarray], species: np.ndarray, balanced: bool, notes: Notes) -> Examples:

@@ -39,19 +39,22 @@ class KnownTrees:
     span: np.ndarray
     limits: np.ndarray
 
-    def novelty(self, scaling: Scaling, values: np.ndarray) -> np.ndarray:
+    def novelty(self, deviations: np.ndarray, scaled: np.ndarray) -> np.ndarray:
         """Over 1 for a tree that is stranger than nearly all trees of held-out plots were."""
-        return (self.measures(scaling, values) / self.limits).max(axis=1)
+        return (self.measures(deviations, scaled) / self.limits).max(axis=1)
 
-    def measures(self, scaling: Scaling, values: np.ndarray) -> np.ndarray:
+    def measures(self, deviations: np.ndarray, scaled: np.ndarray) -> np.ndarray:
         """The distance to the nearest training trees over their own, that to the nearest class, the farthest that a
         feature lies out of its range, and the share of NULLs."""
-        telling = scaling.apply(values)[:, self.columns]
+        telling = scaled[:, self.columns]
         nearest, apart = _nearest(telling * self.stretch, self.examples, _NEAREST)
         to_class = np.sqrt(self.classes.distances(matrix_product(telling, self.axes)).min(axis=(1, 2)))
-        deviation, (low, high) = scaling.deviations(values), self.span
-        beyond = np.nan_to_num(np.maximum(low - deviation, deviation - high) / np.maximum(high - low, 4)).max(axis=1)
-        gaps = (np.isnan(values[:, self.columns]) * self.stretch**2).sum(axis=1)
+        low, high = self.span
+        outside = np.maximum(low - deviations, deviations - high)
+        outside /= np.maximum(high - low, 4)
+        outside[np.isnan(outside)] = 0
+        beyond = np.nan_to_num(outside.max(axis=1))
+        gaps = (np.isnan(deviations[:, self.columns]) * self.stretch**2).sum(axis=1)
         return np.c_[apart.mean(axis=1) / self.spacing[nearest].mean(axis=1), to_class, beyond, gaps]
 
     def limited_by(self, held_out_measures: np.ndarray) -> KnownTrees:

@@ -20,6 +20,16 @@ _FACTOR, _D50_MARGIN = 3.0, 0.2
 
 
 def apply_fuzzy_rules(features: Mapping[str, np.ndarray], notes: Notes, rules: FuzzyRules = FuzzyRules()) -> Species:
+    """Tells beech, spruce and larch apart by the rules of Hollaus et al. (2009), without training.
+
+    Args:
+        features: Columns by name, with NaN for NULL: bcs_mean in m², d50_ground or d50, and ew_sd in nanoseconds.
+        notes: Takes the facts and warnings.
+        rules: The thresholds.
+
+    Example:
+        >>> names = apply_fuzzy_rules(leaf_off_features, Notes(Monitor())).names
+    """
     has_ground = "d50_ground" in features and ("d50" not in features or np.isfinite(features["d50_ground"]).any())
     used = ("bcs_mean", "d50_ground" if has_ground else "d50", "ew_sd")
     if missing := [name for name in used if name not in features]:

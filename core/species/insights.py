@@ -33,6 +33,7 @@ class Insights:
 
 
 def study_features(examples: Examples, folds: Folds, balanced: bool, map_jobs: MapJobs, monitor: Monitor) -> Insights:
+    monitor.info("Studying what the features are worth, for the report.")
     everything, subsets = np.arange(len(examples.label)), feature_subsets(examples.features)
     counts = sorted({min(count, len(examples.features)) for count in (*FEATURE_COUNTS, 50, 100)})
 

@@ -11,15 +11,18 @@ from ..blas import one_blas_thread
 from ..errors import FwSpeciesError
 from ..monitor import LOG_ONLY, Monitor
 from ..notes import Notes
+from ..threads import map_in_order, worker_count
 from .blend import Blend
 from .estimates import Species
 from .examples import feature_matrix
 from .familiarity import KnownSurvey, KnownTrees
 from .fingerprints import TrainingTrees
 from .labels import listed
-from .scaling import Scaling
+from .scaling import Scaling, drawn_in
 
 _TREES_AT_ONCE, _TREES_COMPARED = 2000, 20_000
+# Each holds some 60 MB.
+_MOST_THREADS = 3
 _SHIFTED_SHARE, _FAR, _MOSTLY_UNUSUAL = 0.02, 2.0, 0.5
 
 
@@ -49,22 +52,40 @@ class Model:
 def apply_model(
     model: Model, features: Mapping[str, np.ndarray], monitor: Monitor = LOG_ONLY, *, is_training_survey: bool = False
 ) -> Species:
-    """`features` are columns by name, with NaN for NULL."""
+    """Gives each tree a species and its probabilities, and warns if the trees are unlike those that the model knows.
+
+    Args:
+        model: From `train_classifier` or `load_model`.
+        features: Columns by name, in the units of `compute_features`, with NaN for NULL.
+        monitor: Takes the log and the progress, and can cancel.
+        is_training_survey: Whether the model has just learned from some of these trees.
+
+    Example:
+        >>> names = apply_model(load_model("forest.fwmodel"), features).names
+    """
     model.check_features(features)
     notes, size = Notes(monitor), len(features[model.features[0]])
     if not is_training_survey:
         notes.say(f"The model is {model.classifier}. In its validation: {model.validation}")
     probabilities, novelty = np.full((size, len(model.classes)), np.nan), np.full(size, np.nan)
     gaps, held_out = np.zeros(len(model.features), np.int64), np.full(size, -1)
-    for first in range(0, size, _TREES_AT_ONCE):
-        monitor.advance(first / size)
+
+    def classify(first: int) -> np.ndarray:
+        """Fills in a block of trees, and counts each feature's NULLs."""
         values = feature_matrix(features, model.features, slice(first, first + _TREES_AT_ONCE))
-        rows = np.flatnonzero(np.isfinite(values).any(axis=1))
-        gaps += np.isnan(values).sum(axis=0)
-        scaled = model.scaling.apply(values[rows])
+        missing = np.isnan(values)
+        rows = np.flatnonzero(~missing.all(axis=1))
+        deviations = model.scaling.deviations(values[rows])
+        scaled = drawn_in(deviations)
         probabilities[first + rows] = model.blend.probabilities(scaled)
         held_out[first + rows] = model.training_trees.recognise(scaled)
-        novelty[first + rows] = model.known_trees.novelty(model.scaling, values[rows])
+        novelty[first + rows] = model.known_trees.novelty(deviations, scaled)
+        return missing.sum(axis=0)
+
+    blocks = range(0, size, _TREES_AT_ONCE)
+    for first, counts in zip(blocks, map_in_order(classify, blocks, min(worker_count(), _MOST_THREADS))):
+        monitor.advance(first / size)
+        gaps += counts
     if size and (empty := np.array(model.features)[gaps == size].tolist()):
         notes.warn(f"{len(empty):,} of the model's features are NULL for every tree: {listed(empty)}.")
     elif gaps.any():

@@ -47,6 +47,15 @@ _TRIAL_TREES = 16
 
 
 def save_model(model: Model, path: Path | str) -> None:
+    """Writes a model as a file that later releases open too.
+
+    Args:
+        model: From `train_classifier`.
+        path: A .fwmodel file, which is replaced.
+
+    Example:
+        >>> save_model(load_model("forest.fwmodel"), "copy.fwmodel")
+    """
     members: dict[str, bytes] = {}
 
     def encode(value: Any) -> Any:
@@ -67,6 +76,14 @@ def save_model(model: Model, path: Path | str) -> None:
 
 
 def load_model(path: Path | str) -> Model:
+    """Opens a model of this or an earlier release. No code in the file is run.
+
+    Args:
+        path: A .fwmodel file.
+
+    Example:
+        >>> needed_features = load_model("forest.fwmodel").features
+    """
     path = Path(path)
     foreign = FileError(path, "is not an FW Species model", "choose a file from Train classifier")
     if read_start(path, 2) != b"PK":
@@ -108,9 +125,10 @@ def _try_out(model: Model) -> None:
     deviations = np.random.default_rng(0).normal(size=(_TRIAL_TREES, len(model.features)))
     with np.errstate(all="raise", under="ignore"):
         trees = model.scaling.centre + deviations * model.scaling.spread
-        chances = model.blend.probabilities(model.scaling.apply(trees))
-        model.training_trees.recognise(model.scaling.apply(trees))
-        model.known_trees.novelty(model.scaling, trees)
+        scaled = model.scaling.apply(trees)
+        chances = model.blend.probabilities(scaled)
+        model.training_trees.recognise(scaled)
+        model.known_trees.novelty(model.scaling.deviations(trees), scaled)
         model.known_survey.shifts(model.scaling, trees, np.ones(len(trees)))
     texts = all(isinstance(name, str) for name in (*model.classes, *model.features))
     whole = len(model.blend.members) == len(model.blend.weights) and chances.shape == (len(trees), len(model.classes))

@@ -73,7 +73,8 @@ class Kernel:
     offsets: np.ndarray
 
     def evidence(self, scaled: np.ndarray) -> np.ndarray:
-        likeness = np.exp(-squared_distances(scaled[:, self.columns] * self.stretch, self.examples))
+        likeness = -squared_distances(scaled[:, self.columns] * self.stretch, self.examples)
+        np.exp(likeness, out=likeness)
         return matrix_product(likeness, self.slopes) + self.offsets
 
 
@@ -119,9 +120,10 @@ Predictor = Union[Linear, Gaussians, Neighbours, Kernel, Forest]
 
 
 def squared_distances(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    return np.maximum(
-        (first**2).sum(axis=1)[:, None] + (second**2).sum(axis=1) - 2 * matrix_product(first, second.T), 0
-    )
+    distances = matrix_product(first, -2 * second.T)
+    distances += (first**2).sum(axis=1)[:, None]
+    distances += (second**2).sum(axis=1)
+    return np.maximum(distances, 0, out=distances)
 
 
 def _vote_evidence(votes: np.ndarray, shares: np.ndarray, doubt: float) -> np.ndarray:

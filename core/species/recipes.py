@@ -31,7 +31,7 @@ def learners_for(settings: TrainingSettings, features: int) -> dict[str, Learner
             "ridge regression": weighted_linear,
             "elastic net": partial(forward_selected, counts=counts((3, 6, 12))),
             "QDA": by_f_test,
-            "random forest": partial(random_forest, size=125),
+            "random forest": partial(random_forest, size=125, share=1 / 3),
         },
         Classifier.GAUSSIAN_MIXTURE: {"Gaussian mixture": partial(mixtures, counts=counts(FEATURE_COUNTS[:8]))},
         Classifier.NEAREST_NEIGHBOURS: {

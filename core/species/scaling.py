@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 _LIMIT = 3.0
+_LARGEST = np.finfo(float).max
 
 
 @dataclass(frozen=True)
@@ -16,11 +17,23 @@ class Scaling:
 
     def deviations(self, values: np.ndarray) -> np.ndarray:
         """NaN stays NaN."""
-        return (np.clip(values, -1e100, 1e100) - self.centre) / self.spread
+        deviations = np.clip(values, -1e100, 1e100) - self.centre
+        deviations /= self.spread
+        return deviations
 
     def apply(self, values: np.ndarray) -> np.ndarray:
         """A gap gets the usual value. Outliers are drawn in, but keep their order."""
-        return _LIMIT * np.arcsinh(np.nan_to_num(self.deviations(values)) / _LIMIT)
+        return drawn_in(self.deviations(values))
+
+
+def drawn_in(deviations: np.ndarray) -> np.ndarray:
+    """The second step of `Scaling.apply`."""
+    scaled = np.clip(deviations, -_LARGEST, _LARGEST)
+    scaled[np.isnan(scaled)] = 0
+    scaled /= _LIMIT
+    np.arcsinh(scaled, out=scaled)
+    scaled *= _LIMIT
+    return scaled
 
 
 def fit_scaling(values: np.ndarray) -> Scaling:

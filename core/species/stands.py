@@ -38,7 +38,21 @@ def summarize_stands(
     dead_classes: Collection[str] = (),
     monitor: Monitor = LOG_ONLY,
 ) -> Stands:
-    """A tree counts where its top is. Without `dead_classes`, they are those whose name says so."""
+    """Stem counts, heights and species shares for each stand. A tree counts where its top is.
+
+    Args:
+        stands: Polygons in metres, each a tuple of closed rings of x and y.
+        xy: The trees' tops, in metres.
+        height: In metres, with NaN where it is unknown.
+        species: Names, empty where there is none.
+        dead_classes: The species that are dead trees; by default those whose name says so.
+        monitor: Takes the log, and can cancel.
+
+    Example:
+        >>> square = np.array([[0.0, 0], [100, 0], [100, 100], [0, 100], [0, 0]])
+        >>> summarize_stands([(square,)], xy, height, species).hectares.tolist()
+        [1.0]
+    """
     placed, size = np.flatnonzero(np.isfinite(xy).all(axis=1)), len(stands)
     stand, tree = points_in_polygons(stands, xy[placed, 0], xy[placed, 1], monitor.check)
     tree, hectares = placed[tree], np.array([polygon_area(rings) for rings in stands]) / 10_000

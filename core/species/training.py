@@ -20,7 +20,7 @@ from .insights import Insights, repeated_subsampling, study_features
 from .labels import clean_labels, listed
 from .model import Model
 from .recipes import learners_for
-from .scaling import Scaling
+from .scaling import Scaling, drawn_in
 from .settings import Classifier, TrainingSettings
 from .validation import MapJobs, Validated, validate
 
@@ -138,7 +138,8 @@ def _familiarity(
     measures, offsets = [], []
     for held in (folds.fold == number for number in np.unique(folds.fold)):
         scaling, trees, survey = known(np.flatnonzero(~held))
-        measures.append(trees.measures(scaling, examples.values[held]))
+        deviations = scaling.deviations(examples.values[held])
+        measures.append(trees.measures(deviations, drawn_in(deviations)))
         offsets.append(survey.offsets(scaling, examples.values[held], heights(held))[0])
     _, trees, survey = known(np.arange(len(examples.label)))
     return trees.limited_by(np.concatenate(measures)), survey.limited_by(np.array(offsets))

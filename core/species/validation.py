@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -13,6 +14,7 @@ from ..monitor import Monitor
 from .blend import Blend, calibrate
 from .examples import Examples
 from .folds import Folds
+from .labels import listed
 from .learners.sample import Learner, class_shares, tree_weights
 from .predictors import Predictor
 from .scaling import Scaling
@@ -23,6 +25,7 @@ MapJobs = Callable[[Callable[[Any], Any], Iterable[Any]], Iterator[Any]]
 # A learner whose summed loss is this much higher gets a third of the weight.
 _TOLERANCE = 3.0
 _LEAST_WEIGHT = 0.02
+_LOG_LINES = 4
 
 
 @dataclass(frozen=True)
@@ -43,7 +46,7 @@ class Validated:
 
 @dataclass(frozen=True)
 class _Fit:
-    """By learner: the evidence of each of its predictors for all trees, and the predictors if they are kept."""
+    """By learner: each predictor's evidence, NaN for the trees that it learned from, and the predictors if kept."""
 
     evidence: dict[str, np.ndarray]
     predictors: dict[str, list[Predictor]]
@@ -78,14 +81,24 @@ def validate(
 
     def fit(rows: np.ndarray) -> _Fit:
         scaling, sample = examples.sample(rows, balanced, monitor.check)
-        scaled, predictors = scaling.apply(examples.values), {name: learn(sample) for name, learn in learners.items()}
-        evidence = {name: np.array([one.evidence(scaled) for one in found]) for name, found in predictors.items()}
+        predictors = {name: learn(sample) for name, learn in learners.items()}
+        others = np.setdiff1d(everything, rows)
+        scaled = scaling.apply(examples.values[others])
+        evidence = {
+            name: np.full((len(found), len(label), sample.classes), np.nan) for name, found in predictors.items()
+        }
+        for name, found in predictors.items():
+            evidence[name][:, others] = [predictor.evidence(scaled) for predictor in found]
         return _Fit(evidence, predictors if len(rows) == len(label) else {}, scaling)
 
+    monitor.info(f"Fitting {listed(list(learners))} to {len(sets)} sets of trees, to tune and to validate.")
     fits: dict[bytes, _Fit] = {}
     for key, fitted in zip(sets, map_jobs(fit, sets.values())):
         fits[key] = fitted
         monitor.advance(len(fits) / (len(sets) + 1))
+        monitor.show_status(f"Training: {len(fits)} of {len(sets)} sets done")
+        if len(fits) % math.ceil(len(sets) / _LOG_LINES) == 0 and len(fits) < len(sets):
+            monitor.info(f"Fitted {len(fits)} of {len(sets)} sets.")
 
     def held_out_evidence(rows: np.ndarray) -> tuple[dict[str, np.ndarray], np.ndarray]:
         splits = folds.splits(rows, label)

@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pytest
 from builders import labelled_trees
@@ -192,6 +194,18 @@ def test_a_model_needs_only_what_it_selected_and_names_what_is_missing():
     assert all(len(found) == 4 and found.mean() > 0.65 for found in training.subsampling.values())
     with pytest.raises(FwSpeciesError, match="lacks 2 of the model's 3 features: f0, f2;"):
         apply_model(training.model, {"f1": features["f1"]})
+
+
+def test_training_tells_how_far_it_is_and_gives_the_same_on_any_number_of_cores(monitor, monkeypatch):
+    features, species, plots = labelled_trees(120)
+    others, results = labelled_trees(5000, seed=1)[0], []
+    for cores in (1, 3):
+        for module in ("threads", "species.model"):
+            monkeypatch.setattr(f"fw_species.core.{module}.worker_count", lambda cores=cores: cores)
+        training = train_classifier(features, species, TrainingSettings(folds=3), plots=plots, monitor=monitor)
+        results.append(np.r_[training.validated.held_out, apply_model(training.model, others).probabilities])
+    assert np.array_equal(*results)
+    assert re.search(r"Fitting .*random forest.* to \d+ sets(.|\n)*Fitted \d+ of \d+ sets", monitor.log)
 
 
 def test_training_can_be_cancelled(monitor):

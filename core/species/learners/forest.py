@@ -11,11 +11,12 @@ from ..predictors import Forest, Predictor
 from .sample import Sample, class_shares
 
 _TREES_BETWEEN_CHECKS = 25
-_MOST_DRAWN = 3000
+_FEWEST_DRAWN, _MOST_DRAWN = 500, 3000
 
 
-def random_forest(sample: Sample, size: int) -> list[Predictor]:
-    forest = _grow(sample, size)
+def random_forest(sample: Sample, size: int, share: float = 1) -> list[Predictor]:
+    """Where trees are many, each decision tree draws only this `share` of their number."""
+    forest = _grow(sample, size, share)
     trees = [estimator.tree_ for estimator in forest.estimators_]
     sizes = np.array([tree.node_count for tree in trees])
     roots = np.cumsum(sizes) - sizes
@@ -38,9 +39,13 @@ def gini_importance(sample: Sample, size: int = 100) -> np.ndarray:
     return _grow(sample, size).feature_importances_
 
 
-def _grow(sample: Sample, size: int) -> Any:
-    forest = RandomForestClassifier(random_state=0, warm_start=True, max_samples=min(len(sample.label), _MOST_DRAWN))
+def _grow(sample: Sample, size: int, share: float = 1) -> Any:
+    count = len(sample.label)
+    drawn = min(max(round(share * count), _FEWEST_DRAWN), _MOST_DRAWN, count)
+    forest = RandomForestClassifier(random_state=0, warm_start=True, max_samples=drawn)
+    # Splitting reads one feature at a time.
+    values = np.asfortranarray(sample.values, np.float32)
     for grown in range(_TREES_BETWEEN_CHECKS, size + 1, _TREES_BETWEEN_CHECKS):
         sample.check()
-        forest.set_params(n_estimators=grown).fit(sample.values, sample.label)
+        forest.set_params(n_estimators=grown).fit(values, sample.label)
     return forest

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import linalg
 from scipy.optimize import Bounds, minimize
-from scipy.special import log_softmax, softmax
+from scipy.special import softmax
 
 from ...matrices import matrix_product
 from ..predictors import Linear, Predictor
@@ -16,6 +16,9 @@ from .sample import Sample, best_first, class_shares
 _PENALTIES = (0.1, 0.02, 0.004)
 _LASSO_SHARE = 0.5
 _SHORTLIST = 4
+_SOLVER = {"maxiter": 100, "ftol": 1e-5, "maxcor": 6}
+# Smaller odds count for nothing, and processors are slow with the very smallest numbers.
+_LEAST_LOG = -40.0
 
 
 def fit_logistic(
@@ -26,18 +29,35 @@ def fit_logistic(
     scikit-learn's only solver for an elastic net is too slow for the thousands of fits that selection needs.
     """
     sample.check()
-    design, weight = np.c_[values, np.ones(len(values))], sample.weight / len(values)
-    prior = np.log(class_shares(sample.label, sample.classes, sample.balanced))
-    shape, rows = (design.shape[1], sample.classes), np.arange(len(values))
+    # Classes by trees, and in single precision, this runs several times faster.
+    design = np.ones((values.shape[1] + 1, len(values)), np.float32)
+    design[:-1] = values.T
+    weight = (sample.weight / len(values)).astype(np.float32)
+    truth = np.ascontiguousarray(sample.membership.T * weight, np.float32)
+    own = sample.label * np.int64(len(values)) + np.arange(len(values))
+    prior = np.log(class_shares(sample.label, sample.classes, sample.balanced)).astype(np.float32)[:, None]
     # The offsets are held just enough for a class without trees.
-    squared = np.r_[np.full(shape[0] - 1, ridge), 0.1 / len(values)][:, None]
-    absolute = np.repeat(np.r_[np.full(shape[0] - 1, lasso), 0], shape[1])
+    squared = np.r_[np.full(len(design) - 1, ridge), 0.1 / len(values)]
+    first = np.zeros((sample.classes, len(design))) if start is None else start.T
 
-    def smooth(flat: np.ndarray) -> tuple[float, np.ndarray]:
-        slopes = flat.reshape(shape)
-        logs = log_softmax(matrix_product(design, slopes) + prior, axis=1)
-        gradient = matrix_product(design.T, (np.exp(logs) - sample.membership) * weight[:, None]) + squared * slopes
-        return (squared * slopes**2).sum() / 2 - (weight * logs[rows, sample.label]).sum(), gradient.ravel()
+    def chances(slopes: np.ndarray) -> tuple[np.ndarray, float]:
+        logs = matrix_product(slopes.astype(np.float32), design) + prior
+        logs -= logs.max(axis=0)
+        odds = np.exp(np.maximum(logs, _LEAST_LOG))
+        total = odds.sum(axis=0)
+        return odds / total, (weight * (np.log(total) - logs.take(own))).sum(dtype=float)
+
+    # In steps of about equal curvature the solver needs a fraction of the rounds.
+    chance = chances(first)[0]
+    curvature = matrix_product(chance * (1 - chance) * weight, (design**2).T) + squared
+    step = 1 / np.sqrt(curvature)
+    absolute = (step * np.r_[np.full(len(design) - 1, lasso), 0]).ravel()
+
+    def smooth(steps: np.ndarray) -> tuple[float, np.ndarray]:
+        slopes = steps.reshape(step.shape) * step
+        chance, loss = chances(slopes)
+        gradient = matrix_product(chance * weight - truth, design.T) + squared * slopes
+        return loss + (squared * slopes**2).sum() / 2, (gradient * step).ravel()
 
     def split(parts: np.ndarray) -> tuple[float, np.ndarray]:
         """As a positive part less a negative one, the absolute values have a gradient."""
@@ -45,14 +65,15 @@ def fit_logistic(
         loss, gradient = smooth(above - below)
         return loss + (absolute * (above + below)).sum(), np.concatenate([absolute + gradient, absolute - gradient])
 
-    first = np.zeros(shape).ravel() if start is None else start.ravel()
-    options = {"maxiter": 100, "ftol": 1e-6}
-    if not lasso:
-        found = minimize(smooth, first, jac=True, method="L-BFGS-B", options=options)
-        return found.x.reshape(shape), found.fun
-    parts = np.maximum(np.r_[first, -first], 0)
-    found = minimize(split, parts, jac=True, method="L-BFGS-B", bounds=Bounds(0, np.inf), options=options)
-    return np.subtract(*found.x.reshape(2, *shape)), found.fun
+    steps = (first / step).ravel()
+    if lasso:
+        parts = np.maximum(np.r_[steps, -steps], 0)
+        found = minimize(split, parts, jac=True, method="L-BFGS-B", bounds=Bounds(0, np.inf), options=_SOLVER)
+        steps = np.subtract(*found.x.reshape(2, -1))
+    else:
+        found = minimize(smooth, steps, jac=True, method="L-BFGS-B", options=_SOLVER)
+        steps = found.x
+    return np.ascontiguousarray((steps.reshape(step.shape) * step).T), found.fun
 
 
 def forward_selected(sample: Sample, counts: Sequence[int]) -> list[Predictor]:

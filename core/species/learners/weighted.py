@@ -22,10 +22,14 @@ _MOST_FEATURES, _MOST_EXAMPLES = 600, 500
 
 def weighted_linear(sample: Sample, ridges: Sequence[float] = _RIDGES) -> list[Predictor]:
     (columns, stretch), fitted = _stretch(sample), None
+    values = sample.values[:, columns] * stretch
+    # A ridge is the same along any axes, and along uncorrelated ones the solver is quickest.
+    axes = linalg.eigh(matrix_product(values.T, values), driver="evd")[1]
+    turned = matrix_product(values, axes)
     predictors: list[Predictor] = []
     for ridge in ridges:
-        fitted = fit_logistic(sample, sample.values[:, columns] * stretch, ridge / len(sample.label), start=fitted)[0]
-        predictors.append(Linear(columns, fitted[:-1] * stretch[:, None], fitted[-1]))
+        fitted = fit_logistic(sample, turned, ridge / len(sample.label), start=fitted)[0]
+        predictors.append(Linear(columns, matrix_product(axes, fitted[:-1]) * stretch[:, None], fitted[-1]))
     return predictors
 
 
@@ -38,11 +42,12 @@ def weighted_kernel(sample: Sample) -> list[Predictor]:
     predictors: list[Predictor] = []
     for narrowness in _NARROWNESS:
         likeness, fitted, scale = np.exp(-narrowness * distance), None, np.sqrt(narrowness)
-        strength, directions = linalg.eigh(likeness[rows])
+        strength, directions = linalg.eigh(likeness[rows], driver="evd")
         # In these directions an ordinary ridge is the kernel's own penalty.
         basis = directions[:, strength > 1e-4] / np.sqrt(strength[strength > 1e-4])
+        turned = matrix_product(likeness, basis)
         for ridge in _KERNEL_RIDGES:
-            fitted = fit_logistic(sample, matrix_product(likeness, basis), ridge / len(values), start=fitted)[0]
+            fitted = fit_logistic(sample, turned, ridge / len(values), start=fitted)[0]
             slopes = matrix_product(basis, fitted[:-1])
             predictors.append(Kernel(columns, stretch * scale, values[rows] * scale, slopes, fitted[-1]))
     return predictors
