@@ -35,7 +35,7 @@ from .support.reading.crown_layer import CrownLayer
 from .support.reading.crs import layer_crs, shared_crs
 from .support.reading.terrain_model import terrain_model
 from .support.run import Run
-from .support.writing.layers import fields_for, point_geometries, rows_of, write_layer, write_rows
+from .support.writing.layers import point_geometries, write_joined, write_layer
 from .support.writing.table_limits import check_fields_fit, check_names_fit
 from .support.writing.tree_columns import feature_columns
 
@@ -199,8 +199,6 @@ def _write(run: Run, result: FeatureSummary, crowns: CrownLayer | None) -> None:
         tops = point_geometries(result.table.top, result.crs)
         write_layer(run, "OUTPUT", compat.POINT, layer_crs(result.crs), tops, columns)
         return
-    fields, kept = fields_for(columns), crowns.kept_fields(columns, result.by_polygons)
-    for field in kept.values():
-        fields.append(field)
-    rows = ((shape, [*ours, *own]) for ours, (shape, own) in zip(rows_of(columns), crowns.rows(result.polygon, kept)))
-    write_rows(run, "OUTPUT", crowns.shape_type, crowns.source.sourceCrs(), fields, rows)
+    kept = crowns.kept_fields(columns, result.by_polygons)
+    rows = crowns.rows(result.polygon, kept)
+    write_joined(run, "OUTPUT", crowns.shape_type, crowns.source.sourceCrs(), columns, kept.values(), rows)

@@ -31,11 +31,12 @@ ROOT = Path(__file__).resolve().parents[2]
 SOURCES = [path for folder in ("core", "algorithms", "fw_species_plugin") for path in (ROOT / folder).rglob("*.py")]
 # Each is in the Python bindings of GDAL 3.3.2. Look there before you add one.
 IN_OLDEST_GDAL = """
-    CE_Failure ComputeRasterMinMax Create ErrorReset ExportToWkt FileFromMemBuffer FlushCache GDT_Float32
-    GetConfigOption GetDriverByName GetFieldAsString GetFieldCount GetLastErrorMsg GetLastErrorType GetLayer
-    GetLayerCount GetName GetOffset GetProjection GetRasterBand GetScale GetUnitType ImportFromWkt OF_VECTOR Open OpenEx
-    PopErrorHandler PushErrorHandler ReadRaster SetConfigOption SetFromUserInput SetGeoTransform SetNoDataValue
-    SetProjection SpatialReference Unlink Warp WriteRaster
+    CE_Failure ComputeRasterMinMax Create ErrorReset ExecuteSQL ExportToWkt FileFromMemBuffer FlushCache GDT_Float32
+    GDT_Unknown GT_Flatten GT_HasM GT_HasZ GetConfigOption GetDriverByName GetFIDColumn GetField GetFieldAsString
+    GetFieldCount GetGeomType GetGeometryColumn GetLastErrorMsg GetLastErrorType GetLayer GetLayerByName GetLayerCount
+    GetName GetOffset GetProjection GetRasterBand GetScale GetUnitType ImportFromWkt OF_VECTOR Open OpenEx
+    PopErrorHandler PushErrorHandler ReadRaster ReleaseResultSet SetConfigOption SetFromUserInput SetGeoTransform
+    SetNoDataValue SetProjection SpatialReference Unlink Warp WriteRaster
 """
 
 
@@ -62,7 +63,7 @@ def test_every_call_into_gdal_is_in_its_oldest_version():
     for text in (path.read_text("utf-8") for path in SOURCES):
         for node in ast.walk(ast.parse(text)) if "osgeo" in text else ():
             if isinstance(node, ast.Attribute) and node.attr[0].isupper() and not node.attr.isupper():
-                used |= set() if ast.unparse(node).startswith("Q") else {node.attr}
+                used |= set() if ast.unparse(node).startswith(("Q", "sqlite3.", "struct.", "tempfile.")) else {node.attr}
     assert "Warp" in used and used <= set(IN_OLDEST_GDAL.split())
 
 

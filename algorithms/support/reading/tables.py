@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator, Sequence
+from contextlib import closing
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -14,8 +15,10 @@ from qgis.core import (
     QgsCoordinateReferenceSystem,
     QgsFields,
     QgsGeometry,
+    QgsMapLayer,
     QgsProcessingFeatureSource,
     QgsProcessingFeatureSourceDefinition,
+    QgsProcessingUtils,
     QgsVectorLayer,
     QgsWkbTypes,
 )
@@ -32,10 +35,12 @@ from ....core.species.labels import listed
 from .. import compat
 from ..gdal_calls import QuietGdal, gdal_options
 from ..run import Run
-from ..writing.layers import Row, all_features, as_number
+from ..writing.layers import Row, all_features, as_number, in_batches
 from .crs import defined
+from .geopackage import StoredTable, stored_table
 
 _ROWS_AT_ONCE, _ROWS_TO_JUDGE = 1000, 5000
+_FEW_FIELDS = 50
 # A larger CSV comes from a program, and QGIS reads it without holding it in memory.
 _LARGEST_SHEET = 50_000_000
 _WHOLE = re.compile(r"0|-?[1-9]\d{0,14}")
@@ -43,12 +48,16 @@ _DECIMAL = re.compile(r"[-+]?((0|[1-9]\d{0,14})([.,]\d*)?|[.,]\d+)([eE][-+]?\d+)
 
 
 class Table:
-    """Reads through QGIS."""
+    """Reads through QGIS. `stored` is the same table in its GeoPackage, where QGIS shows it as it is."""
 
     has_key = True
+    stored: StoredTable | None = None
 
-    def __init__(self, name: str, source: QgsProcessingFeatureSource, monitor: Monitor) -> None:
+    def __init__(
+        self, name: str, source: QgsProcessingFeatureSource, monitor: Monitor, stored: StoredTable | None = None
+    ) -> None:
         self.name, self._source, self._monitor = name, source, monitor
+        self.stored = stored
         self.fields: QgsFields = source.fields()
         self.crs: QgsCoordinateReferenceSystem = defined(source.sourceCrs())
         self.shape_type = source.wkbType()
@@ -83,6 +92,15 @@ class Table:
     def rows(self, monitor: Monitor | None = None) -> Iterator[Row]:
         for feature in all_features(self._source, monitor or self._monitor.part(0, 0)):
             yield feature.geometry(), feature.attributes()
+
+    def cells(self, places: Sequence[int], monitor: Monitor | None = None) -> Iterator[list[Any]]:
+        """Each row's values of these fields."""
+        for feature in all_features(self._source, monitor or self._monitor.part(0, 0), places):
+            if len(places) < _FEW_FIELDS:
+                yield [feature.attribute(int(place)) for place in places]
+            else:
+                values = feature.attributes()
+                yield [values[place] for place in places]
 
     def row_numbers(self, count: int) -> np.ndarray:
         """What the user sees beside each row."""
@@ -129,17 +147,22 @@ class Table:
 
     def sample(self, places: Sequence[int]) -> np.ndarray:
         """The first rows of these fields as numbers, one column each, to judge them without a word in the log."""
-        cells = [[as_number(row[place]) for place in places] for _, row in islice(self.rows(), _ROWS_TO_JUDGE)]
+        cells = [list(map(as_number, row)) for row in islice(self.cells(places), _ROWS_TO_JUDGE)]
         return np.array(cells, float).reshape(-1, len(places))
 
     def numbers(self, places: Sequence[int], monitor: Monitor | None = None) -> np.ndarray:
         """One row for each field. A value that is no number is NaN, and counted in the log."""
         from ....core.survey.engine.spill import gathered
 
-        rows, odd = self.rows(monitor), np.zeros(len(places), np.int64)
+        fields = [self.fields.at(place) for place in places]
+        if self.stored and fields and all(field.isNumeric() for field in fields):
+            # A traceback must not keep the file open.
+            with closing(self.stored.numbers(fields, monitor or self._monitor.part(0, 0))) as stored:
+                return gathered(stored, len(places)).T
+        rows, odd = self.cells(places, monitor), np.zeros(len(places), np.int64)
 
         def blocks() -> Iterator[np.ndarray]:
-            while cells := [[row[place] for place in places] for _, row in islice(rows, _ROWS_AT_ONCE)]:
+            for cells in in_batches(rows, _ROWS_AT_ONCE, self._monitor):
                 block = np.array([[v if type(v) is float else as_number(v) for v in row] for row in cells], float)
                 for row, column in np.argwhere(np.isnan(block)).tolist():
                     if isinstance(cell := cells[row][column], str) and not is_blank(cell):
@@ -157,7 +180,7 @@ class Table:
 
     def texts(self, place: int) -> np.ndarray:
         """Of objects, since a code may be a number; None for NULL."""
-        return np.array([_plain(row[place]) for _, row in self.rows()], object)
+        return np.array([_plain(value) for (value,) in self.cells([place])], object)
 
 
 class SheetTable(Table):
@@ -173,9 +196,13 @@ class SheetTable(Table):
             self.fields.append(compat.new_field(heading, kind))
 
     def rows(self, monitor: Monitor | None = None) -> Iterator[Row]:
+        for values in self.cells(range(len(self._kinds)), monitor):
+            yield QgsGeometry(), values
+
+    def cells(self, places: Sequence[int], monitor: Monitor | None = None) -> Iterator[list[Any]]:
         for done, row in enumerate(self._sheet.rows):
             (monitor or self._monitor.part(0, 0)).advance(done / len(self._sheet.rows))
-            yield QgsGeometry(), [_typed(cell, kind) for cell, kind in zip(row, self._kinds)]
+            yield [_typed(row[place], self._kinds[place]) for place in places]
 
     def row_numbers(self, count: int) -> np.ndarray:
         return np.array(self._sheet.lines, np.int64)
@@ -210,7 +237,15 @@ def open_table(run: Run, parameter: str) -> Table:
             read_start(path, 1)
         problem = "is not a table that QGIS can open"
         raise FileError(name, problem, "choose a vector layer, a CSV or a spreadsheet")
-    return Table(name, source, run.monitor)
+    return Table(name, source, run.monitor, _stored(run, parameter))
+
+
+def _stored(run: Run, parameter: str) -> StoredTable | None:
+    # QGIS also finds a layer by its name, and prefers a loaded one to the file of that layer.
+    layer = run.input_layer(parameter) or QgsProcessingUtils.mapLayerFromString(run.text(parameter), run.context, False)
+    if not isinstance(layer, QgsVectorLayer) or layer.isEditable() or not _is_unaltered(run, parameter, layer):
+        return None
+    return stored_table(layer, run.monitor)
 
 
 def _is_whole_file(run: Run, parameter: str, source: QgsProcessingFeatureSource | None, path: Path) -> bool:
@@ -219,12 +254,15 @@ def _is_whole_file(run: Run, parameter: str, source: QgsProcessingFeatureSource 
         return True
     if source.wkbType() != compat.NO_SHAPE or (path.is_file() and path.stat().st_size > _LARGEST_SHEET):
         return False
+    return _is_unaltered(run, parameter, run.input_layer(parameter))
+
+
+def _is_unaltered(run: Run, parameter: str, layer: QgsMapLayer | None) -> bool:
     given = run.parameters[parameter]
     if isinstance(given, QgsProcessingFeatureSourceDefinition) and (
         given.selectedFeaturesOnly or given.featureLimit >= 0 or getattr(given, "filterExpression", "")
     ):
         return False
-    layer = run.input_layer(parameter)
     return not isinstance(layer, QgsVectorLayer) or not (
         layer.subsetString() or layer.isModified() or len(layer.fields()) != len(layer.dataProvider().fields())
     )

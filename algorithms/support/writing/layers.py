@@ -29,12 +29,13 @@ from ....core.monitor import Monitor
 from .. import compat
 from ..run import Run
 from ..styles.aliases import aliases_for
-from .sinks import whole_sink
+from .geopackage import takes_rows
+from .sinks import is_new_geopackage, new_geopackage, whole_sink
 
 Row = tuple[QgsGeometry, Sequence[Any]]
 
 _FEATURES_AT_ONCE = 2000
-_VALUES_AT_ONCE = 200_000
+_VALUES_AT_ONCE, _NUMBERS_AT_ONCE = 200_000, 1_000_000
 
 
 def write_layer(
@@ -46,7 +47,32 @@ def write_layer(
     columns: Mapping[str, np.ndarray],
 ) -> None:
     """Does nothing if the user skips this output."""
-    write_rows(run, name, shape, crs, fields_for(columns), zip(geometries, rows_of(columns)))
+    write_joined(run, name, shape, crs, columns, (), ((geometry, ()) for geometry in geometries))
+
+
+def write_joined(
+    run: Run,
+    name: str,
+    shape: Any,
+    crs: QgsCoordinateReferenceSystem,
+    columns: Mapping[str, np.ndarray],
+    further: Iterable[QgsField],
+    rows: Iterator[Row],
+) -> None:
+    """The `columns`, and after them the `further` fields, whose values the rows hold."""
+    fields = fields_for(columns)
+    for field in further:
+        fields.append(field)
+    if not (is_new_geopackage(run, name) and takes_rows(fields, shape)):
+        joined = ((geometry, [*ours, *own]) for ours, (geometry, own) in zip(rows_of(columns), rows))
+        write_rows(run, name, shape, crs, fields, joined)
+        return
+    with new_geopackage(run, name, fields, shape, crs) as table:
+        first = 0
+        for batch in in_batches(rows, _rows_at_once(len(fields), _NUMBERS_AT_ONCE), run.monitor):
+            part = slice(first, first + len(batch))
+            table.add([taken(values, part) for values in columns.values()], batch)
+            first = part.stop
 
 
 def write_rows(
@@ -57,14 +83,14 @@ def write_rows(
     with whole_sink(run, name, fields, shape, crs) as sink:
         if not sink:
             return
-        if sink.name.lower().endswith((".csv", ".tsv", ".ods")):
-            rows = ((shape, [as_plain_text(v) if isinstance(v, str) else v for v in row]) for shape, row in rows)
-        while batch := [_feature(fields, *row) for row in islice(rows, _rows_at_once(len(fields)))]:
-            run.monitor.check()
-            if sink.name.lower().endswith(".fgb") and any(row.geometry().isEmpty() for row in batch):
-                problem = "would lose the trees that have no shape, since FlatGeobuf holds none"
-                raise FileError(sink.name, problem, "choose another format, or give every tree a shape")
-            sink.add(batch)
+        for batch in in_batches(rows, _rows_at_once(len(fields)), run.monitor):
+            sink.add(_features(fields, batch, sink.name))
+
+
+def in_batches(rows: Iterator[Any], size: int, monitor: Monitor) -> Iterator[list[Any]]:
+    for batch in iter(lambda: list(islice(rows, size)), []):
+        monitor.check()
+        yield batch
 
 
 def fields_for(columns: Mapping[str, np.ndarray]) -> QgsFields:
@@ -97,10 +123,18 @@ def polygon_geometries(rings: Iterable[np.ndarray], crs: Crs) -> Iterator[QgsGeo
         yield geometry
 
 
-def all_features(source: QgsProcessingFeatureSource, monitor: Monitor) -> Iterator[QgsFeature]:
-    """Features with invalid geometry too, since only their attributes matter here."""
-    count = max(source.featureCount(), 1)
-    for done, feature in enumerate(source.getFeatures(QgsFeatureRequest(), compat.SKIP_GEOMETRY_CHECKS)):
+def all_features(
+    source: QgsProcessingFeatureSource, monitor: Monitor, only: Sequence[int] | None = None
+) -> Iterator[QgsFeature]:
+    """Features with invalid geometry too, since only their attributes matter here.
+
+    With `only`, the shapes and the fields at other places may be left empty.
+    """
+    count, request = max(source.featureCount(), 1), QgsFeatureRequest()
+    if only is not None:
+        request.setFlags(compat.WITHOUT_SHAPES)
+        request.setSubsetOfAttributes(list(only))
+    for done, feature in enumerate(source.getFeatures(request, compat.SKIP_GEOMETRY_CHECKS)):
         if done % _FEATURES_AT_ONCE == 0:
             monitor.advance(done / count)
         yield feature
@@ -128,13 +162,31 @@ def _cut_short(fields: QgsFields, monitor: Monitor) -> QgsFields:
     return short
 
 
-def _rows_at_once(fields: int) -> int:
-    return min(_VALUES_AT_ONCE // fields + 1, _FEATURES_AT_ONCE)
+def _rows_at_once(fields: int, values: int = _VALUES_AT_ONCE) -> int:
+    return min(values // fields + 1, _FEATURES_AT_ONCE)
 
 
 def _plain_values(values: np.ndarray) -> list[Any]:
     blank = values == "" if values.dtype.kind == "U" else ~np.isfinite(values)
     return (np.where(blank, np.array(None), values) if blank.any() else values).tolist()
+
+
+def _features(fields: QgsFields, rows: list[Row], destination: str) -> list[QgsFeature]:
+    if destination.lower().endswith((".csv", ".tsv", ".ods")):
+        texts = [place for place, field in enumerate(fields) if not field.isNumeric()]
+        rows = [(shape, _without_formulas(row, texts)) for shape, row in rows]
+    if destination.lower().endswith(".fgb") and any(shape.isEmpty() for shape, _ in rows):
+        problem = "would lose the trees that have no shape, since FlatGeobuf holds none"
+        raise FileError(destination, problem, "choose another format, or give every tree a shape")
+    return [_feature(fields, *row) for row in rows]
+
+
+def _without_formulas(row: Sequence[Any], places: Iterable[int]) -> list[Any]:
+    values = list(row)
+    for place in places:
+        if isinstance(values[place], str):
+            values[place] = as_plain_text(values[place])
+    return values
 
 
 def _feature(fields: QgsFields, geometry: QgsGeometry, values: Sequence[Any]) -> QgsFeature:

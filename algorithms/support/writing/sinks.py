@@ -20,7 +20,9 @@ from qgis.core import (
 
 from ....core.errors import UnwritableError
 from ....core.formats.files import draft_of, replace_file, unwritable
+from ..bridge import BridgeError
 from ..run import Run
+from .geopackage import NewTable, filled_table
 
 # What belonged to an earlier file of the same name would contradict the new one.
 _JOURNALS, _SHAPEFILE_EXTRAS = ("-wal", "-shm", "-journal"), (".prj", ".qpj", ".qix", ".sbn", ".sbx")
@@ -28,28 +30,31 @@ _LEAST_ROOM = 65_536
 
 
 class Sink:
-    """`name` is the destination as the user gave it."""
+    """`name` is the destination as the user gave it, and `draft` where QGIS writes a file meanwhile."""
 
     def __init__(self, sink: Any, name: str) -> None:
         self._sink, self.name = sink, name
+        self.draft = Path(name)
 
     def add(self, features: Sequence[QgsFeature]) -> None:
         if not self._sink.addFeatures(features):
-            raise self._failure(self._sink.lastError())
+            raise self.failure(self._sink.lastError())
 
     def finish(self) -> None:
+        if self._sink is None:
+            return
         gdal.ErrorReset()
         self._sink.flushBuffer()
         self.close()
         # Most formats write their last part on closing, where QGIS cannot report an error.
         if gdal.GetLastErrorType() >= gdal.CE_Failure:
-            raise self._failure(gdal.GetLastErrorMsg())
+            raise self.failure(gdal.GetLastErrorMsg())
 
     def close(self) -> None:
         """The file is complete, and can be removed, only once the sink is gone."""
         self._sink = None
 
-    def _failure(self, cause: str) -> UnwritableError:
+    def failure(self, cause: str) -> UnwritableError:
         problem = f"could not be written ({cause.strip().rpartition(' failed: ')[2][:200]})"
         return UnwritableError(self.name, problem, "free disk space or choose another format")
 
@@ -67,7 +72,8 @@ def whole_sink(
     if not sink.name:
         yield None
         return
-    sink.name = str(path.with_name(Path(sink.name).name)) if path else sink.name
+    if path:
+        sink.name = str(path.with_name(sink.draft.name))
     try:
         yield sink
         sink.finish()
@@ -83,6 +89,27 @@ def whole_sink(
         )
         run.algorithm.parameterAsOutputLayer({output: final}, output, run.context)
     run.results[output] = sink.name
+
+
+def is_new_geopackage(run: Run, output: str) -> bool:
+    path = run.replaced_file(output)
+    return path is not None and path.suffix.lower() == ".gpkg"
+
+
+@contextmanager
+def new_geopackage(
+    run: Run, output: str, fields: QgsFields, shape: Any, crs: QgsCoordinateReferenceSystem
+) -> Iterator[NewTable]:
+    """QGIS creates the table and lets go of it."""
+    with whole_sink(run, output, fields, shape, crs) as sink:
+        if sink is None:
+            raise unwritable(Path(run.text(output)), OSError("QGIS did not create it"))
+        sink.finish()
+        try:
+            with filled_table(sink.draft, fields, shape) as table:
+                yield table
+        except BridgeError as error:
+            raise sink.failure(str(error)) from None
 
 
 @contextmanager

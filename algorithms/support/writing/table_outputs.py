@@ -10,11 +10,12 @@ from qgis.core import QgsField, QgsFields
 
 from ..reading.tables import Table
 from ..run import Run
-from .layers import Row, fields_for, rows_of, write_rows
+from .geopackage import RESERVED, takes_copies
+from .layers import Row, fields_for, in_batches, rows_of, write_rows
+from .sinks import is_new_geopackage, new_geopackage
 from .table_limits import check_fields_fit
 
-# What GeoPackage and its kin call their own columns.
-RESERVED = ("fid", "ogc_fid", "geom", "geometry")
+_ROWS_AT_ONCE = 2000
 
 
 def class_fields(prefix: str, classes: Sequence[str]) -> list[str]:
@@ -60,6 +61,16 @@ def write_like(run: Run, output: str, table: Table, fields: QgsFields, rows: Ite
 
 
 def write_extended(run: Run, table: Table, kept: Mapping[int, QgsField], added: Mapping[str, np.ndarray]) -> None:
-    pairs = zip(table.rows(run.monitor.part(0.7, 0.98)), rows_of(added))
+    fields, monitor = joined_fields(kept.values(), fields_for(added)), run.monitor.part(0.7, 0.98)
+    if table.stored and is_new_geopackage(run, "OUTPUT") and takes_copies(fields, table.shape_type, table.stored):
+        check_fields_fit(run, "OUTPUT", len(fields))
+        keys, names = table.stored.keys, [table.fields.at(place).name() for place in kept]
+        batches = in_batches(zip(keys.tolist(), rows_of(added)), _ROWS_AT_ONCE, monitor)
+        with new_geopackage(run, "OUTPUT", fields, table.shape_type, table.crs) as output:
+            for batch in batches:
+                output.copy(table.stored, names, [(key, *more) for key, more in batch])
+                monitor.advance(np.searchsorted(keys, batch[-1][0]) / len(keys))
+        return
+    pairs = zip(table.rows(monitor), rows_of(added))
     rows = ((shape, [*(own[place] for place in kept), *more]) for (shape, own), more in pairs)
-    write_like(run, "OUTPUT", table, joined_fields(kept.values(), fields_for(added)), rows)
+    write_like(run, "OUTPUT", table, fields, rows)
