@@ -30,6 +30,22 @@ class Kernel:
             result[:, first:end] = matrix_product(waves[:, low:high], _matrix(self, high - low, first - low, end - low))
         return result
 
+    def apply_at(self, waves: np.ndarray, samples: np.ndarray) -> np.ndarray:
+        """The output at these flat indices alone."""
+        first = samples - samples % waves.shape[1]
+        source = samples - (np.arange(len(self.taps))[:, None] - self.lead)
+        source = np.minimum(np.maximum(source, first), first + waves.shape[1] - 1)
+        return np.einsum("j,jn->n", np.array(self.taps, np.float32), waves.take(source))
+
+    def bounds(self, waves: np.ndarray) -> np.ndarray:
+        """For each waveform, a value that no output exceeds in size."""
+        taps = np.abs(self.taps)
+        weights = np.full(waves.shape[1], taps.max(), np.float32)
+        # An end value stands for all that lie beyond it.
+        weights[0] += taps[self.lead :].sum()
+        weights[-1] += taps[: self.lead + 1].sum()
+        return np.einsum("ns,s->n", np.abs(waves), weights)
+
     def noise(self, autocovariance: np.ndarray) -> float:
         """The standard deviation of the output for noise with this autocovariance, by lag."""
         overlap = np.correlate(self.taps, self.taps, "full")[len(self.taps) - 1 :]
@@ -58,6 +74,20 @@ def smoothing(sigma: float) -> Kernel:
 def curvature(sigma: float) -> Kernel:
     """Minus the second difference of the smoothed wave: it peaks on shoulders as well as on maxima."""
     return kernel_of(np.convolve(smoothing(sigma).taps, [-1, 2, -1]))
+
+
+def smooth_and_bend(waves: np.ndarray, sigma: float) -> tuple[np.ndarray, np.ndarray]:
+    """What `smoothing` and `curvature` give, flattened. Differences take a fraction of a second filter's time."""
+    level = smoothing(sigma).apply(waves).ravel()
+    rise = np.diff(level)
+    bent = np.empty_like(level)
+    np.subtract(rise[:-1], rise[1:], out=bent[1:-1])
+    # At a waveform's ends those differences reach into the next one.
+    bend, width = curvature(sigma), waves.shape[1]
+    reach = min(bend.lead + 1, width)
+    bent[::width] = np.einsum("ns,s->n", waves[:, :reach], _matrix(bend, reach, 0, 1)[:, 0])
+    bent[width - 1 :: width] = np.einsum("ns,s->n", waves[:, -reach:], _matrix(bend, reach, reach - 1, reach)[:, 0])
+    return level, bent
 
 
 @lru_cache(maxsize=256)

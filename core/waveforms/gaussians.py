@@ -6,6 +6,7 @@ Parameters have the shape (3, gaussians, batch): amplitude, sigma and position, 
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,10 +18,15 @@ IGNORED = np.float32(-1e4)
 
 _FIRST_DAMPING = 0.01
 _LEAST_DAMPING, _RETRY_DAMPING = 1e-4, 0.05
+_EASING, _STIFFENING = 0.1, 10
+# The damping starts anew after this many steps, since the first few, from rough seeds, say little about the rest.
+_FIRST_STEPS = 3
 _LEAST_RELATIVE_GAIN = 0.02
 # Beyond this a Gaussian is nothing, and its products would be slow denormal numbers.
 _MOST_SIGMAS = 6.5
-_SMALL_BATCH = 250
+_SMALL_BATCH = 100
+# The derivatives of this many values stay in the processor's cache.
+_VALUES_AT_ONCE = 400_000
 _TINY = np.float32(1e-12)
 
 
@@ -41,54 +47,91 @@ class Fit:
     flatness: np.ndarray
 
 
+@dataclass(frozen=True)
+class Samples:
+    """`time` and `values` are (samples, batch). A fit uses its first `length` rows at most, and these ascend."""
+
+    time: np.ndarray
+    values: np.ndarray
+    length: np.ndarray
+
+    def of(self, fits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The time and values of some ascending columns, without the rows that none of them uses."""
+        time, values = self.time[: self.length[fits[-1]]], self.values[: self.length[fits[-1]]]
+        if fits[-1] - fits[0] < len(fits):
+            return time[:, fits[0] : fits[-1] + 1], values[:, fits[0] : fits[-1] + 1]
+        return time.take(fits, 1, mode="clip"), values.take(fits, 1, mode="clip")
+
+
 def fit_gaussians(
-    time: np.ndarray,
-    values: np.ndarray,
+    samples: Samples,
     start: np.ndarray,
     bounds: tuple[np.ndarray, np.ndarray],
     tolerance: float,
     iterations: int,
 ) -> Fit:
-    """Fits `values` (samples, batch) at `time` until a step would gain less than `tolerance` in squared error."""
+    """Fits until a step would gain less than `tolerance` in squared error."""
     gaussians, batch = start.shape[1:]
     size = 3 * gaussians
     lower, upper = (np.broadcast_to(bound, start.shape).reshape(size, batch) for bound in bounds)
     current = _clip(start.reshape(size, batch), lower, upper)
-    system, shape = _linearise(time, values, current)
     damping: np.ndarray = np.full(batch, _FIRST_DAMPING, np.float32)
     active: np.ndarray = np.arange(batch)
+    system, shape = _linearise(samples, active, current)
     finished = []
     for iteration in range(iterations):
         gradient, error = system[size, :size], system[size, size]
         held = ((current <= lower) & (gradient < 0)) | ((current >= upper) & (gradient > 0))
-        step, corner = _solve(system, np.where(held, np.float32(1e6), 1 + damping))
+        step, corner = _solve(system, held * np.float32(1e6) + (1 + damping))
         gain = np.einsum("pn,pn->n", step, gradient)
-        trial = _clip(current + step, lower, upper)
+        unit = current[gaussians : 2 * gaussians]
+        step[:gaussians] *= current[:gaussians]
+        step[gaussians : 2 * gaussians] *= unit
+        step[2 * gaussians :] *= unit
+        step += current
+        trial = _clip(step, lower, upper)
         # Where the residual is far above the noise, a finer optimum would mean nothing.
         converged = gain < tolerance + _LEAST_RELATIVE_GAIN * error
         going = np.flatnonzero(~converged) if iteration < iterations - 1 else active[:0]
         if len(going) < len(active):
             done = np.flatnonzero(converged) if len(going) else np.arange(len(active))
-            state = (active, converged, np.where(converged, trial, current), error - gain * converged, corner, shape)
+            if not len(going):
+                trial = np.where(converged, trial, current)
+            state = (active, converged, trial, error - gain * converged, corner, shape, unit)
             finished.append([array.take(done, -1) for array in state])
             if not len(going):
                 break
-            active, time, values, lower, upper, trial, damping = (
-                array.take(going, -1) for array in (active, time, values, lower, upper, trial, damping)
+            active, lower, upper, trial, damping = (
+                array.take(going, -1) for array in (active, lower, upper, trial, damping)
             )
-        new_system, new_shape = _linearise(time, values, trial)
+        new_system, new_shape = _linearise(samples, active, trial)
         worse = np.flatnonzero(~(new_system[size, size] <= error[going]))
-        damping = np.maximum(damping * np.float32(0.1), np.float32(_LEAST_DAMPING))
+        damping = np.maximum(damping * np.float32(_EASING), np.float32(_LEAST_DAMPING))
         if len(worse):
             for new, old in ((new_system, system), (new_shape, shape), (trial, current)):
                 new[..., worse] = old.take(going[worse], -1)
-            damping[worse] = np.maximum(damping[worse] * 100, _RETRY_DAMPING)
+            damping[worse] = np.maximum(damping[worse] * (_STIFFENING / _EASING), _RETRY_DAMPING)
+        if iteration + 1 == _FIRST_STEPS:
+            damping[:] = _FIRST_DAMPING
         system, shape, current = new_system, new_shape, trial
-    order, converged, parameters, error, corner, shape = (np.concatenate(parts, axis=-1) for parts in zip(*finished))
+    order, converged, parameters, error, corner, shape, unit = (
+        np.concatenate(parts, axis=-1) for parts in zip(*finished)
+    )
     parameters = parameters.reshape(start.shape)
     scale = parameters[AMPLITUDE] * np.sqrt(np.float32(np.sqrt(np.pi)) * parameters[SIGMA])
     skew, flatness = shape[:gaussians] / (scale * 0.75**0.5), shape[gaussians:] / (scale * 1.5**0.5)
-    return Fit(order, converged, parameters, np.maximum(error, 0), _last_variances(corner), skew, flatness)
+    position_variance = _last_variances(corner) * unit**2
+    return Fit(order, converged, parameters, np.maximum(error, 0), position_variance, skew, flatness)
+
+
+def cached_blocks(length: np.ndarray, most_samples: int) -> Iterator[slice]:
+    """Cuts ascending lengths into stretches that hold up to `most_samples` when padded to their longest."""
+    first = 0
+    while first < len(length):
+        longest = length[min(first + most_samples // max(int(length[first]), 1), len(length) - 1)]
+        end = min(first + max(most_samples // max(int(longest), 1), 1), len(length))
+        yield slice(first, end)
+        first = end
 
 
 def _clip(values: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
@@ -96,17 +139,32 @@ def _clip(values: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarra
     return np.minimum(np.maximum(values, lower), upper)
 
 
-def _linearise(time: np.ndarray, values: np.ndarray, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The lower triangle of [J r]'[J r], and the residual's Hermite moments."""
+def _linearise(samples: Samples, fits: np.ndarray, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The lower triangle of [J r]'[J r], and the residual's Hermite moments.
+
+    J is by steps in shares of the amplitude, and in sigmas of width and position, which spares its factors.
+    """
+    size, gaussians = len(parameters), len(parameters) // 3
+    system = np.zeros((size + 1, size + 1, len(fits)), np.float32)
+    shape = np.empty((2, gaussians, len(fits)), np.float32)
+    for block in cached_blocks(samples.length[fits], _VALUES_AT_ONCE // (4 * gaussians + 3)):
+        _sum_products(*samples.of(fits[block]), parameters[:, block], system[..., block], shape[..., block])
+    zeroth, second, first = system[size, :size].reshape(3, gaussians, -1)
+    shape[0] -= 1.5 * first
+    shape[1] -= 3 * second - 0.75 * zeroth
+    return system, shape.reshape(2 * gaussians, -1)
+
+
+def _sum_products(
+    time: np.ndarray, values: np.ndarray, parameters: np.ndarray, system: np.ndarray, moments: np.ndarray
+) -> None:
+    """Fills `system`, and `moments` with the residual's third and fourth about each Gaussian."""
     amplitude, sigma, position = parameters.reshape(3, -1, parameters.shape[-1])
     gaussians, size = len(sigma), len(parameters)
     columns = np.empty((size + 1, *time.shape), np.float32)
     bell, by_sigma, by_position = columns[:size].reshape(3, gaussians, *time.shape)
-    scale = np.ones((size + 1, time.shape[1]), np.float32)
-    scale[:gaussians] /= amplitude
-    scale[gaussians:size].reshape(2, gaussians, -1)[:] = per_sigma = 1 / sigma
     z = time - position[:, None]
-    z *= per_sigma[:, None]
+    z *= 1 / sigma[:, None]
     reach = np.full(time.shape[1], _MOST_SIGMAS, np.float32)
     np.maximum(np.minimum(z, reach, out=z), -reach, out=z)
     np.multiply(z, z, out=bell)
@@ -120,54 +178,49 @@ def _linearise(time: np.ndarray, values: np.ndarray, parameters: np.ndarray) -> 
         residual -= other
     if time.shape[1] < _SMALL_BATCH:
         by_fit = np.ascontiguousarray(columns.transpose(2, 0, 1))
-        system = np.ascontiguousarray((by_fit @ by_fit.transpose(0, 2, 1)).transpose(1, 2, 0))
+        system[:] = (by_fit @ by_fit.transpose(0, 2, 1)).transpose(1, 2, 0)
     else:
-        system = np.empty((size + 1, size + 1, time.shape[1]), np.float32)
-        system.fill(0)
         for row in range(size + 1):
             np.einsum("ln,pln->pn", columns[row], columns[: row + 1], out=system[row, : row + 1])
-    shape = np.empty((2, gaussians, time.shape[1]), np.float32)
-    for moment in shape:
+    for moment in moments:
         by_sigma *= z
         np.einsum("kln,ln->kn", by_sigma, residual, out=moment)
-    zeroth, second, first = system[size, :size].reshape(3, gaussians, -1)
-    shape[0] -= 1.5 * first
-    shape[1] -= 3 * second - 0.75 * zeroth
-    # The derivatives' factors are applied to the small matrix, not to every sample.
-    system *= scale
-    system *= scale[:, None]
-    return system, shape.reshape(2 * gaussians, -1)
 
 
 def _solve(system: np.ndarray, damping: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The step that the damped normal equations give, and the positions' corner of their Cholesky factor."""
     size, batch = damping.shape
-    factor = system[:, :size].copy()
-    diagonal = np.einsum("ppn->pn", factor[:size])
+    factor = system.copy()
+    diagonal = np.einsum("ppn->pn", factor)[:size]
     diagonal *= damping
     diagonal += _TINY
-    corner = (slice(size - size // 3, size),) * 2
-    # For a few fits the loops below cost more in calls, and in waits for Python's lock, than LAPACK does in arithmetic.
-    if batch < _SMALL_BATCH:
-        try:
-            lower = np.linalg.cholesky(factor[:size].transpose(2, 0, 1))
-            step = np.linalg.solve(lower @ lower.transpose(0, 2, 1), factor[size].T[:, :, None])
-            return step[:, :, 0].T, lower.transpose(1, 2, 0)[corner]
-        except np.linalg.LinAlgError:
-            pass
-    floor = diagonal * np.float32(1e-6)
-    for index in range(size):
-        column = factor[index:, index]
-        if index:
-            column -= np.einsum("qpn,pn->qn", factor[index:, :index], factor[index, :index])
-        column /= np.sqrt(np.maximum(column[0], floor[index], out=column[0]))
+    # For a few fits the loop costs more in calls, and in waits for Python's lock, than LAPACK does in arithmetic.
+    if batch >= _SMALL_BATCH or not _factorise_by_lapack(factor):
+        floor = diagonal * np.float32(1e-6)
+        for index in range(size):
+            column = factor[index:, index]
+            if index:
+                column -= np.einsum("qpn,pn->qn", factor[index:, :index], factor[index, :index])
+            column /= np.sqrt(np.maximum(column[0], floor[index], out=column[0]))
     # The factor's extra last row has become the forward-solved right side.
-    step = factor[size]
+    step = factor[size, :size]
     for index in reversed(range(size)):
         step[index] /= factor[index, index]
         if index:
             step[:index] -= factor[index, :index] * step[index]
-    return step, factor[corner]
+    positions = slice(size - size // 3, size)
+    return step, factor[positions, positions]
+
+
+def _factorise_by_lapack(system: np.ndarray) -> bool:
+    """In place, unless one of the fits is singular."""
+    # The squared error takes no part in the step, and must only keep the matrix positive.
+    system[-1, -1] = 1e30
+    try:
+        system[:] = np.linalg.cholesky(system.transpose(2, 0, 1)).transpose(1, 2, 0)
+    except np.linalg.LinAlgError:
+        return False
+    return True
 
 
 def _last_variances(corner: np.ndarray) -> np.ndarray:

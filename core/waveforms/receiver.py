@@ -73,9 +73,15 @@ def recorded(segments: Segments) -> np.ndarray | None:
 
 def above_floor(segments: Segments, floor: float | np.ndarray) -> np.ndarray:
     waves = np.subtract(segments.samples, floor, dtype=np.float32)
-    if (real := recorded(segments)) is not None:
-        waves *= real
+    clear_padding(waves, segments.length)
     return waves
+
+
+def clear_padding(waves: np.ndarray, length: np.ndarray) -> None:
+    short = np.flatnonzero(length < waves.shape[1])
+    # Picking rows costs more than it saves once many are short.
+    rows = short if 4 * len(short) < len(waves) else slice(None)
+    waves[rows] *= np.arange(waves.shape[1], dtype=np.int32) < length[rows, None].astype(np.int32)
 
 
 def block_means(waves: np.ndarray, length: np.ndarray) -> np.ndarray:

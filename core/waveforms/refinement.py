@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import group_argmax, join_rows, take_rows
+from .doubt import Doubt
 from .receiver import Receiver
 from .windows import MOST_PEAKS, FittedPeaks, Peaks, Signal, Windows, fit_peaks
 
@@ -37,7 +38,7 @@ _ROOT_PI = float(np.sqrt(np.pi))
 class Refinement:
     signal: Signal
     windows: Windows
-    doubt: np.ndarray | None
+    doubt: Doubt
     receiver: Receiver
     sigmas: float
     check: Callable[[], None]
@@ -58,23 +59,24 @@ class Refinement:
     def _fit(self, peaks: Peaks) -> FittedPeaks:
         sigma = self.receiver.sigma
         tolerance = _TOLERANCE * self.receiver.shape_noise**2
-        return fit_peaks(self.signal, self.windows, peaks, (_NARROWEST * sigma, _WIDEST * sigma), tolerance, self.check)
+        limits = (_NARROWEST * sigma, _WIDEST * sigma)
+        return fit_peaks(self.signal, self.windows, peaks, limits, tolerance, self.check)
 
     def _in_windows(self, peaks: Peaks, windows: np.ndarray) -> np.ndarray:
         chosen = np.zeros(len(self.windows.first), bool)
         chosen[windows] = True
         return chosen[peaks.window]
 
-    def _at_peaks(self, flat: np.ndarray, peaks: Peaks) -> np.ndarray:
-        inside = np.clip(np.rint(peaks.position).astype(np.int64), 0, self.windows.length[peaks.window] - 1)
-        return flat[self.windows.first[peaks.window] + inside]
+    def _samples_at(self, peaks: Peaks) -> np.ndarray:
+        nearest = np.maximum(np.rint(peaks.position), 0).astype(np.int64)
+        return self.windows.first[peaks.window] + np.minimum(nearest, self.windows.length[peaks.window] - 1)
 
     def _is_weak(self, peaks: Peaks) -> np.ndarray:
-        error = self.receiver.echo_noise / np.sqrt(np.sqrt(np.pi) * np.minimum(peaks.sigma, 1.5 * self.receiver.sigma))
-        if self.doubt is not None:
-            error = np.hypot(error, np.sqrt(2) * self._at_peaks(self.doubt, peaks))
+        """An amplitude's variance is that from the noise, and twice the square of the doubt."""
+        from_noise = self.receiver.echo_noise**2 / (_ROOT_PI * np.minimum(peaks.sigma, 1.5 * self.receiver.sigma))
+        to_spare = (peaks.amplitude / self.sigmas) ** 2 - from_noise
         outside = (peaks.position < -0.5) | (peaks.position > self.windows.length[peaks.window] - 0.5)
-        return (peaks.amplitude < self.sigmas * error) | outside
+        return self.doubt.exceeds(self._samples_at(peaks), to_spare / 2) | outside
 
     def _is_crowded(self, peaks: Peaks) -> np.ndarray:
         """The weaker of two neighbours that no pulse of this width could tell apart."""
@@ -109,7 +111,7 @@ class Refinement:
         )
         worth &= np.bincount(peaks.window)[peaks.window] < MOST_PEAKS
         if self.signal.clipped is not None:
-            worth &= ~self._at_peaks(self.signal.clipped, peaks)
+            worth &= ~self.signal.clipped[self._samples_at(peaks)]
         rows = np.flatnonzero(worth)
         return np.sort(rows[group_argmax(peaks.window[rows], misfit[rows])])
 

@@ -6,16 +6,18 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from ..arrays import groups_of, run_starts
-from .gaussians import AMPLITUDE, IGNORED, POSITION, SIGMA, fit_gaussians
+from .gaussians import AMPLITUDE, IGNORED, POSITION, SIGMA, Samples, cached_blocks, fit_gaussians
 
 MOST_PEAKS = 8
 """A window with more peaks is cut at its lowest valley, since a fit's cost grows with their square."""
 
-# Fewer values at a time would suit the processor's cache, but threads would wait more often for Python's lock.
-_VALUES_AT_ONCE = 4_000_000
-_ITERATIONS = (4, 12)
+# A small batch costs almost as much as a large one, so the few slow fits are best pooled in large ones.
+_VALUES_AT_ONCE = 16_000_000
+_GATHERED_AT_ONCE = 50_000
+_ITERATIONS = 15
 
 
 @dataclass(frozen=True)
@@ -61,24 +63,38 @@ def windows_around(
 
     Seeds are ascending flat indices that lie inside runs; `level` is the flat signal in which valleys are sought.
     """
+    return windows_of_runs(seeds, runs_around(seeds, above), level.reshape(above.shape), length, margin)
+
+
+def runs_around(seeds: np.ndarray, above: np.ndarray) -> Windows:
+    """For each seed, the run of `above` that holds it."""
     width, flat = above.shape[1], above.ravel()
     edges = np.empty(len(flat) + 1, bool)
     np.not_equal(flat[1:], flat[:-1], out=edges[1:-1])
     edges[::width] = True
     bounds = np.flatnonzero(edges)
     run = np.searchsorted(bounds, seeds, side="right")
-    low, high, new = bounds[run - 1], bounds[run], run_starts(run)
-    for seed in _crowded_cuts(seeds, new, level):
+    first = bounds[run - 1]
+    return Windows(first, bounds[run] - first)
+
+
+def windows_of_runs(
+    seeds: np.ndarray, runs: Windows, level: np.ndarray, length: np.ndarray, margin: int
+) -> tuple[Windows, np.ndarray]:
+    """As `windows_around`, from each seed's run. Here `level` has a row for each waveform."""
+    width, flat = level.shape[1], level.ravel()
+    low, high, new = runs.first.copy(), runs.first + runs.length, run_starts(runs.first)
+    for seed in _crowded_cuts(seeds, new, flat):
         new[seed] = True
-    joined = np.flatnonzero(new[1:] & (run[1:] == run[:-1])) + 1
-    low[joined] = high[joined - 1] = _valleys(seeds[joined - 1], seeds[joined], level)
-    first, end = low[new], high[np.roll(new, -1)]
+    joined = np.flatnonzero(new[1:] & (runs.first[1:] == runs.first[:-1])) + 1
+    low[joined] = high[joined - 1] = _valleys(seeds[joined - 1], seeds[joined], flat)
+    first, end = low.compress(new), high.compress(np.roll(new, -1))
     row = first // width
     middle = (end[:-1] + first[1:]) // 2
-    same_row = row[1:] == row[:-1]
     first, end = np.maximum(first - margin, row * width), np.minimum(end + margin, row * width + length[row])
-    np.maximum(first[1:], middle, out=first[1:], where=same_row)
-    np.minimum(end[:-1], middle, out=end[:-1], where=same_row)
+    shared = np.flatnonzero(row[1:] == row[:-1])
+    first[shared + 1] = np.maximum(first[shared + 1], middle[shared])
+    end[shared] = np.minimum(end[shared], middle[shared])
     return Windows(first, np.maximum(end - first, 1)), np.cumsum(new) - 1
 
 
@@ -98,50 +114,50 @@ def fit_peaks(
     lower = np.array([1e-3, sigma_limits[0], -1], np.float32)[:, None, None]
     result = np.empty((7, len(peaks.window)), np.float32)
     result[:3] = peaks.amplitude, peaks.sigma, peaks.position
-    converged = np.zeros(len(heads), bool)
-    # Most fits end in a few steps. The rest are then pooled, since a small batch costs almost as much as a large one.
-    for iterations in _ITERATIONS:
-        for samples, count, rows in _batches(np.flatnonzero(~converged), length, counts):
-            check()
-            time, values = _gather(signal, first[rows], length[rows], samples)
-            index = heads[rows] + np.arange(count)[:, None]
-            upper = np.empty((3, count, len(rows)), np.float32)
-            upper[AMPLITUDE], upper[SIGMA], upper[POSITION] = 1e10, widest[index], length[rows]
-            fit = fit_gaussians(time, values, result[:3].take(index, 1), (lower, upper), tolerance, iterations)
-            converged[rows[fit.order]] = fit.converged
-            position = fit.parameters[POSITION]
-            index = index.take(fit.order, 1)
-            swapped = np.flatnonzero((position[1:] < position[:-1]).any(axis=0))
-            index[:, swapped] = index[0, swapped] + position[:, swapped].argsort(axis=0).argsort(axis=0)
-            for column, part in zip(
-                result, (*fit.parameters, fit.position_variance, fit.skew, fit.flatness, fit.squared_error)
-            ):
-                column[index] = part
+    for count, rows in _batches(length, counts):
+        check()
+        samples = _gather(signal, first[rows], length[rows])
+        index = heads[rows] + np.arange(count)[:, None]
+        upper = np.empty((3, count, len(rows)), np.float32)
+        upper[AMPLITUDE], upper[SIGMA], upper[POSITION] = 1e10, widest[index], length[rows]
+        fit = fit_gaussians(samples, result[:3].take(index, 1), (lower, upper), tolerance, _ITERATIONS)
+        position = fit.parameters[POSITION]
+        index = index.take(fit.order, 1)
+        swapped = np.flatnonzero((position[1:] < position[:-1]).any(axis=0))
+        index[:, swapped] = index[0, swapped] + position[:, swapped].argsort(axis=0).argsort(axis=0)
+        for column, part in zip(
+            result, (*fit.parameters, fit.position_variance, fit.skew, fit.flatness, fit.squared_error)
+        ):
+            column[index] = part
     return FittedPeaks(peaks.window, *result)
 
 
-def _batches(members: np.ndarray, length: np.ndarray, counts: np.ndarray) -> Iterator[tuple[int, int, np.ndarray]]:
-    """Windows with the same number of peaks and a like length, and the samples that hold the longest."""
-    for count, alike in groups_of(counts[members].astype(np.uint8)):
-        rows = members[alike]
-        rows = rows[np.argsort(np.minimum(length[rows], 2**16 - 1).astype(np.uint16), kind="stable")]
-        while len(rows):
-            lengths = length[rows[: _VALUES_AT_ONCE // 32]]
-            room = np.arange(1, len(lengths) + 1, dtype=np.int64) * lengths * (4 * count + 3)
-            size = max(int(np.searchsorted(room, _VALUES_AT_ONCE)), 1)
-            yield int(length[rows[:size]].max()), count, rows[:size]
-            rows = rows[size:]
+def _batches(length: np.ndarray, counts: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+    """Windows with the same number of peaks, from the shortest to the longest."""
+    for count, alike in groups_of(counts.astype(np.uint8)):
+        rows = alike[np.argsort(length[alike].astype(np.min_scalar_type(length.max())), kind="stable")]
+        for block in cached_blocks(length[rows], _VALUES_AT_ONCE // (4 * count + 3)):
+            yield count, rows[block]
 
 
-def _gather(signal: Signal, first: np.ndarray, length: np.ndarray, samples: int) -> tuple[np.ndarray, np.ndarray]:
-    steps = np.arange(samples)[:, None]
-    index = first + steps
-    used = steps < length
-    if signal.clipped is not None:
-        used &= ~signal.clipped.take(index, mode="clip")
-    values = signal.values.take(index, mode="clip")
-    values *= used
-    return np.where(used, steps.astype(np.float32), IGNORED), values
+def _gather(signal: Signal, first: np.ndarray, length: np.ndarray) -> Samples:
+    time = np.full((length[-1], len(first)), IGNORED)
+    values = np.zeros_like(time)
+    for block in cached_blocks(length, _GATHERED_AT_ONCE):
+        steps = np.arange(length[block][-1], dtype=np.int32)[:, None]
+        used = steps < length[block].astype(np.int32)
+        if signal.clipped is not None:
+            used &= ~_stretches(signal.clipped, first[block], len(steps))
+        np.multiply(_stretches(signal.values, first[block], len(steps)), used, out=values[: len(steps), block])
+        np.copyto(time[: len(steps), block], steps.astype(np.float32), where=used)
+    return Samples(time, values, length)
+
+
+def _stretches(flat: np.ndarray, first: np.ndarray, samples: int) -> np.ndarray:
+    """As (samples, stretches). Past the end of `flat` they repeat its last value."""
+    if first.max() + samples > len(flat):
+        return flat.take(first + np.arange(samples)[:, None], mode="clip")
+    return np.ascontiguousarray(sliding_window_view(flat, samples)[first].T)
 
 
 def _crowded_cuts(seeds: np.ndarray, new: np.ndarray, level: np.ndarray) -> list[np.ndarray]:

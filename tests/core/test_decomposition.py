@@ -21,7 +21,7 @@ from scipy.spatial import cKDTree
 from fw_species.core import threads
 from fw_species.core.survey.decompose import decompose_waveforms
 from fw_species.core.survey.heights import normalize_heights
-from fw_species.core.waveforms.gaussians import fit_gaussians
+from fw_species.core.waveforms.gaussians import Samples, fit_gaussians
 from fw_species.core.waveforms.settings import DecompositionMethod, DecompositionSettings
 
 PLAIN = DecompositionSettings(DecompositionMethod.REITBERGER_2006)
@@ -62,7 +62,8 @@ def test_batched_fit_agrees_with_scipy(batch):
     values = model(clock, *truth)[:, None] + np.random.default_rng(0).normal(0, 1, (30, batch))
     start = np.repeat(np.float32([60, 60, 2.3, 2.3, 10, 18]).reshape(3, 2, 1), batch, 2)
     time = np.repeat(clock[:, None], batch, 1).astype(np.float32)
-    fit = fit_gaussians(time, values.astype(np.float32), start, (np.float32(0.1), np.float32(500)), 1e-3, 30)
+    samples = Samples(time, values.astype(np.float32), np.full(batch, len(clock)))
+    fit = fit_gaussians(samples, start, (np.float32(0.1), np.float32(500)), 1e-3, 30)
     assert fit.converged.all()
     for column in range(5):
         expected, covariance = curve_fit(model, clock, values[:, fit.order[column]], truth, absolute_sigma=True)
@@ -209,7 +210,7 @@ def test_outgoing_pulses_give_the_response_where_no_return_is_hard(tmp_path, mon
 
 
 def test_result_does_not_depend_on_the_number_of_threads(simulated, tmp_path, monkeypatch):
-    monkeypatch.setattr(threads, "_MOST_WORKERS", 1)
+    monkeypatch.setattr(threads, "_MOST_THREADS", 1)
     decompose_waveforms(simulated[0], tmp_path / "echoes.las")
     assert np.array_equal(laspy.read(tmp_path / "echoes.las").points.array, laspy.read(simulated[1]).points.array)
 

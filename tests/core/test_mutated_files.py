@@ -41,6 +41,7 @@ def write_originals(folder):
     decompose_waveforms(folder / "waves.las", folder / "echoes.las")
     echoes = laspy.read(folder / "echoes.las")
     echoes.write(folder / "layered.laz")
+    echoes.points = echoes.points[np.asarray(echoes.number_of_returns) <= 7]
     laspy.convert(echoes, point_format_id=1, file_version="1.2").write(folder / "plain.laz")
     write_copc(folder / "octree.copc.laz", folder / "echoes.las")
     waves = render(np.full((60, 1), 9.0), np.full((60, 1), 90), length=20)
