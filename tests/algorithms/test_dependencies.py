@@ -12,6 +12,7 @@ from qgis.PyQt.QtWidgets import QApplication, QPushButton
 
 from fw_species.algorithms.support import dependencies
 from fw_species.algorithms.support.dependencies import OLDEST_VERSIONS, find_remedy, installation_advice
+from fw_species.core import machine
 from fw_species.fw_species_plugin.plugin import FwSpeciesPlugin
 
 ROOT = Path(__file__).resolve().parents[2]
@@ -27,6 +28,7 @@ def system(monkeypatch, tmp_path):
     )
     stand_in.platform, stand_in.absent = "linux", {"sklearn", "lazrs"}
     monkeypatch.setattr(dependencies, "sys", stand_in)
+    monkeypatch.setattr(machine, "sys", stand_in)
     monkeypatch.setattr(dependencies, "sysconfig", SimpleNamespace(get_path=lambda _: prefix))
     monkeypatch.setattr(dependencies, "find_spec", lambda name: None if name in stand_in.absent else name)
     monkeypatch.delenv("FLATPAK_ID", raising=False)

@@ -6,6 +6,7 @@ import pytest
 from builders import CHABLAIS, EAST, cone_forest, real, write_cloud
 
 from fw_species.core.calibration.reference import ReferenceArea
+from fw_species.core.calibration.sampling import SurveySamples
 from fw_species.core.calibration.settings import CalibrationSettings
 from fw_species.core.formats.cloud import Cloud
 from fw_species.core.inspection import scale_check
@@ -94,7 +95,9 @@ def test_without_adjusting_strips_the_scales_stay(tmp_path):
 
 
 def test_a_thin_sample_of_a_large_survey_still_finds_the_seam(tmp_path, monkeypatch):
-    monkeypatch.setattr("fw_species.core.calibration.sampling._OVERSUPPLY", 0.01)
+    # As if the survey had many more points.
+    prepare = SurveySamples.__init__
+    monkeypatch.setattr(SurveySamples, "__init__", lambda samples, points: prepare(samples, 200 * points))
     _, ratio, (warning,) = calibrated(halves(tmp_path, 0.4))
     assert ratio == pytest.approx(1, abs=0.06) and "where they meet" in warning
 

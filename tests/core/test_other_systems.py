@@ -63,7 +63,9 @@ def test_every_call_into_gdal_is_in_its_oldest_version():
     for text in (path.read_text("utf-8") for path in SOURCES):
         for node in ast.walk(ast.parse(text)) if "osgeo" in text else ():
             if isinstance(node, ast.Attribute) and node.attr[0].isupper() and not node.attr.isupper():
-                used |= set() if ast.unparse(node).startswith(("Q", "sqlite3.", "struct.", "tempfile.")) else {node.attr}
+                used |= (
+                    set() if ast.unparse(node).startswith(("Q", "sqlite3.", "struct.", "tempfile.")) else {node.attr}
+                )
     assert "Warp" in used and used <= set(IN_OLDEST_GDAL.split())
 
 

@@ -13,8 +13,15 @@ import numpy as np
 import pytest
 from surveys import cut_into_tiles, distinct_rows
 
-from fw_species.core import CancelledError, ClusterError, EngineSettings, SurveyError, map_species, segment_crowns
-from fw_species.core import machine
+from fw_species.core import (
+    CancelledError,
+    ClusterError,
+    EngineSettings,
+    SurveyError,
+    machine,
+    map_species,
+    segment_crowns,
+)
 from fw_species.core.survey.engine import engine, processes
 from fw_species.core.survey.tiling import tiles
 

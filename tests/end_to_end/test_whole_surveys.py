@@ -9,7 +9,7 @@ import sqlite3
 import subprocess
 import sys
 import time
-from contextlib import closing
+from contextlib import closing, suppress
 from pathlib import Path
 
 import numpy as np
@@ -72,7 +72,8 @@ def survey(tmp_path_factory):
 
 
 def segmented(folder):
-    return len(list(folder.glob("work/*/find_trees/[!.]*")))
+    """The first nine results are those of the squares that are sampled."""
+    return len(list(folder.glob("work/*/process_tile/[!.]*"))) - 9
 
 
 def test_killed_run_goes_on(tmp_path, survey):
@@ -92,6 +93,31 @@ def test_full_disk_is_named_and_leaves_no_output(tmp_path, survey):
     log = finish(start(tmp_path, limit=2_000_000, **survey[0] | {"OUTPUT": "trees.las"}), code=1)
     assert "could not be written" in log and "free disk space" in log
     assert [path.name for path in tmp_path.iterdir()] == ["work"]
+
+
+def is_alive(process_id):
+    with suppress(OSError):
+        return Path(f"/proc/{process_id}/stat").read_text().rpartition(") ")[2][0] != "Z"
+    return False
+
+
+def test_large_run_uses_processes_of_python_which_end_with_qgis(tmp_path):
+    (tmp_path / "tiles").mkdir()
+    wood = cone_forest(np.random.default_rng(0).uniform([4, 4, 12], [36, 36, 28], (12, 3)), density=45)[0]
+    for number in range(2_000_000 // len(wood) + 1):
+        write_cloud(tmp_path / f"tiles/{number}.las", wood + np.array([512 * number, 0, 0]))
+    parameters = {"INPUT": "tiles", "OUTPUT": "trees.vpc", "WORK_FOLDER": "work", "WORKERS": 2}
+    child = start(tmp_path, **parameters)
+    wait_until(lambda: segmented(tmp_path) >= 2, child)
+    workers = [one for file in Path(f"/proc/{child.pid}/task").glob("*/children") for one in file.read_text().split()]
+    programs = [Path(f"/proc/{worker}/exe").resolve().name for worker in workers]
+    assert len(programs) >= 2 and all(name.startswith("python") for name in programs)
+    child.kill()
+    # The workers share the pipe, so it closes only once they have gone.
+    child.communicate(timeout=20)
+    log = finish(start(tmp_path, **parameters))
+    assert not any(map(is_alive, workers))
+    assert "The jobs run in up to 2 processes" in log and "are reused" in log and "leaked" not in log
 
 
 class Cluster:

@@ -1,0 +1,43 @@
+"""Scripts, modeler chains and files that users made with an earlier release, as that release wrote them."""
+
+import json
+
+import pytest
+from builders import released
+from qgis.core import QgsProcessingModelAlgorithm, QgsVectorLayer
+
+
+def stored(name):
+    return json.loads((released() / name).read_text())
+
+
+def test_released_parameters_and_outputs_are_all_there(provider):
+    for name, then in stored("interface.json")["algorithms"].items():
+        algorithm = provider.algorithm(name)
+        parameters = {parameter.name(): parameter for parameter in algorithm.parameterDefinitions()}
+        without_default = {key: one for key, one in parameters.items() if one.defaultValue() is None}
+        required = {key for key, one in without_default.items() if not one.flags() & one.FlagOptional}
+        assert required <= {key for key, facts in then["parameters"].items() if not facts["optional"]}, name
+        assert set(then["outputs"]) <= {output.name() for output in algorithm.outputDefinitions()}, name
+        for key, facts in then["parameters"].items():
+            assert key in parameters, name
+            assert not facts["choices"] or len(parameters[key].options()) >= facts["choices"], (name, key)
+
+
+@pytest.mark.parametrize("file", ["waveforms_to_species.model3", "field_plots_to_species.model3"])
+def test_released_modeler_chain_is_valid(provider, file):
+    model = QgsProcessingModelAlgorithm()
+    assert model.fromFile(str(released() / file))
+    assert model.childAlgorithms()
+    assert model.validate() == (True, [])
+
+
+def test_released_table_and_model_give_the_released_species(run):
+    given = {"INPUT": released() / "features.csv", "MODEL": released() / "simulated.fwmodel"}
+    trees = run("classifyspecies", **given, OUTPUT="memory:")["OUTPUT"]
+    assert [tree["species"] for tree in trees.getFeatures()] == stored("expected.json")["species"]
+
+
+def test_map_has_the_released_fields(run, tmp_path):
+    trees = run("mapspecies", INPUT=released() / "segmented.laz", OUTPUT=tmp_path / "map.gpkg")["OUTPUT"]
+    assert set(stored("expected.json")["map_fields"]) <= set(QgsVectorLayer(trees).fields().names())
