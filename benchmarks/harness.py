@@ -9,6 +9,7 @@ import os
 import subprocess
 import sys
 import tempfile
+import threading
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -26,13 +27,16 @@ CHABLAIS_STEMS = FOREST / "chablais3/tree_inventory_chablais3.csv"
 
 @dataclass(frozen=True)
 class Finished:
+    """`megabytes` is the peak of the memory, and `written` the megabytes sent to disk, both over all processes."""
+
     results: dict[str, Any]
     seconds: float
     megabytes: float
+    written: float
 
 
 def process(algorithm: str, **parameters: object) -> Finished:
-    """One whole qgis_process run, with its wall time and peak memory."""
+    """One whole qgis_process run."""
     values = (
         (name, item) for name, value in parameters.items() for item in (value if isinstance(value, list) else [value])
     )
@@ -44,13 +48,34 @@ def process(algorithm: str, **parameters: object) -> Finished:
         "--",
         *(f"{name}={item}" for name, item in values),
     ]
+    ended, memory = threading.Event(), [0.0]
+
+    def watch() -> None:
+        while not ended.wait(0.1):
+            memory.append(resident_megabytes(child.pid))
+
     start = time.perf_counter()
     with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as child:
+        threading.Thread(target=watch, daemon=True).start()
         output = child.stdout.read() if child.stdout else b""
         _, status, usage = os.wait4(child.pid, 0)
+    seconds = time.perf_counter() - start
+    ended.set()
     if status:
         raise SystemExit(f"Failed: {' '.join(map(str, command))}")
-    return Finished(json.loads(output)["results"], time.perf_counter() - start, usage.ru_maxrss / 1024)
+    peak = max(*memory, usage.ru_maxrss / 1024)
+    return Finished(json.loads(output)["results"], seconds, peak, usage.ru_oublock * 512 / 1e6)
+
+
+def resident_megabytes(process_id: int) -> float:
+    """Of a process and all that it has started."""
+    folder = Path(f"/proc/{process_id}")
+    try:
+        pages = int((folder / "statm").read_text().split()[1])
+        children = [child for file in folder.glob("task/*/children") for child in file.read_text().split()]
+    except OSError:
+        return 0
+    return pages * os.sysconf("SC_PAGE_SIZE") / 2**20 + sum(resident_megabytes(int(child)) for child in children)
 
 
 def shared_script(name: str, *arguments: object) -> Any:

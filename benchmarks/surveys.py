@@ -1,4 +1,4 @@
-"""Whole surveys through qgis_process: memory, the second core, a million trees, and the cost of a square kilometre."""
+"""Whole surveys through qgis_process: time, disk and memory, the second core, a million trees, and training."""
 
 from __future__ import annotations
 
@@ -10,9 +10,10 @@ from pathlib import Path
 
 import laspy
 import numpy as np
-from harness import CHABLAIS, CHABLAIS_STEMS, Finished, process, run_parts, shared_script
+from harness import SHARED, Finished, laspy_seconds, process, run_parts, shared_script
 
 CORES = os.sched_getaffinity(0)
+MODEL = SHARED / "released/0.2.0/quatre_montagnes.fwmodel"
 
 
 def mirrored(folder: Path, side: int) -> Path:
@@ -27,17 +28,24 @@ def segmented(folder: Path, side: int) -> Finished:
     return process("segmentcrowns", INPUT=mirrored(folder, side), OUTPUT=folder / "trees.laz", **layers)
 
 
-def trained_model(folder: Path) -> Path:
-    model = folder / "model.fwmodel"
-    stems = {"REFERENCE": CHABLAIS_STEMS, "SPECIES_FIELD": "s", "HEIGHT_FIELD": "h"}
-    process("mapspecies", INPUT=CHABLAIS, OUTPUT=folder / "plot.gpkg", OUTPUT_MODEL=model, **stems)
-    return model
+def mapped(folder: Path, side: int) -> None:
+    cloud = mirrored(folder, side)
+    # laspy holds a whole cloud in memory, so a larger one is timed by its share.
+    copy = laspy_seconds(mirrored(folder, 12)) * (side / 12) ** 2
+    run = process("mapspecies", INPUT=cloud, MODEL=MODEL, OUTPUT=folder / "map.gpkg")
+    print(
+        f"{run.results['TREE_COUNT']:,} trees: {run.seconds:.0f} s, {run.seconds / copy:.1f} x laspy's copy, "
+        f"{run.written:.0f} MB written, {run.megabytes:.0f} MB of memory",
+        flush=True,
+    )
 
 
-def huge_file(folder: Path) -> None:
-    small, large = segmented(folder, 6), segmented(folder, 19)
-    print(f"side 6: {small.seconds:.1f} s, {small.megabytes:.0f} MB")
-    print(f"side 19: {large.seconds:.1f} s ({large.seconds / small.seconds:.1f} x), {large.megabytes:.0f} MB")
+def whole_map(folder: Path) -> None:
+    mapped(folder, 12)
+
+
+def ten_times(folder: Path) -> None:
+    mapped(folder, 38)
 
 
 def second_core(folder: Path) -> None:
@@ -58,7 +66,7 @@ def second_core(folder: Path) -> None:
 
 
 def million_trees(folder: Path) -> None:
-    model, table = trained_model(folder), folder / "features.gpkg"
+    table = folder / "features.gpkg"
     segmented(folder, 3)
     process("computefeatures", INPUT=folder / "trees.laz", OUTPUT=table)
     with closing(sqlite3.connect(table)) as database, database:
@@ -69,7 +77,7 @@ def million_trees(folder: Path) -> None:
         names = ", ".join(f'"{row[1]}"' for row in database.execute("pragma table_info(features)") if row[1] != "fid")
         while missing := 1_000_000 - database.execute("select count(*) from features").fetchone()[0]:
             database.execute(f"insert into features ({names}) select {names} from features limit {missing}")
-    for title, parameters in (("by a model", {"MODEL": model}), ("by clustering", {})):
+    for title, parameters in (("by a model", {"MODEL": MODEL}), ("by clustering", {})):
         run = process("classifyspecies", INPUT=table, OUTPUT=folder / "species.gpkg", **parameters)
         print(f"{run.results['TREE_COUNT']:,} trees {title}: {run.seconds:.0f} s, {run.megabytes:.0f} MB", flush=True)
 
@@ -96,7 +104,6 @@ def with_disk(title: str, folder: Path, algorithm: str, **parameters: object) ->
 
 
 def square_kilometre(folder: Path) -> None:
-    model = trained_model(folder)
     for side in (12, 19):
         with laspy.open(cloud := mirrored(folder, side)) as reader:
             area, count = np.prod((reader.header.maxs - reader.header.mins)[:2]) / 1e6, reader.header.point_count
@@ -104,10 +111,10 @@ def square_kilometre(folder: Path) -> None:
         with_disk("  map, by clustering", folder, "mapspecies", INPUT=cloud, OUTPUT=folder / "map.gpkg")
     cloud = mirrored(folder, 12)
     with_disk("segmentation", folder, "segmentcrowns", INPUT=cloud, OUTPUT=folder / "trees.laz")
-    with_disk("map, by a model", folder, "mapspecies", INPUT=cloud, OUTPUT=folder / "map.gpkg", MODEL=model)
+    with_disk("map, by a model", folder, "mapspecies", INPUT=cloud, OUTPUT=folder / "map.gpkg", MODEL=MODEL)
     shared_script("large.py", "waves", folder / "waves.las", 216)
     with_disk("decomposition", folder, "decomposewaveforms", INPUT=folder / "waves.las", OUTPUT=folder / "echoes.laz")
 
 
 if __name__ == "__main__":
-    run_parts(huge_file, second_core, million_trees, square_kilometre)
+    run_parts(whole_map, ten_times, second_core, million_trees, square_kilometre)

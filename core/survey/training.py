@@ -24,10 +24,21 @@ def train_classifier(
     explain: bool = False,
     monitor: Monitor = LOG_ONLY,
 ) -> Training:
-    """Learns from every column of `features`, which have NaN for NULL, and from the trees that have a species.
+    """Learns species from the trees that have one, and validates that on trees held out.
 
-    Validation holds out whole `plots`, or else blocks of `xy`, in metres. `height` is the trees' own, if it is not
-    among the features. With `explain`, the features' worth is studied for a report.
+    Args:
+        features: Columns by name, in any units, with NaN for NULL. All of them are used.
+        species: Each tree's name, empty where it is unknown.
+        settings: The classifier and its validation.
+        plots: Each tree's plot. Validation holds out whole ones.
+        xy: The trees' places in metres. Without plots, blocks of these are held out.
+        height: In metres, if it is not among the features.
+        explain: Whether the features' worth is studied too, for a report.
+        monitor: Takes the log and the progress, and can cancel.
+
+    Example:
+        >>> training = train_classifier(features, species, plots=plots)
+        >>> accuracy, low, high = training.accuracy.overall
     """
     height = features.get("height") if height is None else height
     # Otherwise the number of cores would change the last digits, and with them a close choice.

@@ -71,7 +71,8 @@ class NewTable:
         other = [place for place, values in enumerate(columns) if values.dtype.kind != "f"]
         block = np.array([columns[place] for place in decimal], float).reshape(len(decimal), len(rows)).T
         block[np.isinf(block)] = np.nan
-        further = [[value if value != "" else None for value in columns[place].tolist()] for place in other]
+        further: list[Sequence[Any]] = []
+        further += ([value if value != "" else None for value in columns[place].tolist()] for place in other)
         further += zip(*(self._plain(values, len(columns)) for _, values in rows))
         stored = [names[place] for place in decimal + other] + names[len(columns) :]
         if self._shape_column:
