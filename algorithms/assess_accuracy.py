@@ -53,7 +53,8 @@ class AssessAccuracy(Algorithm):
         if table.names[fields[1]] == "species" and (place := table.find("held_out")) is not None:
             held_out = clean_labels(table.texts(place))
             mapped = np.where(held_out == "", mapped, held_out)
-            if seen := np.count_nonzero(held_out != ""):
+            seen = np.count_nonzero(held_out != "")
+            if seen:
                 notes.say(f"{seen:,} trees trained the model, so their species in held_out counts instead.")
         unknown = typed_values(run, "UNKNOWN_SPECIES")
         true, mapped = clean_species(np.concatenate([true, mapped]), notes.say, unknown).reshape(2, -1)
@@ -73,7 +74,8 @@ class AssessAccuracy(Algorithm):
         notes.say(accuracy.summary)
         if not set(true[rows]) & set(mapped[rows]):
             notes.warn(f"The two fields share no name, so all trees count as wrong: {listed(accuracy.classes)}.")
-        if report := run.output_path("REPORT"):
+        report = run.output_path("REPORT")
+        if report:
             from ..core.reports.accuracy_section import accuracy_section
             from ..core.reports.page import write_page
 

@@ -133,7 +133,8 @@ class CalibrateIntensity(Algorithm):
             engine=start_engine(run),
             monitor=run.monitor,
         )
-        if report := run.output_path("REPORT"):
+        report = run.output_path("REPORT")
+        if report:
             from ..core.reports.page import write_page
             from ..core.reports.sections import calibration_section
 

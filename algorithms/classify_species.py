@@ -93,7 +93,8 @@ class ClassifySpecies(Algorithm):
         if not features_fit(run, len(features), len(kept) - len(features) + len(added)):
             kept = {place: field for place, field in kept.items() if place not in features or field.name() == "height"}
         write_extended(run, table, kept, added)
-        if report := run.output_path("REPORT"):
+        report = run.output_path("REPORT")
+        if report:
             from ..core.reports.page import write_page
             from ..core.reports.sections import species_section
 

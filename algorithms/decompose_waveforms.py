@@ -73,7 +73,8 @@ class DecomposeWaveforms(Algorithm):
             engine=start_engine(run),
             monitor=run.monitor,
         )
-        if report := run.output_path("REPORT"):
+        report = run.output_path("REPORT")
+        if report:
             from ..core.reports.page import write_page
             from ..core.reports.sections import decomposition_section
 

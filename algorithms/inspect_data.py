@@ -64,7 +64,8 @@ class InspectData(Algorithm):
 
         source = run.input_path()
         found = inspect_data(source, lookup=QgisCrsLookup(run, waveform_files(source)), monitor=run.monitor)
-        if report := run.output_path("REPORT"):
+        report = run.output_path("REPORT")
+        if report:
             write_page(report, "Inspection of LiDAR data", source.name, inspection_sections(found))
         contents, next_step = found.contents, found.advice.next_step
         run.results.update(

@@ -92,7 +92,8 @@ class MatchReference(Algorithm):
         _write_labelled(run, table, reference, matching)
         if run.is_set("UNMATCHED"):
             _write_unmatched(run, table, matching, crs)
-        if report := run.output_path("REPORT"):
+        report = run.output_path("REPORT")
+        if report:
             from ..core.reports.matching_section import matching_section
             from ..core.reports.page import write_page
 

@@ -99,7 +99,8 @@ class SimulateForest(Algorithm):
         )
         run.destinations.watch(output.with_suffix(".wdp"))
         result = simulate_forest(output, forest, flight, crs=crs, monitor=run.monitor)
-        if trajectory := run.output_path("TRAJECTORY"):
+        trajectory = run.output_path("TRAJECTORY")
+        if trajectory:
             write_trajectory(trajectory, result.trajectory / np.r_[1, crs.to_metres])
         trees, areas = result.trees, result.reference_areas
         columns = {

@@ -41,7 +41,8 @@ class FwSpeciesPlugin:
             self._actions.append(QAction(f"Open {title} in the Graphical Modeler", self._iface.mainWindow()))
             self._actions[-1].triggered.connect(lambda _=False, path=path: self.open_model(path))
             self._iface.addPluginToMenu(_MENU, self._actions[-1])
-        if remedy := find_remedy():
+        remedy = find_remedy()
+        if remedy:
             self._offer(remedy)
 
     def unload(self) -> None:

@@ -100,7 +100,8 @@ class Algorithm(QgsProcessingAlgorithm):
     def processAlgorithm(
         self, parameters: dict[str, Any], context: QgsProcessingContext, feedback: QgsProcessingFeedback
     ) -> dict[str, Any]:
-        if advice := installation_advice():
+        advice = installation_advice()
+        if advice:
             raise QgsProcessingException(advice)
         try:
             with one_blas_thread(), Run(self, parameters, context, feedback) as run:

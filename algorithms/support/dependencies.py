@@ -38,7 +38,8 @@ def installation_advice() -> str:
 
 
 def find_remedy() -> Remedy | None:
-    needed = {package: bound for package in OLDEST_VERSIONS if (bound := _lack(package)) is not None}
+    bounds = {package: _lack(package) for package in OLDEST_VERSIONS}
+    needed = {package: bound for package, bound in bounds.items() if bound is not None}
     if not needed:
         return None
     import numpy
@@ -74,7 +75,8 @@ def _pip_command(packages: Sequence[str]) -> tuple[str, str]:
     listed = " ".join(packages)
     if sys.platform == "win32":
         return "the OSGeo4W Shell", f"python -m pip install --user {listed}"
-    if application := os.environ.get("FLATPAK_ID"):
+    application = os.environ.get("FLATPAK_ID")
+    if application:
         # Only the Flatpak's development kit has pip.
         kit = f"flatpak install $(flatpak info --show-sdk {application})"
         return "a terminal", f"{kit}; flatpak run --devel --command=pip3 {application} install --user {listed}"

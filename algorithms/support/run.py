@@ -71,7 +71,8 @@ class Run:
     def __enter__(self) -> Run:
         definitions = self.algorithm.parameterDefinitions()
         kinds = ("file", "source", "raster")
-        inputs = [path for item in definitions if item.type() in kinds and (path := self.file_behind(item.name()))]
+        files = [self.file_behind(item.name()) for item in definitions if item.type() in kinds]
+        inputs = [path for path in files if path]
         outputs = {item.name(): self.output_file(item.name()) for item in definitions if item.isDestination()}
         paths = [path.resolve() for path in outputs.values() if path]
         in_place = {name for name in outputs if self._is_sink(name) and not self.replaced_file(name)}

@@ -89,7 +89,8 @@ class CalibrationSurvey:
         tracks = {}
         for strip, rows in groups_of(beams.strip) if self._settings.recover_range else ():
             check()
-            if recovered := recover_track(take_rows(beams, rows)):
+            recovered = recover_track(take_rows(beams, rows))
+            if recovered:
                 tracks[strip] = recovered
         if tracks:
             self._notes.say(

@@ -95,7 +95,8 @@ def _describe(
     prior, distance = node_crown.copy(), np.linalg.norm(xyz[:, :2] - tops[node_crown], axis=1)
     # A stem well away from every top is a tree that the canopy model missed.
     to_top, nearest_top = cKDTree(tops).query(stems)
-    if len(stems := stems[to_top > 4 * blur[nearest_top]]):
+    stems = stems[to_top > 4 * blur[nearest_top]]
+    if len(stems):
         to_stem, stem = cKDTree(stems).query(xyz[:, :2])
         prior, distance = np.where(to_stem < distance, len(tops) + stem, prior), np.minimum(to_stem, distance)
     traits = [np.zeros(size)]

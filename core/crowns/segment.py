@@ -65,7 +65,8 @@ def segment_tile(
     settings: SegmentationSettings,
     check: Callable[[], None] = lambda: None,
 ) -> Segments:
-    if repeats := find_repeats(points.x, points.y, points.z):
+    repeats = find_repeats(points.x, points.y, points.z)
+    if repeats:
         first, place = repeats
         segments = _segment(take_rows(points, first), cell, spacing, settings, check)
         return replace(segments, tree=segments.tree[place], top=first[segments.top])

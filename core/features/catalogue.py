@@ -251,7 +251,8 @@ def describe(name: str) -> Feature | None:
         True
     """
     for family, pattern in _name_patterns():
-        if found := pattern.fullmatch(name):
+        found = pattern.fullmatch(name)
+        if found:
             return _filled(family, found.groupdict())
     return None
 

@@ -149,7 +149,8 @@ class Cloud:
                 decompressor.decompress_many(data)
             else:
                 file.seek(self.layout.points_start + first * width)
-                if (read := file.readinto(data)) < len(data):
+                read = file.readinto(data)
+                if read < len(data):
                     raise DamagedFileError(self.path, f"is cut off after {first + read // width:,} points")
             yield data
 

@@ -79,7 +79,8 @@ def tidy_sheet(path: Path, cells: Iterable[Sequence[str]], monitor: Monitor) -> 
     if first and _is_units(body[first]) and not all(map(_is_heading, body.values())):
         units = body.pop(first) + [""] * len(headings)
         headings = [f"{name} ({unit.strip('[]()')})" if unit else name for name, unit in zip(headings, units)]
-    if skipped := len(rows) - len(body) - 1:
+    skipped = len(rows) - len(body) - 1
+    if skipped:
         monitor.info(f"{skipped:,} rows of {path.name} are titles, units, comments or repeated headings.")
     if body and all(len(row) == len(headings) + 1 and row[-1] for row in body.values()) and _counts_rows(body):
         # R writes row numbers without a heading.

@@ -53,7 +53,8 @@ def stated_wavelength(path: Path) -> int:
     if _is_pulsewaves(path):
         return read_pulse_header(path).wavelength
     system = read_start(path, 58)[26:].split(b"\0")[0].decode("latin-1")
-    if stated := re.search(r"\b(\d{3,4}) ?nm\b", system):
+    stated = re.search(r"\b(\d{3,4}) ?nm\b", system)
+    if stated:
         return int(stated[1])
     return _LEICA_WAVELENGTH if re.match(r"ALS(XX|\d0)", system) else 0
 

@@ -40,7 +40,8 @@ def facts_of(contents: Contents, trial: Trial | None) -> dict[str, str]:
 
 def trial_facts(trial: Trial) -> Iterator[str]:
     yield from trial.notes.facts
-    if patch := trial.patch:
+    patch = trial.patch
+    if patch:
         yield f"For a trial, the trees among {patch.points:,} points were mapped."
         yield from patch.notes.facts
         if patch.tallest:

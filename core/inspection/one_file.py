@@ -45,7 +45,8 @@ def inspect_file(path: Path, crs: Crs, monitor: Monitor) -> InspectedFile:
     else:
         _count_cloud(inspected, monitor)
     inspected.contents.settle_sources()
-    if wavelength := stated_wavelength(path):
+    wavelength = stated_wavelength(path)
+    if wavelength:
         inspected.contents.wavelengths[wavelength] = 1
     inspected.contents.simulated_files = int(is_simulated([path]))
     return inspected

@@ -145,7 +145,8 @@ class _Survey:
         if least > _GRAZING or most > _HORIZON:
             yield Problem("has scan angles that cannot be true", "give a trajectory along with any reference areas")
         extent = (own.points, own.pulses, *(own.spans[axis] for axis in "xyz"))
-        if twin := self._name_by_extent.get(extent):
+        twin = self._name_by_extent.get(extent)
+        if twin:
             yield Problem(f"has the same size and bounds as {twin}", "remove one, since it only costs time")
         self._name_by_extent.setdefault(extent, inspected.path.name)
 

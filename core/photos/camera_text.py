@@ -95,14 +95,16 @@ def camera_file(text: str) -> Path | None:
 
 def read_camera(text: str, label: str, photo: Path, grid: MapGrid, monitor: Monitor) -> CameraValues:
     """`text` holds the values, or names a file that does. `label` is what errors call it."""
-    if path := camera_file(text):
+    path = camera_file(text)
+    if path:
         read_start(path, 1)
         text, label = decode_text(path.read_bytes())[0] if path.stat().st_size < _LARGEST_FILE else "\0", str(path)
         if "\0" in text.rstrip("\0"):
             raise FileError(path, "is not a small text file", f"write the camera like {EXAMPLE}")
     text = unicodedata.normalize("NFKC", text.replace("º", "°")).casefold()
     text = re.sub("[\u2212\u2013]", "-", re.sub("[\u200b\ufeff\x1a\0]", "", text))
-    lines = [line for raw in text.splitlines() if (line := re.sub(r"(#|//).*", "", raw)).strip(" \t,;|\"'")]
+    uncommented = [re.sub(r"(#|//).*", "", line) for line in text.splitlines()]
+    lines = [line for line in uncommented if line.strip(" \t,;|\"'")]
     lines = _from_table(text.splitlines(), label, photo, monitor) or _from_bare_numbers(lines, label, monitor) or lines
     pieces = _NAME.split(_without_remarks(lines, label, monitor))
     if len(pieces) == 1 or re.search(r"\w", pieces[0]):
@@ -145,7 +147,8 @@ def _from_table(lines: list[str], label: str, photo: Path, monitor: Monitor) -> 
         raise FileError(label, problem, "part the columns by semicolons or tabs, and leave none out")
     cells = [(heading.strip(), cell) for heading, cell in zip(headings, rows[0]) if not is_blank(cell)]
     known = [_is_name_with_unit(heading) for heading, _ in cells]
-    if others := [name for (name, _), used in zip(cells, known) if not (used or re.fullmatch(f"{_LABEL}|", name))]:
+    others = [name for (name, _), used in zip(cells, known) if not (used or re.fullmatch(f"{_LABEL}|", name))]
+    if others:
         monitor.warn(f"These columns of {label} are not used: {', '.join(others)}.")
     return [f"{heading} = {cell}" for (heading, cell), used in zip(cells, known) if used]
 
@@ -212,12 +215,14 @@ def _compass_degrees(match: re.Match[str]) -> str:
 def _entries(name: str, text: str, label: str) -> dict[str, tuple[float, str]]:
     """Each value that follows a name, with its unit."""
     units = set(_UNIT.findall(text))
-    if strange := units - {*_LENGTH, *_ANGLE, *_PIXELS, *_MM}:
+    strange = units - {*_LENGTH, *_ANGLE, *_PIXELS, *_MM}
+    if strange:
         raise _unreadable(label, min(strange, key=text.index))
     if len(units) > 1 or not units <= {*_NAMES[name][0]}:
         remedy = f"give it in {' or '.join(list(_NAMES[name][0])[-3:])}" if _NAMES[name][0] else "leave the unit out"
         raise FileError(label, f"gives {name} in {' and '.join(sorted(units))}", remedy)
-    if name not in _PARTS and (signed := re.search(r"\(\s*[\d.,]+\s*\)|[\d.,]+-(?!\d)", text)):
+    signed = re.search(r"\(\s*[\d.,]+\s*\)|[\d.,]+-(?!\d)", text)
+    if signed and name not in _PARTS:
         raise FileError(label, f'has "{signed[0]}" for {name}', "write a plain number, with any minus sign in front")
     bare = _UNIT.sub(" ", text).strip(" \t\n=:,;|\"'()[]{}_/*").rstrip(" \n-.")
     if not bare:

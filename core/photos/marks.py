@@ -97,13 +97,15 @@ def control_points(table: MarkTable, photo: Photo, grid: MapGrid, monitor: Monit
         xyz[:, 2] = _numbers(table, rows, [vertical])[:, 0] * _unit(
             table, vertical, table.z_unit or grid.crs.to_metres[2]
         )
-    if (lost := ~np.isfinite(xyz).all(axis=1)).any():
+    lost = ~np.isfinite(xyz).all(axis=1)
+    if lost.any():
         problem = f"has no position in the input's CRS in row {table.lines[rows[lost.argmax()]]}"
         raise FileError(table.source, problem, "check that point and the CRS")
     named, kind = _column(keys, _NAMES), "z" if vertical is None else keys[vertical]
     names = tuple((named is not None and table.rows[row][named]) or f"row {table.lines[row]}" for row in rows)
     pixels = _upright(pixels, table.source, photo, monitor)
-    if (outside := ((pixels < -1) | (pixels > np.add(photo.size, 1))).any(axis=1)).any():
+    outside = ((pixels < -1) | (pixels > np.add(photo.size, 1))).any(axis=1)
+    if outside.any():
         problem = f"puts {names[outside.argmax()]} outside {_sized(photo)}"
         raise FileError(table.source, problem, "count columns from its left edge and rows from its top, on this photo")
     # A point that is listed twice adds nothing, and must not count towards the fewest needed.
@@ -211,19 +213,22 @@ def _unit(table: MarkTable, column: int, usual: float) -> float:
 
 def _rows_of_photo(table: MarkTable, keys: list[str], pixels: list[int], photo: Photo, monitor: Monitor) -> list[int]:
     rows = list(range(len(table.rows)))
-    if (named := _column(keys, (*_PHOTOS, "filename", "imagename", "photoname"))) is not None:
+    named = _column(keys, (*_PHOTOS, "filename", "imagename", "photoname"))
+    if named is not None:
         rows = [row for row in rows if is_photo_named(table.rows[row][named], photo.path)]
         photos = sorted({row[named] for row in table.rows})
         if not rows and len(photos) > 1:
             problem = f"has points for {', '.join(photos[:5])}, but none for {photo.path.name}"
             raise FileError(table.source, problem, f"put the photo's file name under {table.headings[named]}")
         rows = rows or list(range(len(table.rows)))
-    if (switch := _column(keys, ("enable", "enabled", "use"))) is not None:
+    switch = _column(keys, ("enable", "enabled", "use"))
+    if switch is not None:
         rows = [row for row in rows if table.rows[row][switch].lower() not in ("0", "no", "false")]
     rows = [row for row in rows if not all(is_blank(table.rows[row][at]) for at in pixels)]
     if not rows:
         raise FileError(table.source, f"has no point that is measured on {photo.path.name}", CONTROL_TABLE)
-    if others := len(table.rows) - len(rows):
+    others = len(table.rows) - len(rows)
+    if others:
         monitor.info(f"{others:,} rows of {table.source} are switched off, or not measured on {photo.path.name}.")
     return rows
 

@@ -59,7 +59,8 @@ def orient(
     values = values | _from_gps(photo, values, grid, notes)
     has_direction = {"heading", "target_x", *_PHOTOGRAMMETRIC} & {*values}
     needed = {"x and y": "x" in values, "heading": has_direction, "focal length": typed_focal or photo.focal}
-    if lacking := [what for what, given in needed.items() if not given]:
+    lacking = [what for what, given in needed.items() if not given]
+    if lacking:
         problem = f"gives no {', no '.join(lacking)}, and neither does {photo.path.name}"
         raise FileError(label, problem, f"choose control points, or write it like {EXAMPLE}")
     if not typed_focal:
@@ -147,7 +148,8 @@ def _position(values: CameraValues, label: str, ground: Ground, notes: Notes) ->
 
 
 def _rotation(values: CameraValues, position: np.ndarray, label: str) -> np.ndarray:
-    if given := {*_PHOTOGRAMMETRIC} & {*values}:
+    given = {*_PHOTOGRAMMETRIC} & {*values}
+    if given:
         if len(given) < 3 or {"heading", "pitch", "roll", "target_x"} & {*values}:
             remedy = "give all of omega, phi and kappa, or else heading, pitch and roll"
             raise FileError(label, "has an incomplete or mixed set of angles", remedy)

@@ -36,7 +36,8 @@ def photo_section(shot: Shot, picture: Image.Image, crs: Crs) -> str:
             "Camera", "To use or adjust it, paste this into the dialog.", f"<code>{camera_text(camera, crs)}</code>"
         ),
     ]
-    if (control := shot.orientation.control) and (fit := shot.orientation.fit):
+    control, fit = shot.orientation.control, shot.orientation.fit
+    if control and fit:
         metres = np.hypot(*fit.misses.T) / camera.lens.focal * np.abs(camera.local(control.xyz)[:, 2])
         rows = (
             [point, *(f"{value:.1f}" for value in (*pixel, *miss)), f"{length:.2f}", "yes" if used else "no"]

@@ -117,7 +117,8 @@ def _too_large(path: Path) -> FileError:
 
 def _focal_in_pixels(details: Mapping[int, Any], size: tuple[int, int]) -> float | None:
     """Either way it holds for a photo that was scaled, but not for one that was cropped."""
-    if (equivalent := _number(details.get(_FOCAL_35))) > 0:
+    equivalent = _number(details.get(_FOCAL_35))
+    if equivalent > 0:
         return float(equivalent * np.hypot(*size) / FULL_FRAME_DIAGONAL)
     per_mm = _number(details.get(_PLANE_RESOLUTION)) / _MM_IN_PLANE_UNIT.get(details.get(_PLANE_UNIT, 2), np.nan)
     recorded = max(_number(details.get(_WIDTH)), _number(details.get(_HEIGHT)))

@@ -170,7 +170,8 @@ def _poses_from_three(xyz: np.ndarray, rays: np.ndarray) -> list[tuple[np.ndarra
     # Noise can turn two real roots into a complex pair, whose real part is still a good start.
     for v in np.unique(polynomial.polyroots(quartic).real):
         divisor, stretch = polynomial.polyval(v, below), polynomial.polyval(v, side)
-        if v > 0 and abs(divisor) > 1e-12 and stretch > 1e-12 and (u := polynomial.polyval(v, above) / divisor) > 0:
+        u = polynomial.polyval(v, above) / divisor if abs(divisor) > 1e-12 else 0
+        if v > 0 and u > 0 and stretch > 1e-12:
             local = rays * np.sqrt(b / stretch) * np.array([[1], [u], [v]])
             rotation = _rotation_between(xyz - xyz.mean(axis=0), local - local.mean(axis=0))
             poses.append((xyz.mean(axis=0) - local.mean(axis=0) @ rotation, rotation))

@@ -191,7 +191,8 @@ def _note_shifts(plots: tuple[Plot, ...], fits: list[Fit], limit: float, notes: 
             notes.say(f"Shifted {plot.name} by {plot.shift[0]:+.2f} m east and {plot.shift[1]:+.2f} m north.")
     if limit and (unclear := [plot.name for plot in plots if plot.shift is None]):
         notes.say(f"Not shifted, since no position within {limit:g} m fits clearly best: {listed(unclear)}.")
-    if doubtful := [plot.name for plot, fit in zip(plots, fits) if fit.by_chance]:
+    doubtful = [plot.name for plot, fit in zip(plots, fits) if fit.by_chance]
+    if doubtful:
         notes.warn(
             f"These fit the trees no better than by chance, so their labels may be wrong: {listed(doubtful)}. "
             "Check their positions, or raise MAX_SHIFT."

@@ -46,7 +46,8 @@ def cluster_species(features: Mapping[str, np.ndarray], notes: Notes, groups: in
         >>> columns = compute_features("segmented.laz").table.columns
         >>> is_conifer = cluster_species(columns, Notes(Monitor())).names == "conifer"
     """
-    if missing := [name for name in NEEDED_FEATURES if name not in features]:
+    missing = [name for name in NEEDED_FEATURES if name not in features]
+    if missing:
         raise FwSpeciesError(f"The trees lack the features {', '.join(missing)}; run Compute features first.")
     traits = _traits(features)
     values = np.column_stack(list(traits.values()))
@@ -135,7 +136,8 @@ def _cluster(
     means, weights, known = mixture.means_[order], mixture.weights_[order], np.isfinite(scaled)
     for _, rows in groups_of(np.unique(np.packbits(known, axis=1), axis=0, return_inverse=True)[1].ravel()):
         # A missing value is left out of that tree's Gaussians.
-        if (used := known[rows[0]]).any():
+        used = known[rows[0]]
+        if used.any():
             slopes = linalg.solve(mixture.covariances_[np.ix_(used, used)], means[:, used].T)
             offsets = np.log(weights) - (means[:, used].T * slopes).sum(axis=0) / 2
             probabilities[rows] = softmax(matrix_product(scaled[rows][:, used], slopes) + offsets, axis=1)

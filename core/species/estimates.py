@@ -46,5 +46,6 @@ class Species:
             self.notes.say(f"Estimated {counts}. These labels are estimates: no field data trained or checked them.")
         else:
             self.notes.say(f"Mapped {counts}.")
-        if unknown := np.count_nonzero(names == ""):
+        unknown = np.count_nonzero(names == "")
+        if unknown:
             self.notes.warn(f"{unknown:,} trees lack the features and have no species.")

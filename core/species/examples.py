@@ -61,7 +61,8 @@ def gather_examples(features: Mapping[str, np.ndarray], species: np.ndarray, bal
         dropped = np.array(names)[~varies].tolist()
         notes.say(f"{len(dropped):,} features are constant or empty, and are left out: {listed(dropped, 5)}.")
     values = values[:, varies]
-    if (gaps := np.isnan(values)).any():
+    gaps = np.isnan(values)
+    if gaps.any():
         notes.say(
             f"{gaps.any(axis=0).sum():,} features are NULL for some of {gaps.any(axis=1).sum():,} trees; "
             "a NULL counts as the feature's usual value."
@@ -89,7 +90,8 @@ def _note_classes(classes: np.ndarray, counts: np.ndarray, balanced: bool, notes
     order = np.argsort(-counts, kind="stable")
     tally = [f"{name} ({count:,})" for name, count in zip(classes[order], counts[order])]
     notes.say(f"Training on {counts.sum():,} trees: {listed(tally, 12)}.")
-    if small := tally[np.count_nonzero(counts >= _SMALL_CLASS) :]:
+    small = tally[np.count_nonzero(counts >= _SMALL_CLASS) :]
+    if small:
         notes.warn(
             f"Too few trees to learn or test well: {listed(small)}. Such a class is kept, but may never be mapped; "
             "measure more of it, or join it with another."

@@ -39,7 +39,8 @@ def plan_folds(label: np.ndarray, plots: np.ndarray | None, xy: np.ndarray | Non
         plots = None
     if plots is not None:
         group, kind = np.unique(plots, return_inverse=True)[1], "plots"
-        if unnamed := np.count_nonzero(plots == ""):
+        unnamed = np.count_nonzero(plots == "")
+        if unnamed:
             notes.warn(f"{unnamed:,} trees name no plot, and are held out together.")
     elif xy is not None and len(np.unique(xy[np.isfinite(xy).all(axis=1)], axis=0)) >= count:
         group, kind = _spatial_groups(xy, count, notes)

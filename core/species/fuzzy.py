@@ -32,7 +32,8 @@ def apply_fuzzy_rules(features: Mapping[str, np.ndarray], notes: Notes, rules: F
     """
     has_ground = "d50_ground" in features and ("d50" not in features or np.isfinite(features["d50_ground"]).any())
     used = ("bcs_mean", "d50_ground" if has_ground else "d50", "ew_sd")
-    if missing := [name for name in used if name not in features]:
+    missing = [name for name in used if name not in features]
+    if missing:
         raise FwSpeciesError(
             f"The fuzzy rules need the features {', '.join(missing)}, which come from echoes with a width and a "
             "cross-section; calibrate with a reference, then compute the Hollaus group."

@@ -41,7 +41,8 @@ class Model:
     training_trees: TrainingTrees
 
     def check_features(self, names: Collection[str], owner: str = "The table") -> None:
-        if missing := [name for name in self.features if name not in names]:
+        missing = [name for name in self.features if name not in names]
+        if missing:
             raise FwSpeciesError(
                 f"{owner} lacks {len(missing):,} of the model's {len(self.features):,} features: "
                 f"{listed(missing, 30)}; compute them as for the training, or train a model without them."
@@ -90,7 +91,8 @@ def apply_model(
         notes.warn(f"{len(empty):,} of the model's features are NULL for every tree: {listed(empty)}.")
     elif gaps.any():
         notes.say(f"{np.count_nonzero(gaps):,} features are NULL for some trees; a NULL counts as the usual value.")
-    if difference := _difference(model, features, novelty):
+    difference = _difference(model, features, novelty)
+    if difference:
         notes.warn(
             f"The forest differs from its field trees: {difference}. The accuracy may hold only near the plots; "
             "measure more kinds of stand."
@@ -101,9 +103,11 @@ def apply_model(
     names = np.array((*model.classes, ""))[held_out]
     species = Species(model.classes, probabilities, not difference, notes, novelty=novelty, held_out=names)
     species.note_counts()
-    if seen := np.count_nonzero(held_out >= 0):
+    seen = np.count_nonzero(held_out >= 0)
+    if seen:
         notes.say(f"{seen:,} trees trained the model; held_out has their species by models that had not seen them.")
-    if unusual := np.count_nonzero(species.unusual):
+    unusual = np.count_nonzero(species.unusual)
+    if unusual:
         notes.say(f"{unusual:,} trees are unlike any in the training, and are marked as unusual; doubt their species.")
     return species
 

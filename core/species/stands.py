@@ -56,9 +56,11 @@ def summarize_stands(
     placed, size = np.flatnonzero(np.isfinite(xy).all(axis=1)), len(stands)
     stand, tree = points_in_polygons(stands, xy[placed, 0], xy[placed, 1], monitor.check)
     tree, hectares = placed[tree], np.array([polygon_area(rings) for rings in stands]) / 10_000
-    if outside := len(xy) - len(np.unique(tree)):
+    outside = len(xy) - len(np.unique(tree))
+    if outside:
         monitor.info(f"{outside:,} trees stand in no stand.")
-    if twice := len(tree) - len(np.unique(tree)):
+    twice = len(tree) - len(np.unique(tree))
+    if twice:
         monitor.warn(f"The stands overlap, so {twice:,} trees are counted again in another.")
 
     measured = np.isfinite(height[tree])
@@ -87,7 +89,8 @@ def summarize_stands(
 
 def _dead(classes: list[str], given: Collection[str], monitor: Monitor) -> np.ndarray:
     keys = {label_key(name) for name in given} - {""}
-    if unknown := sorted(keys - set(map(label_key, classes))):
+    unknown = sorted(keys - set(map(label_key, classes)))
+    if unknown:
         monitor.warn(f"No tree is of the dead class {listed(unknown)}; the classes are {listed(classes)}.")
     dead = [name for name in classes if (label_key(name) in keys if keys else is_dead(name))]
     monitor.info(f"Counted as dead: {listed(dead)}." if dead else "No class is of dead trees, so dead_share is NULL.")

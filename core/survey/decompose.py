@@ -255,7 +255,8 @@ def _note_result(summary: DecompositionSummary, skipped: Counter[str]) -> None:
         notes.say(
             f"That is {gain} against the scanner's own {scanned:,} points ({places.format(*summary.scanner_points)})."
         )
-    if silent := summary.pulses - summary.echoes[0]:
+    silent = summary.pulses - summary.echoes[0]
+    if silent:
         notes.say(f"{silent:,} pulses gave no echo.")
     if summary.saturated:
         notes.say(f"{summary.saturated:,} echoes were clipped by the digitiser; echo_saturated marks them.")

@@ -137,7 +137,8 @@ def _test(matching: Matching, species: Species) -> Accuracy:
     plots = None if reference.plot is None else matching.for_trees(reference.plot)[rows]
     accuracy = assess_accuracy(true[rows], mapped[rows], plots)
     species.notes.say(f"Against the reference: {accuracy.summary}")
-    if unknown := sorted(set(true[rows].tolist()) - set(species.classes)):
+    unknown = sorted(set(true[rows].tolist()) - set(species.classes))
+    if unknown:
         species.notes.warn(
             f"The model does not know {listed(unknown)} of the reference, so those trees count as wrong. "
             f"It knows {listed(species.classes)}."

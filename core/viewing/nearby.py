@@ -77,7 +77,8 @@ def decomposed_near(
     def batches() -> Iterator[WaveformBatch]:
         for whole in waveforms.batches(_SAMPLES_AT_ONCE, monitor.part(0.1, 1)):
             skipped.update(whole.skipped)
-            if (batch := _pulses_near(whole, places, reach)).returning:
+            batch = _pulses_near(whole, places, reach)
+            if batch.returning:
                 yield batch
 
     def decompose(batch: WaveformBatch) -> tuple[WaveformBatch, Scanner, Echoes]:

@@ -71,7 +71,8 @@ def echoes_near(
     skipped = Counter[str]()
     for number, path in enumerate(files):
         part = monitor.step(number, len(files))
-        if waveforms := _waveforms_in(path, crs, noise_sigmas is not None, notes):
+        waveforms = _waveforms_in(path, crs, noise_sigmas is not None, notes)
+        if waveforms:
             yield from _decomposed(waveforms, places, reach, noise_sigmas, skipped, part)
             continue
         cloud = open_cloud(path, crs)
@@ -79,7 +80,8 @@ def echoes_near(
             near = _within(cloud.xyz(points), places, reach)
             noise = is_marked_noise(np.asarray(points.classification)) | np.asarray(points.withheld, bool)
             skipped["points that are withheld or classed as noise"] += int((near & noise).sum())
-            if (near := near & ~noise).any():
+            near = near & ~noise
+            if near.any():
                 yield _of_points(cloud, points[near]), None
     for what, count in (+skipped).items():
         notes.say(f"Skipped {count:,} {what}.")
@@ -94,7 +96,8 @@ def ground_under(
         for row, (x, y) in enumerate(places[:, :, None]):
             grid = grid_around(x, y, 0.5, margin=1)
             ground[row] = Raster(grid, model.sample(grid)).at(x, y)[0]
-    if not len(unknown := np.flatnonzero(np.isnan(ground))):
+    unknown = np.flatnonzero(np.isnan(ground))
+    if not len(unknown):
         return ground
     # The pass that draws the echoes tells about the files.
     unheard, parts, share, rng = Notes(SILENT), list[MapEchoes](), 1.0, np.random.default_rng(0)

@@ -34,12 +34,14 @@ def chosen_features(run: Run, table: Table, barred: Collection[int | None] = ())
         for wanted in filter(None, map(str.strip, [entry] if entry in names else entry.split(","))):
             fits = [place for place, name in enumerate(names) if fnmatchcase(name.lower(), wanted.lower())]
             places += fits if "*" in wanted and fits else [table.require(wanted)]
-    if left_out := [names[place] for place in dict.fromkeys(places) if place in barred]:
+    left_out = [names[place] for place in dict.fromkeys(places) if place in barred]
+    if left_out:
         run.monitor.warn(f"The species and the plot cannot be features, so {listed(left_out)} is left out.")
     chosen = [names[place] for place in dict.fromkeys(places) if place not in barred]
     if places and not chosen:
         raise FileError(table.name, "has no feature among the chosen fields", "choose fields that LiDAR gives")
-    if odd := list(filter(_NOT_FROM_LIDAR.fullmatch, chosen)):
+    odd = list(filter(_NOT_FROM_LIDAR.fullmatch, chosen))
+    if odd:
         run.monitor.warn(
             f"These features look like ids, coordinates or field measurements: {listed(odd)}. "
             "Unmeasured trees lack them, and they can make the accuracy far too high."
@@ -62,7 +64,8 @@ def feature_places(table: Table, wanted: Iterable[str]) -> dict[str, int]:
     """Of those that the table has, whatever their letter case."""
     spellings = [(name, place) for place, own in enumerate(table.names) for name in (own, catalogue_name(own))]
     places = {name.strip().lower(): place for name, place in reversed(spellings)}
-    return {name: places[key] for name in wanted if (key := name.strip().lower()) in places}
+    keys = {name: name.strip().lower() for name in wanted}
+    return {name: places[key] for name, key in keys.items() if key in places}
 
 
 def read_features(table: Table, wanted: Iterable[str], monitor: Monitor) -> dict[str, np.ndarray]:

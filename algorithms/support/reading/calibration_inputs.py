@@ -60,7 +60,8 @@ def reference_areas(run: Run, crs: Crs) -> list[ReferenceArea]:
     rings_of, areas, skipped = ring_reader(run, name, source.sourceCrs(), crs), [], 0
     for feature in source.getFeatures():
         reflectance = run.number("REFERENCE_REFLECTANCE") if index < 0 else _reflectance(feature[index])
-        if 0 < reflectance <= _BRIGHTEST and (rings := rings_of(feature.geometry())):
+        rings = rings_of(feature.geometry())
+        if 0 < reflectance <= _BRIGHTEST and rings:
             areas.append(ReferenceArea(rings, reflectance))
         else:
             skipped += 1

@@ -35,9 +35,10 @@ def clicked_point(run: Run, name: str, crs: Crs) -> np.ndarray | None:
     if point.isEmpty():
         raise FwSpeciesError(f"{name} is no point; write it like 500012.5,5400020.5 or 15.1,48.7 [EPSG:4326].")
     own = QgsCoordinateReferenceSystem()
+    stated = re.search(r"\[\s*(\S.*)\]\s*$", run.text(name), re.S) if isinstance(given, str) else None
     if hasattr(given, "crs"):
         own = given.crs()
-    elif (stated := re.search(r"\[\s*(\S.*)\]\s*$", run.text(name), re.S)) and isinstance(given, str):
+    elif stated:
         own.createFromString(stated[1].strip())
         if not own.isValid():
             raise FwSpeciesError(f"QGIS knows no CRS {stated[1]} for {name}; write it like [EPSG:32633].")
@@ -85,7 +86,8 @@ def _tree_place(run: Run, table: Table, point: np.ndarray | None, radius: float 
     if rings:
         place = crown_place(rings, top, name, height)
     else:
-        area = np.nan if (field := table.find("crown_area")) is None else as_number(values[field])
+        field = table.find("crown_area")
+        area = np.nan if field is None else as_number(values[field])
         place = Place(top, radius or (float(np.sqrt(area / np.pi)) if area > 0 else USUAL_RADIUS), (), name, height)
     if place.radius > WIDEST_PLACE:
         problem = f"gives {name} a crown that reaches {place.radius:.0f} m from its top"
@@ -114,7 +116,8 @@ def _row_at(run: Run, table: Table, positions: Positions, point: np.ndarray, crs
     if table.has_polygons:
         rings_of, shapes = ring_reader(run, table.name, table.crs, crs), _rows(table, nearest)
         for row in nearest:
-            if (rings := rings_of(shapes[row][0])) and inside_rings(rings, *point[:, None])[0]:
+            rings = rings_of(shapes[row][0])
+            if rings and inside_rings(rings, *point[:, None])[0]:
                 return int(row)
     if distance[nearest[0]] > _FURTHEST_TOP:
         problem = f"has no tree within {_FURTHEST_TOP:g} m of the point"

@@ -90,6 +90,7 @@ class CrownLayer:
 
     def _shape(self, place: int) -> QgsGeometry:
         shape = QgsGeometry()
-        if stored := self._shapes[place]:
+        stored = self._shapes[place]
+        if stored:
             shape.fromWkb(stored)
         return shape

@@ -96,7 +96,8 @@ def shared_crs(run: Run, paths: Sequence[Path], expected: Crs | None = None) -> 
     for path in paths:
         run.monitor.check()
         try:
-            distinct.setdefault(repr(stated := stated_crs(path)), (path, stated))
+            stated = stated_crs(path)
+            distinct.setdefault(repr(stated), (path, stated))
         except FileError as error:
             # The engine reports a damaged file, and goes on with the others.
             errors.append(error)

@@ -49,8 +49,11 @@ def read_shot(run: Run, ending: str, grid: MapGrid, ground: Ground, notes: Notes
     """From the parameters whose names have this ending."""
     photo, label = open_photo(run.input_path(f"PHOTO{ending}")), f"CAMERA{ending}"
     outline, values, control = _outline(run, ending, photo), {}, None
-    if text := run.value("String", label).strip():
-        if (file := camera_file(text)) and (selected := run.output_file("SELECTED")):
+    text = run.value("String", label).strip()
+    if text:
+        file = camera_file(text)
+        selected = run.output_file("SELECTED")
+        if file and selected:
             check_output(selected, [file])
         values = read_camera(text, label, photo.path, grid, run.monitor)
     if run.is_set(f"CONTROL_POINTS{ending}"):
@@ -68,7 +71,8 @@ def areas_near(run: Run, crs: Crs, shots: Sequence[Shot], reach: float) -> list[
     table, places = open_table(run, "AREA"), np.array([shot.orientation.camera.position[:2] for shot in shots])
     rings_of, areas = ring_reader(run, table.name, table.crs, crs), []
     for shape, _ in table.rows():
-        if rings := rings_of(shape):
+        rings = rings_of(shape)
+        if rings:
             corners = np.concatenate(rings)
             gaps = np.clip(places, corners.min(axis=0), corners.max(axis=0)) - places
             areas += [rings] * bool(np.hypot(*gaps.T).min() <= reach)

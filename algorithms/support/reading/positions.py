@@ -153,7 +153,8 @@ def require_positions(table: Table) -> Positions:
 
 
 def _top_and_centre(shape: QgsGeometry, top: list[object]) -> list[float]:
-    if shape.isEmpty() or (centroid := shape.centroid()).isEmpty():
+    centroid = shape if shape.isEmpty() else shape.centroid()
+    if centroid.isEmpty():
         return [np.nan] * 4
     centre, (x, y) = list(centroid.asPoint()), map(as_number, top)
     box = shape.boundingBox()

@@ -165,7 +165,8 @@ class Table:
             for cells in in_batches(rows, _ROWS_AT_ONCE, self._monitor):
                 block = np.array([[v if type(v) is float else as_number(v) for v in row] for row in cells], float)
                 for row, column in np.argwhere(np.isnan(block)).tolist():
-                    if isinstance(cell := cells[row][column], str) and not is_blank(cell):
+                    cell = cells[row][column]
+                    if isinstance(cell, str) and not is_blank(cell):
                         odd[column] += 1
                 yield block
 

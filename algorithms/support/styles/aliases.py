@@ -69,11 +69,12 @@ _CLASS_FIELDS = {"probability": ("p_", "Probability of"), "stems_ha": ("share_",
 
 def aliases_for(names: Sequence[str]) -> dict[str, str]:
     """For those of a layer's fields that are ours, also where a shapefile has cut their names short."""
-    aliases = {name: feature.label for name in names if (feature := describe(name))}
+    features = {name: describe(name) for name in names}
+    aliases = {name: feature.label for name, feature in features.items() if feature}
     for marker, labels in _ALIASES.items():
         if stored_name(marker, names):
-            found = {stored: label for name, label in labels.items() if (stored := stored_name(name, names))}
-            aliases = found | aliases
+            found = {stored_name(name, names): label for name, label in labels.items()}
+            aliases = {stored: label for stored, label in found.items() if stored} | aliases
     for marker, (prefix, words) in _CLASS_FIELDS.items():
         if stored_name(marker, names):
             aliases |= {name: f"{words} {name[len(prefix) :]}" for name in names if name.startswith(prefix)}

@@ -99,7 +99,8 @@ def style_results(run: Run) -> None:
             continue
         details = run.context.layerToLoadOnCompletionDetails(destination)
         # QGIS puts the name of a file that the user chose in its place.
-        if details.name == output.description() and (subject := _subject(run)):
+        subject = _subject(run) if details.name == output.description() else ""
+        if subject:
             details.name = f"{details.name} ({subject})"
         level = _CLOUDS if is_cloud else _level(output)
         if compat.SORTS_RESULTS:

@@ -48,7 +48,8 @@ def style_vector(layer: QgsVectorLayer) -> None:
     names = layer.fields().names()
     if layer.geometryType() not in (compat.POINT_LAYER, compat.POLYGON_LAYER):
         return
-    if renderer := _renderer(layer, names):
+    renderer = _renderer(layer, names)
+    if renderer:
         if "height" in names and layer.featureCount() <= _MOST_SORTED:
             # Low crowns lie beneath tall ones, as in the forest.
             renderer.setOrderBy(QgsFeatureRequest.OrderBy([QgsFeatureRequest.OrderByClause("height")]))
@@ -69,7 +70,8 @@ def _renderer(layer: QgsVectorLayer, names: list[str]) -> QgsFeatureRenderer | N
         return QgsCategorizedSymbolRenderer("kind", kinds)
     if "trunk_hits" in names:
         return QgsSingleSymbolRenderer(_symbol(layer, _STEM_COLOUR))
-    if "species" in names and (counts := _species_counts(layer)):
+    counts = _species_counts(layer) if "species" in names else None
+    if counts:
         return _by_species(layer, names, counts)
     if "height" not in names:
         return None
@@ -121,7 +123,8 @@ def _by_leading_species(layer: QgsVectorLayer, names: list[str]) -> QgsFeatureRe
     trees = dict.fromkeys(fields, 0.0)
     for stand in layer.getFeatures(QgsFeatureRequest().setFlags(compat.WITHOUT_SHAPES)):
         for species, field in fields.items():
-            if (share := as_number(stand[field])) > 0:
+            share = as_number(stand[field])
+            if share > 0:
                 trees[species] += share * as_number(stand["stem_count"])
     # A species of the tree layer that stands in no stand still takes up its colour there.
     colours = class_colours({species: count + 1 for species, count in trees.items()})

@@ -78,7 +78,8 @@ def write_joined(
 def write_rows(
     run: Run, name: str, shape: Any, crs: QgsCoordinateReferenceSystem, fields: QgsFields, rows: Iterator[Row]
 ) -> None:
-    if (path := run.output_file(name)) and path.suffix.lower() in (".shp", ".dbf"):
+    path = run.output_file(name)
+    if path and path.suffix.lower() in (".shp", ".dbf"):
         fields = _cut_short(fields, run.monitor)
     with whole_sink(run, name, fields, shape, crs) as sink:
         if not sink:
@@ -157,7 +158,8 @@ def _cut_short(fields: QgsFields, monitor: Monitor) -> QgsFields:
         used.add(name.lower())
         field.setName(name)
         short.append(field)
-    if cut := [old for old, new in zip(fields.names(), short.names()) if old != new]:
+    cut = [old for old, new in zip(fields.names(), short.names()) if old != new]
+    if cut:
         monitor.info(f"A shapefile cuts {len(cut)} field names short, such as {cut[0]}; a GeoPackage does not.")
     return short
 

@@ -43,7 +43,8 @@ def _value(run: Run, parameter: Any) -> str:
         return run.crs(name).authid() or ("a custom CRS" if run.crs(name).isValid() else "none")
     if kind in ("field", "string"):
         return run.value("String", name)
-    if (layer := run.input_layer(name)) is not None:
+    layer = run.input_layer(name)
+    if layer is not None:
         return _last_part(layer.name())
     path = run.file_behind(name)
     # The address of a database table can hold a password.

@@ -64,7 +64,8 @@ def write_raster(run: Run, path: Path | None, tiles: Sequence[Raster], crs: Crs,
                 values.tobytes(),
             )
             # GDAL would keep up to a twentieth of the machine's memory.
-            if (waiting := waiting + values.nbytes) > _BYTES_IN_HAND:
+            waiting = waiting + values.nbytes
+            if waiting > _BYTES_IN_HAND:
                 dataset.FlushCache()
                 waiting = 0
         dataset.FlushCache()

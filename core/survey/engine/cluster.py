@@ -141,7 +141,8 @@ class Cluster:
     def _check_dask(self, own: str) -> None:
         found = self.ask(self.client.get_versions)
         for name, versions in {self.address: found["scheduler"], **found["workers"]}.items():
-            if (other := versions["packages"]["distributed"]) != own:
+            other = versions["packages"]["distributed"]
+            if other != own:
                 raise ClusterError(f"{name} has Dask {other}, and this machine {own}; install the same version on all.")
 
 
@@ -165,7 +166,8 @@ class ClusterRunner:
         return _Remote(future, result, cluster)
 
     def wait(self, running: Collection[_Remote]) -> list[_Remote]:
-        if not (ended := [remote for remote in running if remote.future.done()]):
+        ended = [remote for remote in running if remote.future.done()]
+        if not ended:
             self._cluster.slots()
             time.sleep(_MOMENT)
         self._futures -= {remote.future for remote in ended}
@@ -185,7 +187,8 @@ class _Remote:
         self.future, self._stored, self._cluster = future, stored, cluster
 
     def result(self) -> None:
-        if error := self._cluster.ask(self.future.result):
+        error = self._cluster.ask(self.future.result)
+        if error:
             raise error
         self._cluster.wait_for(self._stored)
 
@@ -204,7 +207,8 @@ def _unpacked(parcel: _Parcel) -> Any:
 def _run_on_worker(wanted: str, work: Work, parcel: _Parcel) -> FwSpeciesError | None:
     job, result, token, files = parcel.content
     # A worker may have joined since all were asked.
-    if problem := worker_problem(wanted, str(token), files):
+    problem = worker_problem(wanted, str(token), files)
+    if problem:
         return ClusterError(f"The worker on {socket.gethostname()} {problem}.")
     try:
         run_task(work, job, Task(result, 1, lambda: not token.exists()))

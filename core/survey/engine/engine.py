@@ -62,7 +62,8 @@ class Engine:
     def __enter__(self) -> Engine:
         self._folder = WorkFolder(self._wanted_folder)
         self.folder = self._folder.path
-        if address := self._settings.scheduler.strip():
+        address = self._settings.scheduler.strip()
+        if address:
             try:
                 self._cluster = Cluster(address, self._folder.token, self._monitor)
                 self._monitor.info(f"The jobs run on {self._cluster.slots()} threads of the cluster at {address}.")
@@ -86,7 +87,8 @@ class Engine:
             if self._cluster:
                 self._cluster.close()
             worth = failure and (issubclass(failure, _INTERRUPTIONS) or len(self._finished) >= _JOBS_IN_A_LONG_RUN)
-            self._folder.close(keep := bool(worth) and self._has_results())
+            keep = bool(worth) and self._has_results()
+            self._folder.close(keep)
             if keep:
                 self._monitor.info(
                     f"What is finished is kept in {self.folder}. Start the same run again to go on, "
@@ -127,7 +129,8 @@ class Engine:
         for path, source in self._sources.items():
             if source.path not in self.losses.errors and source_of(path) != source:
                 raise FileError(path, "changed during the run", "start again once it is complete")
-        if warning := self.losses.verdict():
+        warning = self.losses.verdict()
+        if warning:
             notes.warn(warning)
 
     def map(

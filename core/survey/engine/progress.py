@@ -44,7 +44,8 @@ class Progress:
 
     def end(self) -> None:
         step = self._step
-        if reused := self._from_earlier_run:
+        reused = self._from_earlier_run
+        if reused:
             self._monitor.info(
                 f"{step.title}: {reused:,} of {len(step.sizes):,} {step.unit} are reused from an earlier run."
             )

@@ -75,7 +75,8 @@ def gathered(blocks: Iterable[np.ndarray], width: int) -> np.ndarray:
     table = large_array((count, width), float, Path(tempfile.gettempdir()))
     for number in range(len(spool) if width else 0):
         block = np.frombuffer(spool[number]).reshape(-1, width)
-        table[done : (done := done + len(block))] = block
+        table[done : done + len(block)] = block
+        done += len(block)
         release(table)
     return table
 

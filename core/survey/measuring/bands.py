@@ -16,7 +16,8 @@ def find_bands(sensors: Sequence[OpenSensor], channels: Sequence[int], wavelengt
 
     The first band is always the whole first sensor, so that its features mean the same whatever else is given.
     """
-    if odd := [value for value in wavelengths if not _SHORTEST_WAVELENGTH <= value <= _LONGEST_WAVELENGTH]:
+    odd = [value for value in wavelengths if not _SHORTEST_WAVELENGTH <= value <= _LONGEST_WAVELENGTH]
+    if odd:
         raise FwSpeciesError(f"{odd[0]} is no wavelength of a laser scanner; give each in nanometres, such as 1064.")
     first, *further = sensors
     if 0 < len(wavelengths) < len(sensors):

@@ -20,7 +20,8 @@ def check_settings(settings: FeatureSettings) -> None:
         "number of bins": (settings.bin_counts, 2, 100),
     }
     for name, (values, low, high) in limits.items():
-        if odd := [value for value in values if not low <= value <= high]:
+        odd = [value for value in values if not low <= value <= high]
+        if odd:
             raise FwSpeciesError(f"{odd[0]:g} cannot be used as a {name}; choose one from {low:g} to {high:g}.")
     if any(abs(100 * radius - round(100 * radius)) > 1e-6 for radius in settings.radii):
         raise FwSpeciesError("A radius is part of a feature's name in centimetres; give it with at most two decimals.")
@@ -41,7 +42,8 @@ def note_plan(
     if Need.WAVEFORMS in held and not traced:
         notes.warn("The waveforms are not used, since none of the chosen groups needs them.")
     wanted = {feature.needs for feature in plan_features(settings, [replace(bands[-1], has=frozenset(Need))])}
-    if lacking := [need.value for need in Need if need in wanted - held - {Need.POINTS}]:
+    lacking = [need.value for need in Need if need in wanted - held - {Need.POINTS}]
+    if lacking:
         notes.say(f"{path.name} comes with no {' and no '.join(lacking)}; features that need them are left out.")
     if len(labels) > 1:
         notes.say(f"The wavelengths are {', '.join(labels)}. Point features without such an ending are of {path.name}.")

@@ -147,7 +147,8 @@ def _trace_batch(
     low, high = tracing.extents[:, :2], tracing.extents[:, 2:]
     found, left_out = {}, np.zeros((2, len(pulses)), bool)
     for group in np.flatnonzero(((low <= xyz[:, :2].max(axis=0)) & (high >= xyz[:, :2].min(axis=0))).all(axis=1)):
-        if not len(peaks := np.flatnonzero(((xyz[:, :2] >= low[group]) & (xyz[:, :2] <= high[group])).all(axis=1))):
+        peaks = np.flatnonzero(((xyz[:, :2] >= low[group]) & (xyz[:, :2] <= high[group])).all(axis=1))
+        if not len(peaks):
             continue
         tracer, gains = opened(group)
         pulse, tree, attributes = tracer.trace(pulses, signal, tracing.window, listened_until, peaks)
@@ -210,7 +211,8 @@ def _note_result(path: Path, passages: np.ndarray, pulses: int, skipped: Counter
     if not passages.any():
         raise FileError(path, "has no pulse that hits a crown", "choose the waveforms that the cloud came from")
     notes.say(f"Traced {pulses:,} pulses of {name}; they left a peak in a crown {int(passages.sum()):,} times.")
-    if few := np.count_nonzero(passages < FEWEST_PULSES):
+    few = np.count_nonzero(passages < FEWEST_PULSES)
+    if few:
         notes.say(f"{few:,} trees have under {FEWEST_PULSES} such pulses, so their waveform features are empty.")
     for what, count in skipped.items():
         notes.warn(f"Skipped {count:,} {what}, in {name}.")

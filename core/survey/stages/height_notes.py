@@ -136,7 +136,8 @@ def note_classes(
 def check_class_choice(kept: Sequence[int], dropped: Sequence[int]) -> None:
     if any(not 0 <= code <= 255 for code in (*kept, *dropped)):
         raise FwSpeciesError("A class is a number from 0 to 255; check KEEP_CLASSES and DROP_CLASSES.")
-    if both := sorted(set(kept) & set(dropped)):
+    both = sorted(set(kept) & set(dropped))
+    if both:
         raise FwSpeciesError(f"Class {both[0]} is in both KEEP_CLASSES and DROP_CLASSES; take it out of one.")
     if GROUND in (*kept, *dropped):
         raise FwSpeciesError("Class 2 is the ground wherever it forms a surface; take it out of the chosen classes.")
