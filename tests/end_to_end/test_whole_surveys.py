@@ -72,8 +72,8 @@ def survey(tmp_path_factory):
 
 
 def segmented(folder):
-    """The first nine results are those of the squares that are sampled."""
-    return len(list(folder.glob("work/*/process_tile/[!.]*"))) - 9
+    """The first eight results are those of the squares that are sampled."""
+    return len(list(folder.glob("work/*/process_tile/[!.]*"))) - 8
 
 
 def test_killed_run_goes_on(tmp_path, survey):
