@@ -48,6 +48,7 @@ class Cloud:
             self._record = self.header.point_format.dtype()
             self.stored_no_data = declared_no_data(b"".join(self.layout.extra_bytes), self._record)
         self.count = self.header.point_count = self._compressed.count if self._compressed else self.layout.point_count
+        self.is_seekable = not self._compressed or self._compressed.is_seekable
         self.names = frozenset(self.header.point_format.dimension_names)
         require_scaling(path, self.header.scales, self.header.offsets)
         if self._record.itemsize != self.layout.point_size:

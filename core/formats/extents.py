@@ -5,9 +5,9 @@ from __future__ import annotations
 import struct
 from pathlib import Path
 
-import laspy
 import numpy as np
 
+from ..errors import FileError
 from .cloud import Cloud
 from .crs import Crs
 from .files import read_start
@@ -54,19 +54,14 @@ def _probe_pulses(path: Path, crs: Crs) -> np.ndarray:
 
 def _probe_points(path: Path, crs: Crs) -> np.ndarray:
     cloud = Cloud(path, crs)
-    starts = np.linspace(0, max(cloud.count - _POINTS_IN_A_RUN, 0), _RUNS).astype(np.int64)
-    if cloud.header.are_points_compressed:
+    # A file without chunks is unpacked from its start for each run.
+    run_count = _RUNS if cloud.is_seekable else 2
+    starts = np.linspace(0, max(cloud.count - _POINTS_IN_A_RUN, 0), run_count).astype(np.int64)
+    if cloud.layout.compressed:
         starts[:-1] -= starts[:-1] % _LAZ_CHUNK
-    places = []
     try:
-        # The parallel decompressor would unpack many chunks for each run.
-        with laspy.open(path, read_evlrs=False, laz_backend=laspy.LazBackend.Lazrs) as reader:
-            for start in np.unique(starts).tolist():
-                reader.seek(start)
-                places.append(cloud.xyz(reader.read_points(_POINTS_IN_A_RUN))[:, :2])
-    except (KeyboardInterrupt, SystemExit):
-        raise
-    # Whoever then reads the file in full says what is wrong with it. A Rust panic is not an Exception.
-    except BaseException:
+        runs = [cloud.read(start, _POINTS_IN_A_RUN) for start in np.unique(starts).tolist()]
+    # Whoever then reads the file in full says what is wrong with it.
+    except FileError:
         return np.empty((0, 2))
-    return np.concatenate(places)
+    return np.concatenate([cloud.xyz(points)[:, :2] for points in runs])

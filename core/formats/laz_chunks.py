@@ -50,7 +50,9 @@ class LazChunks:
         """Only if it `is_seekable`. The chunks are unpacked in parallel."""
         first = int(np.searchsorted(self._points_before, start, side="right")) - 1
         chunks = slice(first, int(np.searchsorted(self._points_before, start + count)) + 1)
-        points, lengths, size = self._points_before[chunks], self._bytes_before[chunks], self._layout.point_size
+        # The last chunk is unpacked only as far as it is wanted.
+        points = np.minimum(self._points_before[chunks], start + count)
+        lengths, size = self._bytes_before[chunks], self._layout.point_size
         file.seek(self._layout.points_start + 8 + int(lengths[0]))
         packed, data = file.read(int(lengths[-1] - lengths[0])), bytearray(int(points[-1] - points[0]) * size)
         table = list(zip(np.diff(points).tolist(), np.diff(lengths).tolist()))

@@ -1,3 +1,5 @@
+import gc
+
 import pytest
 from qgis.core import QgsApplication, QgsProcessingContext, QgsProcessingFeedback, QgsProject
 
@@ -18,6 +20,13 @@ class Feedback(QgsProcessingFeedback):
     @property
     def log(self):
         return "\n".join(self.lines)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def nothing_outlives_qgis(qgis_app):
+    """A layer that is collected after QGIS has ended crashes the process."""
+    yield
+    gc.collect()
 
 
 @pytest.fixture(scope="session")

@@ -47,7 +47,7 @@ class Processes:
         self._context = _Context(python)
         try:
             with _as_plain_python(python):
-                self._pool = ProcessPoolExecutor(count, self._context, _bind_to_parent)
+                self._pool = ProcessPoolExecutor(count, self._context, _prepare_worker)
             self._answers = [self._pool.submit(_versions) for _ in range(count)]
         # Sandboxes and other programs' workers forbid processes in many ways.
         except Exception as error:
@@ -124,7 +124,7 @@ def _as_plain_python(python: Path) -> Iterator[None]:
                 multiprocessing.set_start_method(None, force=True)
 
 
-def _bind_to_parent() -> None:
+def _prepare_worker() -> None:
     """A worker ends when QGIS does, even if that crashes, and leaves Ctrl+C to it."""
 
     def end_with_parent() -> None:
@@ -133,6 +133,9 @@ def _bind_to_parent() -> None:
             parent.join()
             os._exit(1)
 
+    # laspy would import these if it found them. No job needs them, and they take a third of a worker's start.
+    for unused in ("pyproj", "requests"):
+        sys.modules.setdefault(unused, None)  # type: ignore[arg-type]
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=end_with_parent, daemon=True).start()
 
