@@ -1,7 +1,7 @@
 import os
 
 import pytest
-from other_systems import on_small_stack, open_files_are_locked
+from other_systems import on_small_stack, open_files_are_locked, refuse_unguarded_solvers
 
 from fw_species.core.monitor import Monitor
 from fw_species.core.simulation.settings import ForestSettings
@@ -13,6 +13,11 @@ os.environ.setdefault("QT_QPA_PLATFORM", "offscreen")
 
 def pytest_addoption(parser):
     parser.addoption("--small-stack", action="store_true", help="run each test on a thread with 512 KiB of stack")
+
+
+def pytest_configure(config):
+    if config.getoption("--small-stack"):
+        refuse_unguarded_solvers()
 
 
 @pytest.hookimpl(hookwrapper=True)

@@ -7,6 +7,10 @@ import threading
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+import numpy as np
+
+from fw_species.core import blas
+
 MACOS_TASK_STACK = 512 * 1024
 
 _refusing = []
@@ -46,6 +50,21 @@ def open_files_are_locked(locked=True):
         yield
     finally:
         _refusing.pop()
+
+
+def refuse_unguarded_solvers():
+    """With its own threads, OpenBLAS solves in a frame of 528 KiB. On a small stack that crashes only now and then."""
+
+    def guarded(solver):
+        def call(*arguments, **options):
+            is_safe = blas._users or threading.current_thread() is threading.main_thread()
+            assert is_safe, f"np.linalg.{solver.__name__} needs one_blas_thread on the stack of macOS"
+            return solver(*arguments, **options)
+
+        return call
+
+    for name in ("inv", "solve", "det", "slogdet"):
+        setattr(np.linalg, name, guarded(getattr(np.linalg, name)))
 
 
 def on_small_stack(work):

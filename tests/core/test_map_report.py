@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from builders import EAST, NORTH
 
+from fw_species.core.blas import one_blas_thread
 from fw_species.core.crowns.outlines import Outlines
 from fw_species.core.crowns.trees import Trees
 from fw_species.core.formats.crs import Crs
@@ -43,6 +44,7 @@ def rows_of(html):
 def figures(monkeypatch):
     drawn = []
 
+    @one_blas_thread()
     def keep(description, size, draw):
         drawn.append(matplotlib_figure.Figure())
         draw(drawn[-1])
