@@ -9,7 +9,7 @@ demo: setup
 	@scripts/demo
 
 test: setup
-	$(PYTHON) -m pytest --numprocesses 2 --dist loadfile $(TEST_OPTIONS)
+	$(PYTHON) -m pytest --numprocesses 2 --dist loadfile -m "not slow" $(TEST_OPTIONS)
 
 lint: setup
 	$(PYTHON) -m ruff check .
@@ -22,9 +22,9 @@ test-newest: setup
 	rm -rf build/lib
 	/usr/bin/python3 -m venv --clear build/newest
 	build/newest/bin/python -m pip install --quiet --disable-pip-version-check "numpy>=2" ".[figures]" pytest
-	build/newest/bin/pytest tests/core
+	build/newest/bin/pytest -m "not slow" tests/core
 
-# The core on Python 3.9 with the oldest libraries, and with the integers of Windows and the stacks of macOS.
+# All of the core, slow tests too, on Python 3.9 with the oldest libraries, the integers of Windows and the stacks of macOS.
 test-oldest: setup
 	scripts/test_oldest
 

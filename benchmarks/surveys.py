@@ -10,7 +10,7 @@ from pathlib import Path
 
 import laspy
 import numpy as np
-from harness import SHARED, Finished, laspy_seconds, process, run_parts, shared_script
+from harness import FOREST, SHARED, Finished, laspy_seconds, process, run_parts, shared_script
 
 CORES = os.sched_getaffinity(0)
 MODEL = SHARED / "released/0.2.0/quatre_montagnes.fwmodel"
@@ -82,6 +82,19 @@ def million_trees(folder: Path) -> None:
         print(f"{run.results['TREE_COUNT']:,} trees {title}: {run.seconds:.0f} s, {run.megabytes:.0f} MB", flush=True)
 
 
+def training(folder: Path) -> None:
+    """What training adds to a run, against applying the model that it gave."""
+    site, model = FOREST / "quatre_montagnes", folder / "trained.fwmodel"
+    given = {"INPUT": site / "plots", "REFERENCE": site / "stems.csv", "CRS": "EPSG:2154", "GROUP_FIELD": "cluster"}
+    trained = process("mapspecies", OUTPUT=folder / "map.gpkg", OUTPUT_MODEL=model, **given)
+    applied = process("mapspecies", OUTPUT=folder / "map.gpkg", MODEL=model, **given)
+    added = trained.seconds - applied.seconds
+    print(
+        f"{trained.results['MATCHED_COUNT']:,} matched trees, accuracy {trained.results['ACCURACY']:.3f}: "
+        f"{trained.seconds:.0f} s, of which training adds {added:.0f} s, or {added / trained.seconds:.0%}"
+    )
+
+
 def with_disk(title: str, folder: Path, algorithm: str, **parameters: object) -> None:
     """Also gives the most that the work folder held."""
     work, ended, sizes = folder / "work", threading.Event(), [0]
@@ -117,4 +130,4 @@ def square_kilometre(folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    run_parts(whole_map, ten_times, second_core, million_trees, square_kilometre)
+    run_parts(whole_map, ten_times, second_core, million_trees, training, square_kilometre)

@@ -101,6 +101,7 @@ def test_a_cloud_without_intensity_gets_none_made_up(tmp_path, calibrate, monito
 
 @pytest.mark.parametrize("with_trajectory", [True, False])
 @pytest.mark.parametrize("settings", [None, NO_STRIPS])
+@pytest.mark.slow
 def test_reflectance_is_recovered_from_two_flying_heights(two_heights, calibrate, with_trajectory, settings):
     source, truth, trajectory = two_heights
     known, other = truth.reference_areas

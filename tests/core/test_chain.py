@@ -66,6 +66,7 @@ def test_the_chain_gives_what_the_single_steps_give(simulated, tmp_path):
 
 
 @pytest.mark.parametrize("of_waveforms", [False, True], ids=["cloud", "waveforms"])
+@pytest.mark.slow
 def test_an_area_gives_the_whole_trees_whose_tops_it_holds(simulated, tmp_path, of_waveforms):
     source = simulated[0 if of_waveforms else 1]
     whole = map_species(source).segmentation.trees
@@ -101,6 +102,7 @@ def test_an_area_meets_the_boxes_that_it_touches():
         Area("empty", [()])
 
 
+@pytest.mark.slow
 def test_a_further_sensor_is_decomposed_and_calibrated_like_the_first(simulated, tmp_path):
     forest = ForestSettings(seed=21, size=60, species=("spruce", "beech"))
     simulate_forest(tmp_path / "second.las", forest, FlightSettings(wavelength=1064, pulse_density=4))
@@ -137,6 +139,7 @@ def test_scattered_points_get_heights_without_fine_rasters(tmp_path, monitor, mo
     assert "too sparse to show trees" in result.segmentation.notes.doubts[0]
 
 
+@pytest.mark.slow
 def test_unclassified_ground_gives_the_same_trees_on_both_sides_of_a_tile_edge(tmp_path, monkeypatch):
     cloud = laspy.read(real("forest/chablais3/las_chablais3.laz"))
     cloud.classification[:] = 1

@@ -67,6 +67,7 @@ def test_folders_that_cannot_be_used_are_refused(tmp_path, stand):
         compute_features(tmp_path)
 
 
+@pytest.mark.slow
 def test_olympic_folder_needs_nothing_else():
     table = compute_features(real("forest/olympic"), FeatureSettings(groups=(FeatureGroup.LITKEY2007,))).table
     assert len(table.tree_id) == 387 and np.isfinite(table.columns["top_parab"]).mean() > 0.99
@@ -212,6 +213,7 @@ def test_shifted_cloud_is_brought_back_only_on_request(tmp_path, whole, monitor)
     assert table.table.columns["int_mean_s2"].tolist() == [10, 10, 10] and "Shifted b.las by -1." in monitor.log
 
 
+@pytest.mark.slow
 def test_shift_between_two_samplings_of_a_real_steep_forest():
     xyz, rng = laspy.read(real(CHABLAIS)).xyz, np.random.default_rng(0)
     half = rng.random(len(xyz)) < 0.7

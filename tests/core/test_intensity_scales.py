@@ -144,5 +144,6 @@ def test_chablais_in_8_and_16_bits_gives_the_values_of_8_bits(tmp_path):
         ("idtrees2020/plots", "*_1?.laz", True),
     ],
 )
+@pytest.mark.slow
 def test_real_plots_are_warned_of_only_when_two_scanners_are_mixed(folder, pattern, changes):
     assert bool(scale_changes(real(f"forest/{folder}").glob(pattern))) == changes

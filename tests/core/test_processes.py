@@ -65,6 +65,7 @@ def test_processes_give_the_map_of_one_thread(tiled, tmp_path, monitor):
 
 
 @pytest.mark.parametrize("python", [None, shutil.which("false")], ids=["not found", "does not start"])
+@pytest.mark.slow
 def test_threads_take_over_with_a_note(tiled, tmp_path, monitor, monkeypatch, python):
     monkeypatch.setattr(processes, "own_python", lambda: python and Path(python))
     result = segment_crowns(tiled, tmp_path / "a.las", engine=two(tmp_path), monitor=monitor)
@@ -72,6 +73,7 @@ def test_threads_take_over_with_a_note(tiled, tmp_path, monitor, monkeypatch, py
     assert len(result.trees.height) > 100
 
 
+@pytest.mark.slow
 def test_a_cancel_stops_the_workers_and_the_run_goes_on_later(tiled, tmp_path, monitor):
     monitor.cancel_at = 0.45
     with pytest.raises(CancelledError):

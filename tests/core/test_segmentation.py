@@ -158,6 +158,7 @@ def test_tiled_equals_whole(simulated, segment, monkeypatch):
     assert len(tiled.trees.top) == pytest.approx(len(whole.trees.top), abs=2)
 
 
+@pytest.mark.slow
 def test_drone_cloud_and_stem_positions(tmp_path, segment):
     flight = FlightSettings(pulse_density=250, flying_height=100, beam_divergence=1, scan_angle=15)
     trees = simulate_forest(
@@ -171,6 +172,7 @@ def test_drone_cloud_and_stem_positions(tmp_path, segment):
     assert len(error) > 0.5 * len(trees.height) and np.mean(error < 0.3) > 0.9 and found.tree_id.all()
 
 
+@pytest.mark.slow
 def test_trunk_echoes_add_true_stems(tmp_path):
     forest = ForestSettings(seed=4, size=60, species=("spruce", "pine", "larch"))
     trees = simulate_forest(tmp_path / "waves.las", forest, FlightSettings(pulse_density=20)).trees

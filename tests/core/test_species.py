@@ -101,12 +101,14 @@ def test_chain_tells_simulated_spruce_from_beech_and_reports_it(simulated, monit
 
 
 @pytest.mark.parametrize("name", ["spruce", "beech", "pine"])
+@pytest.mark.slow
 def test_a_pure_simulated_stand_gets_the_warning(tmp_path, name):
     simulate_forest(tmp_path / "waves.las", ForestSettings(seed=2, size=60, species=(name,)))
     assert not map_species(tmp_path / "waves.las").species.supported
 
 
 @pytest.mark.parametrize("moment", [0.01, 0.3, 0.45, 0.6, 0.75])
+@pytest.mark.slow
 def test_cancelling_stops_the_chain_and_leaves_no_cloud(simulated, monitor, tmp_path, moment):
     monitor.cancel_at = moment
     with pytest.raises(CancelledError):

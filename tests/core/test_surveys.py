@@ -51,6 +51,7 @@ def reused(monitor, step):
 
 
 @pytest.mark.parametrize("cut", ["tiles", "buffered", "strips"])
+@pytest.mark.slow
 def test_any_cut_gives_the_same_trees(simulated, whole, tmp_path, monkeypatch, cut):
     monkeypatch.setattr(clouds, "_POINTS_IN_A_PIECE", 7001)
     folder = tmp_path / cut
@@ -96,6 +97,7 @@ def test_a_marked_buffer_gives_way_to_the_tile_that_owns_the_points(tmp_path, na
     assert np.array_equal(one.trees.height, cut.trees.height) and len(cut.trees.height) == 3
 
 
+@pytest.mark.slow
 def test_real_trees_do_not_depend_on_the_edges_of_the_inner_tiles(tmp_path, monkeypatch):
     tops = []
     for side in (1, 1001):
@@ -129,6 +131,7 @@ def test_repairing_a_tile_redoes_only_that_one(tmp_path, monitor):
     assert reused(monitor, "Segmenting") == (3, 4)
 
 
+@pytest.mark.slow
 def test_heights_stems_and_calibration_do_not_depend_on_the_cut(simulated, tmp_path):
     folder = cut_into_tiles(simulated[1], tmp_path / "tiles", buffer=4)
     for stage, name in ((normalize_heights, "HeightAboveGround"), (calibrate_intensity, "cal_intensity")):
@@ -173,6 +176,7 @@ def test_a_tree_as_wide_as_the_survey_is_measured_unless_it_cannot_fit(
     assert np.isnan(table.values[1]).all() and table.point_count[0] and "1 trees spread over" in monitor.log
 
 
+@pytest.mark.slow
 def test_chain_takes_a_folder_and_writes_a_long_input_as_several_tiles(simulated, tiled, tmp_path, monkeypatch):
     one = map_species(simulated[1])
     monkeypatch.setattr(clouds, "_POINTS_IN_A_PIECE", 5000)
@@ -184,6 +188,7 @@ def test_chain_takes_a_folder_and_writes_a_long_input_as_several_tiles(simulated
     assert len(counts) > 6 and max(counts) <= 10_000 and sum(counts) == Cloud(simulated[1]).count
 
 
+@pytest.mark.slow
 def test_cancelled_run_goes_on_but_reuses_nothing_of_other_inputs_or_settings(tiled, tmp_path, small_tiles, monitor):
     engine, output = EngineSettings(workers=1, work_folder=tmp_path / "work"), tmp_path / "trees.laz"
 

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from builders import CHABLAIS, EAST, NORTH, cone_forest, real, write_cloud
 
+from fw_species.core.blas import one_blas_thread
 from fw_species.core.errors import FileError
 from fw_species.core.survey.heights import normalize_heights
 from fw_species.core.terrain.grid import highest_in_groups
@@ -124,6 +125,7 @@ def test_a_giant_crown_in_the_open_is_no_flock(normalize):
     assert not np.isin(normalize(crown, mark_classes=True).classification, (7, 18)).any()
 
 
+@pytest.mark.slow
 def test_a_few_points_over_kilometres_still_get_a_terrain(tmp_path):
     xyz = np.random.default_rng(0).random((200, 3)) * [5000, 5000, 1] + [EAST, NORTH, 100]
     assert normalize_heights(write_cloud(tmp_path / "a.las", xyz), tmp_path / "out.las").terrain
@@ -139,6 +141,7 @@ def test_a_haze_of_false_echoes_in_a_dense_cloud_is_neither_ground_nor_canopy(no
 
 
 @pytest.mark.parametrize("slope", [0, 0.2, 0.6])
+@one_blas_thread()
 def test_a_few_false_echoes_under_the_ground_do_not_draw_it_down(slope):
     rng = np.random.default_rng(0)
     xyz = cone_forest(rng.uniform([0, 0, 12], [60, 60, 25], (40, 3)), size=60, slope=slope)[0]

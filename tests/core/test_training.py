@@ -88,6 +88,7 @@ def test_a_mixture_fits_a_class_of_two_kinds():
 
 
 @pytest.mark.parametrize("classifier", [Classifier.BEST, Classifier.ELASTIC_NET, Classifier.QDA_BY_F_TEST])
+@pytest.mark.slow
 def test_selection_among_many_random_features_does_not_leak(classifier, monitor):
     rng = np.random.default_rng(3)
     features, species = {f"f{n}": rng.normal(size=90) for n in range(1000)}, np.array(["a", "b"] * 45)
@@ -135,6 +136,7 @@ def test_two_plots_are_held_out_in_turn():
 
 
 @pytest.mark.parametrize("classifier", Classifier)
+@pytest.mark.slow
 def test_gaps_constants_and_tiny_classes_are_handled_and_mentioned(classifier, monitor, tmp_path):
     features, species, plots = labelled_trees(70)
     species[:2], species[2], species[3:5] = "yew", "<b>$\\elm$", ""
@@ -196,6 +198,7 @@ def test_a_model_needs_only_what_it_selected_and_names_what_is_missing():
         apply_model(training.model, {"f1": features["f1"]})
 
 
+@pytest.mark.slow
 def test_training_tells_how_far_it_is_and_gives_the_same_on_any_number_of_cores(monitor, monkeypatch):
     features, species, plots = labelled_trees(120)
     others, results = labelled_trees(5000, seed=1)[0], []

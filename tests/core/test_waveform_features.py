@@ -228,6 +228,7 @@ def passage(samples, spacing, origin, direction, top, height, a, b, c, ground, w
 @pytest.mark.parametrize(
     ("name", "label", "window"), [(RIEGL_FOREST, "1550", 1.2), ("waveforms/derived/fwf_unpacked.las", "1064", 1.8)]
 )
+@pytest.mark.slow
 def test_real_forests_against_a_per_pulse_reference(tmp_path, monitor, name, label, window):
     decompose_waveforms(real(name), tmp_path / "echoes.las")
     segment_crowns(tmp_path / "echoes.las", tmp_path / "trees.las")

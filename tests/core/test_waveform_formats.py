@@ -102,6 +102,7 @@ def test_an_output_never_replaces_an_input(tmp_path, name):
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
 @pytest.mark.parametrize("name", ["a.las", "a.pls"])
+@pytest.mark.slow
 def test_changed_bytes_give_a_result_or_a_clear_error(tmp_path, name):
     source = pulsewaves_in(tmp_path) if name == "a.pls" else write_waveform_las(tmp_path / name, WAVES)
     original, rng, finished = source.read_bytes(), np.random.default_rng(4), 0

@@ -20,7 +20,7 @@ QGIS_PROCESS = ROOT / "scripts" / "qgis_process"
 
 
 def call(*command, cwd, **options):
-    return subprocess.run([*map(str, command)], cwd=cwd, capture_output=True, text=True, timeout=300, **options)
+    return subprocess.run([*map(str, command)], cwd=cwd, capture_output=True, text=True, timeout=900, **options)
 
 
 def species_in(path):
