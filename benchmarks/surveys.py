@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import sqlite3
 import threading
+from collections.abc import Mapping
 from contextlib import closing, suppress
 from pathlib import Path
 
@@ -50,6 +51,7 @@ def ten_times(folder: Path) -> None:
 
 def second_core(folder: Path) -> None:
     shared_script("large.py", "waves", folder / "waves.las", 144)
+    (folder / "labels.csv").write_text("species,ref_species\nfir,fir\nbeech,fir\nbeech,beech\n")
     stages = {
         "decomposewaveforms": {"INPUT": folder / "waves.las", "OUTPUT": folder / "echoes.laz"},
         "calibrateintensity": {"INPUT": mirrored(folder, 12), "OUTPUT": folder / "calibrated.laz"},
@@ -57,12 +59,22 @@ def second_core(folder: Path) -> None:
         "computefeatures": {"INPUT": folder / "trees.laz", "OUTPUT": folder / "features.gpkg"},
     }
     for algorithm, parameters in stages.items():
-        seconds = []
-        for count in (1, 2):
-            os.sched_setaffinity(0, sorted(CORES)[:count])
-            seconds.append(process(algorithm, **parameters).seconds)
-        os.sched_setaffinity(0, CORES)
-        print(f"{algorithm}: {seconds[0]:.1f} s on one core, {seconds[1]:.1f} s on two, {np.divide(*seconds):.2f} x")
+        # Other work on the machine only ever slows a run, so the faster of two counts.
+        rounds = [[seconds_on(cores, algorithm, parameters) for cores in (1, 2)] for _ in range(2)]
+        one, two = np.min(rounds, axis=0)
+        start = process("assessaccuracy", INPUT=folder / "labels.csv").seconds
+        print(
+            f"{algorithm}: {one:.1f} s on one core, {two:.1f} s on two, {one / two:.2f} x; "
+            f"{(one - start) / (two - start):.2f} x without the {start:.1f} s of an empty run",
+            flush=True,
+        )
+
+
+def seconds_on(cores: int, algorithm: str, parameters: Mapping[str, object]) -> float:
+    os.sched_setaffinity(0, sorted(CORES)[:cores])
+    seconds = process(algorithm, **parameters).seconds
+    os.sched_setaffinity(0, CORES)
+    return seconds
 
 
 def million_trees(folder: Path) -> None:

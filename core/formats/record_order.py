@@ -35,10 +35,16 @@ def cut_between_keys(chunks: Iterable[np.ndarray], key: str, size: int) -> Itera
     """Records sorted by `key`, recut into pieces of at most `size` that split a key, if any, only if it fills one."""
     waiting: np.ndarray | None = None
     for chunk in chunks:
-        waiting = chunk if waiting is None else np.concatenate([waiting, chunk])
+        waiting = chunk if waiting is None else _joined(waiting, chunk)
         while len(waiting) > size:
             cut = (key and int(np.searchsorted(waiting[key][:size], waiting[key][size]))) or size
             yield waiting[:cut]
             waiting = waiting[cut:]
     if waiting is not None and len(waiting):
         yield waiting
+
+
+def _joined(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """As bytes, since numpy copies records field by field, which is several times slower."""
+    as_bytes = [np.ascontiguousarray(records).view(np.uint8) for records in (first, second)]
+    return np.concatenate(as_bytes).view(first.dtype)

@@ -13,6 +13,7 @@ import numpy as np
 from ..arrays import hash_to_unit, power_of_two
 from ..errors import FileError
 from ..monitor import Monitor
+from ..threads import map_in_order
 from .crs import Crs
 from .record_order import cut_between_keys, sort_on_disk
 from .shared_pulses import join_batches
@@ -82,7 +83,8 @@ class WaveformFile(ABC):
         """Pulses from all over the file, with up to this many samples in all."""
         wanted = int(power_of_two(self.records_holding(samples)))
         records = self.overview(_RECORDS_AT_ONCE, share_to_draw(wanted, self.count), monitor).sample
-        return join_batches([self.batch(records[(draws := self.draws(records)) <= highest_draw(draws, wanted)])])
+        draws = self.draws(records)
+        return join_batches([self.batch(records[draws <= highest_draw(draws, wanted)])])
 
     def batches(self, samples: int, monitor: Monitor) -> Iterator[WaveformBatch]:
         """Every pulse once, in batches of about this many samples."""
@@ -93,10 +95,10 @@ class WaveformFile(ABC):
             done += len(records)
             monitor.advance(done / self.count)
 
-    def overview(self, size: int, share: float, monitor: Monitor) -> Overview:
+    def overview(self, size: int, share: float, monitor: Monitor, threads: int = 1) -> Overview:
         """Checks every record. Parts have up to `size` of them, and the sample is this `share` of the pulses."""
         sample, keys, cuts, extents, in_order, any_samples, last = [], [], [0], [], True, False, -np.inf
-        for records in self.in_parts(size):
+        for records in self.in_parts(size, threads=threads):
             key, draws = records[self.key], self.draws(records)
             in_order &= self.records_are_pulses or bool(key[0] >= last and (key[1:] >= key[:-1]).all())
             any_samples, last = any_samples or bool(draws.min() < 1), key[-1]
@@ -112,10 +114,15 @@ class WaveformFile(ABC):
         edges = ordered[:: max(len(ordered) * _RECORDS_SORTED_AT_ONCE // self.count, 1)][1:]
         return Overview(np.concatenate(sample), in_order, np.array(cuts, np.int64), np.array(extents), edges)
 
-    def in_parts(self, size: int, edges: np.ndarray | None = None, scratch: Path | None = None) -> Iterator[np.ndarray]:
+    def in_parts(
+        self, size: int, edges: np.ndarray | None = None, scratch: Path | None = None, threads: int = 1
+    ) -> Iterator[np.ndarray]:
         """All records, cut between pulses. With an overview's `edges` they are sorted first."""
-        step = _RECORDS_AT_ONCE
-        chunks = (self.records(first, min(step, self.count - first)) for first in range(0, self.count, step))
+
+        def chunk_from(first: int) -> np.ndarray:
+            return self.records(first, min(_RECORDS_AT_ONCE, self.count - first))
+
+        chunks = map_in_order(chunk_from, range(0, self.count, _RECORDS_AT_ONCE), threads)
         ordered = chunks if edges is None else sort_on_disk(chunks, self.key, edges, scratch)
         return cut_between_keys(ordered, "" if self.records_are_pulses else self.key, size)
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -105,24 +105,27 @@ def validate(
         parts = {name: [fits[train.tobytes()].evidence[name][:, test] for train, test in splits] for name in learners}
         return {name: np.hstack(found) for name, found in parts.items()}, label[np.hstack([s[1] for s in splits])]
 
-    held_out, right = np.empty((len(label), len(examples.classes))), dict.fromkeys(learners, 0)
-    for train, test in outer:
+    def choose(rows: np.ndarray) -> tuple[_Choice, dict[str, _Choice]]:
         monitor.check()
-        choice, alone = _choose(*held_out_evidence(train), balanced)
+        return _choose(*held_out_evidence(rows), balanced)
+
+    (final_choice, _), *choices = map_jobs(choose, tuned)
+    held_out, right = np.empty((len(label), len(examples.classes))), dict.fromkeys(learners, 0)
+    for (train, test), (choice, alone) in zip(outer, choices):
         held_out[test] = choice.probabilities(fits[train.tobytes()], test)
         for name in learners:
             right[name] += np.sum(alone[name].probabilities(fits[train.tobytes()], test).argmax(axis=1) == label[test])
 
-    final, (evidence, tested) = fits[everything.tobytes()], held_out_evidence(everything)
-    choice, first = _choose(evidence, tested, balanced)[0], next(iter(learners))
-    members = tuple(final.predictors[name][index] for name, index in choice.candidate.items())
+    final, first = fits[everything.tobytes()], next(iter(learners))
+    evidence, tested = held_out_evidence(everything)
+    members = tuple(final.predictors[name][index] for name, index in final_choice.candidate.items())
     return Validated(
         final.scaling,
-        Blend(members, choice.blend.weights, choice.blend.shares, choice.blend.blunders),
+        replace(final_choice.blend, members=members),
         held_out,
         {name: count / len(label) for name, count in right.items()},
-        choice.share,
-        _curve(final.predictors[first], evidence[first], tested, choice.blend.shares),
+        final_choice.share,
+        _curve(final.predictors[first], evidence[first], tested, final_choice.blend.shares),
     )
 
 

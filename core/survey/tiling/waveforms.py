@@ -201,7 +201,7 @@ def _index(samples: int, share: float, handle: _File, task: Task) -> Iterator[tu
     """A file whose pulses are scattered gets its records stored in order."""
     file = handle.open()
     size = file.records_holding(samples)
-    overview = file.overview(size, share, task)
+    overview = file.overview(size, share, task, task.threads)
     yield from {"sample": overview.sample, "draws": file.draws(overview.sample), "cuts": overview.cuts}.items()
     yield from {"in_order": overview.in_order, "timed": file.key == "time"}.items()
     extents: list[np.ndarray] = []
