@@ -34,14 +34,14 @@ def accuracy(folder: Path) -> None:
 
 
 def speed(folder: Path) -> None:
-    waves, echoes = folder / "waves.las", folder / "echoes.las"
-    for copies in (36, 36, 36, 216):
-        shared_script("large.py", "waves", waves, copies)
+    waves = folder / "waves.las"
+    shared_script("large.py", "waves", waves, 144)
+    for name in ("echoes.las", "echoes.laz") * 2:
         peer = shared_script("peer_gdecomp.py")
-        run = process("decomposewaveforms", INPUT=waves, OUTPUT=echoes)
+        run = process("decomposewaveforms", INPUT=waves, OUTPUT=folder / name)
         pulses = run.results["PULSE_COUNT"]
         print(
-            f"{pulses:,} waveforms: {run.seconds:.1f} s, {run.megabytes:.0f} MB, "
+            f"{pulses:,} waveforms to {name}: {run.seconds:.1f} s, {run.megabytes:.0f} MB, "
             f"{pulses / run.seconds / peer:.1f} x gdecomp ({peer}/s)"
         )
 
