@@ -15,6 +15,7 @@ from ..core.species.settings import FuzzyRules
 from .support import compat
 from .support.algorithm import STEPS, Algorithm
 from .support.parameters.feature_choice import add_features, chosen_features, feature_places, read_features
+from .support.reading.crown_rules import read_crown_rules
 from .support.reading.tables import Table, open_table
 from .support.run import Run
 from .support.writing.table_limits import features_fit
@@ -112,7 +113,7 @@ def _by_model(run: Run, table: Table, model: Model) -> Species:
 
     model.check_features(feature_places(table, model.features), table.name)
     features = read_features(table, [*model.features, "height"], run.monitor.part(0, 0.4))
-    return apply_model(model, features, run.monitor.part(0.4, 0.7))
+    return apply_model(model, features, run.monitor.part(0.4, 0.7), crown_rules=read_crown_rules(table))
 
 
 def _by_rules(run: Run, table: Table) -> Species:

@@ -143,7 +143,7 @@ class ComputeFeatures(Algorithm):
 
         def check_names(names: Sequence[str]) -> None:
             kept = crowns.kept_fields(names, by_polygons=False).values() if crowns else ()
-            check_fields_fit(run, "OUTPUT", len(names) + len(kept) + 4)
+            check_fields_fit(run, "OUTPUT", len(names) + len(kept) + 6)
             check_names_fit(run, "OUTPUT", names)
 
         result = compute_features(
@@ -194,7 +194,7 @@ def _further_sensors(run: Run, crs: Crs) -> list[Sensor]:
 
 
 def _write(run: Run, result: FeatureSummary, crowns: CrownLayer | None) -> None:
-    columns = feature_columns(result.table, result.crs)
+    columns = feature_columns(result)
     if not crowns:
         tops = point_geometries(result.table.top, result.crs)
         write_layer(run, "OUTPUT", compat.POINT, layer_crs(result.crs), tops, columns)

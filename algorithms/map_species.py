@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 import numpy as np
-from qgis.core import QgsProcessingParameterFeatureSource
+from qgis.core import QgsProcessingParameterBoolean, QgsProcessingParameterFeatureSource
 
 from ..core.crowns.settings import SegmentationSettings
 from ..core.errors import FwSpeciesError
@@ -25,7 +25,7 @@ from .support.parameters.training_options import (
     note_accuracy,
     training_settings,
 )
-from .support.parameters.tree_points import add_building_choice, add_class_choices, with_chosen_points
+from .support.parameters.tree_points import add_building_choice, add_class_choices, add_crown_scale, with_chosen_points
 from .support.reading.calibration_inputs import projected_trajectory
 from .support.reading.crs import layer_crs, shared_crs
 from .support.reading.field_reference import add_reference, read_reference
@@ -36,7 +36,7 @@ from .support.writing.layers import write_layer
 from .support.writing.provenance import settings_of, software
 from .support.writing.rasters import raster_destination, write_raster
 from .support.writing.table_limits import features_fit
-from .support.writing.tree_columns import crown_geometries, species_columns, tree_columns
+from .support.writing.tree_columns import crown_geometries, rule_column, species_columns, tree_columns
 
 if TYPE_CHECKING:
     from ..core.survey.chain import SpeciesMap
@@ -49,9 +49,9 @@ class MapSpecies(Algorithm):
     default settings. An ordinary cloud starts at calibration. The result has one crown polygon for each tree, with its
     height, canopy layer, species and features.
 
-    With a field reference, it learns the species from the stems, and reports the accuracy on plots held out. With a
-    model, it applies that, and a reference then tests it. With neither, clustering estimates conifer or broadleaf.
-    Read the report's warnings before you rely on the map.
+    With a field reference, it checks the size of the crowns, learns the species from the stems, and reports the
+    accuracy on plots held out. With a model, it makes trees as the model's own were made, and a reference then tests
+    it. With neither, clustering estimates conifer or broadleaf. Read the report's warnings before you rely on the map.
 
     For a whole survey, give a folder or a virtual point cloud, and polygons if you want only a part of it. A stopped
     run goes on when it is started again. A second and third sensor add their wavelengths to what a model learns from.
@@ -76,6 +76,12 @@ class MapSpecies(Algorithm):
             self.add(SurveyParameter(f"INPUT_{number}", label, WAVEFORM_FILES, optional=True), advanced=True)
         add_wavelengths(self, advanced=True)
         add_shift(self, optional=True)
+        add_crown_scale(self, None)
+        self.add(
+            QgsProcessingParameterBoolean("CHECK_CROWN_SIZE", "Correct the crown size by the reference", True, True),
+            "Only when a model is trained, without a factor above, and if it also helps on plots held out.",
+            advanced=True,
+        )
         add_class_choices(self)
         add_classifier(self, advanced=True)
         self.add_terrain_model(advanced=True)
@@ -104,6 +110,7 @@ class MapSpecies(Algorithm):
         source, canopy_path, report = run.input_path(), raster_destination(run, "CHM"), run.output_path("REPORT")
         files = waveform_files(source)
         crs = shared_crs(run, files)
+        scale = run.number("CROWN_SCALE") if run.is_set("CROWN_SCALE") else SegmentationSettings.crown_scale
         result = map_species(
             source,
             run.output_path("CLOUD"),
@@ -116,7 +123,8 @@ class MapSpecies(Algorithm):
             match_settings=MatchSettings(max_shift=run.number("MAX_SHIFT")),
             training_settings=training_settings(run),
             explain=report is not None,
-            segmentation_settings=with_chosen_points(run, SegmentationSettings()),
+            segmentation_settings=with_chosen_points(run, SegmentationSettings(crown_scale=scale)),
+            check_crown_size=run.value("Boolean", "CHECK_CROWN_SIZE") and not run.is_set("CROWN_SCALE"),
             trajectory=projected_trajectory(run, crs),
             terrain_model=terrain_model(run, crs),
             crs=crs,
@@ -153,5 +161,6 @@ def _columns(run: Run, result: SpeciesMap) -> dict[str, np.ndarray]:
     if result.training:
         # The model does not recognise trees whose features are the same.
         columns["held_out"][result.training.examples.rows] = result.training.held_out_names
+    columns |= rule_column(result.features)
     features = {name: values for name, values in result.features.table.columns.items() if name not in columns}
     return columns | features if features_fit(run, len(features), len(columns)) else columns

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from ..core.crowns.settings import SegmentationMethod, SegmentationSettings
+from ..core.crowns.settings import EchoRaster, SegmentationMethod, SegmentationSettings
 from ..core.formats.cloud_sets import cloud_files
 from .support import compat
 from .support.algorithm import STEPS, Algorithm
 from .support.parameters.engine_options import add_engine, start_engine
-from .support.parameters.tree_points import add_building_choice, add_class_choices, with_chosen_points
+from .support.parameters.tree_points import add_building_choice, add_class_choices, add_crown_scale, with_chosen_points
 from .support.reading.crs import layer_crs, shared_crs
 from .support.reading.terrain_model import terrain_model
 from .support.run import Run
@@ -15,14 +15,23 @@ from .support.writing.layers import point_geometries, write_layer
 from .support.writing.rasters import raster_destination, write_raster
 from .support.writing.tree_columns import crown_geometries, tree_columns
 
+METHODS = ("Best available", "Canopy model", "Normalized cut", "Edges (Hollaus 2009)", "Refined canopy model (0.2.0)")
+_ECHO_RASTERS = {
+    "ECHO_WIDTH_RASTER": (EchoRaster.ECHO_WIDTH, "Echo width (ns)"),
+    "CROSS_SECTION_RASTER": (EchoRaster.CROSS_SECTION, "Backscatter cross-section (m²)"),
+    "ECHO_RATIO_RASTER": (EchoRaster.ECHO_RATIO, "Echo ratio"),
+}
+
 
 class SegmentCrowns(Algorithm):
     """Finds single trees in a point cloud: their points, crowns, tops and canopy layer.
 
-    No window size is needed. Crown size is read from the steepness of the canopy, stand by stand.
+    No window size is needed. The default method finds each crown's centre and size from the shape of the canopy, with
+    a small network that has learned many kinds of forest. It then refines the crowns in 3D and adds trees beneath.
 
-    The default method starts from the canopy model, refines the crowns in 3D and adds trees beneath the canopy.
-    The canopy model alone is the fastest. The normalized cut is much slower, and splits off more low trees.
+    The canopy model alone is the fastest. The normalized cut is much slower, and splits off more low trees. The edges
+    are the method of Hollaus et al. 2009, which leaves out buildings. The refined canopy model suits models that were
+    trained with release 0.2.0.
 
     Wires, fog, birds and classes that do not look like vegetation are left out, and the log says so. The finished trees
     are checked; if they are implausible, a warning gives the likely cause.
@@ -37,12 +46,11 @@ class SegmentCrowns(Algorithm):
         usual = SegmentationSettings()
         self.add_input("Point cloud")
         self.add_terrain_model()
-        self.add_choice("METHOD", "Method", ("Best available", "Canopy model", "Normalized cut"), usual.method)
+        self.add_choice("METHOD", "Method", METHODS, usual.method)
         add_building_choice(self, optional=False)
         self.add_crs()
         self.add_number("MIN_HEIGHT", "Lowest tree point (m)", usual.min_height, (0.2, 100))
-        hint = "Above 1 gives fewer, larger crowns; below 1 more, smaller ones."
-        self.add_number("CROWN_SCALE", "Factor on the crown size found", usual.crown_scale, (0.3, 5), hint)
+        add_crown_scale(self, usual.crown_scale)
         self.add_number(
             "CELL_SIZE", "Cell size of the canopy model (m)", None, (0.1, 5), "By default it follows the point density."
         )
@@ -55,6 +63,8 @@ class SegmentCrowns(Algorithm):
         self.add_layer_output("CROWNS", "Crowns", compat.POLYGONS)
         self.add_layer_output("TOPS", "Tree tops", compat.POINTS)
         self.add_raster_output("CHM", "Canopy height model")
+        for name, (_, label) in _ECHO_RASTERS.items():
+            self.add_raster_output(name, label, by_default=False)
         self.add_counts(TREE_COUNT="Trees")
         self.add_verdict("Whether the ground, the units and the trees passed all checks")
 
@@ -62,6 +72,7 @@ class SegmentCrowns(Algorithm):
         from ..core.survey.segment import segment_crowns
 
         source, canopy_path = run.input_path(), raster_destination(run, "CHM")
+        raster_paths = {kind: raster_destination(run, name) for name, (kind, _) in _ECHO_RASTERS.items()}
         crs = shared_crs(run, cloud_files(source))
         settings = SegmentationSettings(
             method=SegmentationMethod(run.value("Enum", "METHOD")),
@@ -76,6 +87,7 @@ class SegmentCrowns(Algorithm):
             source,
             run.required_output(),
             with_chosen_points(run, settings),
+            echo_rasters=[kind for kind, path in raster_paths.items() if path],
             terrain_model=terrain_model(run, crs),
             crs=crs,
             engine=start_engine(run),
@@ -85,4 +97,6 @@ class SegmentCrowns(Algorithm):
         write_layer(run, "CROWNS", compat.POLYGON, layer_crs(crs), crown_geometries(result), columns)
         write_layer(run, "TOPS", compat.POINT, layer_crs(crs), point_geometries(result.trees.top, crs), columns)
         write_raster(run, canopy_path, result.canopy_height, crs)
+        for kind, tiles in result.echo_rasters.items():
+            write_raster(run, raster_paths[kind], tiles, crs)
         run.results.update(TREE_COUNT=len(result.trees.tree_id), SUPPORTED=not result.notes.doubts)

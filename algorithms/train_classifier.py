@@ -28,6 +28,7 @@ from .support.parameters.training_options import (
     note_accuracy,
     training_settings,
 )
+from .support.reading.crown_rules import read_crown_rules
 from .support.reading.field_labels import add_status, add_unknown_species, note_unused_status, read_labels
 from .support.reading.positions import read_positions
 from .support.reading.tables import Table, open_table
@@ -105,6 +106,7 @@ class TrainClassifier(Algorithm):
                 plots=None if plot is None else table.texts(plot),
                 xy=positions.in_metres(run, positions.top, positions.metric_crs()) if positions else None,
                 height=read_features(table, ["height"], run.monitor.part(0, 0)).get("height"),
+                crown_rule=_crown_rule(run, table),
                 explain=report is not None,
                 monitor=run.monitor.part(0.05, 0.9),
             )
@@ -120,6 +122,13 @@ class TrainClassifier(Algorithm):
             write_page(report, "Species model", table.title, training_sections(training))
         note_accuracy(run, training.accuracy)
         run.results.update(TREE_COUNT=len(training.examples.rows), FEATURE_COUNT=len(training.model.features))
+
+
+def _crown_rule(run: Run, table: Table) -> str:
+    rules = read_crown_rules(table)
+    if len(rules) > 1:
+        run.monitor.warn(f"The trees were segmented in {len(rules)} ways; the model keeps the commonest, '{rules[0]}'.")
+    return rules[0] if rules else ""
 
 
 def _read_species(run: Run, table: Table, place: int) -> np.ndarray:

@@ -16,7 +16,7 @@ from typing import Any
 _NAMES_BY_MODULE = {
     "calibration.reference": "ReferenceArea",
     "calibration.settings": "CalibrationSettings",
-    "crowns.settings": "SegmentationMethod SegmentationSettings",
+    "crowns.settings": "EchoRaster SegmentationMethod SegmentationSettings",
     "crowns.trees": "Trees",
     "errors": "CancelledError ClusterError DamagedFileError FileError FwSpeciesError SurveyError UnwritableError",
     "features.catalogue": "Feature describe",

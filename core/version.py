@@ -21,6 +21,6 @@ def version() -> str:
 def build() -> str:
     """The version with a digest of the code, since two checkouts can state the same version."""
     digest = hashlib.sha256()
-    for name in sorted(path.relative_to(_CORE).as_posix() for path in _CORE.rglob("*.py")):
+    for name in sorted(path.relative_to(_CORE).as_posix() for kind in ("*.py", "*.npz") for path in _CORE.rglob(kind)):
         digest.update((_CORE / name).read_bytes().replace(b"\r\n", b"\n"))
     return f"{version()}+{digest.hexdigest()[:8]}"

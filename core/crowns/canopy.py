@@ -48,17 +48,17 @@ class TreePoints:
 class Canopy:
     """`cell_of` is each point's flat cell, and `nearest` each cell's highest or else nearest point.
 
-    `blur`, in metres, is the smoothing that leaves one peak per crown.
+    `raw` is the highest point's height, or 0. In `height` the pits are filled, and the deep ones are marked `filled`.
     """
 
     grid: Grid
     cell_of: np.ndarray
     nearest: np.ndarray
+    raw: np.ndarray
     height: np.ndarray
     ground: np.ndarray
     covered: np.ndarray
     filled: np.ndarray
-    blur: np.ndarray
 
 
 def point_spacing(x: np.ndarray, y: np.ndarray) -> float:
@@ -71,7 +71,7 @@ def point_spacing(x: np.ndarray, y: np.ndarray) -> float:
         cell = max(spacing, 0.1)
         grid = grid_around(x, y, cell, margin=4)
         hit = grid.sums(grid.index(x, y)) > 0
-        share = hit.sum() / _closed(hit, np.ones((7, 7), bool)).sum()
+        share = hit.sum() / closed(hit, np.ones((7, 7), bool)).sum()
         spacing = min(cell / np.sqrt(-np.log(1 - min(share, 0.98))), _WIDEST_SPACING)
     return float(spacing)
 
@@ -81,7 +81,7 @@ def cell_for(spacing: float) -> float:
     return float(np.clip(round(_CELL_PER_ROOT_SPACING * np.sqrt(spacing) * 20) / 20, 0.25, 1))
 
 
-def model_canopy(points: TreePoints, cell: float, spacing: float, min_height: float, crown_scale: float) -> Canopy:
+def model_canopy(points: TreePoints, cell: float, spacing: float) -> Canopy:
     grid = grid_around(points.x, points.y, cell, margin=2)
     cell_of = grid.index(points.x, points.y)
     highest = grid.highest(cell_of, points.height)
@@ -89,30 +89,27 @@ def model_canopy(points: TreePoints, cell: float, spacing: float, min_height: fl
     raw = np.where(hit, np.maximum(points.height[highest], 0), 0).astype(np.float32)
     nearest, distance = fill_from_nearest(highest, hit)
     # Closing fills the pits where a beam slipped into a crown, and leaves tops and real gaps as they are.
-    height = _closed(raw, disc(np.clip(spacing / cell, 1, 8) + 0.3))
+    height = closed(raw, disc(np.clip(spacing / cell, 1, 8) + 0.3))
     unseen = np.flatnonzero(~hit & (height == 0) & (distance < 1.5))
     height.ravel()[unseen] = raw.ravel()[cell_of[nearest.ravel()[unseen]]]
     _fill_holes(height)
     reach = 2 * min(int(max(3 * spacing, 1.0) / cell), 10) + 1
-    covered = _closed(np.pad(hit, reach), np.ones((reach, reach), bool))[reach:-reach, reach:-reach]
+    covered = closed(np.pad(hit, reach), np.ones((reach, reach), bool))[reach:-reach, reach:-reach]
     ground = (points.z - points.height)[nearest].astype(np.float32)
-    size = crown_scale * _BLUR_PER_CROWN * _height_over_steepness(grid, cell_of, points.height, raw, min_height)
-    blur = np.clip(np.hypot(size, _BLUR_PER_SPACING * spacing), _LEAST_BLUR, max(_MOST_BLUR * crown_scale, spacing))
-    return Canopy(
-        grid,
-        cell_of,
-        nearest,
-        height,
-        ground,
-        covered,
-        height > points.height[nearest] + _PIT_DEPTH,
-        blur.astype(np.float32),
-    )
+    filled = height > points.height[nearest] + _PIT_DEPTH
+    return Canopy(grid, cell_of, nearest, raw, height, ground, covered, filled)
 
 
-def smooth_surface(canopy: Canopy) -> np.ndarray:
+def crown_blur(points: TreePoints, canopy: Canopy, spacing: float, min_height: float, crown_scale: float) -> np.ndarray:
+    """For each cell, the smoothing in metres that leaves one peak per crown."""
+    radius = _height_over_steepness(canopy.grid, canopy.cell_of, points.height, canopy.raw, min_height)
+    blur = np.hypot(crown_scale * _BLUR_PER_CROWN * radius, _BLUR_PER_SPACING * spacing)
+    return np.clip(blur, _LEAST_BLUR, max(_MOST_BLUR * crown_scale, spacing)).astype(np.float32)
+
+
+def smooth_surface(canopy: Canopy, blur: np.ndarray) -> np.ndarray:
     """The canopy as an elevation, since heights above sloping ground shift every top downhill."""
-    level = np.log(canopy.blur / np.float32(_LEAST_BLUR)) / np.float32(np.log(_BLUR_STEP))
+    level = np.log(blur / np.float32(_LEAST_BLUR)) / np.float32(np.log(_BLUR_STEP))
     surface = ndimage.uniform_filter(canopy.ground - canopy.ground.mean(), 5)
     for step in range(int(level.min()), int(np.ceil(level.max())) + 1):
         share = np.maximum(1 - np.abs(level - step), 0)
@@ -127,17 +124,17 @@ def disc(radius: float) -> np.ndarray:
     return np.hypot(*np.mgrid[-reach : reach + 1, -reach : reach + 1]) <= radius
 
 
-def _closed(values: np.ndarray, footprint: np.ndarray) -> np.ndarray:
+def closed(values: np.ndarray, footprint: np.ndarray) -> np.ndarray:
     return spread(spread(values, footprint), footprint, np.minimum)
 
 
 def _fill_holes(height: np.ndarray) -> None:
     """Fills the deep holes of a few cells that the first closing is too narrow for."""
-    closed = _closed(height, np.ones((5, 5), bool))
-    hole = ndimage.label(closed - height > _PIT_DEPTH, np.ones((3, 3)))[0]
+    level = closed(height, np.ones((5, 5), bool))
+    hole = ndimage.label(level - height > _PIT_DEPTH, np.ones((3, 3)))[0]
     small = np.bincount(hole.ravel()) <= _LARGEST_HOLE
     small[0] = False
-    np.copyto(height, closed, where=small[hole])
+    np.copyto(height, level, where=small[hole])
 
 
 def _height_over_steepness(

@@ -12,7 +12,7 @@ from scipy.spatial.distance import cdist
 
 from ..arrays import group_mean, groups_of, take_rows
 from ..terrain.grid import highest_in_groups
-from .canopy import Canopy, TreePoints
+from .canopy import TreePoints
 from .settings import SegmentationSettings
 
 # In blurs, so that the graph follows the local crown size. At a usual blur of 0.3 m they are 1, 1.3, 3.6 and 7 m.
@@ -40,7 +40,7 @@ class _Nodes:
 
 def cut_trees(
     points: TreePoints,
-    canopy: Canopy,
+    point_blur: np.ndarray,
     crown: np.ndarray,
     stems: np.ndarray,
     settings: SegmentationSettings,
@@ -53,7 +53,7 @@ def cut_trees(
     members = np.flatnonzero(crown)
     inside, crown = take_rows(points, members), np.unique(crown[members], return_inverse=True)[1]
     tops = highest_in_groups(crown, inside.z, int(crown.max()) + 1)
-    blur = canopy.blur.ravel()[canopy.cell_of[members[tops]]]
+    blur = point_blur[members[tops]]
     top_xy = np.c_[inside.x[tops], inside.y[tops]]
     node, node_crown = _supervoxels(inside, crown, top_xy, blur)
     nodes = _describe(inside, node, node_crown, blur, top_xy, stems)

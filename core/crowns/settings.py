@@ -3,13 +3,24 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from enum import IntEnum
+from enum import Enum, IntEnum
 
 
 class SegmentationMethod(IntEnum):
     BEST = 0
     CANOPY_MODEL = 1
     NORMALIZED_CUT = 2
+    EDGES = 3
+    REFINED_CANOPY_MODEL = 4
+    """The best of release 0.2.0. Its models know trees that were made this way, so it must not change."""
+
+
+class EchoRaster(Enum):
+    """The rasters of Hollaus et al. 2009: in nanoseconds, in square metres, and from 0 to 1."""
+
+    ECHO_WIDTH = "echo_width"
+    CROSS_SECTION = "cross_section"
+    ECHO_RATIO = "echo_ratio"
 
 
 @dataclass(frozen=True)

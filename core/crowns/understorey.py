@@ -6,7 +6,7 @@ import numpy as np
 
 from ..arrays import group_mean, groups_of, take_rows
 from ..terrain.grid import grid_around, highest_in_groups, spread
-from .canopy import TreePoints, cell_for, model_canopy
+from .canopy import TreePoints, cell_for, crown_blur, model_canopy
 from .watershed import crown_cells
 
 _VOXEL_WIDTH, _VOXEL_HEIGHT = 0.7, 1.0
@@ -32,8 +32,9 @@ def find_understorey(
     if len(rows) < _FEWEST_POINTS:
         return result
     below, sparse_spacing = take_rows(points, rows), max(spacing, _SPARSEST_VIEW)
-    layer = model_canopy(below, cell_for(sparse_spacing), sparse_spacing, min_height, crown_scale)
-    label = crown_cells(layer, min_height).ravel()[layer.cell_of]
+    layer = model_canopy(below, cell_for(sparse_spacing), sparse_spacing)
+    blur = crown_blur(below, layer, sparse_spacing, min_height, crown_scale)
+    label = crown_cells(layer, blur, min_height).ravel()[layer.cell_of]
     size = int(label.max()) + 1
     offsets = [values - group_mean(label, values, size)[label] for values in (below.x, below.y)]
     top = highest_in_groups(label, below.height, size)

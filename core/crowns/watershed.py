@@ -17,16 +17,16 @@ _DEEPEST_DIP = 1.0
 _FLAT_RELIEF, _FLAT_RADIUS = 0.2, 0.7
 
 
-def crown_cells(canopy: Canopy, min_height: float) -> np.ndarray:
+def crown_cells(canopy: Canopy, blur: np.ndarray, min_height: float) -> np.ndarray:
     """Each cell's crown, counted from 1; 0 where the canopy is lower than `min_height`."""
-    surface = smooth_surface(canopy)
+    surface = smooth_surface(canopy, blur)
     cells = np.flatnonzero(canopy.height >= min_height)
     crowns = np.zeros(canopy.grid.size, np.int32)
     if len(cells):
-        peak_of = _climb(surface)[cells]
+        peak_of = climb(surface)[cells]
         crowns[peak_of] = 1
         peaks = np.flatnonzero(crowns)
-        crowns[peaks] = _join_close_peaks(canopy, surface, peaks) + 1
+        crowns[peaks] = _join_close_peaks(canopy, blur, surface, peaks) + 1
         joined = crowns[peak_of]
         crowns[peaks] = 0
         crowns[cells] = joined
@@ -34,12 +34,14 @@ def crown_cells(canopy: Canopy, min_height: float) -> np.ndarray:
 
 
 def _roots_of(parent: np.ndarray) -> np.ndarray:
-    while not np.array_equal(grandparent := parent[parent], parent):
+    while True:
+        grandparent = parent[parent]
+        if np.array_equal(grandparent, parent):
+            return parent
         parent = grandparent
-    return parent
 
 
-def _climb(surface: np.ndarray) -> np.ndarray:
+def climb(surface: np.ndarray) -> np.ndarray:
     """The flat index of the peak that the steepest way up from each cell leads to."""
     rows, columns = surface.shape
     padded = np.pad(surface, 1, constant_values=-np.inf)
@@ -53,10 +55,10 @@ def _climb(surface: np.ndarray) -> np.ndarray:
     return _roots_of(np.arange(surface.size) + step.ravel())
 
 
-def _join_close_peaks(canopy: Canopy, surface: np.ndarray, peaks: np.ndarray) -> np.ndarray:
+def _join_close_peaks(canopy: Canopy, blur: np.ndarray, surface: np.ndarray, peaks: np.ndarray) -> np.ndarray:
     """Each peak's tree, from 0."""
     xy, level = np.column_stack(canopy.grid.centres(peaks)), surface.ravel()[peaks]
-    reach = _REACH_PER_BLUR * canopy.blur.ravel()[peaks] + _REACH_PER_HEIGHT * canopy.height.ravel()[peaks]
+    reach = _REACH_PER_BLUR * blur.ravel()[peaks] + _REACH_PER_HEIGHT * canopy.height.ravel()[peaks]
     first, second = cKDTree(xy).query_pairs(reach.max(), output_type="ndarray").T
     lower = np.where(level[first] < level[second], first, second)
     higher, distance = first + second - lower, np.linalg.norm(xy[first] - xy[second], axis=1)

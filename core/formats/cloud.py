@@ -20,6 +20,7 @@ from .extra_bytes import declared_no_data
 from .las_layout import header_for_laspy, read_las_layout
 from .laz_chunks import LazChunks
 
+CROWN_RULE_RECORD = ("FW Species", 1)
 _FIRST_MINOR_VERSION = {0: 0, 1: 0, 2: 2, 3: 2, 4: 3, 5: 3}
 _POINTS_CHECKED = 20_000
 # So many points outside the header's bounds, nearly all alone in their square kilometre, are no survey and no noise.
@@ -56,6 +57,12 @@ class Cloud:
         # Some writers use a point format that is newer than the version they state, which laspy will not copy.
         if self.header.version.minor < (minor := _FIRST_MINOR_VERSION.get(self.layout.point_format, 4)):
             self.header.version = laspy.header.Version(1, minor)
+
+    @property
+    def crown_rule(self) -> str:
+        """How our segmentation made the cloud's trees; empty if the file does not say."""
+        own = [record for record in self.header.vlrs if (record.user_id, record.record_id) == CROWN_RULE_RECORD]
+        return bytes(own[0].record_data).decode("ascii", "replace") if own else ""
 
     def require_planar(self) -> None:
         require_planar(self.path, self.crs, self.xyz(self.read(0, 20_000)) / self.crs.to_metres)

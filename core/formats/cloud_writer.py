@@ -14,7 +14,7 @@ from laspy.vlrs.vlrlist import VLRList
 
 from ..errors import FileError
 from .attributes import ATTRIBUTES
-from .cloud import Cloud, Points
+from .cloud import CROWN_RULE_RECORD, Cloud, Points
 from .crs import WKT_RECORD, Crs
 from .extra_bytes import EXTRA_BYTES_RECORD, AttributeRanges
 from .files import check_output, staged
@@ -116,17 +116,21 @@ def write_cloud(
 
 @contextmanager
 def extend_cloud(
-    cloud: Cloud, path: Path, added: Sequence[str], outdated: Sequence[str] = ()
+    cloud: Cloud, path: Path, added: Sequence[str], outdated: Sequence[str] = (), crown_rule: str = ""
 ) -> Iterator[Callable[[Points, Mapping[str, np.ndarray]], None]]:
     """Gives a function that writes a chunk of `cloud` with values for the `added` attributes.
 
-    Attributes of those names in the source are replaced, and the `outdated` ones are left out.
+    Attributes of those names in the source are replaced, and the `outdated` ones are left out. New tree numbers
+    come with their `crown_rule`.
     """
     header = _copy_header(cloud)
     dropped = [name for name in header.point_format.extra_dimension_names if name in (*added, *outdated)]
     if dropped:
         header.remove_extra_dims(dropped)
     _add_attributes(header, added)
+    if crown_rule:
+        others = [record for record in header.vlrs if (record.user_id, record.record_id) != CROWN_RULE_RECORD]
+        header.vlrs = [*others, laspy.VLR(*CROWN_RULE_RECORD, "How the trees were made", crown_rule.encode())]
 
     def write(points: Points, values: Mapping[str, np.ndarray]) -> None:
         source, result = points.array, laspy.PackedPointRecord.zeros(len(points), header.point_format)

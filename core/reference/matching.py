@@ -50,7 +50,12 @@ _FEWEST_AT_A_CENTRE = 5
 
 @one_blas_thread()
 def match_reference(
-    trees: MappedTrees, reference: Reference, settings: MatchSettings = MatchSettings(), monitor: Monitor = LOG_ONLY
+    trees: MappedTrees,
+    reference: Reference,
+    settings: MatchSettings = MatchSettings(),
+    monitor: Monitor = LOG_ONLY,
+    *,
+    found_held_out: np.ndarray | None = None,
 ) -> Matching:
     """Pairs field stems or crowns with mapped trees, and moves a plot where its position is clearly off.
 
@@ -59,6 +64,7 @@ def match_reference(
         reference: The field's trees, in metres of the same CRS; diameters are in centimetres.
         settings: How far apart a pair may be, and how far a plot may move, in metres.
         monitor: Takes the log and the progress, and can cancel.
+        found_held_out: Only if the reference chose the crown size: 1 or 0 for each row that took part, else NaN.
 
     Example:
         >>> mapped = MappedTrees(xy, height, xy, crown_area)
@@ -111,6 +117,7 @@ def match_reference(
         fault[(stem_tree >= 0) & (layer[stem_tree] != "upper")] = NOT_UPPER
     fault, stem_layer, layer = (texts.astype(str) for texts in (fault, stem_layer, layer))
     matching = Matching(reference, trees, stem_tree, fault, stem_xy, stem_layer, layer, is_false, plots, notes)
+    matching = replace(matching, found_held_out=found_held_out)
     _note_result(matching, len(layer) - len(placed))
     return matching
 
@@ -201,8 +208,9 @@ def _note_shifts(plots: tuple[Plot, ...], fits: list[Fit], limit: float, notes: 
 
 def _note_result(matching: Matching, unplaced_trees: int) -> None:
     notes, kind = matching.notes, "polygons" if matching.reference.polygons else "stems"
+    rate = f"{matching.detection_rate:.0%}" + ", held out" * (matching.found_held_out is not None)
     notes.say(
-        f"Found {matching.detected.sum():,} of {matching.findable.sum():,} {kind} ({matching.detection_rate:.0%}). "
+        f"Found {matching.found.sum():,} of {matching.findable.sum():,} {kind} ({rate}). "
         f"{matching.is_false.sum():,} trees within the plots match none ({matching.false_rate:.0%})."
     )
     for fault, count in zip(*np.unique(matching.stem_fault[matching.stem_tree < 0], return_counts=True)):

@@ -40,6 +40,7 @@ class Matching:
 
     `stem_partner` is a stem's tree, or -1. `stem_fault` says why it labels none, and is else empty. `stem_xy` includes
     the shift. `is_false` marks the trees without a stem that stand within a plot's outer stems.
+    `found_held_out` is that of a `CrownSize`, if this reference has corrected the size of the crowns.
     """
 
     reference: Reference
@@ -52,6 +53,7 @@ class Matching:
     is_false: np.ndarray
     plots: tuple[Plot, ...]
     notes: Notes
+    found_held_out: np.ndarray | None = None
 
     @property
     def stem_tree(self) -> np.ndarray:
@@ -70,12 +72,19 @@ class Matching:
         return self.stem_partner >= 0
 
     @property
+    def found(self) -> np.ndarray:
+        """As `detected`, but no stem is counted at a crown size that it helped to choose."""
+        if self.found_held_out is None:
+            return self.detected
+        return np.where(np.isnan(self.found_held_out), self.detected, self.found_held_out == 1) & self.findable
+
+    @property
     def findable(self) -> np.ndarray:
         return ~np.isin(self.stem_fault, UNUSABLE)
 
     @property
     def detection_rate(self) -> float:
-        return float(self.detected.sum() / max(self.findable.sum(), 1))
+        return float(self.found.sum() / max(self.findable.sum(), 1))
 
     @property
     def false_rate(self) -> float:

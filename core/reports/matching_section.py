@@ -82,7 +82,7 @@ def matching_section(matching: Matching) -> str:
 
 
 def _rates(matching: Matching, name: str, stems: np.ndarray, trees: np.ndarray, true_trees: np.ndarray) -> list[str]:
-    count, found = np.sum(stems & matching.findable), np.sum(stems & matching.detected)
+    count, found = np.sum(stems & matching.findable), np.sum(stems & matching.found)
     false, mapped = np.sum(trees & matching.is_false), np.sum(trees & (matching.is_false | true_trees))
     shares = [number(part / whole if whole else np.nan, ".0%") for part, whole in ((found, count), (false, mapped))]
     return [name, f"{count:,}", f"{found:,}", shares[0], f"{false:,}", shares[1]]

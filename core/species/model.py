@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..blas import one_blas_thread
+from ..crowns.crown_rule import difference_from_model
 from ..errors import FwSpeciesError
 from ..monitor import LOG_ONLY, Monitor
 from ..notes import Notes
@@ -28,7 +29,10 @@ _SHIFTED_SHARE, _FAR, _MOSTLY_UNUSUAL = 0.02, 2.0, 0.5
 
 @dataclass(frozen=True)
 class Model:
-    """`validation` says in a sentence how well it did on held-out trees."""
+    """`validation` says in a sentence how well it did on held-out trees.
+
+    `crown_rule` says how the trees that it learned from were made, and is empty if that is not known.
+    """
 
     classifier: str
     validation: str
@@ -39,6 +43,7 @@ class Model:
     known_trees: KnownTrees
     known_survey: KnownSurvey
     training_trees: TrainingTrees
+    crown_rule: str = ""
 
     def check_features(self, names: Collection[str], owner: str = "The table") -> None:
         missing = [name for name in self.features if name not in names]
@@ -51,7 +56,12 @@ class Model:
 
 @one_blas_thread()
 def apply_model(
-    model: Model, features: Mapping[str, np.ndarray], monitor: Monitor = LOG_ONLY, *, is_training_survey: bool = False
+    model: Model,
+    features: Mapping[str, np.ndarray],
+    monitor: Monitor = LOG_ONLY,
+    *,
+    is_training_survey: bool = False,
+    crown_rules: Collection[str] = (),
 ) -> Species:
     """Gives each tree a species and its probabilities, and warns if the trees are unlike those that the model knows.
 
@@ -60,6 +70,7 @@ def apply_model(
         features: Columns by name, in the units of `compute_features`, with NaN for NULL.
         monitor: Takes the log and the progress, and can cancel.
         is_training_survey: Whether the model has just learned from some of these trees.
+        crown_rules: How these trees were made. One that is not the model's own gives a warning.
 
     Example:
         >>> names = apply_model(load_model("forest.fwmodel"), features).names
@@ -68,6 +79,8 @@ def apply_model(
     notes, size = Notes(monitor), len(features[model.features[0]])
     if not is_training_survey:
         notes.say(f"The model is {model.classifier}. In its validation: {model.validation}")
+    for warning in filter(None, (difference_from_model(model.crown_rule, rule) for rule in crown_rules)):
+        notes.warn(warning)
     probabilities, novelty = np.full((size, len(model.classes)), np.nan), np.full(size, np.nan)
     gaps, held_out = np.zeros(len(model.features), np.int64), np.full(size, -1)
 

@@ -5,12 +5,13 @@ from __future__ import annotations
 import io
 import json
 import zipfile
-from dataclasses import fields, is_dataclass
+from dataclasses import fields, is_dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from ..crowns.crown_rule import FIRST_RULE
 from ..errors import FileError
 from ..formats.files import read_start, staged
 from .blend import Blend
@@ -20,7 +21,7 @@ from .model import Model
 from .predictors import Forest, Gaussians, Kernel, Linear, Neighbours
 from .scaling import Scaling
 
-FORMAT, FORMAT_VERSION = "fw_species model", 1
+FORMAT, FORMAT_VERSION = "fw_species model", 2
 
 # These names and their fields are the format: changing one needs a new version and a migration.
 _KINDS = {
@@ -100,6 +101,8 @@ def load_model(path: Path | str) -> Model:
                 problem = f"has format version {index['format_version']}, which is newer than this plugin's"
                 raise FileError(path, problem, "update FW Species, or train the model again")
             model = _decode(index["model"], archive)
+        if index["format_version"] == 1:
+            model = replace(model, crown_rule=FIRST_RULE)
         _try_out(model)
     except FileError:
         raise
@@ -130,7 +133,7 @@ def _try_out(model: Model) -> None:
         model.training_trees.recognise(scaled)
         model.known_trees.novelty(model.scaling.deviations(trees), scaled)
         model.known_survey.shifts(model.scaling, trees, np.ones(len(trees)))
-    texts = all(isinstance(name, str) for name in (*model.classes, *model.features))
+    texts = all(isinstance(name, str) for name in (*model.classes, *model.features, model.crown_rule))
     whole = len(model.blend.members) == len(model.blend.weights) and chances.shape == (len(trees), len(model.classes))
     labels = [member.label for member in model.blend.members if isinstance(member, Neighbours)]
     whole &= set(np.concatenate([model.training_trees.held_out, *labels]).tolist()) <= set(range(len(model.classes)))

@@ -24,6 +24,7 @@ from ..species.settings import TrainingSettings
 from ..species.training import Training
 from ..terrain.heights import TerrainModel
 from .area import Area
+from .crown_choice import CrownChoice
 from .decompose import DecompositionSummary
 from .echoes import echoes_of
 from .engine.engine import Engine, engine_for
@@ -69,6 +70,7 @@ def map_species(
     training_settings: TrainingSettings = TrainingSettings(),
     explain: bool = False,
     segmentation_settings: SegmentationSettings = SegmentationSettings(),
+    check_crown_size: bool = True,
     trajectory: Trajectory | None = None,
     terrain_model: TerrainModel | None = None,
     crs: Crs | None = None,
@@ -89,7 +91,9 @@ def map_species(
         match_settings: How stems find their trees.
         training_settings: The classifier and its validation.
         explain: Whether training also studies the features' worth, for a report.
-        segmentation_settings: How crowns are found, and which points may be trees.
+        segmentation_settings: How crowns are found, and which points may be trees. What is left at its default
+            follows the model, if there is one.
+        check_crown_size: Whether a reference that trains a model may correct a crown scale of 1.
         trajectory: The first scanner's path, in the cloud's CRS and units.
         terrain_model: The ground, in metres. Without it, class 2 or the ground filter gives that.
         crs: Replaces the one that the files state.
@@ -114,7 +118,8 @@ def map_species(
 
         # Calibrate intensity, segment crowns and compute features, in one pass through each tile.
         calibration = CalibrationStage(survey, echoes[0].notes, trajectory=trajectory)
-        crowns = CrownStage(survey, segmentation_settings, terrain_model, Notes(monitor))
+        choice = CrownChoice(segmentation_settings, last_step, check_crown_size, Notes(monitor))
+        crowns = CrownStage(survey, choice.settings, terrain_model, choice.notes, choice.scale_chooser)
         note_crs(crowns.notes, survey.crs)
         sensors = [one.sensor(number, last_step.needs_waveforms) for number, one in enumerate(echoes)]
         settings = replace(last_step.features, wavelengths=tuple(wavelengths), estimate_shift=estimate_shift)
@@ -124,10 +129,12 @@ def map_species(
         segmentation = crowns.result if running is engine else crowns.result.in_memory()
 
         # Classify species. They are no better than the trees and intensities that they rest on.
-        species, matching, training, accuracy = last_step.classify(segmentation, features.result, classifying)
+        table = features.result
+        species, matching, training, accuracy = last_step.classify(segmentation, table, choice.size, classifying)
         if segmentation.notes.doubts or any(one.notes.doubts for one in echoes):
             species = replace(species, supported=False)
-    measured = FeatureSummary(features.result, survey.crs, features.notes, np.full(len(species.names), -1), False)
+    no_polygon = np.full(len(species.names), -1)
+    measured = FeatureSummary(table, survey.crs, features.notes, no_polygon, False, segmentation.crown_rule)
     return SpeciesMap(
         echoes[0].decomposition, calibration.result, segmentation, measured, species, matching, training, accuracy
     )

@@ -32,13 +32,17 @@ from .tree_clouds import CrownPolygons
 
 @dataclass(frozen=True)
 class FeatureSummary:
-    """`polygon` is each tree's place among the crown polygons, or -1. They defined the trees if `by_polygons`."""
+    """`polygon` is each tree's place among the crown polygons, or -1. They defined the trees if `by_polygons`.
+
+    `crown_rule` says how the trees were made, if the clouds do.
+    """
 
     table: FeatureTable
     crs: Crs
     notes: Notes
     polygon: np.ndarray
     by_polygons: bool
+    crown_rule: str = ""
 
 
 def compute_features(
@@ -87,7 +91,8 @@ def compute_features(
         features = FeatureStage(sensors, trees, settings, notes, check_names)
         run_stages(survey, [trees.heights, trees, features] if trees.heights else [trees, features], None, monitor)
         running.conclude(notes)
-    return FeatureSummary(features.result, survey.crs, notes, trees.trees.polygon, trees.trees.by_polygons)
+    found = trees.trees
+    return FeatureSummary(features.result, survey.crs, notes, found.polygon, found.by_polygons, trees.crown_rule)
 
 
 def _opened(number: int, sensor: Sensor, engine: Engine, notes: Notes) -> OpenSensor:

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
-from ..crowns.settings import SegmentationSettings
+from ..crowns.settings import EchoRaster, SegmentationSettings
 from ..formats.crs import Crs
 from ..monitor import LOG_ONLY, Monitor
 from ..notes import Notes, note_crs
@@ -12,6 +14,7 @@ from ..terrain.heights import TerrainModel
 from .engine.engine import Engine, engine_for
 from .settings import EngineSettings
 from .stages.crowns import CrownStage, Segmentation
+from .stages.echo_rasters import EchoRasterStage
 from .stages.run import run_stages
 from .stages.stems import StemMap, StemStage
 from .tiling.clouds import CloudSurvey
@@ -24,6 +27,7 @@ def segment_crowns(
     output: Path | str,
     settings: SegmentationSettings = SegmentationSettings(),
     *,
+    echo_rasters: Sequence[EchoRaster] = (),
     terrain_model: TerrainModel | None = None,
     crs: Crs | None = None,
     engine: EngineSettings | Engine = EngineSettings(),
@@ -35,6 +39,7 @@ def segment_crowns(
         source: A LAS or LAZ file, a folder of them, or a .vpc.
         output: A .las or .laz file, or a .vpc for tiles.
         settings: The method, the lowest height in metres, and which points may be trees.
+        echo_rasters: Which of the 1 m rasters of Hollaus et al. 2009 the result is to have.
         terrain_model: The ground, in metres. Without it, class 2 or the ground filter gives that.
         crs: Replaces the one that the files state.
         engine: Where the jobs run.
@@ -49,9 +54,11 @@ def segment_crowns(
         survey = CloudSurvey(source, crs, running, notes)
         note_crs(notes, survey.crs)
         crowns = CrownStage(survey, settings, terrain_model, notes)
-        run_stages(survey, [crowns.heights, crowns], output, monitor)
+        rasters = EchoRasterStage(crowns, echo_rasters)
+        run_stages(survey, [crowns.heights, crowns, rasters], output, monitor)
         running.conclude(notes)
-        return crowns.result if running is engine else crowns.result.in_memory()
+        result = replace(crowns.result, echo_rasters=rasters.result)
+        return result if running is engine else result.in_memory()
 
 
 def detect_stems(

@@ -14,6 +14,7 @@ from ..features.subsets import is_predictor, needs_waveforms, settings_for
 from ..features.table import FeatureTable
 from ..monitor import Monitor
 from ..notes import Notes
+from ..reference.crown_size import CrownSize
 from ..reference.matching import MISPLACED, match_reference
 from ..reference.outcome import Matching
 from ..reference.records import MappedTrees, Reference
@@ -86,24 +87,27 @@ class SpeciesStep:
             raise FileError(self.reference.name, f"lies {away:,.0f} m from {mapped}", MISPLACED)
 
     def classify(
-        self, segmentation: Segmentation, table: FeatureTable, monitor: Monitor
+        self, segmentation: Segmentation, table: FeatureTable, size: CrownSize, monitor: Monitor
     ) -> tuple[Species, Matching | None, Training | None, Accuracy | None]:
         columns, model, matching, training = table.columns, self.model, None, None
+        rule = segmentation.crown_rule
         if self.reference:
             trees = _mapped_trees(segmentation, table)
-            matching = match_reference(trees, self.reference, self.match_settings, monitor.part(0, 0))
+            settings, found = self.match_settings, size.found_held_out
+            matching = match_reference(trees, self.reference, settings, monitor.part(0, 0), found_held_out=found)
         if matching and not model:
-            training = self._train(matching, columns, monitor.part(0, 0.8))
+            training = self._train(matching, columns, rule, monitor.part(0, 0.8))
             model = training.model
         if model:
-            species = apply_model(model, columns, monitor.part(0.8, 1), is_training_survey=self.learns)
+            applying = monitor.part(0.8, 1)
+            species = apply_model(model, columns, applying, is_training_survey=self.learns, crown_rules=[rule])
         else:
             species = cluster_species(columns | {"points": table.point_count}, Notes(monitor))
         accuracy = training.accuracy if training else _test(matching, species) if matching else None
         monitor.advance(1)
         return species, matching, training, accuracy
 
-    def _train(self, matching: Matching, columns: dict[str, np.ndarray], monitor: Monitor) -> Training:
+    def _train(self, matching: Matching, columns: dict[str, np.ndarray], rule: str, monitor: Monitor) -> Training:
         reference = matching.reference
         try:
             return train_classifier(
@@ -112,6 +116,7 @@ class SpeciesStep:
                 self.training_settings,
                 plots=None if reference.plot is None else matching.for_trees(reference.plot),
                 xy=matching.trees.top,
+                crown_rule=rule,
                 explain=self.explain,
                 monitor=monitor,
             )

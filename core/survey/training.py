@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -21,6 +22,7 @@ def train_classifier(
     plots: np.ndarray | None = None,
     xy: np.ndarray | None = None,
     height: np.ndarray | None = None,
+    crown_rule: str = "",
     explain: bool = False,
     monitor: Monitor = LOG_ONLY,
 ) -> Training:
@@ -33,6 +35,7 @@ def train_classifier(
         plots: Each tree's plot. Validation holds out whole ones.
         xy: The trees' places in metres. Without plots, blocks of these are held out.
         height: In metres, if it is not among the features.
+        crown_rule: How the trees were made, from the result of their segmentation or features. The model keeps it.
         explain: Whether the features' worth is studied too, for a report.
         monitor: Takes the log and the progress, and can cancel.
 
@@ -43,4 +46,5 @@ def train_classifier(
     height = features.get("height") if height is None else height
     # Otherwise the number of cores would change the last digits, and with them a close choice.
     with threadpool_limits(1):
-        return train(features, species, settings, plots, xy, height, explain, map_in_order, monitor)
+        training = train(features, species, settings, plots, xy, height, explain, map_in_order, monitor)
+    return replace(training, model=replace(training.model, crown_rule=crown_rule))

@@ -1,4 +1,4 @@
-"""Map species within an area, and with further sensors."""
+"""Map species within an area, with further sensors, and at another crown size."""
 
 import pytest
 from builders import real
@@ -48,3 +48,17 @@ def test_three_real_channels_give_the_features_of_three_wavelengths(run, tmp_pat
     result = run("mapspecies", **given, WAVELENGTHS="1550,1064,532", OUTPUT="memory:", REPORT=tmp_path / "report.html")
     tallest = max(result["OUTPUT"].getFeatures(), key=lambda tree: tree["height"])
     assert len({round(tallest[name]) for name in ("int_mean", "int_mean_1064", "int_mean_532")}) == 3
+
+
+def test_the_crown_rule_goes_from_the_map_through_its_table_into_a_model(run, simulated, tmp_path, feedback):
+    given = {"INPUT": simulated[1], "CRS": "EPSG:32633"}
+    usual = run("mapspecies", **given, OUTPUT=tmp_path / "usual.gpkg")
+    wide = run("mapspecies", **given, CROWN_SCALE=1.5, OUTPUT=tmp_path / "wide.csv")
+    assert wide["TREE_COUNT"] < 0.95 * usual["TREE_COUNT"]
+    model = tmp_path / "wide.fwmodel"
+    run("trainclassifier", INPUT=wide["OUTPUT"], SPECIES_FIELD="species", FOLDS=2, CLASSIFIER=3, MODEL=model)
+    assert run("mapspecies", **given, MODEL=model, OUTPUT="memory:")["TREE_COUNT"] == wide["TREE_COUNT"]
+    run("classifyspecies", INPUT=wide["OUTPUT"], MODEL=model, OUTPUT="memory:")
+    assert "Segment with" not in feedback.log
+    run("classifyspecies", INPUT=usual["OUTPUT"], MODEL=model, OUTPUT="memory:")
+    assert "Segment with METHOD=0 CROWN_SCALE=1.5" in feedback.log

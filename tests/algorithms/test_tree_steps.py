@@ -45,7 +45,7 @@ def with_geotiff_keys(path, xyz, keys):
     return path
 
 
-@pytest.mark.parametrize("method", [0, 1, 2])
+@pytest.mark.parametrize("method", range(5))
 def test_each_top_has_one_valid_crown_around_it(run, simulated, tmp_path, method):
     outputs = {
         "CROWNS": "memory:",
@@ -65,9 +65,20 @@ def test_each_top_has_one_valid_crown_around_it(run, simulated, tmp_path, method
         assert canopy.dataProvider().sample(top.geometry().asPoint(), 1)[0] > top["height"] - 0.01
     assert {crown["layer"] for crown in crowns} == {"lower", "intermediate", "upper"}
     assert result["CROWNS"].crs().authid() == canopy.crs().authid() == "EPSG:32633"
-    if method == 1:
-        shapes = [crown.geometry() for crown in crowns]
-        assert sum(shape.area() for shape in shapes) < 1.03 * QgsGeometry.unaryUnion(shapes).area()
+    if method != 2:
+        shapes = [crown.geometry() for crown in crowns if crown["layer"] == "upper"]
+        assert sum(shape.area() for shape in shapes) < 1.001 * QgsGeometry.unaryUnion(shapes).area()
+    ground = simulated[2].ground_elevation(np.array([(top["top_x"], top["top_y"]) for top in tops]))
+    assert [top["top_z"] - top["height"] for top in tops] == pytest.approx(ground, abs=0.6)
+
+
+def test_echo_rasters_are_written_at_one_metre(run, simulated, tmp_path):
+    outputs = {name: tmp_path / f"{name}.tif" for name in ("ECHO_WIDTH_RASTER", "ECHO_RATIO_RASTER")}
+    result = run("segmentcrowns", INPUT=simulated[1], CRS="EPSG:32633", OUTPUT=tmp_path / "out.laz", **outputs)
+    for name, low, high in (("ECHO_WIDTH_RASTER", 4, 7), ("ECHO_RATIO_RASTER", 0.1, 0.9)):
+        raster = gdal.Open(result[name])
+        values = raster.ReadAsArray()
+        assert raster.GetGeoTransform()[1] == 1 and low < np.median(values[values >= 0]) < high
 
 
 def test_treeless_tile_gives_empty_layers_through_the_whole_chain(run, tmp_path, feedback):

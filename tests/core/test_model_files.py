@@ -34,6 +34,11 @@ def test_stored_models_predict_what_they_did_and_survive_saving(name, tmp_path):
         assert np.c_[found.probabilities, found.novelty] == pytest.approx(np.array(EXPECTED["models"][name]), abs=1e-6)
 
 
+def test_a_model_says_how_its_trees_were_made_and_the_first_format_had_one_way():
+    assert load_model(STORED / "v2_blend.fwmodel").crown_rule == "centres CROWN_SCALE=1.5"
+    assert load_model(STORED / "v1_blend.fwmodel").crown_rule == "refined_canopy_model"
+
+
 def test_the_current_format_has_a_stored_model_of_every_kind_of_predictor():
     models = map(load_model, STORED.glob(f"v{FORMAT_VERSION}_*"))
     kinds = {type(member).__name__ for model in models for member in model.blend.members}

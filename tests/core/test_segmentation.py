@@ -15,6 +15,7 @@ from fw_species.core.survey.segment import detect_stems, segment_crowns
 from fw_species.core.survey.tiling import tiles
 
 TOPS = np.array([(8, 8, 20), (14, 9, 22), (29, 13, 26), (18, 30, 14), (31, 31, 18)])
+FROM_ABOVE = (SegmentationMethod.CANOPY_MODEL, SegmentationMethod.EDGES)
 every_method = pytest.mark.parametrize("method", list(SegmentationMethod))
 
 
@@ -141,7 +142,7 @@ def test_simulated_stand_is_found_and_cloud_trees_and_crowns_share_their_ids(sim
     hit = matched(tops_of(result), np.c_[truth.trees.xyz[:, :2] - [EAST, NORTH], truth.trees.height])
     assert hit[~truth.trees.understorey].mean() > 0.8
     assert hit.sum() > 0.7 * len(result.trees.tree_id)
-    assert (hit[truth.trees.understorey].mean() > 0.15) == (method != SegmentationMethod.CANOPY_MODEL)
+    assert (hit[truth.trees.understorey].mean() > 0.15) == (method not in FROM_ABOVE)
     assert all(np.array_equal(source[name], cloud[name]) for name in source.point_format.dimension_names)
     assert np.array_equal(np.unique(cloud.tree_id)[1:], result.trees.tree_id)
     assert np.array_equal(np.unique(result.outlines.tree), result.trees.tree_id)

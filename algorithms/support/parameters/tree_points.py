@@ -1,4 +1,4 @@
-"""The parameters that say which points may be trees, and the result that says whether to trust them."""
+"""The parameters that say which points may be trees, and how large their crowns are."""
 
 from __future__ import annotations
 
@@ -19,6 +19,11 @@ def add_building_choice(algorithm: Algorithm, optional: bool) -> None:
         QgsProcessingParameterBoolean("EXCLUDE_BUILDINGS", "Leave out buildings", usual, optional=optional),
         "Finds roofs and decks by their echo ratio. Points of class 6 are left out anyway.",
     )
+
+
+def add_crown_scale(algorithm: Algorithm, default: float | None) -> None:
+    hint = "Above 1 gives fewer, larger crowns; below 1 more, smaller ones."
+    algorithm.add_number("CROWN_SCALE", "Factor on the crown size found", default, (0.3, 5), hint)
 
 
 def add_class_choices(algorithm: Algorithm) -> None:

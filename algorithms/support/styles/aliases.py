@@ -17,6 +17,8 @@ _ALIASES = {
         "points": "Number of points",
         "top_x": "Tree top, x",
         "top_y": "Tree top, y",
+        "top_z": "Tree top, elevation",
+        "crown_rule": "How the tree was segmented",
     },
     "probability": {
         "species": "Species",

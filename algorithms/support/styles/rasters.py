@@ -1,4 +1,4 @@
-"""Colour ramps for the canopy model and the terrain."""
+"""Colour ramps for the canopy model, the terrain and the rasters of the echoes."""
 
 from __future__ import annotations
 
@@ -20,7 +20,12 @@ from ..gdal_calls import QuietGdal, gdal_options
 
 _CANOPY_COLOURS = ("#ffffe5", "#d9f0a3", "#78c679", "#238443", "#00331e")
 _TERRAIN_COLOURS = ("#3f7f6b", "#a3bf7a", "#eedd9a", "#b9854f", "#f5efe8")
-_RAMPS = {"CHM": _CANOPY_COLOURS, "OUTPUT_DTM": _TERRAIN_COLOURS}
+_ECHO_COLOURS = ("#440154", "#3b528b", "#21918c", "#5ec962", "#fde725")
+_RAMPS = {
+    "CHM": _CANOPY_COLOURS,
+    "OUTPUT_DTM": _TERRAIN_COLOURS,
+    **dict.fromkeys(("ECHO_WIDTH_RASTER", "CROSS_SECTION_RASTER", "ECHO_RATIO_RASTER"), _ECHO_COLOURS),
+}
 
 
 def style_raster(layer: QgsRasterLayer, output: str) -> None:
@@ -29,8 +34,10 @@ def style_raster(layer: QgsRasterLayer, output: str) -> None:
     lowest, highest = _value_range(layer.source())
     if not lowest <= highest:
         return
-    low = 0 if output == "CHM" else math.floor(lowest)
-    high, colours = max(math.ceil(highest), low + 1), list(map(QColor, _RAMPS[output]))
+    # A cross-section is a small part of a square metre.
+    step = 0.01 if output == "CROSS_SECTION_RASTER" else 1
+    low = 0 if output == "CHM" else step * math.floor(lowest / step)
+    high, colours = max(step * math.ceil(highest / step), low + step), list(map(QColor, _RAMPS[output]))
     shares = [place / (len(colours) - 1) for place in range(len(colours))]
     gradient = QgsGradientColorRamp(colours[0], colours[-1], False, list(map(QgsGradientStop, shares, colours))[1:-1])
     ramp, values = QgsColorRampShader(low, high, gradient), [low + share * (high - low) for share in shares]

@@ -8,13 +8,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 from qgis.core import QgsGeometry
 
+from ....core.crowns.crown_rule import RULE_FIELD
 from ....core.formats.crs import Crs
 from .layers import polygon_geometries
 from .table_outputs import class_fields
 
 if TYPE_CHECKING:
-    from ....core.features.table import FeatureTable
     from ....core.species.estimates import Species
+    from ....core.survey.features import FeatureSummary
     from ....core.survey.segment import Segmentation
 
 
@@ -35,8 +36,16 @@ def tree_columns(segmentation: Segmentation) -> dict[str, np.ndarray]:
     }
 
 
-def feature_columns(table: FeatureTable, crs: Crs) -> dict[str, np.ndarray]:
-    return {"tree_id": table.tree_id, "points": table.point_count, **_top_columns(table.top, crs), **table.columns}
+def feature_columns(features: FeatureSummary) -> dict[str, np.ndarray]:
+    table = features.table
+    about = {"tree_id": table.tree_id, "points": table.point_count, **_top_columns(table.top, features.crs)}
+    return about | rule_column(features) | table.columns
+
+
+def rule_column(features: FeatureSummary) -> dict[str, np.ndarray]:
+    """On every row, since that alone survives all formats, filters and merges."""
+    rule = features.crown_rule
+    return {RULE_FIELD: np.broadcast_to(np.array(rule), len(features.table.tree_id))} if rule else {}
 
 
 def species_columns(species: Species) -> dict[str, np.ndarray]:
@@ -51,4 +60,4 @@ def species_columns(species: Species) -> dict[str, np.ndarray]:
 
 def _top_columns(top: np.ndarray, crs: Crs) -> dict[str, np.ndarray]:
     """A crown's outline does not show its top, and a CSV has no shapes at all."""
-    return dict(zip(("top_x", "top_y"), (top[:, :2] / crs.horizontal_unit).round(3).T))
+    return dict(zip(("top_x", "top_y", "top_z"), (top / crs.to_metres).round(3).T))

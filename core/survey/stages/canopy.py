@@ -18,9 +18,9 @@ from .canopy_sample import CanopySample, locate_classes
 from .heights import HeightStage
 from .stage import LoadedTile, Stage
 
-_WIDTHS = ("echo_width", "Pulse width")
+WIDTHS = ("echo_width", "Pulse width")
 _STRENGTHS = ("cal_intensity", "echo_energy", "intensity")
-ECHO_ATTRIBUTES = (*_WIDTHS, *_STRENGTHS, "gps_time")
+ECHO_ATTRIBUTES = (*WIDTHS, *_STRENGTHS, "gps_time")
 # In metres; under the lowest tree point that can be chosen.
 _HIGHEST_GROUND = np.float32(0.19)
 
@@ -61,4 +61,4 @@ def canopy_points(tile: LoadedTile, left_out: Sequence[int], names: Sequence[str
     # A smooth terrain passes under the ground points of a ledge, which are no tree for that.
     height = np.where(heights.ground[rows], np.minimum(height, _HIGHEST_GROUND), height)
     z = height.astype(float) if tile.is_stepped else z
-    return rows, TreePoints(x, y, z, height, first_of(*_WIDTHS), first_of(*_STRENGTHS), first_of("gps_time"))
+    return rows, TreePoints(x, y, z, height, first_of(*WIDTHS), first_of(*_STRENGTHS), first_of("gps_time"))

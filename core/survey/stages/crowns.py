@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import accumulate
 from pathlib import Path
@@ -12,12 +12,12 @@ from typing import Any
 import numpy as np
 
 from ...arrays import release, take_rows
-from ...crowns.buildings import find_buildings
 from ...crowns.canopy import SPARSE, cell_for
+from ...crowns.crown_rule import rule_of
 from ...crowns.flat_faces import trees_with_flat_faces
 from ...crowns.outlines import Outlines, ring_areas
 from ...crowns.segment import segment_tile
-from ...crowns.settings import SegmentationMethod, SegmentationSettings
+from ...crowns.settings import EchoRaster, SegmentationMethod, SegmentationSettings
 from ...crowns.trees import CANOPY_LAYERS, Trees, canopy_layers
 from ...formats.cloud import Cloud, Points
 from ...formats.crs import Crs
@@ -25,19 +25,20 @@ from ...monitor import Monitor
 from ...notes import Notes
 from ...terrain.grid import Raster, grid_around
 from ...terrain.heights import TerrainModel
-from ..area import Area
 from ..engine.spill import StoredRasters, large_array, raster_values
 from ..engine.stored import Stored
 from ..tiling.clouds import CloudSurvey
 from ..tiling.copies import Additions, Stretch, for_pieces, read_stretch, stretches_by_piece
 from ..tiling.first_read import Columns
 from ..tiling.tiles import Tiling
-from .canopy import ECHO_ATTRIBUTES, CanopyStage, canopy_points
+from .canopy import ECHO_ATTRIBUTES, CanopyStage
 from .canopy_sample import raised_classes
+from .crown_trials import ScaleChooser, try_scales
 from .height_notes import check_class_choice
 from .heights import HeightStage
 from .stage import LoadedTile, TileTrees
 from .tree_checks import note_findings
+from .tree_plan import TreePlan, points_of_trees
 
 # As a share of the points' spacing.
 _FINEST_CELL = 0.7
@@ -45,7 +46,10 @@ _FINEST_CELL = 0.7
 
 @dataclass(frozen=True)
 class Segmentation:
-    """Everything in metres. `layer` names each tree's canopy layer, and `canopy_height` is in tiles."""
+    """Everything in metres. `layer` names each tree's canopy layer, and the rasters are in tiles.
+
+    `crown_rule` says in a line how the trees were made.
+    """
 
     trees: Trees
     layer: np.ndarray
@@ -53,47 +57,52 @@ class Segmentation:
     canopy_height: Sequence[Raster]
     crs: Crs
     notes: Notes
+    crown_rule: str = ""
+    echo_rasters: Mapping[EchoRaster, Sequence[Raster]] = field(default_factory=dict)
 
     def in_memory(self) -> Segmentation:
         """For use after the work folder is gone."""
-        return replace(self, canopy_height=tuple(self.canopy_height))
-
-
-@dataclass(frozen=True)
-class _Plan:
-    """`cell` and `spacing` are in metres, and the same for all tiles, so that they share a lattice."""
-
-    settings: SegmentationSettings
-    attributes: tuple[str, ...]
-    left_out: tuple[int, ...]
-    cell: float
-    spacing: float
-    area: Area | None
+        echo_rasters = {kind: tuple(tiles) for kind, tiles in self.echo_rasters.items()}
+        return replace(self, canopy_height=tuple(self.canopy_height), echo_rasters=echo_rasters)
 
 
 class CrownStage(CanopyStage):
-    """It brings the stage of `heights` that must come before it. `tree_rows` are each tile's among all trees."""
+    """It brings the stage of `heights` that must come before it. `tree_rows` are each tile's among all trees.
+
+    `choose_scale` may replace the settings' crown scale, once the files are read.
+    """
 
     title = "Segmenting"
     result: Segmentation
 
     def __init__(
-        self, survey: CloudSurvey, settings: SegmentationSettings, model: TerrainModel | None, notes: Notes
+        self,
+        survey: CloudSurvey,
+        settings: SegmentationSettings,
+        model: TerrainModel | None,
+        notes: Notes,
+        choose_scale: ScaleChooser | None = None,
     ) -> None:
         kept, dropped = settings.keep_classes, settings.drop_classes
         check_class_choice(kept, dropped)
         heights = HeightStage(survey, model, notes, kept=kept, dropped=dropped, may_be_reused=True)
         super().__init__(survey, heights, notes)
-        self._settings = settings
+        self._settings, self._choose_scale = settings, choose_scale
         if settings.method == SegmentationMethod.NORMALIZED_CUT:
             self.attributes = tuple(filter(survey.has, ECHO_ATTRIBUTES))
+        elif settings.method == SegmentationMethod.EDGES:
+            # The paper's method looks for crowns only where the echo ratio is that of foliage.
+            self._settings = replace(settings, exclude_buildings=True)
 
     def prepare(self, tiling: Tiling, monitor: Monitor) -> None:
-        super().prepare(tiling, monitor)
-        settings, sample = self._settings, self.sample
-        cell = _cell_size(settings, sample.spacing, self.notes)
-        plan = _Plan(settings, tuple(self.attributes), sample.left_out, cell, sample.spacing, self.survey.area)
-        self.work = partial(_find_trees, plan)
+        super().prepare(tiling, monitor.part(0, 0.3 if self._choose_scale else 1))
+        sample = self.sample
+        cell = _cell_size(self._settings, sample.spacing, self.notes)
+        plan = TreePlan(self._settings, tuple(self.attributes), sample.left_out, cell, sample.spacing, self.survey.area)
+        if self._choose_scale:
+            scale = self._choose_scale(partial(try_scales, tiling, self.heights, plan, monitor.part(0.3, 1)))
+            self._settings = replace(self._settings, crown_scale=scale)
+        self.work = partial(_find_trees, replace(plan, settings=self._settings))
 
     def finish(self, results: Sequence[Stored], monitor: Monitor) -> None:
         super().finish(results, monitor)
@@ -114,13 +123,14 @@ class CrownStage(CanopyStage):
         else:
             notes.warn(f"No trees of {settings.min_height:g} m or more were found, so the tree layers are empty.")
         outlines = _outlines(results, self._before, survey.engine.folder.parent)
-        self.result = Segmentation(trees, layer, outlines, StoredRasters("canopy", results), survey.crs, notes)
+        canopy = StoredRasters("canopy", results)
+        self.result = Segmentation(trees, layer, outlines, canopy, survey.crs, notes, rule_of(settings))
 
     def additions(self, tiling: Tiling, results: Sequence[Stored]) -> Additions:
         before = dict(zip(results, self._before))
         stretches = stretches_by_piece("trees", tiling, results)
         claims = {piece: [(stretch, before[stretch[0]]) for stretch in own] for piece, own in stretches.items()}
-        return Additions(("tree_id",), _ids_of_piece, claims)
+        return Additions(("tree_id",), _ids_of_piece, claims, crown_rule=rule_of(self._settings))
 
 
 def _cell_size(settings: SegmentationSettings, spacing: float, notes: Notes) -> float:
@@ -129,21 +139,19 @@ def _cell_size(settings: SegmentationSettings, spacing: float, notes: Notes) -> 
     if spacing > SPARSE:
         notes.warn("The cloud is too sparse to show small crowns; expect only the largest trees to be found.")
     if cell < _FINEST_CELL * min(spacing, cell_for(spacing)):
-        notes.doubt(
-            f"Cells of {cell:g} m are much finer than the points' spacing, so most are empty and crowns break up. "
+        # The network has cells of its own, so only the raster suffers.
+        is_harmless = settings.method == SegmentationMethod.BEST
+        tell, harm = (notes.warn, "") if is_harmless else (notes.doubt, " and crowns break up")
+        tell(
+            f"Cells of {cell:g} m are much finer than the points' spacing, so most are empty{harm}. "
             f"Leave CELL_SIZE empty, which gives {cell_for(spacing):g} m."
         )
     return cell
 
 
-def _find_trees(plan: _Plan, tile: LoadedTile, data: None) -> dict[str, Any]:
-    settings, check = plan.settings, tile.task.check
-    rows, points = canopy_points(tile, plan.left_out, plan.attributes)
-    result = {**raised_classes(tile), "trees": 0, "corners": 0, "on_roofs": 0}
-    if settings.exclude_buildings and len(rows):
-        on_roof = find_buildings(points, settings.min_height, settings.building_echo_ratio, check)
-        result["on_roofs"] = np.count_nonzero(tile.is_own[rows[on_roof]])
-        rows, points = rows[~on_roof], take_rows(points, ~on_roof)
+def _find_trees(plan: TreePlan, tile: LoadedTile, data: None) -> dict[str, Any]:
+    rows, points, on_roofs = points_of_trees(plan, tile)
+    result = {**raised_classes(tile), "trees": 0, "corners": 0, "on_roofs": on_roofs}
     if not len(rows):
         tile.trees = TileTrees(0, rows, rows, rows)
         # One blank cell, so that even a survey without any canopy has a raster.
@@ -153,7 +161,7 @@ def _find_trees(plan: _Plan, tile: LoadedTile, data: None) -> dict[str, Any]:
             result |= raster_values("canopy", Raster(place, np.full(place.shape, np.nan, np.float32)))
         return result
 
-    segments = segment_tile(points, plan.cell, plan.spacing, settings, check)
+    segments = segment_tile(points, plan.cell, plan.spacing, plan.settings, tile.task.check)
     x, y = points.x[segments.top], points.y[segments.top]
     is_own = tile.own.holds(x, y) & (plan.area.holds(x, y) if plan.area else True)
     # Number 0 is for the points of no tree.

@@ -76,6 +76,12 @@ class GivenTreeStage(Stage):
         self._sample: CanopySample | None = None
         self._wanted: dict[Tile, np.ndarray] = {}
 
+    @property
+    def crown_rule(self) -> str:
+        """Empty unless the trees are just those that one rule of ours made."""
+        rules = {cloud.crown_rule for cloud in self._survey.clouds}
+        return rules.pop() if len(rules) == 1 and self._rule.numbered == Numbered.BY_US else ""
+
     def prepare(self, tiling: Tiling, monitor: Monitor) -> None:
         # Whoever numbered the points has said which of them are trees.
         if self.heights and not self._attribute:

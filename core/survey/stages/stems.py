@@ -74,7 +74,7 @@ def _find_stems(left_out: tuple[int, ...], spacing: float, tile: LoadedTile, _: 
     if not len(rows):
         return raised_classes(tile)
     settings = SegmentationSettings(SegmentationMethod.CANOPY_MODEL)
-    tree = label_points(points, cell_for(spacing), spacing, settings, tile.task.check)[0]
+    tree = label_points(points, cell_for(spacing), spacing, settings, tile.task.check).tree
     stems = find_stems(points, tree)
     stems = take_rows(stems, tile.own.holds(points.x[stems.row], points.y[stems.row]))
     top, columns = rows[stems.row], tile.points.columns

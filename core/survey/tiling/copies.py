@@ -41,6 +41,7 @@ class Additions:
     noted: Mapping[Piece, Any]
     outdated: tuple[str, ...] = ()
     counted: str = ""
+    crown_rule: str = ""
 
 
 @dataclass(frozen=True)
@@ -122,7 +123,8 @@ def _write_copy(additions: Sequence[Additions], suffix: str, job: _Copy, task: T
             values |= added.read(noted, cloud, points)
         return _rescaled(cloud, points, like), values
 
-    with extend_cloud(like, path, names, outdated) as write:
+    crown_rule = "".join(added.crown_rule for added in additions)
+    with extend_cloud(like, path, names, outdated, crown_rule) as write:
         for done, (points, values) in enumerate(map_in_order(prepare, job.pieces, min(task.threads, 2)), 1):
             write(points, values)
             for name in filter(None, (added.counted for added in additions)):
