@@ -5,12 +5,12 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
-from reference_plots import ReferencePlot, stretched
+from reference_plots import ReferencePlot, stretched, thinned
 from scipy import ndimage
 from scipy.spatial import Delaunay
 from scipy.spatial.distance import cdist
 
-from fw_species.core.arrays import group_mean, take_rows
+from fw_species.core.arrays import group_mean
 from fw_species.core.crowns.canopy import Canopy, TreePoints, cell_for, model_canopy, point_spacing
 from fw_species.core.crowns.network_inputs import NETWORK_CELL, network_inputs
 from fw_species.core.crowns.watershed import climb
@@ -28,9 +28,8 @@ def varied(plot: ReferencePlot, rng: np.random.Generator) -> ReferencePlot:
     wider = np.exp(rng.uniform(-0.3, 0.55 if plot.data_set == "marsh" else 0.35))
     plot = stretched(plot, wider, wider * np.exp(rng.uniform(-0.2, 0.2)))
     thinning = max(1.3, _WIDEST_SPACING / plot.spacing) ** (rng.random() ** 2.5)
-    kept = rng.random(len(plot.points.x)) < thinning**-2
-    points = take_rows(plot.points, kept)
-    plot = replace(plot, true_tree=None if plot.true_tree is None else plot.true_tree[kept])
+    plot = thinned(plot, plot.spacing * thinning, rng)
+    points = plot.points
     # A box cannot be turned.
     angle = rng.uniform(0, np.pi / 2) * (plot.boxes is None)
     turn = np.array([[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]])

@@ -12,7 +12,7 @@ import numpy as np
 from harness import CHABLAIS, CHABLAIS_STEMS, FOREST, SHARED, rows_of
 from scipy.spatial import cKDTree
 
-from fw_species.core.arrays import groups_of
+from fw_species.core.arrays import groups_of, take_rows
 from fw_species.core.crowns.canopy import TreePoints, point_spacing
 from fw_species.core.crowns.segment import Segments
 from fw_species.core.crowns.settings import SegmentationMethod, SegmentationSettings
@@ -179,3 +179,10 @@ def stretched(plot: ReferencePlot, wider: float, taller: float) -> ReferencePlot
     boxes = None if plot.boxes is None else plot.boxes * wider
     stems = None if plot.stems is None else plot.stems * [wider, wider, taller]
     return replace(plot, points=points, spacing=point_spacing(points.x, points.y), boxes=boxes, stems=stems)
+
+
+def thinned(plot: ReferencePlot, spacing: float, rng: np.random.Generator) -> ReferencePlot:
+    """To points about this many metres apart."""
+    kept = rng.random(len(plot.points.x)) < (plot.spacing / spacing) ** 2
+    points, true_tree = take_rows(plot.points, kept), None if plot.true_tree is None else plot.true_tree[kept]
+    return replace(plot, points=points, spacing=point_spacing(points.x, points.y), true_tree=true_tree)

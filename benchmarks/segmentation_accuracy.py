@@ -1,26 +1,28 @@
-"""All three methods on real and simulated plots, and the default's constants chosen with each plot left out."""
+"""All methods of segmentation on real and simulated plots."""
 
 from __future__ import annotations
 
 import itertools
 import sys
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
-from unittest import mock
 
 import laspy
 import numpy as np
 from harness import CHABLAIS, CHABLAIS_STEMS, FOREST, SHARED, process, run_parts, shared_script
 from osgeo import ogr
+from reference_plots import f1_figures, reference_plots, thinned
 from scipy.optimize import linear_sum_assignment
 from scipy.spatial import cKDTree
 
 from fw_species.core.arrays import groups_of
-from fw_species.core.crowns import canopy, watershed
+from fw_species.core.crowns.canopy import cell_for
+from fw_species.core.crowns.segment import segment_tile
 from fw_species.core.crowns.settings import SegmentationMethod, SegmentationSettings
 from fw_species.core.simulation.settings import FlightSettings, ForestSettings
 from fw_species.core.simulation.simulate import simulate_forest
+from fw_species.core.species.model_file import load_model, save_model
 from fw_species.core.survey.decompose import decompose_waveforms
 from fw_species.core.survey.heights import normalize_heights
 from fw_species.core.survey.segment import detect_stems, segment_crowns
@@ -100,23 +102,33 @@ def real(folder: Path) -> None:
         print(f"method {method.value} canada_als mean", means)
 
 
-def left_out(folder: Path) -> None:
-    """The three constants that matter most, picked on six plots and scored on the seventh."""
-    plots, rows = list(real_plots(folder)), []
-    for blur, cell, reach in itertools.product((0.035, 0.041, 0.047, 0.053, 0.059), (0.6, 0.68, 0.76), (3, 4, 5)):
-        with (
-            mock.patch.multiple(canopy, _BLUR_PER_CROWN=blur, _CELL_PER_ROOT_SPACING=cell),
-            mock.patch.object(watershed, "_REACH_PER_BLUR", reach),
-        ):
-            rows.append([])
-            for plot in plots:
-                segment_crowns(plot.cloud, folder / "out.las")
-                rows[-1].append(plot.score(folder / "out.las")["f1"])
-    scores = np.array(rows)
-    held_out = [scores[np.delete(scores, plot, 1).mean(axis=1).argmax(), plot] for plot in range(len(plots))]
-    print(
-        "left out:", dict(zip((plot.name for plot in plots), held_out)), f"canada_als mean {np.mean(held_out[:-1]):.3f}"
-    )
+def sites(folder: Path) -> None:
+    """On the plots that the network learned from, and thinned. fit_crown_network.py scores it with sites left out."""
+    plots, rng = reference_plots(folder), np.random.default_rng(0)
+    cases = [(method, 0.0) for method in SegmentationMethod]
+    cases += itertools.product((SegmentationMethod.BEST, SegmentationMethod.REFINED_CANOPY_MODEL), (0.7, 1.0, 1.4))
+    for method, spacing in cases:
+        own = [thinned(plot, spacing, rng) for plot in plots] if spacing else plots
+        settings = SegmentationSettings(method)
+        counts = [
+            one.count_matches(segment_tile(one.points, cell_for(one.spacing), one.spacing, settings)) for one in own
+        ]
+        print(f"method {method.value}, spacing {spacing or 'as flown'}", f1_figures(own, np.array(counts)), flush=True)
+
+
+def released_model(folder: Path) -> None:
+    """The model of 0.2.0 on its own plots and on a new one: by Map species, and step by step on the default's trees."""
+    model = load_model(SHARED / "released/0.2.0/quatre_montagnes.fwmodel")
+    for name, source, stems in (
+        ("quatre_montagnes", FOREST / "quatre_montagnes/plots", FOREST / "quatre_montagnes/stems.csv"),
+        ("Chablais 3", CHABLAIS, CHABLAIS_STEMS),
+    ):
+        for rule in (model.crown_rule, "centres"):
+            save_model(replace(model, crown_rule=rule), folder / "model.fwmodel")
+            given = {"INPUT": source, "REFERENCE": stems, "MODEL": folder / "model.fwmodel", "CRS": "EPSG:2154"}
+            given["SPECIES_FIELD"] = "s" if source == CHABLAIS else "species"
+            results = process("mapspecies", **given, OUTPUT=folder / "map.gpkg").results
+            print(f"{name}, {rule}: {results['ACCURACY']:.3f} on {results['MATCHED_COUNT']} trees", flush=True)
 
 
 def florida(folder: Path) -> None:
@@ -172,4 +184,4 @@ def terrain(folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    run_parts(real, terrain, florida, simulated, left_out)
+    run_parts(real, sites, released_model, terrain, florida, simulated)

@@ -7,11 +7,14 @@ import sqlite3
 import threading
 from collections.abc import Mapping
 from contextlib import closing, suppress
+from dataclasses import replace
 from pathlib import Path
 
 import laspy
 import numpy as np
 from harness import FOREST, SHARED, Finished, laspy_seconds, process, run_parts, shared_script
+
+from fw_species.core import load_model, save_model
 
 CORES = os.sched_getaffinity(0)
 MODEL = SHARED / "released/0.2.0/quatre_montagnes.fwmodel"
@@ -29,13 +32,15 @@ def segmented(folder: Path, side: int) -> Finished:
     return process("segmentcrowns", INPUT=mirrored(folder, side), OUTPUT=folder / "trees.laz", **layers)
 
 
-def mapped(folder: Path, side: int) -> None:
-    cloud = mirrored(folder, side)
+def mapped(folder: Path, side: int, crown_rule: str = "centres") -> None:
+    """With the features and classifier of the released model, on trees made by this rule."""
+    cloud, model = mirrored(folder, side), folder / "model.fwmodel"
+    save_model(replace(load_model(MODEL), crown_rule=crown_rule), model)
     # laspy holds a whole cloud in memory, so a larger one is timed by its share.
     copy = laspy_seconds(mirrored(folder, 12)) * (side / 12) ** 2
-    run = process("mapspecies", INPUT=cloud, MODEL=MODEL, OUTPUT=folder / "map.gpkg")
+    run = process("mapspecies", INPUT=cloud, MODEL=model, OUTPUT=folder / "map.gpkg")
     print(
-        f"{run.results['TREE_COUNT']:,} trees: {run.seconds:.0f} s, {run.seconds / copy:.1f} x laspy's copy, "
+        f"{crown_rule}, {run.results['TREE_COUNT']:,} trees: {run.seconds:.0f} s, {run.seconds / copy:.1f} x laspy's copy, "
         f"{run.written:.0f} MB written, {run.megabytes:.0f} MB of memory",
         flush=True,
     )
@@ -43,6 +48,7 @@ def mapped(folder: Path, side: int) -> None:
 
 def whole_map(folder: Path) -> None:
     mapped(folder, 12)
+    mapped(folder, 12, load_model(MODEL).crown_rule)
 
 
 def ten_times(folder: Path) -> None:

@@ -12,12 +12,12 @@ from ..terrain.grid import Grid, spread
 from .canopy import Canopy, disc
 from .network import CrownEstimates
 
-_LEAST_CENTRALITY = 0.25
+_LEAST_CENTRALITY = 0.3
 # Centrality is smoothed by this many cells where crowns have the usual radius, and by more where they are wider.
-_USUAL_BLUR, _USUAL_RADIUS, _BLUR_POWER = 0.5, 2.0, 1.5
+_USUAL_BLUR, _USUAL_RADIUS, _BLUR_POWER = 0.35, 2.0, 1.5
 _BLURS = (0.0, 0.7, 1.4, 2.8, 5.6, 11.2)
 # In radii: centres that lie closer are one, and a peak farther than this from all is a tree that the network missed.
-_SAME_CENTRE, _MISSED_PEAK = 0.8, 3.0
+_SAME_CENTRE, _MISSED_PEAK = 0.7, 3.0
 # A cell's cost rises with each metre that it lies above a crown's top, and where it lies under this share of that.
 _COST_OF_RISING, _COST_OF_FALLING, _FALLING_FROM = 0.6, 5.0, 0.7
 _CANDIDATES, _CELLS_PER_SEARCH = 6, 3

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..arrays import group_mean
 from ..terrain.grid import spread
 from .canopy import Canopy
 
 LOWEST_SHARE = 0.4
 """Of a tree's height. Its outline leaves out what lies lower, which is as often undergrowth as its own branches."""
 
-_SMOOTHINGS = 2
 _LEAST_SHOWN = 0.5
 
 
@@ -31,9 +31,17 @@ def visible_crowns(
     top_cell = canopy.cell_of[top]
     shows = _shows(seen.ravel(), tree, canopy.cell_of, top_cell)
     seen[is_beyond | (canopy.height < LOWEST_SHARE * tree_height[seen]) | ~shows[seen]] = 0
+    _smooth(seen)
+    # A lower tree whose top has come into the open gets the free cells that hold its points.
+    is_uncovered = ~shows & (seen.ravel()[top_cell] == 0)
+    is_uncovered[0] = False
+    lower = np.zeros_like(seen)
+    lower.ravel()[canopy.cell_of[is_uncovered[tree]]] = tree[is_uncovered[tree]]
+    seen = np.where(seen > 0, seen, spread(lower, np.ones((3, 3), bool)))
     seen[[0, -1]] = seen[:, [0, -1]] = 0
-    for _ in range(_SMOOTHINGS):
-        _smooth(seen)
+    _smooth(seen)
+    shows |= is_uncovered
+    _join_tops_to_crowns(seen, np.flatnonzero(shows & (seen.ravel()[top_cell] != np.arange(len(top)))), top_cell)
     # The tallest come last, and so win a cell that two tops want.
     shown = np.flatnonzero(shows)
     shown = shown[np.argsort(tree_height[shown], kind="stable")]
@@ -50,6 +58,21 @@ def _shows(seen: np.ndarray, tree: np.ndarray, cell_of: np.ndarray, top_cell: np
     shows = in_the_open | (seen[top_cell] == np.arange(size))
     shows[0] = False
     return shows
+
+
+def _join_tops_to_crowns(seen: np.ndarray, trees: np.ndarray, top_cell: np.ndarray) -> None:
+    """A top can lie beyond its crown's rim. It gets the free cells on the way to the crown's middle."""
+    label, width = seen.ravel(), seen.shape[1]
+    cells = np.flatnonzero(np.isin(label, trees))
+    trees, owner = np.unique(label[cells], return_inverse=True)
+    share = np.linspace(0, 1, 40)[:, None]
+    row, column = (
+        np.rint(start + share * (group_mean(owner, places, len(trees)) - start)).astype(np.int64)
+        for start, places in zip(np.divmod(top_cell[trees], width), np.divmod(cells, width))
+    )
+    # The second cell of each step keeps the way in one piece where it runs diagonally.
+    for way in (row * width + column, row[1:] * width + column[:-1]):
+        label[way] = np.where(label[way] == 0, trees, label[way])
 
 
 def _smooth(seen: np.ndarray) -> None:

@@ -15,6 +15,7 @@ from ...arrays import release, take_rows
 from ...crowns.canopy import SPARSE, cell_for
 from ...crowns.crown_rule import rule_of
 from ...crowns.flat_faces import trees_with_flat_faces
+from ...crowns.network_inputs import NETWORK_CELL
 from ...crowns.outlines import Outlines, ring_areas
 from ...crowns.segment import segment_tile
 from ...crowns.settings import EchoRaster, SegmentationMethod, SegmentationSettings
@@ -42,6 +43,8 @@ from .tree_plan import TreePlan, points_of_trees
 
 # As a share of the points' spacing.
 _FINEST_CELL = 0.7
+# In metres.
+_NEARLY_THE_SAME = 0.06
 
 
 @dataclass(frozen=True)
@@ -134,7 +137,11 @@ class CrownStage(CanopyStage):
 
 
 def _cell_size(settings: SegmentationSettings, spacing: float, notes: Notes) -> float:
-    cell = settings.cell_size or cell_for(spacing)
+    usual = cell_for(spacing)
+    if settings.method == SegmentationMethod.BEST and abs(usual - NETWORK_CELL) < _NEARLY_THE_SAME:
+        # The network's own canopy model then serves, which saves making a second.
+        usual = NETWORK_CELL
+    cell = settings.cell_size or usual
     notes.say(f"Points lie about {spacing:.2f} m apart; the canopy model has {cell:g} m cells.")
     if spacing > SPARSE:
         notes.warn("The cloud is too sparse to show small crowns; expect only the largest trees to be found.")
@@ -144,7 +151,7 @@ def _cell_size(settings: SegmentationSettings, spacing: float, notes: Notes) -> 
         tell, harm = (notes.warn, "") if is_harmless else (notes.doubt, " and crowns break up")
         tell(
             f"Cells of {cell:g} m are much finer than the points' spacing, so most are empty{harm}. "
-            f"Leave CELL_SIZE empty, which gives {cell_for(spacing):g} m."
+            f"Leave CELL_SIZE empty, which gives {usual:g} m."
         )
     return cell
 
