@@ -11,13 +11,16 @@ from scipy.spatial import cKDTree
 from ..terrain.grid import Grid, spread
 from .canopy import Canopy, disc
 from .network import CrownEstimates
+from .watershed import lowest_between
 
 _LEAST_CENTRALITY = 0.3
 # Centrality is smoothed by this many cells where crowns have the usual radius, and by more where they are wider.
 _USUAL_BLUR, _USUAL_RADIUS, _BLUR_POWER = 0.35, 2.0, 1.5
 _BLURS = (0.0, 0.7, 1.4, 2.8, 5.6, 11.2)
 # In radii: centres that lie closer are one, and a peak farther than this from all is a tree that the network missed.
-_SAME_CENTRE, _MISSED_PEAK = 0.7, 3.0
+_SAME_CENTRE, _MISSED_PEAK, _MISSED_TIP = 0.7, 3.0, 1.1
+_DEEP_GAP = 2.0
+"""In metres."""
 # A cell's cost rises with each metre that it lies above a crown's top, and where it lies under this share of that.
 _COST_OF_RISING, _COST_OF_FALLING, _FALLING_FROM = 0.6, 5.0, 0.7
 _CANDIDATES, _CELLS_PER_SEARCH = 6, 3
@@ -64,8 +67,12 @@ def _find_centres(
     peaks = np.flatnonzero(_is_peak(np.where(is_crown, surface, -np.inf)) & is_crown)
     if len(centres) and len(peaks):
         distance, near = _nearest(_places(grid, centres), _places(grid, peaks))
-        in_radii = (distance / radius.ravel()[centres][near]).min(axis=1)
-        peaks = peaks[in_radii > _MISSED_PEAK * min(crown_scale, 1) ** 2]
+        in_radii = distance / radius.ravel()[centres][near]
+        nearest = centres[near[np.arange(len(peaks)), in_radii.argmin(axis=1)]]
+        # A tip that a deep gap parts from the nearest centre needs less distance to be a tree.
+        gap = canopy.height.ravel()[peaks] - lowest_between(canopy.height, peaks, nearest)
+        least = np.where(gap > _DEEP_GAP, _MISSED_TIP, _MISSED_PEAK) * min(crown_scale, 1) ** 2
+        peaks = peaks[in_radii.min(axis=1) > least]
     return np.r_[centres, _strongest(grid, np.setdiff1d(peaks, centres), surface, radius)]
 
 

@@ -62,7 +62,7 @@ def _join_close_peaks(canopy: Canopy, blur: np.ndarray, surface: np.ndarray, pea
     first, second = cKDTree(xy).query_pairs(reach.max(), output_type="ndarray").T
     lower = np.where(level[first] < level[second], first, second)
     higher, distance = first + second - lower, np.linalg.norm(xy[first] - xy[second], axis=1)
-    saddle = _lowest_between(surface, peaks[lower], peaks[higher])
+    saddle = lowest_between(surface, peaks[lower], peaks[higher])
     close = np.flatnonzero((distance < reach[lower]) & (level[lower] - saddle < _DEEPEST_DIP))
     nearest = highest_in_groups(lower[close], -distance[close], len(peaks))
     joined = np.flatnonzero(nearest >= 0)
@@ -81,7 +81,7 @@ def _flat_tops(canopy: Canopy, surface: np.ndarray, peaks: np.ndarray) -> np.nda
     return np.where((stretch > 0) & (level[highest] - level < _FLAT_RELIEF), highest, np.arange(len(peaks)))
 
 
-def _lowest_between(surface: np.ndarray, start: np.ndarray, end: np.ndarray) -> np.ndarray:
+def lowest_between(surface: np.ndarray, start: np.ndarray, end: np.ndarray) -> np.ndarray:
     share = np.linspace(0, 1, 9)[:, None]
     row, column = (
         np.rint(a + share * (b - a)).astype(np.int64)

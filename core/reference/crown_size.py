@@ -23,7 +23,8 @@ TRIAL_SCALES = (1.0, 0.5, 0.7, 1.5, 2.2)
 _FEWEST_STEMS = 20
 _FEWEST_PLOTS, _MOST_FOLDS, _STRIPS = 3, 10, 4
 _LEAST_GAIN = 0.02
-"""In F1."""
+"""In F1. A gain must also be twice its standard error."""
+_RESAMPLINGS = 200
 # With more false trees than this at the best size, the reference is a sample of the trees, which says nothing of size.
 _MOST_FALSE = 0.3
 _SAME_AREA = 2.0
@@ -67,7 +68,7 @@ def choose_crown_size(
     held_out = chosen, np.arange(len(rows))
     before, after = _f1(fits[0], false[0]), _f1(fits[held_out], false[held_out])
     checked = f"Checked the crown size against {len(rows):,} trees of the reference"
-    if best == 0 or after < before + _LEAST_GAIN:
+    if best == 0 or after - before < max(_LEAST_GAIN, 2 * _error_of_gain(fits, false, chosen)):
         notes.say(f"{checked}: no other CROWN_SCALE is clearly better than 1, which gives an F1 of {before:.2f}.")
         return CrownSize()
     notes.say(
@@ -116,6 +117,13 @@ def _false_trees_beside(matching: Matching, rows: np.ndarray) -> np.ndarray:
 def _f1(fits: np.ndarray, false: np.ndarray) -> np.ndarray:
     found = fits.sum(axis=-1)
     return 2 * found / (fits.shape[-1] + found + false.sum(axis=-1))
+
+
+def _error_of_gain(fits: np.ndarray, false: np.ndarray, chosen: np.ndarray) -> float:
+    """The standard error of what the `chosen` scale of each stem adds to the F1, from resampling the stems."""
+    drawn = np.random.default_rng(0).integers(len(chosen), size=(_RESAMPLINGS, len(chosen)))
+    gain = _f1(fits[chosen[drawn], drawn], false[chosen[drawn], drawn]) - _f1(fits[0, drawn], false[0, drawn])
+    return float(gain.std())
 
 
 def _folds(matching: Matching, rows: np.ndarray) -> np.ndarray:

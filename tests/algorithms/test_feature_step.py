@@ -41,6 +41,8 @@ def test_every_column_is_in_the_catalogue_and_own_crowns_keep_their_fields(measu
         "points",
         "top_x",
         "top_y",
+        "top_z",
+        "crown_rule",
         "layer",
         "crown_area",
     ]

@@ -38,8 +38,8 @@ def points_of(cloud):
 
 
 def oak_beside_firs():
-    """An open-grown crown of seven lobes and 13 m, and 16 firs that stand 2.6 m apart."""
-    firs = [(x, y, 13 + (x + y) % 2) for x in np.arange(30, 40, 2.6) for y in np.arange(16, 26, 2.6)]
+    """An open-grown crown of seven lobes and 13 m, and a stand of 102 firs that are 2.6 m apart."""
+    firs = [(x, y, 13 + (x + y) % 2) for x in np.arange(30, 44, 2.6) for y in np.arange(1.5, 44, 2.6)]
     xyz = cone_forest(firs, size=45, steepness=6)[0]
     for angle, out in [(0, 0), *((step * np.pi / 3, 4) for step in range(6))]:
         middle = [EAST + 12 + out * np.cos(angle), NORTH + 20 + out * np.sin(angle)]
@@ -52,7 +52,7 @@ def test_a_lobed_oak_is_one_tree_while_the_firs_beside_it_stay_apart(segment):
     trees = segment(oak_beside_firs()).trees
     is_oak = trees.top[:, 0] < EAST + 22
     assert trees.crown_area[is_oak] == pytest.approx([130], rel=0.15)
-    assert np.count_nonzero(~is_oak) == pytest.approx(16, abs=1)
+    assert np.count_nonzero(~is_oak) == pytest.approx(102, abs=4)
 
 
 def test_real_willows_are_not_cut_to_pieces(tmp_path):

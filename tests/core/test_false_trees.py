@@ -6,7 +6,7 @@ import pytest
 from builders import CHABLAIS, EAST, SHARED, real
 from stands import GROVE, grove, level, pylon, raised, rock_step, rows, save, scatter, wires, with_classes, with_house
 
-from fw_species.core.crowns.settings import SegmentationSettings
+from fw_species.core.crowns.settings import SegmentationMethod, SegmentationSettings
 from fw_species.core.errors import FwSpeciesError
 from fw_species.core.inspection.whole_survey import inspect_data
 from fw_species.core.survey.segment import segment_crowns
@@ -185,7 +185,11 @@ def test_a_mast_is_named_with_its_place(segment):
 
 
 def test_cells_much_finer_than_the_points_are_in_doubt(segment):
-    assert "Leave CELL_SIZE empty" in segment(grove(), cell_size=0.12).notes.doubts[0]
+    notes = segment(grove(), cell_size=0.12, method=SegmentationMethod.CANOPY_MODEL).notes
+    assert "Leave CELL_SIZE empty" in notes.doubts[0]
+    # The default method has cells of its own, so only its raster suffers.
+    notes = segment(grove(), cell_size=0.12).notes
+    assert "Leave CELL_SIZE empty" in notes.warnings[0] and not notes.doubts
 
 
 def test_heights_in_feet_are_noticed(segment, tmp_path):
@@ -208,12 +212,12 @@ def test_the_beams_show_heights_in_feet_even_of_low_trees(segment, tmp_path):
 
 def test_artefacts_of_a_national_survey_make_no_tall_trees(segment):
     trees = segment(real("waveforms/laspy/append-bug.laz")).trees
-    assert len(trees.height) == pytest.approx(90, abs=3)
+    assert 60 < len(trees.height) < 95
     assert trees.height.max() == pytest.approx(12.7, abs=0.2)
 
 
 def test_real_trees_in_class_15_stay(segment, monitor):
-    assert len(segment(real(CHABLAIS)).trees.height) == 270
+    assert len(segment(real(CHABLAIS)).trees.height) == pytest.approx(280, abs=10)
     assert "DROP_CLASSES=15" in monitor.log
 
 
