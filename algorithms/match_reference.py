@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from qgis.core import QgsProcessingOutputString, QgsProcessingParameterBoolean
 
+from ..core.crowns.crown_rule import RULE_FIELD
 from ..core.errors import FileError
 from ..core.features.catalogue import describe
 from ..core.formats.crs import Crs
@@ -137,7 +138,8 @@ def _write_labelled(run: Run, table: Table, reference: FieldReference, matching:
     run.results["LABEL_FIELD"], own = "" if reference.species is None else label, own_fields(table, ours)
     taken = {field.name() for field in own.values()}
     # A field measurement must never pass for a feature.
-    taken |= {*ours, *RESERVED, *filter(describe, source.names), "probability", "held_out", "top_x", "top_y"}
+    taken |= {*ours, *RESERVED, *filter(describe, source.names), "probability", "held_out"}
+    taken |= {"top_x", "top_y", "top_z", RULE_FIELD}
     places = [at for at, name in enumerate(source.names) if at != reference.species or name.lower() != "species"]
     joined, records = renamed_fields(source, places, taken, "ref_"), [values for _, values in source.rows()]
     run.results["PLOT_FIELD"] = joined[reference.plot].name() if reference.plot in joined else ""

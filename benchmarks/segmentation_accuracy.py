@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import shutil
 import sys
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -10,7 +11,7 @@ from pathlib import Path
 
 import laspy
 import numpy as np
-from harness import CHABLAIS, CHABLAIS_STEMS, FOREST, SHARED, process, run_parts, shared_script
+from harness import CHABLAIS, CHABLAIS_STEMS, FOREST, SHARED, process, rows_of, run_parts, shared_script
 from osgeo import ogr
 from reference_plots import f1_figures, reference_plots, thinned
 from scipy.optimize import linear_sum_assignment
@@ -116,19 +117,30 @@ def sites(folder: Path) -> None:
         print(f"method {method.value}, spacing {spacing or 'as flown'}", f1_figures(own, np.array(counts)), flush=True)
 
 
-def released_model(folder: Path) -> None:
-    """The model of 0.2.0 on its own plots and on a new one: by Map species, and step by step on the default's trees."""
-    model = load_model(SHARED / "released/0.2.0/quatre_montagnes.fwmodel")
-    for name, source, stems in (
-        ("quatre_montagnes", FOREST / "quatre_montagnes/plots", FOREST / "quatre_montagnes/stems.csv"),
-        ("Chablais 3", CHABLAIS, CHABLAIS_STEMS),
-    ):
-        for rule in (model.crown_rule, "centres"):
-            save_model(replace(model, crown_rule=rule), folder / "model.fwmodel")
-            given = {"INPUT": source, "REFERENCE": stems, "MODEL": folder / "model.fwmodel", "CRS": "EPSG:2154"}
-            given["SPECIES_FIELD"] = "s" if source == CHABLAIS else "species"
-            results = process("mapspecies", **given, OUTPUT=folder / "map.gpkg").results
-            print(f"{name}, {rule}: {results['ACCURACY']:.3f} on {results['MATCHED_COUNT']} trees", flush=True)
+def older_model(folder: Path) -> None:
+    """What a model of 0.2.0's trees loses on new plots if it is given the default's, as single steps may do."""
+    source, model = FOREST / "quatre_montagnes", folder / "model.fwmodel"
+    stems = rows_of(source / "stems.csv")
+    clusters = sorted({stem["cluster"] for stem in stems})
+    halves = []
+    for half in (0, 1):
+        own, plots = [stem for stem in stems if stem["cluster"] in clusters[half::2]], folder / f"half_{half}"
+        plots.mkdir()
+        for name in {stem["plot"] for stem in own}:
+            shutil.copy(source / "plots" / f"{name}.laz", plots)
+        table = plots.with_suffix(".csv")
+        table.write_text("\n".join(",".join(row) for row in [own[0].keys(), *(stem.values() for stem in own)]))
+        halves.append({"INPUT": plots, "REFERENCE": table, "SPECIES_FIELD": "species", "CRS": "EPSG:2154"})
+    for known, new in (halves, halves[::-1]):
+        # A model that states the old rule makes Map species write a table of such trees, with their field species.
+        table = folder / "trees.gpkg"
+        process("mapspecies", **known, MODEL=SHARED / "released/0.2.0/quatre_montagnes.fwmodel", OUTPUT=table)
+        process("trainclassifier", INPUT=table, SPECIES_FIELD="ref_species", MODEL=model)
+        trained = load_model(model)
+        for rule in (trained.crown_rule, "centres"):
+            save_model(replace(trained, crown_rule=rule), model)
+            results = process("mapspecies", **new, MODEL=model, OUTPUT=folder / "map.gpkg").results
+            print(f"{new['INPUT'].name}, {rule}: {results['ACCURACY']:.3f} on {results['MATCHED_COUNT']}", flush=True)
 
 
 def florida(folder: Path) -> None:
@@ -184,4 +196,4 @@ def terrain(folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    run_parts(real, sites, released_model, terrain, florida, simulated)
+    run_parts(real, sites, older_model, terrain, florida, simulated)

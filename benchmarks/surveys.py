@@ -40,8 +40,8 @@ def mapped(folder: Path, side: int, crown_rule: str = "centres") -> None:
     copy = laspy_seconds(mirrored(folder, 12)) * (side / 12) ** 2
     run = process("mapspecies", INPUT=cloud, MODEL=model, OUTPUT=folder / "map.gpkg")
     print(
-        f"{crown_rule}, {run.results['TREE_COUNT']:,} trees: {run.seconds:.0f} s, {run.seconds / copy:.1f} x laspy's copy, "
-        f"{run.written:.0f} MB written, {run.megabytes:.0f} MB of memory",
+        f"{crown_rule}, {run.results['TREE_COUNT']:,} trees: {run.seconds:.0f} s, "
+        f"{run.seconds / copy:.1f} x laspy's copy, {run.written:.0f} MB written, {run.megabytes:.0f} MB of memory",
         flush=True,
     )
 

@@ -27,7 +27,7 @@ def visible_crowns(
     for _ in range(2):
         seen = np.where(known, seen, spread(seen * known, np.ones((3, 3), bool)))
         known = seen > 0
-    seen[canopy.height < min_height] = 0
+    seen[(canopy.height < min_height) | ~canopy.covered] = 0
     top_cell = canopy.cell_of[top]
     shows = _shows(seen.ravel(), tree, canopy.cell_of, top_cell)
     seen[is_beyond | (canopy.height < LOWEST_SHARE * tree_height[seen]) | ~shows[seen]] = 0

@@ -262,7 +262,9 @@ def test_the_shipped_model_and_mapspecies_agree_on_chablais(run):
     temporary = {"trainclassifier:Model": "TEMPORARY_OUTPUT", output: "memory:"}
     by_model = run(model, SPECIES_FIELD="s", **given, **temporary)[output]
     at_once = run("mapspecies", SPECIES_FIELD="s", CLASSIFIER=QDA, OUTPUT="memory:", **given)
-    assert column(by_model, "species") == column(at_once["OUTPUT"], "species")
+    # Two tiles can both claim a point on their seam, while a written cloud gives it to one.
+    in_steps, in_one = (np.array(column(layer, "species")) for layer in (by_model, at_once["OUTPUT"]))
+    assert np.mean(in_steps == in_one) > 0.99
     assert at_once["MATCHED_COUNT"] > 70 and at_once["ACCURACY"] > at_once["MAJORITY_RATE"] + 0.1
 
 

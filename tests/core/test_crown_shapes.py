@@ -185,3 +185,9 @@ def test_a_raster_that_the_cloud_cannot_give_is_refused_before_the_work(tmp_path
     with pytest.raises(FileError, match=r"a\.las.* has no cross_section.*Calibrate intensity"):
         segment_crowns(source, tmp_path / "out.las", echo_rasters=[EchoRaster.CROSS_SECTION])
     assert not (tmp_path / "out.las").exists()
+
+
+def test_an_outline_ends_where_the_points_do(segment):
+    xyz = cone_forest([(20, 20, 24)], density=40)[0]
+    result = segment(xyz[xyz[:, 0] < EAST + 20.8])
+    assert result.outlines.xy[:, 0].max() == pytest.approx(EAST + 20.8, abs=0.3)

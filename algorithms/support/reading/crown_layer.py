@@ -21,7 +21,7 @@ from .polygons import ring_reader
 if TYPE_CHECKING:
     from ....core.survey.tree_clouds import CrownPolygons
 
-_OWN_FIELDS = ("tree_id", "height", "points", "top_x", "top_y")
+_OWN_FIELDS = ("tree_id", "height", "points", "top_x", "top_y", "top_z")
 
 
 class _Rings(Sequence[Rings]):
