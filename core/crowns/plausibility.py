@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..terrain.grid import Raster
 from ..terrain.ground_checks import GIVE_DTM, MANY_BLIND, WITHOUT_GROUND
 from ..terrain.height_unit import FOOT
 from .trees import Trees
@@ -28,6 +29,8 @@ _LEAST_HITS = 0.15
 # From this share of the trees on, the whole map is in doubt.
 _MANY = 0.05
 _BLIND_STAND = 50
+# In metres from a top, and as a share of the trees.
+_NARROW_CUT, _ALL_CUT_OUT = 2.0, 0.8
 
 
 @dataclass(frozen=True)
@@ -41,6 +44,7 @@ class Evidence:
     is_roof: np.ndarray
     is_blind: np.ndarray
     at_cliff: np.ndarray
+    is_cut_out: np.ndarray
     spacing: float
     covered: float
     height_unit: float
@@ -58,10 +62,19 @@ class Finding:
     example: int | None = None
 
 
+def cut_out_trees(canopy_height: Raster, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """For each top, whether the points end close to it on most sides, as in a column cut from a cloud."""
+    steps = _NARROW_CUT * np.array([(1, 0), (-1, 0), (0, 1), (0, -1)])
+    return np.sum([np.isnan(canopy_height.at(x + east, y + north)) for east, north in steps], axis=0) >= 2
+
+
 def check_trees(trees: Trees, evidence: Evidence) -> Iterator[Finding]:
     if not len(trees.height):
         return
     slenderness = trees.height / (2 * np.sqrt(np.maximum(trees.crown_area, 0.5) / np.pi))
+    if evidence.is_cut_out.mean() > _ALL_CUT_OUT:
+        # The width of such crowns is that of the cut.
+        slenderness[:] = np.nan
     is_upper = trees.height >= 0.6 * np.quantile(trees.height, 0.9)
     yield from _ground(trees, evidence)
     wrong_unit = _height_unit(trees.height[is_upper], slenderness[is_upper], evidence)
@@ -87,7 +100,8 @@ def _height_unit(height: np.ndarray, slenderness: np.ndarray, evidence: Evidence
         )
         in_feet = in_feet or usual > _TALLEST_STAND
         in_metres = evidence.height_unit < 1 and usual < _LOW_STAND and slender < _SQUAT
-        reason = f"Trees of {usual:.0f} m that are {slender:.1f} times as tall as their crowns are wide are implausible"
+        shape = f" that are {slender:.1f} times as tall as their crowns are wide" if np.isfinite(slender) else ""
+        reason = f"Trees of {usual:.0f} m{shape} are implausible"
     if in_feet:
         remedy = "If so, set CRS with heights in feet, by adding +6360 to its code, as in EPSG:26910+6360"
         return Finding(f"{reason}: heights seem to be in feet, but were read as metres", remedy, True)

@@ -192,6 +192,10 @@ def test_cells_much_finer_than_the_points_are_in_doubt(segment):
     assert "Leave CELL_SIZE empty" in notes.warnings[0] and not notes.doubts
 
 
+def test_tall_trees_cut_out_as_narrow_columns_are_not_taken_for_feet(segment):
+    assert not segment(real("forest/olympic/plot_36.laz")).notes.doubts
+
+
 def test_heights_in_feet_are_noticed(segment, tmp_path):
     las = laspy.read(real(CHABLAIS))
     las.z = las.z / FOOT

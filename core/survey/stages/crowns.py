@@ -17,6 +17,7 @@ from ...crowns.crown_rule import rule_of
 from ...crowns.flat_faces import trees_with_flat_faces
 from ...crowns.network_inputs import NETWORK_CELL
 from ...crowns.outlines import Outlines, ring_areas
+from ...crowns.plausibility import cut_out_trees
 from ...crowns.segment import segment_tile
 from ...crowns.settings import EchoRaster, SegmentationMethod, SegmentationSettings
 from ...crowns.trees import CANOPY_LAYERS, Trees, canopy_layers
@@ -196,6 +197,7 @@ def _find_trees(plan: TreePlan, tile: LoadedTile, data: None) -> dict[str, Any]:
         "crown_area": ring_areas(rings, len(top) + 1)[1:],
         "is_blind": heights.blind[rows[top]],
         "at_cliff": heights.at_cliff[rows[top]],
+        "is_cut_out": cut_out_trees(segments.canopy_height, points.x[top], points.y[top]),
         "is_roof": trees_with_flat_faces(points, segments.tree, plan.spacing)[is_own],
         "corners": len(rings.tree),
         "corner_tree": rings.tree.astype(np.uint32),

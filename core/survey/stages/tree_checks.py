@@ -29,6 +29,7 @@ def note_findings(
     """`tiles` are the results of those that hold points."""
     evidence = Evidence(
         **{name: np.concatenate([tile[name] for tile in tiles]) for name in ("is_roof", "is_blind", "at_cliff")},
+        is_cut_out=np.concatenate([tile["is_cut_out"] for tile in tiles]),
         spacing=spacing,
         covered=sum(tile["covered"] for tile in tiles),
         height_unit=float(survey.crs.to_metres[2]),
