@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
@@ -111,12 +112,17 @@ def smooth_surface(canopy: Canopy, blur: np.ndarray) -> np.ndarray:
     """The canopy as an elevation, since heights above sloping ground shift every top downhill."""
     level = np.log(blur / np.float32(_LEAST_BLUR)) / np.float32(np.log(_BLUR_STEP))
     surface = ndimage.uniform_filter(canopy.ground - canopy.ground.mean(), 5)
-    for step in range(int(level.min()), int(np.ceil(level.max())) + 1):
-        share = np.maximum(1 - np.abs(level - step), 0)
-        surface += share * ndimage.gaussian_filter(
-            canopy.height, _LEAST_BLUR * _BLUR_STEP**step / canopy.grid.cell, truncate=3.5
-        )
+    add_blurred(surface, canopy.height, level, lambda step: _LEAST_BLUR * _BLUR_STEP**step / canopy.grid.cell, 3.5)
     return surface
+
+
+def add_blurred(
+    total: np.ndarray, values: np.ndarray, level: np.ndarray, blur_at: Callable[[int], float], truncate: float
+) -> None:
+    """Blurs each cell by its own `level`, as a mix of the two whole steps around it. `blur_at` a step is in cells."""
+    for step in range(int(level.min()), int(np.ceil(level.max())) + 1):
+        share = np.maximum(1 - np.abs(level - step), 0).astype(np.float32)
+        total += share * ndimage.gaussian_filter(values, blur_at(step), truncate=truncate)
 
 
 def disc(radius: float) -> np.ndarray:

@@ -9,7 +9,7 @@ from scipy import ndimage
 from scipy.spatial import cKDTree
 
 from ..terrain.grid import Grid, spread
-from .canopy import Canopy, disc
+from .canopy import Canopy, add_blurred, disc
 from .network import CrownEstimates
 from .watershed import lowest_between
 
@@ -82,9 +82,7 @@ def _smoothed_by_size(centrality: np.ndarray, radius: np.ndarray) -> np.ndarray:
     usual = np.exp(ndimage.gaussian_filter(np.log(radius) * weight, 2) / ndimage.gaussian_filter(weight, 2))
     level = np.interp(_USUAL_BLUR * (usual / _USUAL_RADIUS) ** _BLUR_POWER, _BLURS, range(len(_BLURS)))
     smoothed = np.zeros_like(centrality)
-    for step in range(int(level.min()), int(np.ceil(level.max())) + 1):
-        share = np.maximum(1 - np.abs(level - step), 0).astype(np.float32)
-        smoothed += share * ndimage.gaussian_filter(centrality, _BLURS[step], truncate=3)
+    add_blurred(smoothed, centrality, level, lambda step: _BLURS[step], 3)
     return smoothed
 
 

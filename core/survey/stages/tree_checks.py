@@ -16,6 +16,7 @@ from ..tiling.clouds import CloudSurvey
 from .height_notes import place_name
 
 _POINTS_TO_JUDGE = 100_000
+_OF_EACH_TREE = ("is_roof", "is_blind", "at_cliff", "is_cut_out")
 
 
 def note_findings(
@@ -28,8 +29,7 @@ def note_findings(
 ) -> None:
     """`tiles` are the results of those that hold points."""
     evidence = Evidence(
-        **{name: np.concatenate([tile[name] for tile in tiles]) for name in ("is_roof", "is_blind", "at_cliff")},
-        is_cut_out=np.concatenate([tile["is_cut_out"] for tile in tiles]),
+        **{name: np.concatenate([tile[name] for tile in tiles]) for name in _OF_EACH_TREE},
         spacing=spacing,
         covered=sum(tile["covered"] for tile in tiles),
         height_unit=float(survey.crs.to_metres[2]),
