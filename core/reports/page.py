@@ -18,6 +18,27 @@ th:first-child, td:first-child, .words th, .words td { text-align: left }
 div { overflow-x: auto }
 img { max-width: 100% }
 .warning { background: #fff4d6; border-left: 4px solid #e69f00; padding: .4em .8em }
+.verdict { background: #eef5fa; border: 2px solid #0072b2; border-radius: 6px; padding: .2em 1.1em; margin: 1em 0 }
+.verdict.doubtful { background: #fffaf0; border-color: #d55e00 }
+.verdict h2 { border: none; margin: .6em 0 .3em; font-size: 1.25em }
+.verdict p, .verdict ul { margin: .5em 0 }
+details { border-top: 1px solid #ccc; padding: .5em 0 }
+summary { cursor: pointer; font-size: 1.15em; font-weight: bold }
+@media print {
+  details::details-content { content-visibility: visible }
+  div { overflow-x: visible }
+  img, tr, .verdict { break-inside: avoid }
+  h2, h3, summary { break-after: avoid }
+}
+"""
+# Only newer browsers let a style sheet unfold a section.
+_UNFOLD_TO_PRINT = """
+let shut = [];
+addEventListener("beforeprint", () => {
+  shut = [...shut, ...document.querySelectorAll("details:not([open])")];
+  shut.forEach(part => part.open = true);
+});
+addEventListener("afterprint", () => shut.splice(0).forEach(part => part.open = false));
 """
 
 
@@ -27,6 +48,8 @@ def write_page(path: Path, title: str, subject: str, sections: Iterable[str]) ->
         f'charset="utf-8"><title>{escape(title)}</title><style>{_STYLE}</style></head>'
     )
     body = "\n".join([f"<h1>{escape(title)}</h1>", f"<p>{escape(subject)}</p>", *sections])
+    if "<details>" in body:
+        body += f"\n<script id='unfold'>{_UNFOLD_TO_PRINT}</script>"
     with staged(path) as draft:
         draft.write_text(f"{head}\n<body>\n{body}\n</body></html>\n", "utf-8", "replace")
 
@@ -37,6 +60,22 @@ def section(title: str, notes: Notes, *parts: str) -> str:
 
 def subsection(title: str, explanation: str, *parts: str) -> str:
     return "\n".join([f"<h3>{escape(title)}</h3>", paragraph(explanation), *parts])
+
+
+def folded(title: str, *parts: str) -> str:
+    """Shows only its title until it is clicked or printed."""
+    return "\n".join([f"<details><summary>{escape(title)}</summary>", *parts, "</details>"])
+
+
+def verdict(headline: str, *parts: str, doubtful: bool = False) -> str:
+    """A box for the top of a page; its frame is red if the result is `doubtful`."""
+    style = "verdict doubtful" if doubtful else "verdict"
+    return "\n".join([f'<section class="{style}">', heading(headline), *parts, "</section>"])
+
+
+def labelled(label: str, text: str) -> str:
+    """A paragraph that starts in bold."""
+    return f"<p><b>{escape(label)}</b> {escape(text)}</p>"
 
 
 def heading(title: str) -> str:
