@@ -11,7 +11,6 @@ from qgis.core import QgsGeometry, QgsProcessingParameterFeatureSource, QgsProce
 from ..core.arrays import ratio
 from ..core.errors import FileError
 from ..core.species.accuracy import MOST_CLASSES
-from ..core.species.stands import summarize_stands
 from .support import compat
 from .support.algorithm import TOOLS, Algorithm
 from .support.reading.polygons import ring_reader
@@ -46,6 +45,8 @@ class SummarizeStands(Algorithm):
         self.add_counts(STAND_COUNT="Stands", TREE_COUNT="Trees in a stand")
 
     def execute(self, run: Run) -> None:
+        from ..core.species.stands import summarize_stands
+
         trees, stands = open_table(run, "INPUT"), open_table(run, "STANDS")
         if not stands.has_polygons:
             raise FileError(stands.name, "holds no polygons", "choose a polygon layer as the stands")

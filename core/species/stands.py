@@ -2,22 +2,32 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from ..arrays import group_mean, order_within, ranks_within, ratio
+from ..inventory.basis import Basis, read_basis
+from ..inventory.coverage import covered_shares
+from ..inventory.stock import Mixture, Stock, stock_of, sums_by_class
 from ..monitor import LOG_ONLY, Monitor
+from ..notes import Notes
 from ..polygons import Rings, points_in_polygons, polygon_area
 from .labels import clean_labels, is_dead, label_key, listed
 
 _TOP_TREES_PER_HECTARE = 100
+# The trees show the edge of a survey only to within a few metres.
+_WHOLLY_COVERED = 0.97
 
 
 @dataclass(frozen=True)
 class Stands:
-    """One row per stand. `shares` and `dead_share` are of the trees that have a species, and NaN without any."""
+    """One row per stand. `shares` and `dead_share` are of the trees that have a species, and NaN without any.
+
+    `covered` is the share of a stand that the survey covers. `likely_shares` are those of the `likely_classes` among
+    the visible trees, by their probabilities. `stock` has the same classes, and is None if the trees have no sizes.
+    """
 
     hectares: np.ndarray
     stem_count: np.ndarray
@@ -28,6 +38,11 @@ class Stands:
     shares: np.ndarray
     dead_share: np.ndarray
     trees_outside: int
+    covered: np.ndarray = field(default_factory=lambda: np.empty(0))
+    likely_classes: tuple[str, ...] = ()
+    likely_shares: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
+    stock: Stock | None = None
+    notes: Notes = field(default_factory=lambda: Notes(LOG_ONLY))
 
 
 def summarize_stands(
@@ -37,8 +52,12 @@ def summarize_stands(
     species: np.ndarray,
     dead_classes: Collection[str] = (),
     monitor: Monitor = LOG_ONLY,
+    *,
+    mixture: Mixture | None = None,
+    sizes: Mapping[str, np.ndarray] | None = None,
+    all_covered: bool = False,
 ) -> Stands:
-    """Stem counts, heights and species shares for each stand. A tree counts where its top is.
+    """Stem counts, heights, species shares and growing stock for each stand. A tree counts where its top is.
 
     Args:
         stands: Polygons in metres, each a tuple of closed rings of x and y.
@@ -47,25 +66,28 @@ def summarize_stands(
         species: Names, empty where there is none.
         dead_classes: The species that are dead trees; by default those whose name says so.
         monitor: Takes the log, and can cancel.
+        mixture: The probabilities of the species; by default each tree's own is certain.
+        sizes: The `columns` of `estimate_sizes`, in centimetres, m² and m³. They give the stock.
+        all_covered: Whether the survey covers every stand, so that treeless parts are open land.
 
     Example:
         >>> square = np.array([[0.0, 0], [100, 0], [100, 100], [0, 100], [0, 0]])
         >>> summarize_stands([(square,)], xy, height, species).hectares.tolist()
         [1.0]
     """
-    placed, size = np.flatnonzero(np.isfinite(xy).all(axis=1)), len(stands)
+    notes, placed, size = Notes(monitor), np.flatnonzero(np.isfinite(xy).all(axis=1)), len(stands)
     stand, tree = points_in_polygons(stands, xy[placed, 0], xy[placed, 1], monitor.check)
     tree, hectares = placed[tree], np.array([polygon_area(rings) for rings in stands]) / 10_000
     outside = len(xy) - len(np.unique(tree))
     if outside:
-        monitor.info(f"{outside:,} trees stand in no stand.")
+        notes.say(f"{outside:,} trees stand in no stand.")
     twice = len(tree) - len(np.unique(tree))
     if twice:
-        monitor.warn(f"The stands overlap, so {twice:,} trees are counted again in another.")
+        notes.warn(f"The stands overlap, so {twice:,} trees are counted again in another.")
 
     measured = np.isfinite(height[tree])
     if not measured.all():
-        monitor.info(f"{np.count_nonzero(~measured):,} trees have no height, and count only as stems.")
+        notes.say(f"{np.count_nonzero(~measured):,} trees have no height, and count only as stems.")
     order = order_within(stand[measured], -height[tree[measured]])
     owner, tall = stand[measured][order], height[tree[measured]][order]
     top = ranks_within(np.bincount(owner)) < np.maximum(np.round(_TOP_TREES_PER_HECTARE * hectares), 1)[owner]
@@ -74,6 +96,15 @@ def summarize_stands(
     counts = np.bincount(stand * len(names) + label[1:][tree], minlength=size * len(names)).reshape(size, len(names))
     classes, shares = names[1:].tolist(), ratio(counts[:, 1:], counts[:, 1:].sum(axis=1, keepdims=True))
     dead = _dead(classes, dead_classes, monitor)
+
+    covered = np.where(hectares > 0, 1.0, np.nan) if all_covered else _covered(stands, xy[placed], notes)
+    if mixture is None:
+        mixture = Mixture(tuple(classes), label[1:, None] == np.arange(1, len(names)))
+    likely = sums_by_class(stand, tree, size, mixture, np.ones(len(tree)))
+    stock = None
+    if sizes and "dbh" in sizes:
+        stock = stock_of(stand, tree, hectares * covered, sizes, _basis(sizes, tree, notes), mixture, notes)
+    _note_hidden(stock, notes)
     return Stands(
         hectares,
         counts.sum(axis=1),
@@ -84,7 +115,47 @@ def summarize_stands(
         shares,
         shares[:, dead].sum(axis=1) if dead.any() else np.full(size, np.nan),
         outside,
+        covered,
+        mixture.classes,
+        ratio(likely, likely.sum(axis=1, keepdims=True)),
+        stock,
+        notes,
     )
+
+
+def _covered(stands: Sequence[Rings], xy: np.ndarray, notes: Notes) -> np.ndarray:
+    covered = covered_shares(stands, xy, notes.check)
+    covered[covered >= _WHOLLY_COVERED] = 1
+    if (covered < 1).any():
+        notes.warn(
+            f"Judged by its trees, the survey covers {np.count_nonzero((covered > 0) & (covered < 1)):,} stands only "
+            f"in part and {np.count_nonzero(covered == 0):,} not at all; see the field covered. Their stems_ha is too "
+            "low, and their other figures per hectare are of the covered part. If the rest is surveyed open land, "
+            "set ALL_COVERED."
+        )
+    return covered
+
+
+def _basis(sizes: Mapping[str, np.ndarray], tree: np.ndarray, notes: Notes) -> Basis | None:
+    lines = sizes.get("size_basis")
+    if lines is None or not len(lines):
+        return None
+    # As one array of text, a million lines would take half a gigabyte.
+    different = {str(lines[row]) for row in tree.tolist()} if lines.strides[0] and len(tree) else {str(lines[0])}
+    if len(different) > 1:
+        notes.warn(f"The trees' sizes come from {len(different):,} different runs; estimate them again in one.")
+        return None
+    return read_basis(different.pop())
+
+
+def _note_hidden(stock: Stock | None, notes: Notes) -> None:
+    if stock and stock.has_hidden:
+        notes.warn("stem_count and stems_ha count only the visible trees; all_stems_ha includes the hidden ones.")
+    else:
+        notes.warn(
+            "stem_count and stems_ha count only the visible trees. In layered stands, a third or more of the stems "
+            "are hidden under other crowns. Estimate sizes adds them, given plots in which every stem was measured."
+        )
 
 
 def _dead(classes: list[str], given: Collection[str], monitor: Monitor) -> np.ndarray:
