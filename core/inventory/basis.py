@@ -20,7 +20,7 @@ ROUGH, FIELD, MODEL = "rough", "field", "model"
 class Basis:
     """`origin` is a published equation, this survey's field data, or a stored model.
 
-    `spread` is the relative scatter of true diameters around `dbh`, and `smallest` the calliper limit in centimetres.
+    True diameters scatter by `spread` times the root of `dbh`. `smallest` is the calliper limit in centimetres.
     """
 
     origin: str

@@ -15,6 +15,7 @@ from ..reference.outcome import Matching
 from ..species.folds import plan_folds
 from .crowns import OWN_TRAITS, TRAITS, Crowns, own_traits
 from .curves import Curve, Shape, fit_curve
+from .diameter_classes import spread_of
 from .field_plots import FieldPlots, Pairs
 from .model import SizeModel, StockCurves, StockModel, diameters_at
 from .precision import precision_of
@@ -24,8 +25,8 @@ from .tallies import plots_of_tally
 # From the most traits to the fewest. Nothing here is tuned in a run, so holding out is a fair test.
 _DIAMETER_SHAPES = (
     Shape((0.8, 0.2), len(TRAITS), 2, 1.0),
-    Shape((0.8, 0.2), len(OWN_TRAITS), 2, 0.3),
-    Shape((1.0,), 1, 1, 0.3),
+    Shape((0.8, 0.2), len(OWN_TRAITS), 0, 0.3),
+    Shape((1.0,), 1, 0, 0.3),
 )
 _STEMS = Shape((0.0, 1.0), len(TRAITS), 2, 10.0)
 _OWN_BASAL_AREA = Shape((1.0, 1.0), len(TRAITS), 4, 10.0)
@@ -116,7 +117,7 @@ def _model(
         notes.check()
         others = _fit_diameters(shapes, traits[pairs.crown[fold != number]], pairs.diameter[fold != number])
         held_out[fold == number] = diameters_at(others, traits[pairs.crown[fold == number]])
-    spread = round(float(np.std(np.log(pairs.diameter / held_out))), 3)
+    spread = round(spread_of(pairs.diameter, held_out), 2)
     slips = np.count_nonzero(pairs.diameter > _SLIP * np.maximum(held_out, np.quantile(pairs.diameter, 0.9)))
     if slips:
         notes.warn(

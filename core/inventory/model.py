@@ -56,8 +56,8 @@ class StockModel:
 class SizeModel:
     """`source` says what it learned from. `diameters` are tried in turn, until one has the traits that it needs.
 
-    `measured` and `held_out` are diameters in centimetres, and empty if no stem was matched to a crown. `spread` is the
-    relative scatter of stems around the curve. `lowest` and `highest` bound the traits that it saw. `stock` is empty
+    `measured` and `held_out` are diameters in centimetres, and empty if no stem was matched to a crown. `spread` is as
+    in a `Basis`. `lowest` and `highest` bound the traits that it saw. `stock` is empty
     unless whole plots were measured.
     """
 

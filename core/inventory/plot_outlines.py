@@ -17,6 +17,7 @@ FEWEST_STEMS = 4
 _NARROWEST_GAP, _MOST_FILLED = 8.0, 0.8
 _CELL = 2.0
 _ROUND_WITHIN = 1.15
+_FEWEST_ALIKE, _ALIKE_WITHIN, _LEAST_OF_USUAL = 5, 0.06, 0.8
 _WIDEST_MARGIN = 3.0
 _DIRECTIONS = np.exp(2j * np.pi * np.arange(48) / 48)
 
@@ -26,19 +27,37 @@ def split_plots(xy: np.ndarray) -> list[np.ndarray]:
     return [rows[part] for _, rows in groups_of(find_plots(xy)) for part in _parts(xy[rows])]
 
 
-def measured_ground(xy: np.ndarray) -> np.ndarray:
-    """A closed ring: a circle if the stems fill one, and else their hull, widened by what a hull usually misses."""
+def measured_ground(plots: list[np.ndarray]) -> list[np.ndarray]:
+    """A closed ring for each plot's stems: a circle if they fill one, and else their hull with a margin.
+
+    Where most plots are circles of one size, those that look a little smaller have that size too.
+    """
+    circles = [_circle(xy) for xy in plots]
+    radii = np.array([radius for _, radius in circles])
+    is_round = np.pi * radii**2 <= _ROUND_WITHIN * np.array([_whole_area(xy) for xy in plots])
+    if is_round.sum() >= _FEWEST_ALIKE:
+        usual = np.median(radii[is_round])
+        if np.mean(is_round & (np.abs(radii / usual - 1) < _ALIKE_WITHIN)) > 0.5:
+            is_usual = (radii > _LEAST_OF_USUAL * usual) & (radii < (1 + _ALIKE_WITHIN) * usual)
+            radii[is_usual], is_round[is_usual] = np.maximum(radii[is_usual], usual), True
+    return [
+        _widened(centre[None], radius) if round_ else _grown_hull(xy)
+        for xy, (centre, _), radius, round_ in zip(plots, circles, radii, is_round)
+    ]
+
+
+def _circle(xy: np.ndarray) -> tuple[np.ndarray, float]:
+    centre, radius = _enclosing_circle(xy)
+    # Three stems lie on that circle because they define it.
+    return centre, min(radius * np.sqrt(len(xy) / max(len(xy) - 3, 1)), radius + _WIDEST_MARGIN)
+
+
+def _grown_hull(xy: np.ndarray) -> np.ndarray:
     ring, area = outline(xy)
     if not area:
         return ring
-    whole = _whole_area(xy)
-    centre, radius = _enclosing_circle(ring)
-    # Three stems lie on the circle because they define it.
-    circle = np.pi * radius**2 * len(xy) / max(len(xy) - 3, 1)
-    if circle <= _ROUND_WITHIN * whole:
-        return _widened(centre[None], min(np.sqrt(circle / np.pi), radius + _WIDEST_MARGIN))
     girth = np.linalg.norm(np.diff(ring, axis=0), axis=1).sum()
-    margin = (np.sqrt(girth**2 + 4 * np.pi * (whole - area)) - girth) / (2 * np.pi)
+    margin = (np.sqrt(girth**2 + 4 * np.pi * (_whole_area(xy) - area)) - girth) / (2 * np.pi)
     return _widened(ring, min(margin, _WIDEST_MARGIN))
 
 
@@ -78,11 +97,11 @@ def _with_strays(parts: list[np.ndarray], xy: np.ndarray) -> list[np.ndarray]:
     return large
 
 
-def _enclosing_circle(ring: np.ndarray) -> tuple[np.ndarray, float]:
-    middle = (ring.min(axis=0) + ring.max(axis=0)) / 2
+def _enclosing_circle(xy: np.ndarray) -> tuple[np.ndarray, float]:
+    middle = (xy.min(axis=0) + xy.max(axis=0)) / 2
 
     def radius(shift: np.ndarray) -> float:
-        return float(np.linalg.norm(ring - middle - shift, axis=1).max())
+        return float(np.linalg.norm(xy - middle - shift, axis=1).max())
 
     options = {"initial_simplex": [[0, 0], [1, 0], [0, 1]], "xatol": 0.01, "fatol": 0.01}
     best = minimize(radius, np.zeros(2), method="Nelder-Mead", options=options)

@@ -45,7 +45,9 @@ def plots_of_stems(matching: Matching, crowns: Crowns, is_complete: bool | None,
     loose = standing & np.isin(matching.stem_fault, (NO_POSITION, AT_CENTRE))
     placed = standing & ~loose & np.isfinite(matching.stem_xy).all(axis=1)
     xy = _moved(matching)
-    plots = _find(xy, np.flatnonzero(placed & _in_survey(matching, xy, crowns)), crowns, notes)
+    # Where a cloud is clipped to its plots, the tops of cut crowns lie on the very edge, but their centres inside.
+    centres = np.where(crowns.is_whole[:, None], matching.trees.centre, np.nan)
+    plots = _find(xy, np.flatnonzero(placed & _in_survey(matching, xy, crowns)), centres, notes)
     fault = _why_a_sample(matching, crowns, plots, xy, standing, is_complete)
     if fault:
         notes.warn(
@@ -82,10 +84,10 @@ def _in_survey(matching: Matching, xy: np.ndarray, crowns: Crowns) -> np.ndarray
     return inside
 
 
-def _find(xy: np.ndarray, rows: np.ndarray, crowns: Crowns, notes: Notes) -> list[_Plot]:
+def _find(xy: np.ndarray, rows: np.ndarray, centres: np.ndarray, notes: Notes) -> list[_Plot]:
     members = [rows[part] for part in (split_plots(xy[rows]) if len(rows) else []) if len(part) >= FEWEST_STEMS]
-    rings, whole = [measured_ground(xy[stems]) for stems in members], np.flatnonzero(crowns.is_whole)
-    x, y = crowns.xy[whole].T
+    rings, whole = measured_ground([xy[stems] for stems in members]), np.flatnonzero(np.isfinite(centres).all(axis=1))
+    x, y = centres[whole].T
     plot, crown = points_in_polygons([(ring,) for ring in rings], x, y, notes.check)
     inside = np.split(whole[crown], np.searchsorted(plot, np.arange(1, len(rings))))
     return [_Plot(*found) for found in zip(rings, members, inside) if len(found[2])]
