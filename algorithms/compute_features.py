@@ -33,6 +33,7 @@ from .support.parameters.sensors import FURTHER_SENSORS, add_shift, add_waveleng
 from .support.parameters.survey_parameter import SurveyParameter
 from .support.reading.crown_layer import CrownLayer
 from .support.reading.crs import layer_crs, shared_crs
+from .support.reading.images import add_images, read_images
 from .support.reading.terrain_model import terrain_model
 from .support.run import Run
 from .support.writing.layers import point_geometries, write_joined, write_layer
@@ -50,6 +51,7 @@ GROUP_TITLES = (
     "Amiri 2019: returns, histograms and bag of words",
     "Korpela 2023: crown envelope and raw waveforms",
     "Further: top, relative shape, brightness and branches",
+    "In the canopy: local brightness, echo gaps, penetration, Deviation and colour",
 )
 
 
@@ -57,7 +59,8 @@ class ComputeFeatures(Algorithm):
     """Measures the shape, inner structure, brightness and waveforms of each tree.
 
     By default it computes every group of features that the input supports. What cannot be computed for a tree is NULL.
-    Give the waveform file that the cloud came from to add the features of the raw waveforms.
+    Give the waveform file that the cloud came from to add the features of the raw waveforms. Images add each crown's
+    spectrum.
 
     The input is a cloud from Segment crowns, or a folder of such clouds. Crown polygons or a tree number from another
     program can stand in for that step. Each tree is written at its top, or as its crown if crowns are given.
@@ -86,6 +89,7 @@ class ComputeFeatures(Algorithm):
             ),
             "By default all that the input supports.",
         )
+        add_images(self)
         add_wavelengths(self)
         self.add_crs()
         for number, word in FURTHER_SENSORS.items():
@@ -152,6 +156,7 @@ class ComputeFeatures(Algorithm):
             waveforms=_given(run, "WAVEFORMS"),
             further_sensors=_further_sensors(run, crs),
             crowns=crowns.polygons(crs) if crowns else None,
+            images=read_images(run, crs),
             terrain_model=terrain_model(run, crs),
             check_names=check_names,
             crs=crs,

@@ -29,6 +29,7 @@ from .support.parameters.tree_points import add_building_choice, add_class_choic
 from .support.reading.calibration_inputs import projected_trajectory
 from .support.reading.crs import layer_crs, shared_crs
 from .support.reading.field_reference import add_reference, read_reference
+from .support.reading.images import add_images, read_images
 from .support.reading.polygons import read_area
 from .support.reading.terrain_model import terrain_model
 from .support.run import Run
@@ -70,6 +71,7 @@ class MapSpecies(Algorithm):
             QgsProcessingParameterFeatureSource("AREA", "Map only within", [compat.POLYGONS], optional=True),
             "A tree counts if its top lies inside. Files that lie elsewhere are not read.",
         )
+        add_images(self)
         add_building_choice(self, optional=True)
         for number, word in FURTHER_SENSORS.items():
             label = f"{word} sensor's waveforms or cloud"
@@ -117,6 +119,7 @@ class MapSpecies(Algorithm):
             reference=read_reference(run, crs, needs_species=True).records if run.is_set("REFERENCE") else None,
             model=load_model(run.input_path("MODEL")) if run.is_set("MODEL") else None,
             area=read_area(run, crs),
+            images=read_images(run, crs),
             further_sensors=_further_sensors(run, crs),
             wavelengths=wavelengths(run),
             estimate_shift=run.value("Boolean", "ESTIMATE_SHIFT"),

@@ -21,6 +21,7 @@ _NAMES_BY_MODULE = {
     "errors": "CancelledError ClusterError DamagedFileError FileError FwSpeciesError SurveyError UnwritableError",
     "features.catalogue": "Feature describe",
     "features.settings": "CrownBase FeatureGroup FeatureSettings TreeSource",
+    "features.spectra": "Images",
     "features.table": "FeatureTable",
     "formats.crs": "Crs crs_from_wkt",
     "formats.trajectory": "Trajectory read_trajectory",

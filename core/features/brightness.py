@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import numpy as np
-
 from ..arrays import ratio
 from .catalogue import QUANTILES, TOP_DEPTHS
 from .crown_points import Columns, CrownPoints
@@ -20,8 +18,8 @@ def brightness_features(crowns: CrownPoints) -> Columns:
             f"int_top_{limit}": top.mean(lit),
             f"int_top_single_{limit}": top.mean(lit, count == 1),
             f"int_top_split_{limit}": top.mean(lit, count > 1),
-            f"int_top_down_{limit}": _correlation(top, lit, top.depth),
-            f"int_top_out_{limit}": _correlation(top, lit, top.radius),
+            f"int_top_down_{limit}": top.correlation(lit, top.depth),
+            f"int_top_out_{limit}": top.correlation(lit, top.radius),
         }
     columns |= {f"int_top_p{q}": column for q, column in zip(QUANTILES, top.quantiles(lit, shares))}
     return columns | {
@@ -32,11 +30,3 @@ def brightness_features(crowns: CrownPoints) -> Columns:
         ),
         "int_later_ratio": ratio(crowns.mean(intensity, ~first), crowns.mean(intensity, first)),
     }
-
-
-def _correlation(crowns: CrownPoints, intensity: np.ndarray, place: np.ndarray) -> np.ndarray:
-    known = np.isfinite(intensity)
-    own, other = crowns.deviation(intensity), crowns.deviation(place, known)
-    # Rounding leaves equal values a deviation that is not quite 0.
-    varied = (own > 1e-9 * np.abs(crowns.mean(intensity))) & (other > 1e-9) & (crowns.counts >= 4)
-    return ratio(crowns.covariance(intensity, place), np.where(varied, own * other, 0))

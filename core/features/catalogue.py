@@ -19,6 +19,11 @@ INTENSITY_STEP, REFLECTANCE_STEP = 0.2, 0.05
 WIDTH_EDGES = (3.5, 4, 4.5, 5, 5.5, 6.5, 8, 10, 12.5)
 BRANCH_SCALES = {2: (0.2, 0.4), 4: (0.8,)}
 """The radii of the neighbourhoods that are measured down to each depth below the top."""
+QUARTILES, LOCAL_PERCENTILES = (25, 50, 75), (10, 25, 50, 75, 90)
+LOCAL_DEPTHS, GAP_DEPTHS, COLUMN_RADII = (1, 2, 4, 8), (2, 4, 8), (1, 2)
+PROFILE_EDGES = (50, 100, 150, 200, 300)
+"""The outer radii of the rings around the top, in centimetres."""
+COLOURS = ("red", "green", "blue", "nir")
 
 
 class Need(Enum):
@@ -29,6 +34,10 @@ class Need(Enum):
     REFLECTANCE = "cal_reflectance"
     WAVEFORMS = "waveforms"
     WAVELENGTHS = "several wavelengths"
+    DEVIATION = "Deviation"
+    COLOUR = "colour"
+    INFRARED = "near infrared"
+    IMAGES = "images"
 
 
 @dataclass(frozen=True)
@@ -65,6 +74,10 @@ def centimetres(radius: float) -> int:
     return round(100 * radius)
 
 
+def as_shares(percents: Sequence[int]) -> list[float]:
+    return [percent / 100 for percent in percents]
+
+
 def compared_bands(bands: Sequence[Band]) -> list[tuple[Band, Band]]:
     """The pairs whose intensities have a covariance."""
     lit = [band for band in bands if band.label and Need.INTENSITY in band.has]
@@ -75,7 +88,7 @@ def base_suffix(settings: FeatureSettings) -> str:
     return "_cb" if settings.crown_base == CrownBase.ESTIMATED else ""
 
 
-_REITBERGER, _HOLLAUS, _LITKEY, _AMIRI, _KORPELA, _FURTHER = ((group,) for group in FeatureGroup)
+_REITBERGER, _HOLLAUS, _LITKEY, _AMIRI, _KORPELA, _FURTHER, _CANOPY = ((group,) for group in FeatureGroup)
 _WORDS = {
     "linearity": "linearity, 0 to 1",
     "planarity": "planarity, 0 to 1",
@@ -117,12 +130,97 @@ PULSE_ATTRIBUTES = {
     "EQ50": ("", "relative place of the first sequence's median energy", True),
     "SZA": ("°", "scan zenith angle", False),
 }
+_LOCAL_RETURNS = {"first": "first returns", "single": "single returns", "split": "first returns of several"}
+_GAP_MEASURES = {
+    **{f"p{percent}": f"Percentile {percent} of ln(1 + metres from first to second echo)" for percent in QUARTILES},
+    "short": "Share of pulses with a second echo within 3 m",
+    "second": "Mean share of the second echo in the intensity of the first two",
+    "echoes": "Mean number of echoes of a pulse",
+}
+_COLUMN_MEASURES = {
+    **{
+        f"{kind}_p{percent}": f"Percentile {percent} of ln(1 + metres of depth) of {kind} returns"
+        for kind in ("all", "first", "last")
+        for percent in QUARTILES
+    },
+    "floor": "Share of last returns under 2 m",
+    "lower": "Share of points under half the height",
+    "single": "Share of single returns among the first ones",
+    "later": "Intensity of later returns over that of first ones",
+}
+_CONE_MEASURES = {
+    "tip": ("m", "depth of its tip under the top"),
+    "slope": ("", "growth of depth with radius"),
+    "rough": ("", "ln(1 + standard deviation about it in metres)"),
+    "fit": ("", "correlation of depth with radius"),
+    "skew": ("", "skewness of the depth under it"),
+    "shade": ("", "correlation of intensity with the depth under it"),
+}
+_DEVIATIONS = {
+    **{f"p{percent}": f"percentile {percent} of first returns" for percent in QUARTILES},
+    "top": "mean of first returns in the top 4 m",
+    "top_sd": "standard deviation of first returns in the top 4 m",
+    "single": "mean of single returns",
+    "split": "mean of first returns of several",
+    "later": "mean of later returns",
+}
+_IN_THE_CANOPY = (
+    *(
+        Feature(f"local_{name}_{depth}", "", f"Mean local intensity of {text} in the top {depth} m", _CANOPY)
+        for name, text in _LOCAL_RETURNS.items()
+        for depth in LOCAL_DEPTHS
+    ),
+    *(
+        Feature(f"local_p{percent}", "", f"Local intensity percentile {percent} in the top 6 m", _CANOPY)
+        for percent in LOCAL_PERCENTILES
+    ),
+    *(
+        Feature(f"{name}_r{edge}", "", f"{text} in the ring out to {edge} cm", _CANOPY)
+        for name, text in (
+            ("local_ring", "Mean local intensity"),
+            ("profile_high", "Percentile 10 of ln(1 + metres of depth)"),
+            ("profile_middle", "Median of ln(1 + metres of depth)"),
+        )
+        for edge in PROFILE_EDGES
+    ),
+    *(
+        Feature(f"cone_{name}", unit, f"Cone through the top 8 m: {text}", _CANOPY)
+        for name, (unit, text) in _CONE_MEASURES.items()
+    ),
+    *(
+        Feature(f"gap_{name}_{depth}", "", f"{text}, in the top {depth} m", _CANOPY)
+        for name, text in _GAP_MEASURES.items()
+        for depth in GAP_DEPTHS
+    ),
+    *(
+        Feature(f"column_{name}_r{radius}", "", f"{text}, within {radius} m of the top's vertical", _CANOPY)
+        for name, text in _COLUMN_MEASURES.items()
+        for radius in COLUMN_RADII
+    ),
+    *(
+        Feature(f"dev_{name}", "", f"ln(1 + RIEGL's Deviation): {text}", _CANOPY, Need.DEVIATION)
+        for name, text in _DEVIATIONS.items()
+    ),
+    *(
+        Feature(f"colour_{name}", "", f"Share of {name} in the sunlit points of the top 4 m", _CANOPY, Need.COLOUR)
+        for name in COLOURS[:3]
+    ),
+    Feature("colour_contrast", "", "Relative standard deviation of brightness in the top 4 m", _CANOPY, Need.COLOUR),
+    Feature("colour_nir", "", "Share of near infrared in the sunlit points of the top 4 m", _CANOPY, Need.INFRARED),
+    Feature("colour_ndvi", "", "NDVI of the sunlit points of the top 4 m", _CANOPY, Need.INFRARED),
+    Feature("image_{image_band}", "", "Band {image_band} over the mean of all, where sunlit", _CANOPY, Need.IMAGES),
+    Feature("image_contrast_{bands}", "", "Contrast in the images with {bands} bands", _CANOPY, Need.IMAGES),
+)
 
 CATALOGUE = (
     Feature("height", "m", "Tree height", tuple(FeatureGroup)),
     Feature("crown_base", "m", "Crown base height", _REITBERGER),
     Feature("parab_a", "1/m", "Paraboloid curvature, east to west", _REITBERGER + _AMIRI),
     Feature("parab_b", "1/m", "Paraboloid curvature, north to south", _REITBERGER + _AMIRI),
+    Feature("apex_a", "1/m", "Paraboloid with a fitted apex: curvature, east to west", _REITBERGER + _FURTHER),
+    Feature("apex_b", "1/m", "Paraboloid with a fitted apex: curvature, north to south", _REITBERGER + _FURTHER),
+    Feature("apex_offset", "m", "Horizontal distance of the fitted apex from the top", _REITBERGER + _FURTHER),
+    Feature("apex_rise", "m", "Height of the fitted apex over the top", _REITBERGER + _FURTHER),
     Feature("radius_{tenth}", "m", "Mean radius in layer {tenth}", _REITBERGER),
     Feature("h_p{percent}", "m", "Height percentile {percent}", _REITBERGER + _AMIRI),
     Feature("density_{tenth}", "", "Share of points in layer {tenth}", _REITBERGER + _LITKEY + _AMIRI),
@@ -205,6 +303,7 @@ CATALOGUE = (
         for radius in radii
         for name, text in _BRANCH_MEASURES.items()
     ),
+    *_IN_THE_CANOPY,
 )
 
 _LABEL = r"\d{3,4}(?:s\d)?|ch\d|s\d"
@@ -218,22 +317,31 @@ _PATTERNS = {
     "layer": r"\d+of\d+",
     "part": r"\d+of\d+",
     "radius": r"\d+",
+    "image_band": r"\d+of\d+",
+    "bands": r"\d+",
     "base": "(?:_cb)?",
     "band": f"(?:_(?:{_LABEL}))?",
     "wavelength": _LABEL,
     "pair": f"(?:{_LABEL})_(?:{_LABEL})",
 }
+_OF_THE_FIRST_SENSOR = (Need.DEVIATION, Need.COLOUR, Need.INFRARED)
 _PLACEHOLDER = re.compile(r"\{(\w+)\}")
 
 
-def plan_features(settings: FeatureSettings, bands: Sequence[Band]) -> tuple[Feature, ...]:
-    """The chosen features that these wavelengths support, in the order of their columns."""
+def plan_features(
+    settings: FeatureSettings, bands: Sequence[Band], image_bands: Sequence[int] = ()
+) -> tuple[Feature, ...]:
+    """The chosen features that these wavelengths support, in the order of their columns.
+
+    Images with each of these numbers of bands add theirs, whichever groups are chosen.
+    """
     chosen = set(settings.groups or FeatureGroup)
     return tuple(
         _filled(family, values)
         for family in CATALOGUE
-        if chosen.intersection(family.sources)
-        for values in _variants(family, settings, bands)
+        if chosen.intersection(family.sources) or family.needs == Need.IMAGES
+        if family.needs not in _OF_THE_FIRST_SENSOR or family.needs in bands[0].has
+        for values in _variants(family, settings, bands, image_bands)
     )
 
 
@@ -257,7 +365,9 @@ def describe(name: str) -> Feature | None:
     return None
 
 
-def _variants(family: Feature, settings: FeatureSettings, bands: Sequence[Band]) -> Iterator[dict[str, str]]:
+def _variants(
+    family: Feature, settings: FeatureSettings, bands: Sequence[Band], image_bands: Sequence[int]
+) -> Iterator[dict[str, str]]:
     fit = [band for band in bands if family.needs in band.has]
     choices: dict[str, Sequence[object]] = {
         "band": [band.suffix for band in fit],
@@ -273,6 +383,8 @@ def _variants(family: Feature, settings: FeatureSettings, bands: Sequence[Band])
         "layer": _parts_of([] if settings.layers == 10 else [settings.layers]),
         "radius": list(dict.fromkeys(map(centimetres, settings.radii))),
         "part": _parts_of(settings.bin_counts),
+        "image_band": _parts_of(image_bands),
+        "bands": image_bands,
     }
     keys = [key for key in choices if f"{{{key}}}" in family.name]
     for values in product(*(choices[key] for key in keys)):

@@ -19,7 +19,7 @@ class Returns:
     """One row per point, with NaN for what is unknown.
 
     `source` numbers the scanner channels of all sensors, `joined` marks the points of a further sensor, and `flagged`
-    those that are only partly calibrated.
+    those that are only partly calibrated. `row` is a point's place among those that were loaded with it.
     """
 
     xyz: np.ndarray
@@ -33,6 +33,7 @@ class Returns:
     width: np.ndarray
     cross_section: np.ndarray
     reflectance: np.ndarray
+    row: np.ndarray
 
 
 class CrownPoints:
@@ -97,6 +98,13 @@ class CrownPoints:
     def covariance(self, first: np.ndarray, second: np.ndarray, where: np.ndarray | bool = True) -> np.ndarray:
         counts, (one, other) = self._known(where, first, second)
         return run_covariances(one, other, counts)
+
+    def correlation(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        known = np.isfinite(first)
+        own, other = self.deviation(first), self.deviation(second, known)
+        # Rounding leaves equal values a deviation that is not quite 0.
+        varied = (own > 1e-9 * np.abs(self.mean(first))) & (other > 1e-9) & (self.counts >= 4)
+        return ratio(self.covariance(first, second), np.where(varied, own * other, 0))
 
     def quantiles(self, values: np.ndarray, shares: Sequence[float], where: np.ndarray | bool = True) -> np.ndarray:
         """One row per share."""

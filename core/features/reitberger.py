@@ -13,14 +13,17 @@ from .upper_hull import upper_corners
 _GROUND_BAND = 1.0
 _BASE_LAYER, _BASE_SHARE = 0.5, 0.01
 _TALLEST = 200.0
+_FEWEST_FOR_AN_APEX = 7
 
 
 def shape_features(crowns: CrownPoints, layers: int, check: Callable[[], None]) -> Columns:
     height, base = crowns.points.height, _crown_base(crowns)
     in_crown = np.flatnonzero(height >= base[crowns.tree])
-    a, b = _paraboloid(crowns.tree[in_crown], crowns.points.xyz.take(in_crown, 0), crowns.size, check)
+    hull = in_crown[upper_corners(crowns.tree[in_crown], crowns.points.xyz.take(in_crown, 0), check)]
+    corners = crowns.tree[hull], crowns.points.xyz.take(hull, 0)
+    a, b = _paraboloid(*corners, crowns.size)
     percentiles = crowns.quantiles(height, [percent / 100 for percent in PERCENTILES])
-    columns = {"crown_base": base, "parab_a": a, "parab_b": b}
+    columns = {"crown_base": base, "parab_a": a, "parab_b": b} | _fitted_apex(*corners, crowns.size)
     columns |= {f"h_p{percent}": column for percent, column in zip(PERCENTILES, percentiles)}
     for count, ending in _layer_sets(layers).items():
         layer = crowns.layer(count)
@@ -49,13 +52,28 @@ def _crown_base(crowns: CrownPoints) -> np.ndarray:
     return np.where(filled.any(axis=0), filled.argmax(axis=0) * _BASE_LAYER, np.nan)
 
 
-def _paraboloid(tree: np.ndarray, from_top: np.ndarray, size: int, check: Callable[[], None]) -> np.ndarray:
-    """a and b of z = a x² + b y², with the apex at the top, through the upper side of each crown's convex hull."""
-    rows = upper_corners(tree, from_top, check)
-    xx, yy, z = from_top[rows, 0] ** 2, from_top[rows, 1] ** 2, from_top[rows, 2]
-    x4, y4, xy, xz, yz = (
-        np.bincount(tree[rows], product, size) for product in (xx * xx, yy * yy, xx * yy, xx * z, yy * z)
-    )
+def _paraboloid(tree: np.ndarray, corners: np.ndarray, size: int) -> np.ndarray:
+    """a and b of z = a x² + b y², with the apex at the top, through the upper corners of each crown's convex hull."""
+    xx, yy, z = corners[:, 0] ** 2, corners[:, 1] ** 2, corners[:, 2]
+    x4, y4, xy, xz, yz = (np.bincount(tree, product, size) for product in (xx * xx, yy * yy, xx * yy, xx * z, yy * z))
     determinant = x4 * y4 - xy**2
     determinant = np.where(determinant > 1e-6 * x4 * y4, determinant, np.nan)
     return np.array([xz * y4 - yz * xy, yz * x4 - xz * xy]) / determinant
+
+
+def _fitted_apex(tree: np.ndarray, corners: np.ndarray, size: int) -> Columns:
+    """The paraboloid whose apex is fitted too. NaN unless it is a dome with its apex over the crown."""
+    x, y, z = corners.T
+    terms = (x * x, y * y, x, y, np.ones(len(x)))
+    normal = np.array([[np.bincount(tree, one * other, size) for one in terms] for other in terms], float).T
+    pull = np.array([np.bincount(tree, term * z, size) for term in terms], float).T
+    smallest, *_, largest = np.linalg.eigvalsh(normal).T
+    is_fixed = (normal[:, 4, 4] >= _FEWEST_FOR_AN_APEX) & (smallest > 1e-7 * largest)
+    fitted = np.full((size, len(terms)), np.nan)
+    fitted[is_fixed] = np.linalg.solve(normal[is_fixed], pull[is_fixed, :, None])[:, :, 0]
+    a, b, east, north, level = np.where((fitted[:, :2] < -1e-6).all(axis=1), fitted.T, np.nan)
+    offset, reach = np.hypot(east / (2 * a), north / (2 * b)), np.zeros(size)
+    np.maximum.at(reach, tree, np.hypot(x, y))
+    rise = level - east**2 / (4 * a) - north**2 / (4 * b)
+    found = {"apex_a": a, "apex_b": b, "apex_offset": offset, "apex_rise": rise}
+    return {name: np.where(offset <= reach, values, np.nan) for name, values in found.items()}

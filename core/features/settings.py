@@ -17,6 +17,7 @@ class FeatureGroup(IntEnum):
     AMIRI2019 = 3
     KORPELA2023 = 4
     FURTHER = 5
+    CANOPY = 6
 
 
 class CrownBase(IntEnum):

@@ -54,6 +54,7 @@ def settings_for(names: Sequence[str]) -> FeatureSettings:
         return sorted({int(found[1]) for name in names if (found := re.fullmatch(pattern, name.lower()))})
 
     features = [feature for feature in map(describe, names) if feature and feature.name != "height"]
+    features = [feature for feature in features if feature.needs != Need.IMAGES]
     groups = sorted({feature.sources[0] for feature in features}) or [FeatureGroup.HOLLAUS2009]
     return FeatureSettings(
         groups=tuple(groups),

@@ -21,9 +21,11 @@ class CompositionKind(Enum):
 class Composition:
     """`outlines` are the plots or stands in metres. Those with one name in `group` are held out together.
 
+    A table that does not place its plots has no outlines, and is linked to the trees by the names in `group`.
     The other arrays have a row for each tree of a tally, or else for each species of a plot or stand. `plot` is the
     row's place in `outlines`. `amount` is the stems per hectare that a tallied tree stands for, a species' share in
-    any unit, or 1 for a main species. `diameter` is in centimetres and `height` in metres, with NaN where unknown.
+    any unit, or 1 for a main species; without outlines a plot counts as one hectare. `diameter` is in centimetres
+    and `height` in metres, with NaN where unknown.
     """
 
     name: str

@@ -50,6 +50,22 @@ TREE_NAMES = _names(
 STEM_NAMES = _names("stem stem_no stem_nr stem_number stem_id Stamm Stamm_Nr brin tige fuste")
 STATION_NAMES = _names("point_id subp subplot subplot_id station")
 
+STAND_NAMES = _names(
+    "stand stand_id stand_no stand_nr compartment Bestand Abteilung peuplement parcelle kuvio bestånd avdelning rodal"
+)
+MAIN_SPECIES_NAMES = _names(
+    "main_species main_sp dominant_species dom_species dom_sp leading_species Hauptbaumart essence_principale",
+    "pääpuulaji huvudträdslag especie_principal",
+)
+SHARE_NAMES = _names(
+    "share shares species_share percent percentage pct perc proportion prop fraction cover Anteil Mischungsanteil",
+    "pourcentage part osuus andel porcentaje udział zastoupení",
+)
+STOCK_NAMES = _names("basal_area basal_area_ha ba ba_ha volume volume_ha vol Vorrat Grundfläche stems_ha n_ha tph")
+COUNT_NAMES = _names("count tree_count n_trees stems stem_count tally frequency Anzahl Stammzahl nombre antal")
+RADIUS_NAMES = _names("radius plot_radius rayon radio raggio säde radie promień Probekreisradius 半径 r")
+AREA_NAMES = _names("plot_area plot_size area area_ha area_m2 plot_area_m2 plot_area_ha Fläche surface")
+
 AZIMUTH_NAMES = _names(
     "azimuth azimut azim azi azm az bearing acimut azimute rumbo gisement Richtung suunta riktning retning",
     "stem_azimuth direction Winkel angle 方位角 方位 방위각",

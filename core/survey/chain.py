@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from ..crowns.settings import SegmentationSettings
+from ..features.spectra import Images
 from ..formats.cloud_sets import waveform_files
 from ..formats.crs import Crs
 from ..formats.trajectory import Trajectory
@@ -63,6 +64,7 @@ def map_species(
     reference: Reference | None = None,
     model: Model | None = None,
     area: Area | None = None,
+    images: Sequence[Images] = (),
     further_sensors: Sequence[Sensor] = (),
     wavelengths: Sequence[int] = (),
     estimate_shift: bool = False,
@@ -85,6 +87,7 @@ def map_species(
         reference: Field stems or crowns, in metres. They train a model, or test the one that is given.
         model: From an earlier training on a survey like this one.
         area: Polygons in metres. Only the trees whose tops lie in them are mapped.
+        images: Orthophotos or hyperspectral rasters, whose spectra a model learns from or needs.
         further_sensors: Other wavelengths, each with one input, which may be waveforms or a cloud.
         wavelengths: In nanometres, one for each sensor or scanner channel; by default what the files state.
         estimate_shift: Whether further sensors are moved onto the first.
@@ -123,7 +126,7 @@ def map_species(
         note_crs(crowns.notes, survey.crs)
         sensors = [one.sensor(number, last_step.needs_waveforms) for number, one in enumerate(echoes)]
         settings = replace(last_step.features, wavelengths=tuple(wavelengths), estimate_shift=estimate_shift)
-        features = FeatureStage(sensors, crowns, settings, Notes(monitor), last_step.check_names)
+        features = FeatureStage(sensors, crowns, settings, Notes(monitor), last_step.check_names, images)
         run_stages(survey, [calibration, crowns.heights, crowns, features], output, measuring)
         running.conclude(crowns.notes)
         segmentation = crowns.result if running is engine else crowns.result.in_memory()

@@ -11,6 +11,7 @@ import numpy as np
 from ..errors import FwSpeciesError
 from ..features.catalogue import plan_features
 from ..features.settings import FeatureSettings
+from ..features.spectra import Images
 from ..features.table import FeatureTable
 from ..formats.crs import Crs
 from ..monitor import LOG_ONLY, Monitor
@@ -52,6 +53,7 @@ def compute_features(
     waveforms: Path | str | None = None,
     further_sensors: Sequence[Sensor] = (),
     crowns: CrownPolygons | None = None,
+    images: Sequence[Images] = (),
     terrain_model: TerrainModel | None = None,
     check_names: Callable[[Sequence[str]], None] = lambda _: None,
     crs: Crs | None = None,
@@ -66,6 +68,7 @@ def compute_features(
         waveforms: Those that the cloud came from. They add the features of the raw waveforms.
         further_sensors: The files of other wavelengths.
         crowns: Polygons in metres, which define the trees or go with their numbers.
+        images: Orthophotos or hyperspectral rasters, which add each crown's spectrum.
         terrain_model: The ground in metres, for a cloud without `HeightAboveGround`.
         check_names: May refuse the columns before any is computed; it is asked again if scanner channels add more.
         crs: Replaces the one that the files state.
@@ -87,8 +90,8 @@ def compute_features(
         if trees.heights:
             note_crs(notes, survey.crs)
         bands = find_bands(sensors, [], settings.wavelengths)
-        check_names([feature.name for feature in plan_features(settings, bands)])
-        features = FeatureStage(sensors, trees, settings, notes, check_names)
+        check_names([feature.name for feature in plan_features(settings, bands, [one.bands for one in images])])
+        features = FeatureStage(sensors, trees, settings, notes, check_names, images)
         run_stages(survey, [trees.heights, trees, features] if trees.heights else [trees, features], None, monitor)
         running.conclude(notes)
     found = trees.trees

@@ -85,8 +85,10 @@ def test_moving_reordering_and_neighbours_change_nothing(measure, monkeypatch, s
     table = measure((xyz + moves[:, None]).reshape(-1, 3)[order], tree, **together)
     assert table.tree_id.tolist() == [2, 5, 9, 4_000_000_000] and table.names == alone.names
     for row in (0, 2, 3):
-        assert dict(zip(table.names, table.values[row])) == pytest.approx(
-            dict(zip(alone.names, alone.values[0])), nan_ok=True, rel=1e-6, abs=1e-7
+        # The first tree has a neighbour in its crown, which the features of its surroundings are meant to see.
+        own = [name for name in alone.names if row or not name.startswith(("local_", "column_", "cone_shade"))]
+        assert {name: table.columns[name][row] for name in own} == pytest.approx(
+            {name: alone.columns[name][0] for name in own}, nan_ok=True, rel=1e-6, abs=1e-7
         )
 
 

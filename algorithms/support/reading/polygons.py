@@ -5,12 +5,13 @@ from __future__ import annotations
 from collections.abc import Callable
 
 import numpy as np
-from qgis.core import QgsCoordinateReferenceSystem, QgsCoordinateTransform, QgsCsException, QgsGeometry
+from qgis.core import QgsCoordinateReferenceSystem, QgsCoordinateTransform, QgsCsException, QgsGeometry, QgsWkbTypes
 
 from ....core.errors import FileError
 from ....core.formats.crs import Crs
 from ....core.polygons import Rings
 from ....core.survey.area import Area
+from .. import compat
 from ..run import Run
 from ..writing.layers import all_features
 from .crs import defined, layer_crs
@@ -47,6 +48,15 @@ def ring_reader(run: Run, name: str, own_crs: QgsCoordinateReferenceSystem, crs:
         )
 
     return rings_of
+
+
+def untangled(shape: QgsGeometry) -> QgsGeometry:
+    """The areas of an outline that crosses itself would cancel. Empty for what is no polygon."""
+    polygons = QgsWkbTypes.geometryType(compat.POLYGON)
+    if not shape.isEmpty() and not shape.isGeosValid():
+        shape = shape.makeValid()
+        shape.convertGeometryCollectionToSubclass(polygons)
+    return shape if QgsWkbTypes.geometryType(shape.wkbType()) == polygons else QgsGeometry()
 
 
 def read_area(run: Run, crs: Crs) -> Area | None:

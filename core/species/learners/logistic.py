@@ -11,7 +11,7 @@ from scipy.special import softmax
 
 from ...matrices import matrix_product
 from ..predictors import Linear, Predictor
-from .sample import Sample, best_first, class_shares
+from .sample import Sample, best_first
 
 _PENALTIES = (0.1, 0.02, 0.004)
 _LASSO_SHARE = 0.5
@@ -34,8 +34,7 @@ def fit_logistic(
     design[:-1] = values.T
     weight = (sample.weight / len(values)).astype(np.float32)
     truth = np.ascontiguousarray(sample.membership.T * weight, np.float32)
-    own = sample.label * np.int64(len(values)) + np.arange(len(values))
-    prior = np.log(class_shares(sample.label, sample.classes, sample.balanced)).astype(np.float32)[:, None]
+    prior = np.log(sample.shares).astype(np.float32)[:, None]
     # The offsets are held just enough for a class without trees.
     squared = np.r_[np.full(len(design) - 1, ridge), 0.1 / len(values)]
     first = np.zeros((sample.classes, len(design))) if start is None else start.T
@@ -45,7 +44,7 @@ def fit_logistic(
         logs -= logs.max(axis=0)
         odds = np.exp(np.maximum(logs, _LEAST_LOG))
         total = odds.sum(axis=0)
-        return odds / total, (weight * (np.log(total) - logs.take(own))).sum(dtype=float)
+        return odds / total, (weight * np.log(total) - np.einsum("ct,ct->t", truth, logs)).sum(dtype=float)
 
     # In steps of about equal curvature the solver needs a fraction of the rounds.
     chance = chances(first)[0]
@@ -93,7 +92,7 @@ def forward_order(sample: Sample, count: int) -> np.ndarray:
     """Each step adds the feature that lowers the loss most. Only those that a score test favours are fitted."""
     chosen: list[int] = []
     fitted, ridge = np.zeros((1, sample.classes)), _PENALTIES[1]
-    shares = class_shares(sample.label, sample.classes, sample.balanced)
+    shares = sample.shares
     for _ in range(count):
         design = np.c_[sample.values[:, chosen], np.ones(len(sample.label))]
         chance = softmax(matrix_product(design, fitted) + np.log(shares), axis=1)

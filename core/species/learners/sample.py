@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -17,21 +17,31 @@ _FEWEST_AT_FULL_WEIGHT = 5
 
 @dataclass(frozen=True)
 class Sample:
-    """Scaled features without gaps. A class may have no tree here. `check` raises if the user has cancelled."""
+    """Scaled features without gaps. A class may have no tree here. `check` raises if the user has cancelled.
+
+    Where labels are not known for certain, `soft_labels` has each tree's chances, and `label` the likeliest class.
+    """
 
     values: np.ndarray
     label: np.ndarray
     classes: int
     balanced: bool
     check: Callable[[], None]
+    soft_labels: np.ndarray | None = None
 
     @cached_property
     def counts(self) -> np.ndarray:
-        return np.bincount(self.label, minlength=self.classes)
+        return self.membership.sum(axis=0)
 
     @cached_property
     def membership(self) -> np.ndarray:
-        return np.eye(self.classes)[self.label]
+        return np.eye(self.classes)[self.label] if self.soft_labels is None else self.soft_labels
+
+    @cached_property
+    def shares(self) -> np.ndarray:
+        if self.soft_labels is None:
+            return class_shares(self.label, self.classes, self.balanced)
+        return (self.counts + 0.2) / (self.counts + 0.2).sum()
 
     @cached_property
     def weight(self) -> np.ndarray:
@@ -43,7 +53,7 @@ class Sample:
 
     @cached_property
     def residuals(self) -> np.ndarray:
-        return self.values - self.means[self.label]
+        return self.values - matrix_product(self.membership, self.means)
 
     @cached_property
     def f_values(self) -> np.ndarray:
@@ -52,6 +62,9 @@ class Sample:
         between = (self.counts[:, None] * (self.means - self.values.mean(axis=0)) ** 2).sum(axis=0)
         within = (self.residuals**2).sum(axis=0) / max(len(self.label) - present, 1)
         return between / max(present - 1, 1) / (within + 1e-6)
+
+    def of_columns(self, columns: np.ndarray) -> Sample:
+        return replace(self, values=self.values[:, columns])
 
     @property
     def all_columns(self) -> np.ndarray:

@@ -27,6 +27,8 @@ _OPTIONAL = {
     "cross_section": (Need.CROSS_SECTION, ("cross_section",)),
     "reflectance": (Need.REFLECTANCE, ("cal_reflectance",)),
 }
+# These are taken from the first sensor alone.
+_OF_THE_CANOPY = {Need.DEVIATION: ("Deviation",), Need.COLOUR: ("red", "green", "blue"), Need.INFRARED: ("nir",)}
 
 
 @dataclass(frozen=True)
@@ -50,6 +52,7 @@ class ReturnReader:
             return_number=columns["return_number"],
             return_count=columns["number_of_returns"],
             flagged=columns["cal_flags"] > 0,
+            row=np.arange(size, dtype=np.uint32),
             **{name: self._measure(points, name) for name in ("intensity", *_OPTIONAL)},
         )
 
@@ -91,12 +94,24 @@ class OpenSensor:
         self.path = survey.path if survey else waveforms.path if waveforms else Path()
         self.sources = tuple(range(number * CHANNELS, (number + 1) * CHANNELS))
         opened = (*(survey.clouds if survey else ()), *(waveforms.files if waveforms else ()))
+        self._blank: set[str] = set()
         self.wavelength = shared_wavelength([file.path for file in opened])
 
     @property
     def has(self) -> frozenset[Need]:
         needs = [need for need, names in _OPTIONAL.values() if self._first_held(*names)]
+        needs += [need for need, names in _OF_THE_CANOPY.items() if self._holds_all(*names)]
         return frozenset([*needs, *[Need.INTENSITY] * bool(self.survey), *[Need.WAVEFORMS] * bool(self.waveforms)])
+
+    @property
+    def canopy_attributes(self) -> tuple[str, ...]:
+        held = (name for need, names in _OF_THE_CANOPY.items() if need in self.has for name in names)
+        return ("gps_time", *held)
+
+    def forget_blanks(self, tiling: Tiling) -> None:
+        """Many files have room for colours, and leave it at 0."""
+        self._blank = {name for names in _OF_THE_CANOPY.values() for name in names} - tiling.filled
+        self._blank |= {"nir"} if "red" in self._blank else set()
 
     @property
     def reader(self) -> ReturnReader:
@@ -116,6 +131,9 @@ class OpenSensor:
                 f"Intensity features use the uncalibrated {strength} of {self.path.name}. "
                 "Run Calibrate intensity first to make them comparable."
             )
+
+    def _holds_all(self, *names: str) -> bool:
+        return self.sources[0] == 0 and self._blank.isdisjoint(names) and all(map(self._first_held, names))
 
     def _first_held(self, *names: str) -> str:
         return next(filter(self.survey.has, names), "") if self.survey else ""

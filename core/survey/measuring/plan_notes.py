@@ -12,6 +12,8 @@ from ...features.settings import FeatureGroup, FeatureSettings
 from ...notes import Notes
 from .open_sensor import CHANNELS
 
+_SELDOM_MISSED = {Need.POINTS, Need.DEVIATION, Need.COLOUR, Need.INFRARED}
+
 
 def check_settings(settings: FeatureSettings) -> None:
     limits = {
@@ -42,7 +44,7 @@ def note_plan(
     if Need.WAVEFORMS in held and not traced:
         notes.warn("The waveforms are not used, since none of the chosen groups needs them.")
     wanted = {feature.needs for feature in plan_features(settings, [replace(bands[-1], has=frozenset(Need))])}
-    lacking = [need.value for need in Need if need in wanted - held - {Need.POINTS}]
+    lacking = [need.value for need in Need if need in wanted - held - _SELDOM_MISSED]
     if lacking:
         notes.say(f"{path.name} comes with no {' and no '.join(lacking)}; features that need them are left out.")
     if len(labels) > 1:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ...arrays import join_rows, run_starts
+from ...features.canopy import Canopy
 from ...features.catalogue import Band
 from ...features.crown_points import arrange
 from ...features.envelope import Envelopes
@@ -16,6 +17,7 @@ from ...features.ground_cells import ground_cells
 from ...features.hollaus import ForestFloor
 from ...features.measure import measure_trees
 from ...features.settings import FeatureGroup, FeatureSettings
+from ...features.spectra import PLACES, upper_places
 from ...threads import map_in_order
 from ..engine.tasks import Task
 from ..stages.stage import LoadedTile, TileJob
@@ -37,10 +39,11 @@ class FeaturePlan:
     names: tuple[str, ...]
     settings: FeatureSettings
     ground_origin: np.ndarray | None
+    has_images: bool
 
 
 def measure_tile(plan: FeaturePlan, tile: LoadedTile, further: Sequence[TileJob]) -> dict[str, Any]:
-    """`values` has a row for each of the plan's names. The rest is what tracing waveforms needs."""
+    """`values` has a row for each of the plan's names. The rest is for tracing waveforms and reading images."""
     trees = tile.found_trees()
     returns = plan.reader.returns(tile.points, tile.points.columns[HEIGHT])
     first = Members(trees.tree, trees.row, returns)
@@ -49,7 +52,8 @@ def measure_tile(plan: FeaturePlan, tile: LoadedTile, further: Sequence[TileJob]
         return result
     # The trees of other tiles are no floor either.
     floor = ForestFloor(returns, trees.in_any) if FeatureGroup.HOLLAUS2009 in plan.groups else None
-    result |= _measure(plan, [first, *joined], trees.count, floor, tile.task)
+    canopy = Canopy(returns, tile.points.columns, trees.in_any) if FeatureGroup.CANOPY in plan.groups else None
+    result |= _measure(plan, [first, *joined], trees.count, floor, canopy, tile.task)
     if plan.ground_origin is not None:
         result |= plan.reader.gains(tile.points)
         result["ground"] = ground_cells(returns.xyz, returns.height, plan.ground_origin)
@@ -57,11 +61,17 @@ def measure_tile(plan: FeaturePlan, tile: LoadedTile, further: Sequence[TileJob]
 
 
 def _measure(
-    plan: FeaturePlan, members: Sequence[Members], size: int, floor: ForestFloor | None, task: Task
+    plan: FeaturePlan,
+    members: Sequence[Members],
+    size: int,
+    floor: ForestFloor | None,
+    canopy: Canopy | None,
+    task: Task,
 ) -> dict[str, np.ndarray]:
     counts = np.bincount(members[0].tree, minlength=size)
     values, top = np.full((len(plan.names), size), np.nan), np.full((size, 3), np.nan)
     envelopes = Envelopes(*np.full((5, size), np.nan))
+    places = np.full((size * plan.has_images, PLACES, 2), np.nan, np.float32)
     filled = np.flatnonzero(counts)
     starts = run_starts(np.cumsum(counts[filled]) // _POINTS_AT_ONCE, np.arange(len(filled)) // _TREES_AT_ONCE)
     blocks = np.split(filled, np.flatnonzero(starts))[1:]
@@ -70,12 +80,18 @@ def _measure(
         trees, parts = zip(*(sensor.of(block[0], block[-1]) for sensor in members))
         points, top[block] = arrange(np.searchsorted(block, np.concatenate(trees)), join_rows(parts), len(block))
         columns, fitted = measure_trees(points, plan.groups, plan.bands, plan.settings, task.check)
+        own = points.only(~points.points.joined)
         if floor:
-            columns["d50_ground"] = floor.d50_with_ground(points.only(~points.points.joined), top[block])
+            columns["d50_ground"] = floor.d50_with_ground(own, top[block])
+        if canopy:
+            columns |= canopy.features(own, top[block])
+        if plan.has_images:
+            places[block] = upper_places(own)
         values[:, block] = [columns[name] for name in plan.names]
         for name, column in vars(fitted).items():
             getattr(envelopes, name)[block] = column
 
     for done, _ in enumerate(map_in_order(work, blocks, task.threads), 1):
         task.advance(done / len(blocks))
-    return {"values": values, "top": top, "counts": counts, "envelopes": np.array(list(vars(envelopes).values()))}
+    fitted_envelopes = np.array(list(vars(envelopes).values()))
+    return {"values": values, "top": top, "counts": counts, "envelopes": fitted_envelopes, "places": places}

@@ -1,4 +1,4 @@
-"""The stage that measures each tree: from its points in the tiles, and afterwards from the raw waveforms."""
+"""The stage that measures each tree: from its points in the tiles, and afterwards from waveforms and images."""
 
 from __future__ import annotations
 
@@ -10,7 +10,8 @@ import numpy as np
 
 from ...arrays import release
 from ...features.catalogue import Need, base_suffix, plan_features
-from ...features.settings import FeatureSettings
+from ...features.settings import FeatureGroup, FeatureSettings
+from ...features.spectra import Images
 from ...features.table import FeatureTable
 from ...monitor import Monitor
 from ...notes import Notes
@@ -18,6 +19,7 @@ from ..engine.spill import large_array
 from ..engine.stored import Stored
 from ..measuring.bands import find_bands
 from ..measuring.further_clouds import FurtherCloud
+from ..measuring.image_features import measure_images
 from ..measuring.open_sensor import CHANNELS, OpenSensor
 from ..measuring.plan_notes import check_settings, note_plan
 from ..measuring.tile_features import FeaturePlan, measure_tile
@@ -49,32 +51,38 @@ class FeatureStage(Stage):
         settings: FeatureSettings,
         notes: Notes,
         check_names: Callable[[Sequence[str]], None] = lambda _: None,
+        images: Sequence[Images] = (),
     ) -> None:
         check_settings(settings)
         self._sensors, self._trees, self._settings = sensors, trees, settings
-        self.notes, self._check_names = notes, check_names
+        self.notes, self._check_names, self._images = notes, check_names, images
         self.attributes = sensors[0].reader.attributes
+        if FeatureGroup.CANOPY in (settings.groups or FeatureGroup):
+            self.attributes = tuple(dict.fromkeys((*self.attributes, *sensors[0].canopy_attributes)))
         self.time_to_finish = 0.4 if any(sensor.waveforms for sensor in sensors) else 0.0
 
     def prepare(self, tiling: Tiling, monitor: Monitor) -> None:
         first, settings, notes = self._sensors[0], self._settings, self.notes
         self._folder = tiling.survey.engine.folder.parent
         first.note_intensity(tiling, notes)
+        first.forget_blanks(tiling)
         self._further = self._read_further_clouds(tiling, monitor)
         bands = find_bands(self._sensors, tiling.channels, settings.wavelengths)
-        features = plan_features(settings, bands)
+        features = plan_features(settings, bands, [images.bands for images in self._images])
         self._names = tuple(feature.name for feature in features)
         self._check_names(self._names)
         note_plan(settings, bands, features, first.path, tiling.channels, notes)
         is_traced = any(feature.needs == Need.WAVEFORMS for feature in features)
+        of_points = [feature for feature in features if feature.needs != Need.IMAGES]
         self._plan = FeaturePlan(
             reader=first.reader,
             further=tuple(cloud.plan for cloud in self._further.values()),
             bands=bands,
-            groups=frozenset(feature.sources[0] for feature in features if feature.name != "height"),
-            names=tuple(feature.name for feature in features if feature.needs != Need.WAVEFORMS),
+            groups=frozenset(feature.sources[0] for feature in of_points if feature.name != "height"),
+            names=tuple(feature.name for feature in of_points if feature.needs != Need.WAVEFORMS),
             settings=settings,
             ground_origin=tiling.low[:2] if is_traced else None,
+            has_images=bool(self._images),
         )
         self.work = partial(measure_tile, self._plan)
 
@@ -94,6 +102,9 @@ class FeatureStage(Stage):
             )
         if self._plan.ground_origin is not None and fitted:
             self._trace(measured, monitor)
+        for images in self._images:
+            for rows, spectra in measure_images(images, measured, self.notes, monitor):
+                _fill(self.result.columns, rows, spectra)
         self.notes.say(f"Computed {len(self._names):,} features for {count:,} trees.")
 
     def _read_further_clouds(self, first: Tiling, monitor: Monitor) -> dict[OpenSensor, FurtherCloud]:
@@ -107,7 +118,7 @@ class FeatureStage(Stage):
         return clouds
 
     def _table(self, measured: Measured, monitor: Monitor) -> tuple[FeatureTable, int]:
-        """Waveform features stay NaN. Also gives the number of trees that have a crown envelope."""
+        """Those of waveforms and images stay NaN. Also gives the number of trees that have a crown envelope."""
         tree_id, names, fitted = self._trees.tree_id, self._names, 0
         size = len(tree_id)
         values = large_array((size, len(names)), float, self._folder)

@@ -71,7 +71,7 @@ def read_attribute(cloud: Cloud, points: Points, name: str) -> np.ndarray:
     if not stored:
         return np.zeros(len(points), np.uint8)
     values = np.asarray(points[stored])
-    if name == "intensity" and not values.any():
+    if name in ("intensity", "red", "green", "blue", "nir", "Deviation") and not values.any():
         return np.full(len(points), np.nan, np.float32)
     if values.dtype.kind == "f" or stored in cloud.stored_no_data:
         return cloud.measured(points, name, np.float64 if name in ("gps_time", "tree_id") else np.float32)

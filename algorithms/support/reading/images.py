@@ -1,0 +1,180 @@
+"""Orthophotos and hyperspectral rasters, read by window in their own CRS."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from osgeo import gdal, osr
+from qgis.core import QgsProcessingParameterFile
+
+from ....core.arrays import groups_of
+from ....core.errors import FileError
+from ....core.formats.crs import Crs
+from ....core.formats.files import read_start
+from ....core.species.labels import listed
+from .. import compat
+from ..gdal_calls import QuietGdal
+from ..run import Run
+from .crs import layer_crs
+
+if TYPE_CHECKING:
+    from ....core.features.spectra import Images
+    from ..algorithm import Algorithm
+
+_ENDINGS = (".tif", ".tiff", ".jp2", ".jpg", ".jpeg", ".png", ".img", ".ecw", ".sid", ".bsq", ".bil", ".bip", ".dat")
+_VALUES_IN_A_WINDOW = 8_000_000
+
+
+@dataclass(frozen=True)
+class _Raster:
+    """`to_pixel` is an inverse geotransform, and `wkt` is empty if the raster is in the cloud's CRS."""
+
+    path: Path
+    bands: tuple[int, ...]
+    size: tuple[int, int]
+    to_pixel: tuple[float, ...]
+    wkt: str
+
+
+class ImagesParameter(QgsProcessingParameterFile):
+    """Also takes a folder, or a loaded raster layer."""
+
+    def checkValueIsAcceptable(self, value: Any, context: Any = None) -> bool:
+        return hasattr(value, "source") or super().checkValueIsAcceptable(value, context)
+
+
+def add_images(algorithm: Algorithm) -> None:
+    files = f"Rasters ({' '.join(f'*{ending}' for ending in (*_ENDINGS, '.vrt'))});;All files (*)"
+    algorithm.add(
+        ImagesParameter("IMAGES", "Orthophotos or hyperspectral images", optional=True, fileFilter=files),
+        "A raster in any CRS, or the path of a folder of them. Each crown's spectrum becomes features.",
+    )
+
+
+def read_images(run: Run, crs: Crs) -> list[Images]:
+    """One source for each number of bands."""
+    from ....core.features.spectra import Images
+
+    if not run.is_set("IMAGES"):
+        return []
+    source, by_bands = run.file_behind("IMAGES") or Path(run.text("IMAGES")), defaultdict(list)
+    own_crs, without_crs = layer_crs(crs).toWkt(compat.WKT1), []
+    for path in _files(source, run):
+        raster = _opened(path)
+        if not raster.wkt:
+            without_crs.append(path.name)
+        elif not own_crs and osr.SpatialReference(raster.wkt).IsGeographic():
+            raise FileError(path, "is in degrees, but the cloud has no CRS", "set CRS to that of the cloud")
+        by_bands[len(raster.bands)].append(raster)
+    if without_crs:
+        run.monitor.warn(f"These images state no CRS, and are taken to be in the cloud's: {listed(without_crs, 3)}.")
+    for bands, rasters in by_bands.items():
+        run.monitor.info(f"{source.name} holds {len(rasters):,} images with {bands:,} bands.")
+    return [
+        Images(source.name, bands, partial(_sample, rasters, own_crs, crs.horizontal_unit))
+        for bands, rasters in sorted(by_bands.items())
+    ]
+
+
+def _files(source: Path, run: Run) -> list[Path]:
+    if not source.is_dir():
+        read_start(source, 1)
+        return [source]
+    everything = [path for path in sorted(source.rglob("*")) if path.is_file() and not path.name.startswith(".")]
+    # ENVI's images have any ending or none, and a header beside them.
+    files = [path for path in everything if path.suffix.lower() in _ENDINGS or Path(f"{path}.hdr").is_file()]
+    if not files:
+        raise FileError(source, "holds no images", "choose a raster, or a folder of GeoTIFF files")
+    if len(files) < len(everything):
+        run.monitor.info(f"{len(everything) - len(files):,} files of {source.name} are no images, and are skipped.")
+    return files
+
+
+def _opened(path: Path) -> _Raster:
+    kinds = []
+    with QuietGdal():
+        image = gdal.OpenEx(str(path), gdal.OF_RASTER)
+        if image:
+            place, wkt = image.GetGeoTransform(can_return_null=True), image.GetProjection()
+            size = image.RasterXSize, image.RasterYSize
+            kinds = [image.GetRasterBand(band + 1).GetColorInterpretation() for band in range(image.RasterCount)]
+    # A traceback must not keep the file open.
+    image = None
+    if not kinds:
+        raise FileError(path, "is not a raster that GDAL can open", "save it as GeoTIFF, or take it out of IMAGES")
+    to_pixel = place and gdal.InvGeoTransform(place)
+    if not to_pixel:
+        raise FileError(path, "is not georeferenced", "give an orthophoto, or georeference it in QGIS")
+    if gdal.GCI_PaletteIndex in kinds:
+        raise FileError(path, "holds a palette's numbers and no light", "convert it with PCT to RGB")
+    bands = tuple(number for number, kind in enumerate(kinds, 1) if kind != gdal.GCI_AlphaBand)
+    return _Raster(path, bands, size, tuple(to_pixel), wkt)
+
+
+def _sample(rasters: list[_Raster], own_crs: str, unit: float, xy: np.ndarray) -> np.ndarray:
+    """Where images overlap, the first that has a value gives it."""
+    values, moved = np.full((len(xy), len(rasters[0].bands)), np.nan, np.float32), {}
+    wanted = np.ones(len(xy), bool)
+    for raster in rasters:
+        if raster.wkt not in moved:
+            moved[raster.wkt] = _projected(xy / unit, own_crs, raster.wkt)
+        (x, y), step = moved[raster.wkt].T, raster.to_pixel
+        column, row = step[0] + step[1] * x + step[2] * y, step[3] + step[4] * x + step[5] * y
+        inside = np.flatnonzero(
+            wanted & (column >= 0) & (column < raster.size[0]) & (row >= 0) & (row < raster.size[1])
+        )
+        if len(inside):
+            values[inside] = _pixels(raster, column[inside].astype(np.int64), row[inside].astype(np.int64))
+            wanted[inside] = np.isnan(values[inside]).all(axis=1)
+    return values
+
+
+def _projected(xy: np.ndarray, source_wkt: str, target_wkt: str) -> np.ndarray:
+    if not source_wkt or not target_wkt or not len(xy):
+        return xy
+    source, target = osr.SpatialReference(source_wkt), osr.SpatialReference(target_wkt)
+    for system in (source, target):
+        system.StripVertical()
+        system.SetAxisMappingStrategy(osr.OAMS_TRADITIONAL_GIS_ORDER)
+    if source.IsSame(target) or target.IsLocal():
+        return xy
+    with QuietGdal():
+        return np.array(osr.CoordinateTransformation(source, target).TransformPoints(xy.tolist()))[:, :2]
+    return np.full(xy.shape, np.nan)
+
+
+def _pixels(raster: _Raster, column: np.ndarray, row: np.ndarray) -> np.ndarray:
+    """NaN for what the file marks as missing, and for the black around a photo."""
+    values = np.empty((len(row), len(raster.bands)), np.float32)
+    side = max(int(np.sqrt(_VALUES_IN_A_WINDOW / len(raster.bands))), 1)
+    for _, places in groups_of(row // side * (raster.size[0] // side + 1) + column // side):
+        window = None
+        with QuietGdal():
+            window = _window(raster, column[places], row[places])
+        if window is None:
+            raise FileError(raster.path, "is damaged or cut short", "copy it again, or take it out of IMAGES")
+        values[places] = window
+    values[(values == 0).all(axis=1) & (len(raster.bands) > 1)] = np.nan
+    return values
+
+
+def _window(raster: _Raster, column: np.ndarray, row: np.ndarray) -> np.ndarray | None:
+    image, numbers = gdal.OpenEx(str(raster.path), gdal.OF_RASTER), raster.bands
+    box = int(column.min()), int(row.min()), int(np.ptp(column)) + 1, int(np.ptp(row)) + 1
+    raw = image and image.ReadRaster(*box, buf_type=gdal.GDT_Float32, band_list=list(numbers))
+    if not raw:
+        return None
+    place = (row - box[1]) * box[2] + column - box[0]
+    values = np.frombuffer(raw, np.float32).reshape(len(numbers), -1)[:, place].T.copy()
+    bands = [image.GetRasterBand(number) for number in numbers]
+    with np.errstate(over="ignore"):
+        blank = np.array([band.GetNoDataValue() for band in bands], float).astype(np.float32)
+    values[values == blank] = np.nan
+    if bands[0].GetMaskFlags() & gdal.GMF_PER_DATASET:
+        values[np.frombuffer(bands[0].GetMaskBand().ReadRaster(*box), np.uint8)[place] == 0] = np.nan
+    return values * [band.GetScale() or 1 for band in bands] + [band.GetOffset() or 0 for band in bands]
