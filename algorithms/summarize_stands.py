@@ -6,35 +6,40 @@ import re
 from dataclasses import replace
 
 import numpy as np
-from qgis.core import QgsGeometry, QgsProcessingParameterFeatureSource, QgsProcessingParameterString, QgsWkbTypes
+from qgis.core import QgsProcessingParameterString
 
-from ..core.arrays import ratio
 from ..core.errors import FileError
 from ..core.species.accuracy import MOST_CLASSES
+from ..core.species.labels import label_key
 from .support import compat
 from .support.algorithm import TOOLS, Algorithm
-from .support.reading.polygons import ring_reader
 from .support.reading.positions import require_positions
 from .support.reading.tables import open_table
+from .support.reading.tree_sizes import read_mixture, read_sizes
 from .support.run import Run
-from .support.writing.table_outputs import class_fields, own_fields, write_extended
+from .support.writing.stand_summary import add_stand_pages, add_stands, open_stands, stand_layer, write_stands
 
 
 class SummarizeStands(Algorithm):
-    """Gives each stand polygon its stem count, top height, species shares and share of dead trees.
+    """Gives each stand polygon its stems, basal area and volume per hectare, by species and diameter class.
 
-    A tree counts in the stand that holds its top. Top height is the mean of the 100 tallest trees per hectare. Shares
-    are of the stems that have a species, from 0 to 1.
+    These come from the sizes that Map species or Estimate sizes gave the trees. Where field plots taught those, they
+    include the stems hidden under other crowns, and the totals have 95 % intervals from plots that were held out. A
+    tree counts for each species by its probability, in the stand that holds its top.
 
-    Only mapped trees count. Most overtopped ones are not found from the air, so stem counts are too low in layered
-    stands, as are all figures per hectare of a stand that the survey covers in part.
+    Any trees give a count, top height, species shares and the share of dead trees. These are of the visible trees
+    alone, so stem_count and stems_ha are too low in layered stands. Top height is the mean of the 100 tallest trees per
+    hectare.
+
+    The field covered is the share of a stand that the survey covers. The estimates are per hectare of that part. The
+    report has a page for each stand.
     """
 
     TITLE, GROUP = "Summarize stands", TOOLS
 
     def initAlgorithm(self, configuration: object = None) -> None:
         self.add_table("INPUT", "Trees")
-        self.add(QgsProcessingParameterFeatureSource("STANDS", "Stands", [compat.POLYGONS]), "In any CRS.")
+        add_stands(self, optional=False)
         self.add_field("SPECIES_FIELD", "Species", "INPUT", "By default species.", advanced=True)
         self.add_field("HEIGHT_FIELD", "Tree height (m)", "INPUT", "By default height.", advanced=True)
         self.add(
@@ -42,57 +47,37 @@ class SummarizeStands(Algorithm):
             "Parted by commas. By default those with a word such as dead or snag in their name.",
         )
         self.add_layer_output("OUTPUT", "Stand summary", compat.POLYGONS)
+        add_stand_pages(self, "REPORT", by_default=True)
         self.add_counts(STAND_COUNT="Stands", TREE_COUNT="Trees in a stand")
 
     def execute(self, run: Run) -> None:
         from ..core.species.stands import summarize_stands
 
-        trees, stands = open_table(run, "INPUT"), open_table(run, "STANDS")
-        if not stands.has_polygons:
-            raise FileError(stands.name, "holds no polygons", "choose a polygon layer as the stands")
+        trees, polygons = open_table(run, "INPUT"), open_stands(run)
         positions = require_positions(trees)
-        if not positions.crs.isValid() and not stands.crs.isGeographic():
-            positions = replace(positions, crs=stands.crs)
+        if not positions.crs.isValid() and not polygons.crs.isGeographic():
+            positions = replace(positions, crs=polygons.crs)
         crs, size = positions.metric_crs(), len(positions.top)
-        if stands.crs.isGeographic() and not crs.is_known:
-            raise FileError(stands.name, "is in degrees, but the trees have no CRS", "give the trees their CRS")
-        species, height = trees.chosen(run, "SPECIES_FIELD", ["species"]), trees.chosen(run, "HEIGHT_FIELD", ["height"])
-        if species is None:
+        stands = stand_layer(run, polygons, crs)
+        field, height = trees.chosen(run, "SPECIES_FIELD", ["species"]), trees.chosen(run, "HEIGHT_FIELD", ["height"])
+        if field is None:
             run.monitor.warn("The trees have no field species, so there are no shares.")
-        rings_of = ring_reader(run, stands.name, stands.crs, crs)
+        species = np.full(size, "") if field is None else trees.texts(field)
+        count = len({label_key(str(name)) for name in set(species.tolist()) - {None}} - {""})
+        if count > MOST_CLASSES:
+            raise FileError(trees.name, f"has {count:,} different species", "choose the species field")
+        run.monitor.advance(0.3)
         found = summarize_stands(
-            [rings_of(_untangled(shape)) for shape, _ in stands.rows(run.monitor.part(0.2, 0.3))],
+            stands.outlines,
             positions.in_metres(run, positions.top, crs),
             trees.tree_heights(height, size),
-            np.full(size, "") if species is None else trees.texts(species),
+            species,
             re.split("[,;]", run.value("String", "DEAD_CLASSES")),
             run.monitor,
+            mixture=read_mixture(run, trees, field, species),
+            sizes=read_sizes(run, trees),
+            all_covered=run.value("Boolean", "ALL_COVERED"),
         )
-        if len(found.classes) > MOST_CLASSES:
-            raise FileError(trees.name, f"has {len(found.classes):,} different species", "choose the species field")
-        if size and found.trees_outside == size:
-            run.monitor.warn("No tree stands in any stand; check the CRS of both layers.")
-        added = {
-            "area_ha": found.hectares.round(4),
-            "stem_count": found.stem_count,
-            "stems_ha": ratio(found.stem_count, found.hectares).round(1),
-            "top_height": found.top_height.round(2),
-            "mean_height": found.mean_height.round(2),
-            **dict(zip(class_fields("share_", found.classes), found.shares.T)),
-            "dead_share": found.dead_share,
-            "no_species": found.unclassified,
-        }
-        write_extended(run, stands, own_fields(stands, added), added)
+        run.monitor.advance(0.8)
+        write_stands(run, stands, found, size, ("OUTPUT", "REPORT"), trees.title)
         run.results.update(STAND_COUNT=len(found.hectares), TREE_COUNT=size - found.trees_outside)
-
-
-def _untangled(shape: QgsGeometry) -> QgsGeometry:
-    """The areas of an outline that crosses itself would cancel."""
-    if not shape.isEmpty() and not shape.isGeosValid():
-        shape = shape.makeValid()
-        shape.convertGeometryCollectionToSubclass(QgsWkbTypes.geometryType(compat.POLYGON))
-    return (
-        shape
-        if QgsWkbTypes.geometryType(shape.wkbType()) == QgsWkbTypes.geometryType(compat.POLYGON)
-        else QgsGeometry()
-    )

@@ -13,6 +13,7 @@ from ..algorithms.classify_species import ClassifySpecies
 from ..algorithms.compute_features import ComputeFeatures
 from ..algorithms.decompose_waveforms import DecomposeWaveforms
 from ..algorithms.detect_stems import DetectStems
+from ..algorithms.estimate_sizes import EstimateSizes
 from ..algorithms.inspect_data import InspectData
 from ..algorithms.map_species import MapSpecies
 from ..algorithms.match_reference import MatchReference
@@ -35,6 +36,7 @@ ALGORITHMS = (
     MatchReference,
     TrainClassifier,
     ClassifySpecies,
+    EstimateSizes,
     AssessAccuracy,
     SummarizeStands,
     NormalizeHeights,

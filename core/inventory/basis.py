@@ -11,19 +11,22 @@ _NUMBER = r"(\d{1,9}(?:\.\d{1,9})?)"
 _EACH = " ".join([_NUMBER] * len(QUANTITIES))
 _LINE = re.compile(
     rf"(rough|field|model); spread {_NUMBER}; from {_NUMBER} cm"
-    rf"(?:; (\d{{1,9}}) plots (\d{{1,9}}) groups {_NUMBER} stems; shared {_EACH}; scatter {_EACH})?"
+    rf"(?:; (\d{{1,9}}) plots (\d{{1,9}}) groups {_NUMBER} stems; shared {_EACH}; scatter {_EACH})?; volume by (.*)"
 )
 ROUGH, FIELD, MODEL = "rough", "field", "model"
+# A shapefile holds 254 bytes of text.
+_LONGEST = 220
 
 
 @dataclass(frozen=True)
 class Basis:
-    """`origin` is a published equation, this survey's field data, or a stored model.
+    """`origin` is a published equation, this survey's field data, or a stored model. `volume` names that function.
 
     True diameters scatter by `spread` times the root of `dbh`. `smallest` is the calliper limit in centimetres.
     """
 
     origin: str
+    volume: str
     spread: float = 0.0
     smallest: float = 0.0
     precision: Precision | None = None
@@ -35,7 +38,8 @@ class Basis:
             shared, scatter = (" ".join(f"{error:.3f}" for error in each) for each in (known.shared, known.scatter))
             line += f"; {known.plots} plots {known.groups} groups {known.stems:.1f} stems"
             line += f"; shared {shared}; scatter {scatter}"
-        return line
+        line += f"; volume by {self.volume}"
+        return line if len(line) <= _LONGEST else f"{line[:_LONGEST]}..."
 
 
 def read_basis(line: str) -> Basis | None:
@@ -43,12 +47,12 @@ def read_basis(line: str) -> Basis | None:
     found = _LINE.fullmatch(line.strip())
     if not found:
         return None
-    origin, *texts = found.groups()
+    origin, *texts, volume = found.groups()
     spread, smallest, *rest = (float(text) for text in texts if text is not None)
     if not rest:
-        return Basis(origin, spread, smallest)
+        return Basis(origin, volume, spread, smallest)
     plots, groups, stems, *errors = rest
     if min(plots, groups) < 2 or not stems:
         return None
     shared, scatter = tuple(errors[: len(QUANTITIES)]), tuple(errors[len(QUANTITIES) :])
-    return Basis(origin, spread, smallest, Precision(int(plots), int(groups), stems, shared, scatter))
+    return Basis(origin, volume, spread, smallest, Precision(int(plots), int(groups), stems, shared, scatter))

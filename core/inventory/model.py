@@ -44,12 +44,12 @@ class StockModel:
 
     @property
     def errors(self) -> np.ndarray:
-        """Rows of RMSE and bias per plot, as shares of the mean per hectare; NaN if nothing was held out."""
+        """Rows of RMSE and bias per plot, weighted by area, as shares of the mean; NaN if nothing was held out."""
         if not len(self.held_out):
             return np.full((2, len(QUANTITIES)), np.nan)
         errors = (self.held_out - self.measured) / self.hectares[:, None]
-        mean = np.mean(self.measured / self.hectares[:, None], axis=0)
-        return np.array([np.sqrt(np.mean(errors**2, axis=0)), errors.mean(axis=0)]) / mean
+        square, bias = (np.average(values, axis=0, weights=self.hectares) for values in (errors**2, errors))
+        return np.array([np.sqrt(square), bias]) * self.hectares.sum() / self.measured.sum(axis=0)
 
 
 @dataclass(frozen=True)

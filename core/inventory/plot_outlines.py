@@ -3,19 +3,18 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy.cluster.hierarchy import linkage
 from scipy.optimize import minimize
 from scipy.sparse import coo_matrix
 from scipy.sparse.csgraph import connected_components
-from scipy.spatial import cKDTree
+from scipy.spatial import Delaunay, cKDTree
 
 from ..arrays import groups_of
 from ..reference.plots import find_plots, outline
 
 FEWEST_STEMS = 4
 
-_NARROWEST_GAP, _MOST_FILLED = 8.0, 0.8
-_CELL = 2.0
+_GAPS = (*np.arange(6, 25.1, 0.5), np.inf)
+_FEWEST_APART, _PRICE_OF_A_PLOT, _LEAST_OF_OTHERS = 8, 12.0, 0.4
 _ROUND_WITHIN = 1.15
 _FEWEST_ALIKE, _ALIKE_WITHIN, _LEAST_OF_USUAL = 5, 0.06, 0.8
 _WIDEST_MARGIN = 3.0
@@ -68,33 +67,38 @@ def _whole_area(xy: np.ndarray) -> float:
 
 
 def _parts(xy: np.ndarray) -> list[np.ndarray]:
-    """Joins clumps from the narrowest gap up, and keeps them apart where they leave much of their hull empty."""
-    cells, cell = np.unique(np.floor(xy / _CELL), axis=0, return_inverse=True)
-    near = cKDTree(cells).query_pairs(_NARROWEST_GAP / _CELL, output_type="ndarray")
-    links = coo_matrix((np.ones(len(near), bool), tuple(near.T)), (len(cells), len(cells)))
-    clumps = [rows for _, rows in groups_of(connected_components(links, directed=False)[1][cell.ravel()])]
-    if len(clumps) < 2:
-        return clumps
-    indexes = [cKDTree(xy[rows]) for rows in clumps]
-    gaps = [indexes[one].query(xy[clumps[other]])[0].min() for one, other in zip(*np.triu_indices(len(clumps), 1))]
-    plots = [[rows] for rows in clumps]
-    for one, other in linkage(gaps, "single")[:, :2].astype(np.int64).tolist():
-        apart = _with_strays(plots[one] + plots[other], xy)
-        joined = np.concatenate(apart)
-        filled = sum(_whole_area(xy[rows]) for rows in apart)
-        plots.append(apart if filled < _MOST_FILLED * outline(xy[joined])[1] else [joined])
-    return plots[-1]
+    """Each width of gap gives one way to part the stems, and the likeliest wins."""
+    if len(xy) < 2 * _FEWEST_APART or not outline(xy)[1]:
+        return [np.arange(len(xy), dtype=np.int64)]
+    # Without the option, a stem in the very place of another would be left out.
+    corners = Delaunay(xy - xy[0], qhull_options="QJ").simplices
+    first, second = corners.ravel(), np.roll(corners, 1, axis=1).ravel()
+    length = np.linalg.norm(xy[first] - xy[second], axis=1)
+    ways = {}
+    for width in _GAPS:
+        kept = length <= width
+        graph = coo_matrix((kept[kept], (first[kept], second[kept])), (len(xy), len(xy)))
+        count, part = connected_components(graph, directed=False)
+        ways[count] = part
+    return min((_with_strays(part, xy) for part in ways.values()), key=lambda parts: _cost(parts, xy))
 
 
-def _with_strays(parts: list[np.ndarray], xy: np.ndarray) -> list[np.ndarray]:
-    """A part that is too small for a plot goes to the nearest that is not."""
-    large = [rows for rows in parts if len(rows) >= 2 * FEWEST_STEMS]
-    if not large:
-        return [np.concatenate(parts)]
-    for stray in (rows for rows in parts if len(rows) < 2 * FEWEST_STEMS):
-        nearest = int(np.argmin([cKDTree(xy[rows]).query(xy[stray])[0].min() for rows in large]))
-        large[nearest] = np.r_[large[nearest], stray]
-    return large
+def _cost(parts: list[np.ndarray], xy: np.ndarray) -> float:
+    """How unlikely the stems are if they lie evenly on these plots. Each plot has a price, as chance makes gaps too."""
+    areas = [_whole_area(xy[rows]) for rows in parts]
+    # The plots of a cluster are alike, so a far smaller part is a clump of stems in one of them.
+    if min(areas) < _LEAST_OF_OTHERS * np.median(areas):
+        return np.inf
+    return len(xy) * np.log(max(sum(areas), 1)) + _PRICE_OF_A_PLOT * len(parts)
+
+
+def _with_strays(part: np.ndarray, xy: np.ndarray) -> list[np.ndarray]:
+    """The stems of a part that is too small for a plot go to the nearest that is not."""
+    is_settled = np.bincount(part)[part] >= _FEWEST_APART
+    if not is_settled.any():
+        return [np.arange(len(xy), dtype=np.int64)]
+    nearest = cKDTree(xy[is_settled]).query(xy)[1]
+    return [rows for _, rows in groups_of(part[is_settled][nearest])]
 
 
 def _enclosing_circle(xy: np.ndarray) -> tuple[np.ndarray, float]:

@@ -98,17 +98,21 @@ def estimate_sizes(
     _note_gaps(crowns, dbh, model, notes)
     monitor.advance(1)
     if not model:
-        return Sizes(dbh, own_volume, None, None, None, None, Basis(ROUGH), None, notes)
+        return Sizes(dbh, own_volume, None, None, None, None, Basis(ROUGH, volume.description), None, notes)
     outside = _outside(model, traits, dbh, notes)
     if not model.stock or (len(dbh) and not crowns.is_whole.any()):
-        return Sizes(dbh, own_volume, None, None, None, outside, Basis(origin, model.spread), model, notes)
+        return Sizes(
+            dbh, own_volume, None, None, None, outside, Basis(origin, volume.description, model.spread), model, notes
+        )
     stock = model.stock[0]
     stems, basal_area, cylinders = stock.curves.at(traits).T
     # The hidden stems take the form of their crown's own.
     volume_all = cylinders * ratio(own_volume, basal_area_of(dbh) * crowns.height)
     too_low = crowns.height <= BREAST_HEIGHT
     stems, basal_area, volume_all = (np.where(too_low, 0, values) for values in (stems, basal_area, volume_all))
-    basis = Basis(origin, model.spread, stock.smallest, stock.precision[0] if stock.precision else None)
+    basis = Basis(
+        origin, volume.description, model.spread, stock.smallest, stock.precision[0] if stock.precision else None
+    )
     return Sizes(dbh, own_volume, stems, basal_area, volume_all, outside, basis, model, notes)
 
 
@@ -142,7 +146,7 @@ def _note_origin(model: SizeModel | None, origin: str, notes: Notes) -> None:
 
 
 def _volumes(volume: VolumeFunction, dbh: np.ndarray, crowns: Crowns, species: np.ndarray, notes: Notes) -> np.ndarray:
-    notes.say(f"Volume is {volume.description}.")
+    notes.say(f"Volume is by {volume.description}.")
     rows, volumes = np.flatnonzero(np.isfinite(dbh)), np.full(len(dbh), np.nan)
     given = volume.of(dbh[rows], crowns.height[rows], species[rows])
     is_valid = np.isfinite(given)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import cKDTree
 
-from ..arrays import hash_to_unit
+from ..arrays import groups_of, hash_to_unit
 from ..notes import Notes
 from ..polygons import points_in_polygons, polygon_area
 from ..reference.outcome import AT_CENTRE, NO_POSITION, NOT_STANDING, OUTSIDE, REPEAT, SAME_TREE, Matching
@@ -20,7 +20,7 @@ from .volume import basal_area_of
 # Some crowns of a whole plot have no stem: a tree split in two, or one that leans in from outside.
 _LEAST_WITH_STEM, _LEAST_IN_A_PLOT, _FEWEST_TO_JUDGE = 0.7, 0.35, 10
 _MOST_UNMEASURED, _MOST_FURTHER_STEMS, _FEWEST_HIDDEN = 0.2, 0.25, 0.05
-_BEYOND_THE_SURVEY = 5.0
+_BEYOND_THE_SURVEY, _MOST_SHARED = 5.0, 1.1
 _MOST_CENTRED, _FEWEST_FOR_RINGS = 0.6, 60
 
 
@@ -47,7 +47,12 @@ def plots_of_stems(matching: Matching, crowns: Crowns, is_complete: bool | None,
     xy = _moved(matching)
     # Where a cloud is clipped to its plots, the tops of cut crowns lie on the very edge, but their centres inside.
     centres = np.where(crowns.is_whole[:, None], matching.trees.centre, np.nan)
-    plots = _find(xy, np.flatnonzero(placed & _in_survey(matching, xy, crowns)), centres, notes)
+    rows = np.flatnonzero(placed & _in_survey(matching, xy, crowns))
+    plots = _with_crowns(xy, _members(xy, rows, matching.reference.plot), centres, notes)
+    held = np.concatenate([np.empty(0, np.int64), *(plot.crowns for plot in plots)])
+    # Names that share their ground are no plots, and each would have all the crowns but only some of the stems.
+    if len(held) > _MOST_SHARED * len(np.unique(held)):
+        plots = _with_crowns(xy, _members(xy, rows, None), centres, notes)
     fault = _why_a_sample(matching, crowns, plots, xy, standing, is_complete)
     if fault:
         notes.warn(
@@ -84,8 +89,14 @@ def _in_survey(matching: Matching, xy: np.ndarray, crowns: Crowns) -> np.ndarray
     return inside
 
 
-def _find(xy: np.ndarray, rows: np.ndarray, centres: np.ndarray, notes: Notes) -> list[_Plot]:
-    members = [rows[part] for part in (split_plots(xy[rows]) if len(rows) else []) if len(part) >= FEWEST_STEMS]
+def _members(xy: np.ndarray, rows: np.ndarray, names: np.ndarray | None) -> list[np.ndarray]:
+    """The stems of each plot. One name may cover a cluster of plots, but one plot has only one name."""
+    name = np.zeros(len(rows), np.int64) if names is None else np.unique(names[rows], return_inverse=True)[1]
+    named = (rows[members] for _, members in groups_of(name))
+    return [own[part] for own in named for part in split_plots(xy[own]) if len(part) >= FEWEST_STEMS]
+
+
+def _with_crowns(xy: np.ndarray, members: list[np.ndarray], centres: np.ndarray, notes: Notes) -> list[_Plot]:
     rings, whole = measured_ground([xy[stems] for stems in members]), np.flatnonzero(np.isfinite(centres).all(axis=1))
     x, y = centres[whole].T
     plot, crown = points_in_polygons([(ring,) for ring in rings], x, y, notes.check)

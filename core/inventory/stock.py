@@ -78,9 +78,7 @@ def stock_of(
         low, high = basis.precision.intervals(total, sums[:, 0])
     doubt = sizes["size_doubt"][tree] == 1 if "size_doubt" in sizes else np.zeros(len(tree), bool)
     outside = ratio(np.bincount(stand, np.nan_to_num(values[:, 1]) * doubt, size), sums[:, 1])
-    # Visible trees are counted as they are, whatever their diameter.
-    spread = Basis("") if basis is None else basis if has_hidden else Basis(basis.origin, basis.spread)
-    by_diameter = _by_diameter(stand, size, dbh, values, spread) * per_hectare[:, 1:2]
+    by_diameter = _by_diameter(stand, size, dbh, values, basis or Basis("", "")) * per_hectare[:, 1:2]
     stock = Stock(has_hidden, basis, total, low, high, by_species * per_hectare[:, None], by_diameter, outside)
     _note(stock, notes)
     return stock

@@ -14,7 +14,7 @@ FORM_FACTOR = 0.5
 class VolumeFunction:
     """`of` takes diameters in centimetres, heights in metres and species, and gives m³, with NaN where it has none.
 
-    `description` continues the words "Volume is".
+    `description` continues the words "Volume is by".
     """
 
     description: str
@@ -25,7 +25,7 @@ def by_form_factor(factor: float = FORM_FACTOR) -> VolumeFunction:
     def volume(dbh: np.ndarray, height: np.ndarray, species: np.ndarray) -> np.ndarray:
         return factor * basal_area_of(dbh) * height
 
-    return VolumeFunction(f"basal area times height times a form factor of {factor:g}", volume)
+    return VolumeFunction(f"a form factor of {factor:g} on basal area times height", volume)
 
 
 def basal_area_of(dbh: np.ndarray) -> np.ndarray:

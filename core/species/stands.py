@@ -153,7 +153,7 @@ def _note_hidden(stock: Stock | None, notes: Notes) -> None:
         notes.warn("stem_count and stems_ha count only the visible trees; all_stems_ha includes the hidden ones.")
     else:
         notes.warn(
-            "stem_count and stems_ha count only the visible trees. In layered stands, a third or more of the stems "
+            "stem_count and stems_ha count only the visible trees. In layered stands, a quarter or more of the stems "
             "are hidden under other crowns. Estimate sizes adds them, given plots in which every stem was measured."
         )
 
