@@ -43,6 +43,10 @@ class Monitor:
         """A monitor with this one's progress and cancellation, but no log."""
         return _Muted(self, 0, 1)
 
+    def without_repeats(self) -> Monitor:
+        """For one run, in which several stages can notice the same thing. It passes each warning on once."""
+        return _WithoutRepeats(self)
+
     def step(self, done: int, steps: int) -> Monitor:
         """For the next of several equal steps."""
         return self.part(done / steps, (done + 1) / steps)
@@ -66,6 +70,17 @@ class _Part(Monitor):
 
     def is_cancelled(self) -> bool:
         return self._whole.is_cancelled()
+
+
+class _WithoutRepeats(_Part):
+    def __init__(self, whole: Monitor) -> None:
+        super().__init__(whole, 0, 1)
+        self._warned: set[str] = set()
+
+    def warn(self, message: str) -> None:
+        if message not in self._warned:
+            self._warned.add(message)
+            super().warn(message)
 
 
 class _Silent(Monitor):

@@ -49,7 +49,8 @@ def field_plots_to_species() -> QgsProcessingModelAlgorithm:
         QgsProcessingParameterCrs("CRS", "CRS, if the file lacks one", optional=True),
         QgsProcessingParameterFile("WAVEFORMS", "Waveforms", optional=True, fileFilter=WAVEFORM_FILES),
         QgsProcessingParameterFeatureSource("REFERENCE", "Field reference", [ANY_TABLE]),
-        QgsProcessingParameterField("SPECIES_FIELD", "Species", None, "REFERENCE"),
+        # Were it required, the dialog would choose the first field.
+        QgsProcessingParameterField("SPECIES_FIELD", "Species", None, "REFERENCE", optional=True),
         QgsProcessingParameterField("GROUP_FIELD", "Plot", None, "REFERENCE", optional=True),
     )
     features, reference = (

@@ -8,6 +8,8 @@ import io
 import zipfile
 from pathlib import Path
 
+from help_page import help_page
+
 ROOT = Path(__file__).resolve().parents[1]
 FILES = ("__init__.py", "LICENSE", "README.md", "requirements.txt")
 FOLDERS = ("fw_species_plugin", "algorithms", "core", "docs")
@@ -31,6 +33,7 @@ def main() -> None:
     paths = [ROOT / name for name in FILES] + sorted(path for folder in FOLDERS for path in (ROOT / folder).rglob("*"))
     with zipfile.ZipFile(target, "w") as archive:
         add(archive, "metadata.txt", text.getvalue().encode())
+        add(archive, "docs/algorithms.html", help_page((ROOT / "docs/algorithms.md").read_text("utf-8")).encode())
         for path in filter(Path.is_file, paths):
             name = path.relative_to(ROOT)
             if not any(part.startswith(".") or part == "__pycache__" for part in name.parts):

@@ -32,9 +32,11 @@ from ...core.errors import CancelledError, FwSpeciesError
 from ...core.formats.sheets import SPREADSHEETS, TEXT_TABLES
 from . import compat
 from .dependencies import installation_advice
+from .finding import help_url, report_name, tags_of
 from .parameters.survey_parameter import SurveyParameter
 from .run import Run
 from .styles.results import refresh_results, style_results, written_files
+from .styles.stored import store_styles
 
 WHOLE_CHAIN, STEPS, TOOLS = ("chain", "1 The whole chain"), ("steps", "2 Step by step"), ("tools", "3 Tools")
 
@@ -83,6 +85,12 @@ class Algorithm(QgsProcessingAlgorithm):
     def shortHelpString(self) -> str:
         return "\n".join(" ".join(paragraph.split()) for paragraph in (self.__doc__ or "").split("\n\n"))
 
+    def tags(self) -> list[str]:
+        return tags_of(self.name())
+
+    def helpUrl(self) -> str:
+        return help_url(self.name())
+
     def createInstance(self) -> Algorithm:
         return type(self)()
 
@@ -106,6 +114,7 @@ class Algorithm(QgsProcessingAlgorithm):
         try:
             with one_blas_thread(), Run(self, parameters, context, feedback) as run:
                 self.execute(run)
+                store_styles(run)
                 style_results(run)
         except FwSpeciesError as error:
             raise QgsProcessingException(str(error)) from None
@@ -202,9 +211,10 @@ class Algorithm(QgsProcessingAlgorithm):
         self.add(QgsProcessingParameterRasterDestination(name, label, optional=True, createByDefault=by_default))
 
     def add_report(self, by_default: bool = True) -> None:
+        label = report_name(self.name(), self.TITLE)
         self.add(
             QgsProcessingParameterFileDestination(
-                "REPORT", "Report", "HTML files (*.html)", optional=True, createByDefault=by_default
+                "REPORT", label, "HTML files (*.html)", optional=True, createByDefault=by_default
             )
         )
 

@@ -24,21 +24,18 @@ from ...core.errors import FileError, FwSpeciesError
 from ...core.formats.files import check_output
 from ...core.monitor import Monitor
 from .writing.destinations import Destinations
+from .writing.tally import Tally
 
 
 class FeedbackMonitor(Monitor):
     def __init__(self, feedback: QgsProcessingFeedback) -> None:
         self._feedback = feedback
-        self._warned: set[str] = set()
 
     def info(self, message: str) -> None:
         self._feedback.pushInfo(message)
 
     def warn(self, message: str) -> None:
-        # Several stages of one chain can notice the same thing.
-        if message not in self._warned:
-            self._warned.add(message)
-            self._feedback.pushWarning(message)
+        self._feedback.pushWarning(message)
 
     def show_progress(self, fraction: float) -> None:
         self._feedback.setProgress(max(100 * fraction, self._feedback.progress()))
@@ -62,8 +59,11 @@ class Run:
     ) -> None:
         self.algorithm, self.parameters, self.context = algorithm, parameters, context
         self.feedback = feedback
-        self.monitor = FeedbackMonitor(feedback or QgsProcessingFeedback())
+        self.monitor = FeedbackMonitor(feedback or QgsProcessingFeedback()).without_repeats()
         self.results: dict[str, Any] = {}
+        # Where each vector output can be opened until the run ends, unless it was only added to.
+        self.new_layers: dict[str, str] = {}
+        self.tallies: dict[str, Tally] = {}
         self.destinations = Destinations()
         # Drafts and the engine, so that layers, rasters and clouds appear together.
         self.open_until_end = ExitStack()
@@ -149,9 +149,11 @@ class Run:
 
     def replaced_file(self, name: str) -> Path | None:
         """Of a vector output; None also if features are appended to it, or it is one layer among a file's others."""
+        return None if self.is_appended(name) or "|" in self.text(name) else self.output_file(name)
+
+    def is_appended(self, name: str) -> bool:
         given = self.parameters.get(name)
-        appended = isinstance(given, QgsProcessingOutputLayerDefinition) and given.useRemapping()
-        return None if appended or "|" in self.text(name) else self.output_file(name)
+        return isinstance(given, QgsProcessingOutputLayerDefinition) and given.useRemapping()
 
     def _is_sink(self, name: str) -> bool:
         return bool(self.algorithm.parameterDefinition(name).type() == "sink")

@@ -11,9 +11,10 @@ from ..notes import Notes
 
 _STYLE = """
 body { font: 15px/1.5 sans-serif; color: #222; background: #fff; max-width: 52em; margin: 2em auto; padding: 0 1em }
+h1, p, li { overflow-wrap: break-word }
 h2 { border-bottom: 1px solid #ccc; margin-top: 1.6em }
 table { border-collapse: collapse; margin: 1em 0 }
-th, td { padding: .2em .9em; text-align: right; border-bottom: 1px solid #ddd }
+th, td { padding: .2em .7em; text-align: right; border-bottom: 1px solid #ddd }
 th:first-child, td:first-child, .words th, .words td { text-align: left }
 div { overflow-x: auto }
 img { max-width: 100% }

@@ -18,6 +18,8 @@ PANELS_IN_A_ROW = 3
 
 _MOST_TRAITS = 4
 _HEIGHT_CLASS = 2.0
+# The palest species would fade into the page.
+_OUTLINE = "#555555"
 
 
 def draw_shares(figure: Figure, trees: ClassedTrees) -> None:
@@ -29,7 +31,7 @@ def draw_shares(figure: Figure, trees: ClassedTrees) -> None:
         [*own, rest][: len(shares)] for own, rest in ((trees.colours, "other or none"), (trees.colours.values(), GREY))
     )
     rows = np.arange(len(shares))
-    axes.barh(rows, shares, 0.7, color=colours)
+    axes.barh(rows, shares, 0.7, color=colours, edgecolor=_OUTLINE, linewidth=0.5)
     axes.barh(rows, doubtful, 0.7, shares - doubtful, fill=False, hatch="////", linewidth=0)
     axes.set(xlabel="Share of the trees (%)", yticks=rows, ylim=(len(rows) - 0.5, -0.5), xlim=(0, 1.05 * shares.max()))
     axes.set_yticklabels(map(literal, names))
@@ -45,7 +47,7 @@ def draw_heights(figure: Figure, trees: ClassedTrees, height: np.ndarray) -> Non
     for place, (name, colour) in enumerate(trees.colours.items()):
         axes = figure.add_subplot(-(-count // columns), columns, place + 1)
         counts = np.histogram(height[shade == place], edges)[0]
-        axes.bar(edges[:-1], counts, _HEIGHT_CLASS, align="edge", color=colour, edgecolor="white", linewidth=0.5)
+        axes.bar(edges[:-1], counts, _HEIGHT_CLASS, align="edge", color=colour, edgecolor=_OUTLINE, linewidth=0.5)
         axes.set(xlim=(0, edges[-1]), xlabel="Height (m)" * (place >= count - columns))
         axes.set_ylabel("Trees" * (place % columns == 0))
         axes.set_title(literal(name), fontsize="medium")

@@ -14,11 +14,11 @@ from ..formats.files import staged
 from ..viewing.nearby import map_position
 from ..viewing.waveform_plot import WaveformPlot
 from .figures import embedded
-from .page import section, subsection, table, write_page
+from .page import bullets, section, subsection, table, write_page
 from .waveform_figure import draw_waveform_view, figure_size
 
 _PAGES, _PICTURES = (".html", ".htm"), (".png", ".pdf", ".svg")
-_HEADINGS = ("Waveform", "GPS time", "Echo", "Elevation (m)", "Above ground (m)", "Amplitude", "Width (ns)", "File")
+_HEADINGS = ("Waveform", "GPS time", "Echo", "Elevation (m)", "Above ground (m)", "Amplitude", "Width (ns)")
 _EXPLANATION = (
     "Amplitudes are the digitiser's counts above its floor, uncalibrated. Where the samples run on behind an echo "
     "and the sum does not, that is the scanner's own tail or ringing. The brown line is the ground."
@@ -41,7 +41,7 @@ def write_plot(path: Path, plot: WaveformPlot, subject: str) -> None:
     )
     if path.suffix.lower() in _PAGES:
         picture = embedded(title, figure_size(view), lambda figure: draw_waveform_view(figure, view, ""))
-        echoes = subsection("Fitted echoes", _EXPLANATION, table(_HEADINGS, _echo_rows(plot)))
+        echoes = subsection("Fitted echoes", _EXPLANATION, table(_HEADINGS, _echo_rows(plot)), bullets(_origins(plot)))
         write_page(path, title, subject, [picture, section("Pulses", plot.notes, echoes)])
         return
     figure = Figure(figure_size(view), dpi=130, constrained_layout=True)
@@ -54,9 +54,20 @@ def write_plot(path: Path, plot: WaveformPlot, subject: str) -> None:
 def _echo_rows(plot: WaveformPlot) -> Iterator[list[str]]:
     beams, echoes = plot.view.traces.beams, plot.view.traces.echoes
     height = echoes.xyz[:, 2] - plot.view.terrain.at(echoes.xyz[:, 0], echoes.xyz[:, 1])
+    # Adding zero takes the sign off a rounded -0.0.
+    height = height.round(1) + 0.0
     for number, example in enumerate(plot.view.examples, 1):
-        time, file = f"{beams.gps_time[example.pulse]:.6f}", plot.files[beams.file[example.pulse]].name
+        time = f"{beams.gps_time[example.pulse]:.6f}"
         for rank, row in enumerate(np.flatnonzero(echoes.pulse == example.pulse), 1):
             values = f"{echoes.xyz[row, 2]:.2f} {height[row]:.1f} {echoes.amplitude[row]:.1f} {echoes.width[row]:.1f}"
-            pulse = [str(number), time, file] if rank == 1 else [""] * 3
-            yield [*pulse[:2], str(rank), *values.split(), pulse[2]]
+            pulse = [str(number), time] if rank == 1 else ["", ""]
+            yield [*pulse, str(rank), *values.split()]
+
+
+def _origins(plot: WaveformPlot) -> list[str]:
+    """Names of files are too long for a column."""
+    numbers: dict[str, list[str]] = {}
+    for number, example in enumerate(plot.view.examples, 1):
+        file = plot.files[plot.view.traces.beams.file[example.pulse]]
+        numbers.setdefault(file.name, []).append(str(number))
+    return [f"From {name}: waveform{'s' * (len(own) > 1)} {', '.join(own)}." for name, own in numbers.items()]

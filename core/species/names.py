@@ -137,7 +137,9 @@ _LETTERS = str.maketrans({"ø": "o", "æ": "ae"})
 _LONGEST_NAME = 3
 
 
-class _Taxon(NamedTuple):
+class Taxon(NamedTuple):
+    """What a name does not tell is empty."""
+
     kind: str
     genus: str = ""
     epithet: str = ""
@@ -158,24 +160,20 @@ def genus_of(name: str) -> str:
     return _taxon_of(name).genus
 
 
-def species_of(name: str) -> str:
-    """The Latin species, and empty text unless the name tells it."""
-    taxon = _taxon_of(name)
-    return f"{taxon.genus} {taxon.epithet}" if taxon.epithet else ""
+def taxa_in(name: str) -> set[Taxon]:
+    """All that a name joins or may mean. An unknown part is a taxon without a kind."""
+    return {taxon for part in re.split(r"[+/&]", name) for taxon in _meanings(_plain_words(part)) or {Taxon("")}}
 
 
 @lru_cache(maxsize=4096)
-def _taxon_of(name: str) -> _Taxon:
+def _taxon_of(name: str) -> Taxon:
     """What all that the name may mean have in common."""
-    meanings: set[_Taxon] = set()
-    for part in re.split(r"[+/&]", name):
-        meanings |= _meanings(_plain_words(part)) or {_Taxon("")}
     shared = []
-    for values in zip(*meanings):
+    for values in zip(*taxa_in(name)):
         if len(set(values)) > 1:
             break
         shared.append(values[0])
-    return _Taxon(*shared) if shared else _Taxon("")
+    return Taxon(*shared) if shared else Taxon("")
 
 
 def _plain_words(text: str) -> list[str]:
@@ -184,7 +182,7 @@ def _plain_words(text: str) -> list[str]:
     return re.findall(r"[^\W\d_]+", "".join(sign for sign in letters if not unicodedata.combining(sign)))
 
 
-def _meanings(words: list[str]) -> set[_Taxon]:
+def _meanings(words: list[str]) -> set[Taxon]:
     text, index = " ".join(words), _index()
     if _DENIAL.search(text):
         return set()
@@ -197,10 +195,10 @@ def _meanings(words: list[str]) -> set[_Taxon]:
     # A deciduous conifer is a larch.
     if "deciduous conifer" in text:
         kinds = {CONIFER}
-    return found | {_Taxon(kind) for kind in kinds - {taxon.kind for taxon in found}}
+    return found | {Taxon(kind) for kind in kinds - {taxon.kind for taxon in found}}
 
 
-def _named_in(words: list[str]) -> Iterator[_Taxon]:
+def _named_in(words: list[str]) -> Iterator[Taxon]:
     """The longest names first, since a Douglas fir is no fir."""
     index = _index()
     while words:
@@ -215,9 +213,9 @@ def _named_in(words: list[str]) -> Iterator[_Taxon]:
 
 
 @lru_cache(maxsize=1)
-def _index() -> dict[str, set[_Taxon]]:
-    names: dict[str, set[_Taxon]] = defaultdict(set)
-    codes: dict[str, set[_Taxon]] = defaultdict(set)
+def _index() -> dict[str, set[Taxon]]:
+    names: dict[str, set[Taxon]] = defaultdict(set)
+    codes: dict[str, set[Taxon]] = defaultdict(set)
     for taxon, common in _listed():
         for name in (f"{taxon.genus.lower()} {taxon.epithet}".strip(), *common):
             names[name].add(taxon)
@@ -227,17 +225,17 @@ def _index() -> dict[str, set[_Taxon]]:
     return {**codes, **names}
 
 
-def _listed() -> Iterator[tuple[_Taxon, list[str]]]:
+def _listed() -> Iterator[tuple[Taxon, list[str]]]:
     for kind, table in ((CONIFER, _CONIFERS), (BROADLEAF, _BROADLEAVES)):
         for line in re.split(r"\n(?=\w)", table.strip()):
             genus = line.partition(":")[0]
             for entry in line.split("|"):
                 latin, _, common = (part.strip() for part in entry.partition(":"))
                 names = [name.strip() for name in common.split(",") if name]
-                yield _Taxon(kind, genus, "" if latin == genus else latin), names
+                yield Taxon(kind, genus, "" if latin == genus else latin), names
 
 
-def _codes(taxon: _Taxon) -> list[str]:
+def _codes(taxon: Taxon) -> list[str]:
     """Such as QUERC and QUsp for a genus, and QURU, QUERUB and Q. rubra for a species."""
     genus, epithet = taxon.genus.lower(), taxon.epithet
     if not epithet:

@@ -107,7 +107,10 @@ def content(path):
         (row.id(), "" if row.geometry().isEmpty() else row.geometry().asWkt(), row.attributes())
         for row in layer.getFeatures()
     ]
-    return fields, layer.crs().toWkt(), layer.wkbType(), layer.featureCount(), rows
+    symbols = layer.renderer().legendSymbolItems() if layer.isSpatial() else []
+    # An unstyled layer has one symbol, with no label and a random colour.
+    legend = [(item.label(), item.symbol().color().name()) for item in symbols if item.label()]
+    return fields, legend, layer.crs().toWkt(), layer.wkbType(), layer.featureCount(), rows
 
 
 def check_bookkeeping(path):
@@ -117,7 +120,8 @@ def check_bookkeeping(path):
     assert count == len(list(layer.getFeatures()))
     with closing(sqlite3.connect(path)) as database:
         assert database.execute("PRAGMA integrity_check").fetchall() == [("ok",)]
-        assert database.execute("SELECT feature_count FROM gpkg_ogr_contents").fetchall() == [(count,)]
+        counts = dict(database.execute("SELECT table_name, feature_count FROM gpkg_ogr_contents"))
+        assert counts[path.stem] == count
         *extent, system = database.execute("SELECT min_x, min_y, max_x, max_y, srs_id FROM gpkg_contents").fetchone()
         if not layer.isSpatial():
             return

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import pytest
 from qgis.core import QgsProcessingModelAlgorithm
+from qgis.PyQt.QtCore import QUrl
 
 from fw_species.fw_species_plugin.plugin import MODELS
 
@@ -35,6 +36,24 @@ def test_released_interface_is_kept(provider):
 
 def test_every_algorithm_has_help(provider):
     assert all(len(algorithm.shortHelpString()) > 200 for algorithm in provider.algorithms())
+
+
+def test_algorithms_and_their_reports_can_be_found(provider):
+    algorithms = provider.algorithms()
+    assert all("lidar" in algorithm.tags() for algorithm in algorithms)
+    assert len({tuple(algorithm.tags()) for algorithm in algorithms}) == len(algorithms)
+    pages = [out.description() for one in algorithms for out in one.outputDefinitions() if out.type() == "outputHtml"]
+    assert len(set(pages)) == len(pages) > 5
+    for algorithm in algorithms:
+        address = QUrl(algorithm.helpUrl())
+        assert f"## {address.fragment()}\n" in Path(address.toLocalFile()).read_text("utf-8")
+
+
+def test_field_plots_model_leaves_the_species_field_to_be_found(plugin):
+    model = QgsProcessingModelAlgorithm()
+    model.fromFile(str(MODELS / "field_plots_to_species.model3"))
+    field = model.parameterDefinition("SPECIES_FIELD")
+    assert field.flags() & field.FlagOptional
 
 
 @pytest.mark.parametrize(("file", "steps"), [("waveforms_to_species.model3", 5), ("field_plots_to_species.model3", 6)])

@@ -17,7 +17,7 @@ from qgis.core import (
 from fw_species.algorithms.support.styles import results as styles
 from fw_species.algorithms.support.styles.aliases import aliases_for
 from fw_species.algorithms.support.styles.vectors import style_vector
-from fw_species.core.reports.colours import GREY, PALETTE
+from fw_species.core.reports.colours import GREY, MOST_COLOURS, class_colours
 from fw_species.core.simulation.settings import ForestSettings
 from fw_species.core.simulation.simulate import simulate_forest
 from fw_species.fw_species_plugin.plugin import MODELS
@@ -87,6 +87,10 @@ def colours_drawn(layer):
     return drawn
 
 
+def colour_of(species):
+    return class_colours({species: 1})[species]
+
+
 def legend(layer):
     return [item.label() for item in layer.renderer().legendSymbolItems()]
 
@@ -106,7 +110,7 @@ def test_species_map_has_aliases_and_marks_also_as_a_shapefile(load, stand, tmp_
     (trees,) = load("mapspecies", {"OUTPUT": tmp_path / "map.shp"}, INPUT=stand, REPORT=report, MAX_SHIFT=3.5)
     assert legend(trees)[:2] == ["conifer (estimate)", "broadleaf (estimate)"] and "doubtful" in legend(trees)[-1]
     assert trees.fields().field("probabilit").alias() == "Probability"
-    expected = [PALETTE[tree["species"] == "broadleaf"] for tree in trees.getFeatures()]
+    expected = [colour_of(tree["species"]) for tree in trees.getFeatures()]
     assert [colours[0] for colours in colours_drawn(trees)] == expected
     text = report.read_text("utf-8")
     assert "[INPUT]</td><td>stand.las<" in text and "[MAX_SHIFT]</td><td>3.5<" in text
@@ -130,19 +134,26 @@ def test_temporary_result_is_named_after_its_input(load, plot, tmp_path):
 def test_weak_and_unusual_trees_are_marked_and_none_is_left_out(qgis_app):
     rows = ("fir", 0.9, 0, 0.1), ("fir", 0.5, 0, 0.1), ("pine's", 0.9, 1, 2), (None, None, None, None)
     layer = layer_of("species:string probability:double unusual:integer novelty:double", *rows)
-    assert colours_drawn(layer) == [[PALETTE[0]], [PALETTE[0], "#000000"], [PALETTE[1], "#000000"], [GREY]]
+    fir, pine = colour_of("ABAL"), colour_of("PISY")
+    assert colours_drawn(layer) == [[fir], [fir, "#000000"], [pine, "#000000"], [GREY]]
     assert legend(layer)[:2] == ["fir", "pine's"]
 
 
 def test_rarest_species_turn_grey_when_colours_run_out(qgis_app):
-    layer = layer_of("species:string", ["a rare one"], *([f"kind {number // 2}"] for number in range(18)))
-    assert colours_drawn(layer) == [[GREY], *([PALETTE[number // 2]] for number in range(18))]
+    layer = layer_of("species:string", ["a rare one"], *([f"kind {number // 2}"] for number in range(2 * MOST_COLOURS)))
+    rare, *others = (colour for (colour,) in colours_drawn(layer))
+    assert rare == GREY and len(set(others) - {GREY}) == MOST_COLOURS
+
+
+def test_corrected_tree_is_not_doubtful(qgis_app):
+    layer = layer_of("species:string probability:double corrected:integer", ("fir", 0.5, 1), ("fir", 0.5, None))
+    assert [len(colours) for colours in colours_drawn(layer)] == [1, 2]
 
 
 def test_stands_take_the_colour_of_their_most_common_species(qgis_app):
     fields = "stem_count:integer stems_ha:double top_height:double share_fir:double share_oak:double"
     layer = layer_of(fields, (10, 500, 30, 0.7, 0.3), (10, 500, 20, 0.1, 0.9), (0, 0, None, None, None))
-    assert colours_drawn(layer) == [[PALETTE[0]], [PALETTE[1]], [GREY]] and layer.labelsEnabled()
+    assert colours_drawn(layer) == [[colour_of("fir")], [colour_of("oak")], [GREY]] and layer.labelsEnabled()
 
 
 def test_tallest_tree_and_one_without_height_are_drawn(qgis_app):
@@ -151,7 +162,14 @@ def test_tallest_tree_and_one_without_height_are_drawn(qgis_app):
 
 
 def test_fields_of_a_foreign_table_get_no_alias():
-    assert aliases_for(["dbh", "layer", "p_value", "species"]) == {}
+    assert aliases_for(["dbh", "layer", "p_value", "species", "volume"]) == {}
+
+
+def test_aliases_say_what_is_counted():
+    trees = aliases_for(["tree_id", "species", "dbh", "volume", "stems", "basal_area", "corrected"])
+    assert "(cm)" in trees["dbh"] and "hidden" in trees["stems"] and "user" in trees["corrected"]
+    stands = aliases_for(["stem_count", "stems_ha", "top_height", "mean_height", "share_fir", "dead_share"])
+    assert len(stands) == 6 and all("visible trees" in alias.lower() for alias in stands.values())
 
 
 @pytest.mark.parametrize(("has_pdal", "is_step"), [(True, False), (True, True), (False, False)])

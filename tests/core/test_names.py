@@ -2,7 +2,7 @@
 
 import pytest
 
-from fw_species.core.species.names import genus_of, kind_of, species_of
+from fw_species.core.species.names import genus_of, kind_of, taxa_in
 
 GENERA = {
     ("conifer", "Picea"): "PIAB, Picea abies (L.) H. Karst., P. abies, picea_abies, Fichte, Rottanne, Épicéa, gran, "
@@ -33,5 +33,6 @@ def test_names_give_their_kind_and_genus(meaning):
 
 
 def test_a_species_is_named_only_where_the_name_tells_it():
-    assert {species_of(name) for name in ("QURU", "Quercus rubra L.", "northern red oak")} == {"Quercus rubra"}
-    assert {species_of(name) for name in ("oak", "Quercus sp.", "QURU + QUAL", "POTR")} == {""}
+    assert taxa_in("QURU + Quercus rubra L. + northern red oak") == {("broadleaf", "Quercus", "rubra")}
+    assert taxa_in("oak + Quercus sp.") == {("broadleaf", "Quercus", "")}
+    assert {taxon.epithet for taxon in taxa_in("POTR")} == {"tremula", "tremuloides", "trichocarpa"}

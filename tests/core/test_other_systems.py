@@ -37,6 +37,8 @@ IN_OLDEST_GDAL = """
     GetName GetOffset GetProjection GetRasterBand GetScale GetUnitType ImportFromWkt OF_VECTOR Open OpenEx
     PopErrorHandler PushErrorHandler ReadRaster ReleaseResultSet SetConfigOption SetFromUserInput SetGeoTransform
     SetNoDataValue SetProjection SpatialReference Unlink Warp WriteRaster
+    CommitTransaction CreateFeature CreateField CreateLayer DeleteFeature DeleteLayer Feature FieldDefn FindFieldIndex
+    GetFID GetLayerDefn OFSTBoolean OFTDateTime OFTInteger OFTString SetField SetSubType StartTransaction
 """
 
 

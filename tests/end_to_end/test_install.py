@@ -41,6 +41,7 @@ def qgis_process(plugin_zip):
     with zipfile.ZipFile(plugin_zip) as archive:
         assert {name.split("/")[0] for name in archive.namelist()} == {"fw_species"}
         assert "fw_species/LICENSE" in archive.namelist()
+        assert b'<h2 id="mapspecies">' in archive.read("fw_species/docs/algorithms.html")
         # Offline, Install from ZIP in QGIS 3.22 ends in a traceback if a plugin depends on another.
         assert b"plugin_dependencies" not in archive.read("fw_species/metadata.txt")
         archive.extractall(folder / "profiles/default/python/plugins")

@@ -25,7 +25,7 @@ def call(*command, cwd, **options):
 
 def species_in(path):
     with closing(sqlite3.connect(path)) as database:
-        (table,) = database.execute("select table_name from gpkg_contents").fetchone()
+        (table,) = database.execute("select table_name from gpkg_geometry_columns").fetchone()
         return dict(database.execute(f'select species, count(*) from "{table}" group by species'))
 
 

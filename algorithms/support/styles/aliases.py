@@ -8,7 +8,13 @@ from ....core.features.catalogue import describe
 
 _SHAPEFILE_LETTERS = 10
 
-# By the field that shows a layer to be ours: a user's own dbh or layer may mean something else.
+_SIZES = {
+    "dbh": "Diameter of its own stem (cm)",
+    "volume": "Volume of its own stem (m³)",
+    "stems": "Stems it stands for, hidden ones too",
+    "basal_area": "Basal area, with hidden stems (m²)",
+}
+# By the fields that show a layer to be ours: a user's own dbh or layer may mean something else.
 _ALIASES = {
     "tree_id": {
         "tree_id": "Tree number",
@@ -28,6 +34,9 @@ _ALIASES = {
         "held_out": "Species when held out of the training",
         "ref_species": "Species in the field",
     },
+    "tree_id dbh volume": _SIZES,
+    "dbh volume stems basal_area": _SIZES,
+    "species corrected": {"species": "Species", "corrected": "Species set by the user"},
     "ref_offset": {
         "species": "Species in the field",
         "ref_species": "Species in the field",
@@ -49,12 +58,12 @@ _ALIASES = {
     },
     "stems_ha": {
         "area_ha": "Area (ha)",
-        "stem_count": "Trees",
-        "stems_ha": "Trees per hectare",
-        "top_height": "Top height (m)",
-        "mean_height": "Mean height (m)",
-        "dead_share": "Share of dead trees",
-        "no_species": "Trees without a species",
+        "stem_count": "Visible trees",
+        "stems_ha": "Visible trees per hectare",
+        "top_height": "Top height of visible trees (m)",
+        "mean_height": "Mean height of visible trees (m)",
+        "dead_share": "Share of visible trees that are dead",
+        "no_species": "Visible trees without a species",
     },
     "true_id": {
         "true_id": "Number of the simulated tree",
@@ -66,15 +75,15 @@ _ALIASES = {
     },
     "reflectance": {"reflectance": "Reflectance (1 = white)"},
 }
-_CLASS_FIELDS = {"probability": ("p_", "Probability of"), "stems_ha": ("share_", "Share of")}
+_CLASS_FIELDS = {"probability": ("p_", "Probability of"), "stems_ha": ("share_", "Share of visible trees:")}
 
 
 def aliases_for(names: Sequence[str]) -> dict[str, str]:
     """For those of a layer's fields that are ours, also where a shapefile has cut their names short."""
     features = {name: describe(name) for name in names}
     aliases = {name: feature.label for name, feature in features.items() if feature}
-    for marker, labels in _ALIASES.items():
-        if stored_name(marker, names):
+    for markers, labels in _ALIASES.items():
+        if all(stored_name(marker, names) for marker in markers.split()):
             found = {stored_name(name, names): label for name, label in labels.items()}
             aliases = {stored: label for stored, label in found.items() if stored} | aliases
     for marker, (prefix, words) in _CLASS_FIELDS.items():

@@ -21,7 +21,7 @@ from qgis.PyQt.QtCore import QThread
 
 from .. import compat
 from ..run import Run
-from .aliases import aliases_for
+from .fields import present_fields
 from .loaded_layers import layers_of, reopen
 from .rasters import style_raster
 from .vectors import style_vector
@@ -77,7 +77,7 @@ def _refresh(output: str, destination: str, project: QgsProject) -> None:
 
 def _style(layer: QgsMapLayer, output: str) -> None:
     if isinstance(layer, QgsVectorLayer):
-        _set_aliases(layer)
+        present_fields(layer)
         style_vector(layer)
     elif isinstance(layer, QgsRasterLayer):
         style_raster(layer, output)
@@ -136,14 +136,6 @@ def _level(output: QgsProcessingDestinationParameter) -> int:
     if output.type() != "sink":
         return _RASTERS
     return _POINTS if output.dataType() == compat.POINTS else _AREAS
-
-
-def _set_aliases(layer: QgsVectorLayer) -> None:
-    names = layer.fields().names()
-    aliases = aliases_for(names)
-    for index, name in enumerate(names):
-        if name in aliases and layer.attributeAlias(index) != aliases[name]:
-            layer.setFieldAlias(index, aliases[name])
 
 
 def _sink_beneath(layer: QgsMapLayer, higher: Collection[str], project: QgsProject) -> None:

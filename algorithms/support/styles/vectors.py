@@ -27,9 +27,10 @@ from qgis.core import (
 )
 from qgis.PyQt.QtGui import QColor
 
-from ....core.reports.colours import GREY, PALETTE, SURE_FROM, class_colours
+from ....core.reports.colours import GREY, MOST_COLOURS, SURE_FROM, class_colours
 from .. import compat
 from ..writing.layers import as_number
+from ..writing.tally import Tally
 from .aliases import stored_name
 
 _HEIGHT_CLASS_COLOURS = ("#fde725", "#a0da39", "#4ac16d", "#1fa187", "#277f8e", "#365c8d", "#46327e", "#440154")
@@ -43,12 +44,12 @@ _STEM_COLOUR = "#8c510a"
 _MOST_SORTED = 100_000
 
 
-def style_vector(layer: QgsVectorLayer) -> None:
-    """Leaves a layer that is none of ours as it is."""
+def style_vector(layer: QgsVectorLayer, tally: Tally | None = None) -> None:
+    """Leaves a layer that is none of ours as it is. Without a `tally`, its features are read."""
     names = layer.fields().names()
     if layer.geometryType() not in (compat.POINT_LAYER, compat.POLYGON_LAYER):
         return
-    renderer = _renderer(layer, names)
+    renderer = _renderer(layer, names, tally)
     if renderer:
         if "height" in names and layer.featureCount() <= _MOST_SORTED:
             # Low crowns lie beneath tall ones, as in the forest.
@@ -59,7 +60,7 @@ def style_vector(layer: QgsVectorLayer) -> None:
         _label_stands(layer)
 
 
-def _renderer(layer: QgsVectorLayer, names: list[str]) -> QgsFeatureRenderer | None:
+def _renderer(layer: QgsVectorLayer, names: list[str], tally: Tally | None) -> QgsFeatureRenderer | None:
     if "stems_ha" in names:
         return _by_leading_species(layer, names) or _by_height(layer, "top_height")
     if "row_or_id" in names:
@@ -70,23 +71,24 @@ def _renderer(layer: QgsVectorLayer, names: list[str]) -> QgsFeatureRenderer | N
         return QgsCategorizedSymbolRenderer("kind", kinds)
     if "trunk_hits" in names:
         return QgsSingleSymbolRenderer(_symbol(layer, _STEM_COLOUR))
-    counts = _species_counts(layer) if "species" in names else None
-    if counts:
-        return _by_species(layer, names, counts)
+    if "species" in names:
+        counts = tally.species if tally else _species_counts(layer)
+        if counts:
+            return _by_species(layer, names, counts)
     if "height" not in names:
         return None
     if layer.geometryType() == compat.POINT_LAYER and "crown_area" in names:
         # Tops are drawn on their crowns, which carry the colour.
         top = {"name": "triangle", "size": "1.8", "color": "black", "outline_color": "white", "outline_width": "0.15"}
         return QgsSingleSymbolRenderer(QgsMarkerSymbol.createSimple(top))
-    return _by_height(layer, "height")
+    return _by_height(layer, "height", tally)
 
 
 def _species_counts(layer: QgsVectorLayer) -> Counter[str]:
     """Really counted only where the colours do not suffice for all, since that reads every tree."""
     index = layer.fields().indexOf("species")
     values: Iterable[object] = layer.uniqueValues(index)
-    if len(_counted(values)) > len(PALETTE):
+    if len(_counted(values)) > MOST_COLOURS:
         request = QgsFeatureRequest().setSubsetOfAttributes([index]).setFlags(compat.WITHOUT_SHAPES)
         values = (tree[index] for tree in layer.getFeatures(request))
     return _counted(values)
@@ -112,6 +114,8 @@ def _by_species(layer: QgsVectorLayer, names: list[str], counts: Mapping[str, in
     if probability:
         unusual = "unusual" in names
         condition = f'"{probability}" < {SURE_FROM}' + ' OR "unusual" = 1' * unusual
+        if "corrected" in names:
+            condition = f'({condition}) AND NOT coalesce("corrected", 0)'
         add(_mark_of_doubt(layer), condition, f"doubtful: probability under {SURE_FROM:g}" + ", or unusual" * unusual)
     return QgsRuleBasedRenderer(root)
 
@@ -140,8 +144,8 @@ def _by_leading_species(layer: QgsVectorLayer, names: list[str]) -> QgsFeatureRe
     return QgsCategorizedSymbolRenderer(f"CASE {cases} END", categories)
 
 
-def _by_height(layer: QgsVectorLayer, field: str) -> QgsFeatureRenderer | None:
-    tallest = as_number(layer.maximumValue(layer.fields().indexOf(field)))
+def _by_height(layer: QgsVectorLayer, field: str, tally: Tally | None = None) -> QgsFeatureRenderer | None:
+    tallest = tally.tallest if tally else as_number(layer.maximumValue(layer.fields().indexOf(field)))
     if not 0 < tallest < math.inf:
         return None
     least = tallest / len(_HEIGHT_CLASS_COLOURS)
@@ -152,7 +156,8 @@ def _by_height(layer: QgsVectorLayer, field: str) -> QgsFeatureRenderer | None:
     ]
     # A graduated renderer leaves out what has no value.
     unknown = QgsRendererRange(-1, -1, _symbol(layer, GREY), "no height")
-    if next(layer.getFeatures(QgsFeatureRequest().setFilterExpression(f'"{field}" IS NULL').setLimit(1)), None):
+    lacking = QgsFeatureRequest().setFilterExpression(f'"{field}" IS NULL').setLimit(1)
+    if tally.some_lack_height if tally else next(layer.getFeatures(lacking), None):
         return QgsGraduatedSymbolRenderer(f'coalesce("{field}", -1)', [*classes, unknown])
     return QgsGraduatedSymbolRenderer(field, classes)
 
@@ -163,7 +168,9 @@ def _label_stands(layer: QgsVectorLayer) -> None:
     text.setBuffer(halo)
     labels.setFormat(text)
     labels.isExpression = True
-    labels.fieldName = "concat('top height ' || round(\"top_height\") || ' m\\n', round(\"stems_ha\") || ' trees/ha')"
+    labels.fieldName = (
+        "concat('top height ' || round(\"top_height\") || ' m\\n', round(\"stems_ha\") || ' visible trees/ha')"
+    )
     layer.setLabeling(QgsVectorLayerSimpleLabeling(labels))
     layer.setLabelsEnabled(True)
 

@@ -15,6 +15,7 @@ from qgis.core import NULL, QgsFields, QgsGeometry, QgsWkbTypes
 from .. import compat
 from ..bridge import MOST_COLUMNS, Bridge, literal, open_bridge, quoted
 from ..reading.geopackage import StoredTable, kind_of
+from .tally import Tally
 
 # What GeoPackage and its kin call their own columns.
 RESERVED = ("fid", "ogc_fid", "geom", "geometry")
@@ -53,7 +54,7 @@ class NewTable:
         self._source: StoredTable | None = None
         self._last_key: int | None = None
         bridge.attach_draft(path, "target")
-        bridge.execute("CREATE TABLE main.boxes (id INTEGER PRIMARY KEY, west, east, south, north)")
+        bridge.execute("CREATE TABLE main.boxes (id INTEGER PRIMARY KEY, west, east, south, north, species, height)")
         self._name, self._system = bridge.query(["table_name", "srs_id"], "target.gpkg_contents")[0]
         self._tables = [name for (name,) in bridge.query(["name"], "target.sqlite_master")]
         self._shape_column = ""
@@ -119,11 +120,20 @@ class NewTable:
         for _, statement in self._triggers:
             execute("CREATE TRIGGER target.$rest", rest=statement.removeprefix("CREATE TRIGGER "))
 
+    def tally(self) -> Tally:
+        query = self._bridge.query
+        species = query(["species", "count(*)"], "main.boxes WHERE typeof(species) = 'text' GROUP BY species")
+        tallest, lacking = query(["max(CAST(height AS REAL))", "count(*) - count(height)"], "main.boxes")[0]
+        return Tally(
+            {name: count for name, count in species if name}, np.nan if tallest is None else tallest, lacking > 0
+        )
+
     def _index_new_rows(self) -> None:
         is_new = "1" if self._last_key is None else f"_rowid_ > {self._last_key}"
         self._bridge.execute(
-            "INSERT INTO main.boxes SELECT _rowid_, ST_MinX($shape), ST_MaxX($shape), ST_MinY($shape), ST_MaxY($shape) "
-            "FROM target.$table WHERE $is_new",
+            "INSERT INTO main.boxes SELECT _rowid_, ST_MinX($shape), ST_MaxX($shape), ST_MinY($shape), "
+            "ST_MaxY($shape), $tallied FROM target.$table WHERE $is_new",
+            tallied=", ".join(name if name in self._fields.names() else "NULL" for name in ("species", "height")),
             table=quoted(self._name),
             shape=quoted(self._shape_column) if self._shape_column else "NULL",
             is_new=is_new,
@@ -131,7 +141,8 @@ class NewTable:
         index = f"rtree_{self._name}_{self._shape_column}"
         if index in self._tables:
             self._bridge.execute(
-                "INSERT INTO target.$index SELECT * FROM main.boxes WHERE $is_new AND west NOT NULL",
+                "INSERT INTO target.$index SELECT id, west, east, south, north FROM main.boxes "
+                "WHERE $is_new AND west NOT NULL",
                 index=quoted(index),
                 is_new=is_new,
             )

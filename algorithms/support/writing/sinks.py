@@ -11,6 +11,7 @@ from typing import Any
 from osgeo import gdal
 from qgis.core import (
     QgsCoordinateReferenceSystem,
+    QgsDataSourceUri,
     QgsFeature,
     QgsField,
     QgsFields,
@@ -21,6 +22,7 @@ from qgis.core import (
 from ....core.errors import UnwritableError
 from ....core.formats.files import draft_of, replace_file, unwritable
 from ..bridge import BridgeError
+from ..gdal_calls import QuietGdal
 from ..run import Run
 from .geopackage import NewTable, filled_table
 
@@ -68,10 +70,17 @@ def whole_sink(
     if path:
         draft = run.open_until_end.enter_context(_drafted(path))
         parameters = {**parameters, output: _redirected(parameters[output], draft, None)}
+    # This is how the dialog's "Save to GeoPackage" names one table among others.
+    table = QgsDataSourceUri(run.text(output).removeprefix("ogr:")) if run.text(output).startswith("ogr:") else None
+    is_new_file = table is not None and not Path(table.database()).exists()
     sink = _open(run, parameters, output, fields, shape, crs)
     if not sink.name:
         yield None
         return
+    if not run.is_appended(output):
+        run.new_layers[output] = sink.name
+        if table is not None:
+            run.open_until_end.enter_context(_dropped_on_failure(Path(table.database()), table.table(), is_new_file))
     if path:
         sink.name = str(path.with_name(sink.draft.name))
     try:
@@ -108,6 +117,7 @@ def new_geopackage(
         try:
             with filled_table(sink.draft, fields, shape) as table:
                 yield table
+                run.tallies[output] = table.tally()
         except BridgeError as error:
             raise sink.failure(str(error)) from None
 
@@ -126,6 +136,26 @@ def _drafted(path: Path) -> Iterator[Path]:
         raise unwritable(path, error) from None
     finally:
         shutil.rmtree(folder, ignore_errors=True)
+
+
+@contextmanager
+def _dropped_on_failure(path: Path, table: str, is_new_file: bool) -> Iterator[None]:
+    """A file that holds other layers may be in use, so it is written in place and no draft can replace it."""
+    try:
+        yield
+    except BaseException:
+        if is_new_file:
+            path.unlink(missing_ok=True)
+        else:
+            _drop_table(path, table)
+        raise
+
+
+def _drop_table(path: Path, table: str) -> None:
+    with QuietGdal():
+        dataset = gdal.OpenEx(str(path), gdal.OF_VECTOR | gdal.OF_UPDATE)
+        if dataset is not None and dataset.GetLayerByName(table) is not None:
+            dataset.DeleteLayer(table)
 
 
 def _open(
