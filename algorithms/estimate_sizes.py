@@ -21,6 +21,7 @@ from .support.parameters.size_options import (
     note_size_errors,
     volume_function,
 )
+from .support.reading.composition import add_composition, read_composition
 from .support.reading.crown_rules import read_crown_rules
 from .support.reading.field_reference import add_reference, read_reference
 from .support.reading.positions import require_positions
@@ -55,6 +56,7 @@ class EstimateSizes(Algorithm):
         hint = "By default crown_area, or else that of the polygons."
         self.add_field("CROWN_AREA_FIELD", "Crown area of the trees (m²)", "INPUT", hint, advanced=True)
         add_reference(self, "Field reference with diameters", optional=True)
+        add_composition(self)
         add_field_design(self)
         self.add_model_input("One that learned from field diameters, in place of field data.")
         add_volume(self, advanced=False)
@@ -85,12 +87,16 @@ class EstimateSizes(Algorithm):
             trees = MappedTrees(top, height, positions.in_metres(run, positions.centre, crs), area)
             settings = MatchSettings(max_shift=run.number("MAX_SHIFT"))
             matching = match_reference(trees, reference, settings, run.monitor.part(0.2, 0.4))
+        composition = read_composition(run, crs) if run.is_set("COMPOSITION") else None
+        if composition and not matching and not (composition.diameter > 0).any():
+            raise FileError(composition.name, "has no diameters", "give a tally with the diameter of each tree")
         species = table.find("species")
         sizes = estimate_sizes(
             Crowns(top, height, area),
             None if species is None else clean_labels(table.texts(species)),
             model=model,
             matching=matching,
+            composition=composition,
             is_complete=are_plots_complete(run),
             volume=volume,
             monitor=run.monitor.part(0.4, 0.7),

@@ -6,6 +6,7 @@ import csv
 import time
 from dataclasses import replace
 from functools import cache
+from itertools import product
 from pathlib import Path
 
 import laspy
@@ -155,7 +156,7 @@ def chablais(folder: Path) -> None:
 
     # That model learned from clouds that end at their plots, whose rims cut crowns.
     cloud, sums = laspy.read(CHABLAIS), np.zeros((2, 2))
-    for number, step in enumerate([(-20, -20), (-20, 20), (20, -20), (20, 20), (0, 0)]):
+    for number, step in enumerate(product((-22, -7, 7, 22), repeat=2)):
         middle, path = crowns.xy.mean(axis=0) + step, folder / f"clip_{number}.las"
         cloud[np.hypot(cloud.x - middle[0], cloud.y - middle[1]) < RADIUS].write(path)
         clipped = estimate_sizes(crowns_of(mapped(path, folder)), model=model)
@@ -164,9 +165,7 @@ def chablais(folder: Path) -> None:
             [sizes.stems[inside].sum(), sizes.basal_area[inside].sum()],
             [clipped.stems.sum(), clipped.basal_area.sum()],
         ]
-    print(
-        "  whole cloud against five clipped circles: stems {:+.0%}, basal area {:+.0%}".format(*sums[0] / sums[1] - 1)
-    )
+    print("  whole cloud against 16 clipped circles: stems {:+.0%}, basal area {:+.0%}".format(*sums[0] / sums[1] - 1))
 
 
 def million(folder: Path) -> None:

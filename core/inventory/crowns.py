@@ -22,10 +22,13 @@ TRAITS = (
     "the neighbours' spacing",
     "the roughness of the canopy",
     "the rise over the next trees",
+    "lying at an edge",
 )
+EDGE = len(TRAITS) - 1
 
 _NEIGHBOURS, _CLOSEST, _REACH = 16, 3, 15.0
 _LEAST_AREA, _LEAST_GAP = 0.25, 0.25
+_USUAL_GAP = np.radians(120)
 _TREES_AT_ONCE = 50_000
 
 
@@ -89,8 +92,17 @@ def all_traits(crowns: Crowns, monitor: Monitor) -> np.ndarray:
             (is_near * spacing[near]).sum(axis=1) / is_near.sum(axis=1),
             np.log(roughness + 0.5),
             prominence[part],
+            _edge(xy[near[:, 1:]] - xy[part, None], is_near[:, 1:]),
         ]
     return traits
+
+
+def _edge(offsets: np.ndarray, is_near: np.ndarray) -> np.ndarray:
+    """From 0 amid neighbours to 1 with none on one side. The edge of a cloud cuts crowns, and so makes extra trees."""
+    angles = np.arctan2(offsets[..., 1], offsets[..., 0])
+    angles = np.sort(np.where(is_near, angles, angles[:, :1]), axis=1)
+    widest = np.diff(angles, axis=1, append=angles[:, :1] + 2 * np.pi).max(axis=1)
+    return np.clip((widest - _USUAL_GAP) / (np.pi - _USUAL_GAP), 0, 1)
 
 
 def _among_closest(index: cKDTree, height: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

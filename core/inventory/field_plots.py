@@ -11,7 +11,7 @@ _FEWEST_FOR_A_CURVE, _USUAL_EXPONENT = 8, 0.6
 
 @dataclass(frozen=True)
 class FieldPlots:
-    """`hectares` and `group` have a row for each plot; a group is held out as one.
+    """`hectares` and `group` have a row for each plot. Those with one name as their group are held out as one.
 
     The other arrays have a row for each `crown` in a `plot`. They hold the number of all its `stems`, the basal area in
     m² of its `own` stem and of the `hidden` ones, and the sum of basal area times height of the hidden ones.

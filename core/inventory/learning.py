@@ -5,6 +5,9 @@ from __future__ import annotations
 from pathlib import PureWindowsPath
 
 import numpy as np
+from scipy.sparse import coo_matrix
+from scipy.sparse.csgraph import connected_components
+from scipy.spatial import cKDTree
 
 from ..arrays import group_mean
 from ..blas import one_blas_thread
@@ -13,12 +16,12 @@ from ..notes import Notes
 from ..reference.composition import Composition, CompositionKind
 from ..reference.outcome import Matching
 from ..species.folds import plan_folds
-from .crowns import OWN_TRAITS, TRAITS, Crowns, own_traits
+from .crowns import EDGE, OWN_TRAITS, TRAITS, Crowns, own_traits
 from .curves import Curve, Shape, fit_curve
 from .diameter_classes import spread_of
 from .field_plots import FieldPlots, Pairs
 from .model import SizeModel, StockCurves, StockModel, diameters_at
-from .precision import precision_of
+from .precision import FEWEST_GROUPS, precision_of
 from .stem_maps import matched_pairs, plots_of_stems
 from .tallies import plots_of_tally
 
@@ -34,7 +37,8 @@ _HIDDEN_BASAL_AREA = Shape((0.0, 1.0), len(TRAITS), 4, 10.0)
 
 _FEWEST_TREES, _FEWEST_CROWNS, _MOST_CROWNS = 10, 30, 50_000
 _MOST_FOLDS, _BLOCK_FOLDS = 20, 5
-_MOSTLY = 0.9
+_MOSTLY, _MANY_AT_EDGES = 0.9, 0.2
+_ONE_CLUSTER = 100.0
 _USUAL_SLENDERNESS, _SLIP = (20, 200), 3.0
 
 
@@ -55,7 +59,7 @@ def learn_sizes(
     plots = plots_of_stems(matching, crowns, is_complete, notes) if matching and pairs and has_areas else None
     tallied = None
     if composition and composition.kind == CompositionKind.TALLY and has_areas:
-        tallied = plots_of_tally(composition, crowns, is_complete, notes)
+        tallied = plots_of_tally(composition, crowns, traits[:, EDGE], is_complete, notes)
     if not has_areas and (pairs or composition):
         notes.warn("The trees lack crown areas or positions, so the stems hidden under them cannot be learned.")
     # The two may be the same plots, or have different calliper limits, so they are not pooled.
@@ -126,7 +130,7 @@ def _model(
         )
 
     stock = _stock(plots, crowns, traits, notes) if plots else ()
-    seen = traits[np.r_[pairs.crown, plots.crown] if plots else pairs.crown, : shapes[0].traits]
+    seen = traits[np.r_[pairs.crown, plots.crown] if plots else pairs.crown, : min(shapes[0].traits, EDGE)]
     lowest, highest = np.nanquantile(seen, [0.002, 0.998], axis=0)
     source = f"{len(pairs.crown):,} matched stems of" if are_matched else "the tally in"
     tested = slice(None, None, len(held_out) // _MOST_CROWNS + 1) if are_matched else slice(0)
@@ -157,24 +161,43 @@ def _stock(plots: FieldPlots, crowns: Crowns, traits: np.ndarray, notes: Notes) 
         f"{_file_name(plots.name)}, in {size:,} {'plot' if size == 1 else 'plots'} with {plots.stems.sum():,.0f} stems."
     )
 
+    if traits[:, EDGE].mean() > _MANY_AT_EDGES:
+        notes.say(
+            "The cloud seems to end at the plots' edges, which cuts their crowns. On a cloud without such edges, these "
+            "sizes can be off by up to a tenth more. Keep 15 m of cloud around each plot."
+        )
+
     def totals(values: np.ndarray) -> np.ndarray:
         return np.stack([np.bincount(plots.plot, column, size) for column in values.T], axis=1)
 
     cylinders = plots.own * np.exp(traits[:, 0]) + plots.hidden_cylinders
     measured = totals(np.c_[plots.stems, plots.own + plots.hidden, cylinders])
-    group = np.unique(plots.group, return_inverse=True)[1]
-    fold = (group if group.any() else np.arange(size, dtype=np.int64))[plots.plot] % _MOST_FOLDS
+    centres = np.stack([group_mean(plots.plot, axis, size) for axis in crowns.xy[plots.crown].T], axis=1)
+    group = _groups(plots.group, centres)
+    fold = group[plots.plot] % _MOST_FOLDS
     held_out, precision = np.empty((0, measured.shape[1])), None
     if fold.any():
         values = np.empty((len(fold), measured.shape[1]))
         for number in np.unique(fold):
             notes.check()
             values[fold == number] = _fit_stock(plots, traits, fold != number).at(traits[fold == number])
-        centres = np.stack([group_mean(plots.plot, axis, size) for axis in crowns.xy[plots.crown].T], axis=1)
         held_out = totals(values)
         precision = precision_of(measured, held_out, group, centres)
     curves = _fit_stock(plots, traits, np.ones(len(fold), bool))
     return (StockModel(curves, plots.smallest, plots.hectares, measured, held_out, (precision,) if precision else ()),)
+
+
+def _groups(names: np.ndarray, centres: np.ndarray) -> np.ndarray:
+    """Plots that share a name or lie close together are held out as one, as far as that leaves enough groups."""
+    size, name = len(names), np.unique(names, return_inverse=True)[1]
+    close = cKDTree(centres).query_pairs(_ONE_CLUSTER, output_type="ndarray")
+    named = np.c_[np.arange(size), np.unique(name, return_index=True)[1][name]]
+    for pairs in (np.r_[close, named], named, close):
+        links = coo_matrix((np.ones(len(pairs), bool), tuple(pairs.T)), (size, size))
+        count, group = connected_components(links, directed=False)
+        if count >= FEWEST_GROUPS:
+            return group
+    return np.arange(size, dtype=np.int64)
 
 
 def _fit_stock(plots: FieldPlots, traits: np.ndarray, chosen: np.ndarray) -> StockCurves:

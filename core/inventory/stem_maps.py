@@ -11,7 +11,6 @@ from ..arrays import groups_of, hash_to_unit
 from ..notes import Notes
 from ..polygons import points_in_polygons, polygon_area
 from ..reference.outcome import AT_CENTRE, NO_POSITION, NOT_STANDING, OUTSIDE, REPEAT, SAME_TREE, Matching
-from ..reference.plots import find_plots
 from .crowns import Crowns
 from .field_plots import FieldPlots, Pairs, heights_by_curve, smallest_diameter
 from .plot_outlines import FEWEST_STEMS, measured_ground, split_plots
@@ -195,10 +194,10 @@ def _shared_out(
         is_own[plot.stems] = np.isin(partner, plot.crowns)
         place = np.where(is_own[plot.stems, None], crowns.xy[partner], xy[plot.stems])
         holder[plot.stems] = first + cKDTree(crowns.xy[plot.crowns]).query(place)[1]
-    names, group = _groups(matching, plots, xy)
+    named = np.full(len(xy), "") if matching.reference.plot is None else matching.reference.plot
+    names = named[[plot.stems[0] for plot in plots]]
     for stem in loose.tolist():
-        name = "" if matching.reference.plot is None else matching.reference.plot[stem]
-        rows = np.flatnonzero(names[plot_of] == name)
+        rows = np.flatnonzero(names[plot_of] == named[stem])
         if len(rows):
             cover = np.cumsum(crowns.area[crown[rows]])
             holder[stem] = rows[np.searchsorted(cover, hash_to_unit(np.array([stem]))[0] * cover[-1])]
@@ -217,16 +216,4 @@ def _shared_out(
     own, hidden = basal_area_of(diameter) * is_own, basal_area_of(diameter) * ~is_own
     sums = (np.bincount(holder, values, len(crown)) for values in (np.ones(len(own)), own, hidden, hidden * height))
     hectares = np.array([polygon_area((plot.ring,)) for plot in plots]) / 10_000
-    return FieldPlots(matching.reference.name, hectares, group, smallest_diameter(diameter), crown, plot_of, *sums)
-
-
-def _groups(matching: Matching, plots: list[_Plot], xy: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each plot's name in the reference, and the number of its group. Without names, close plots form a group."""
-    first = np.array([plot.stems[0] for plot in plots])
-    if matching.reference.plot is not None:
-        names = matching.reference.plot[first]
-        return names, np.unique(names, return_inverse=True)[1]
-    stems = np.concatenate([plot.stems for plot in plots])
-    cluster = np.zeros(len(xy), np.int64)
-    cluster[stems] = find_plots(xy[stems])
-    return np.full(len(plots), ""), cluster[first]
+    return FieldPlots(matching.reference.name, hectares, names, smallest_diameter(diameter), crown, plot_of, *sums)

@@ -20,12 +20,12 @@ _FEWEST_PER_CROWN = 0.6
 
 
 def plots_of_tally(
-    tally: Composition, crowns: Crowns, is_complete: bool | None, notes: Notes
+    tally: Composition, crowns: Crowns, edge: np.ndarray, is_complete: bool | None, notes: Notes
 ) -> tuple[FieldPlots, Pairs] | None:
-    """None if it cannot teach sizes. The pairs are by rank, so no single one need be true."""
+    """None if it cannot teach sizes. The pairs are by rank, so no single one need be true. `edge` is that trait."""
     counted = tally.amount > 0
     measured = counted & (tally.diameter > 0)
-    if not measured.any():
+    if not measured.any() or not tally.outlines:
         return None
     unmeasured = 1 - measured.sum() / counted.sum()
     if unmeasured > _MOST_UNMEASURED:
@@ -44,8 +44,11 @@ def plots_of_tally(
     crown, names = np.concatenate(list(ranked.values())), tally.group[list(ranked)]
     plot_of = np.repeat(np.arange(len(ranked), dtype=np.int64), [len(rows) for rows in ranked.values()])
 
+    # Where the edge of a cloud cuts a crown, its stem is as likely outside as inside.
+    room = 1 - edge / 2
+
     def own_part(values: np.ndarray) -> np.ndarray:
-        return np.concatenate([_by_rank(count[trees[plot]], values[trees[plot]], len(ranked[plot])) for plot in ranked])
+        return np.concatenate([_by_rank(count[trees[at]], values[trees[at]], room[ranked[at]]) for at in ranked])
 
     def hidden_part(values: np.ndarray) -> np.ndarray:
         """What no crown has as its own is spread over the plot's crowns by their area."""
@@ -56,19 +59,21 @@ def plots_of_tally(
 
     ones, basal_area = np.ones(len(count)), basal_area_of(diameter)
     has_stem = own_part(ones)
-    if is_complete is False or (not is_complete and _is_a_sample(has_stem, crowns.height[crown], plot_of)):
+    if is_complete is False or (
+        not is_complete and _is_a_sample(has_stem / room[crown], crowns.height[crown], plot_of)
+    ):
         notes.warn(
             "The tally is taken as a sample of single trees, since FIELD_DESIGN says so or its plots have far more "
             "tall crowns than stems. It teaches no sizes. Check the plots' size, or set FIELD_DESIGN."
         )
         return None
-    paired = has_stem > 0.5
+    paired = has_stem > room[crown] / 2
     own_diameter = ratio(own_part(diameter), has_stem)[paired]
     height = heights_by_curve(diameter, tally.height, own_diameter, crowns.height[crown[paired]])
     plots = FieldPlots(
         tally.name,
         hectares[list(ranked)],
-        np.unique(names, return_inverse=True)[1],
+        names,
         smallest_diameter(diameter[measured]),
         crown,
         plot_of,
@@ -100,9 +105,9 @@ def _ranked_crowns(tally: Composition, crowns: Crowns, plots: list[int], notes: 
     return ranked
 
 
-def _by_rank(count: np.ndarray, values: np.ndarray, crowns: int) -> np.ndarray:
-    """The value of one whole stem for each crown in turn, although a row may stand for more or less than one."""
-    sums = np.interp(np.arange(crowns + 1), np.r_[0, np.cumsum(count)], np.r_[0, np.cumsum(count * values)])
+def _by_rank(count: np.ndarray, values: np.ndarray, room: np.ndarray) -> np.ndarray:
+    """Each crown in turn takes as many stems as it has `room` for, though a row may stand for any number."""
+    sums = np.interp(np.r_[0, np.cumsum(room)], np.r_[0, np.cumsum(count)], np.r_[0, np.cumsum(count * values)])
     return np.diff(sums)
 
 

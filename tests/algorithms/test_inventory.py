@@ -73,6 +73,22 @@ def test_stems_lead_to_stands_with_intervals_and_pages(run, feedback, forest, fi
     )
 
 
+def test_a_tally_of_plots_is_held_out_by_its_clusters(run, forest, files, tmp_path):
+    tally = forest.tally()
+    x, y = CENTRES[tally.plot].T
+    columns = {"plot": tally.plot, "plot_x": x, "plot_y": y, "species": tally.species}
+    plots = table(tmp_path / "tally.csv", **columns, dbh=tally.diameter)
+    result = run("estimatesizes", INPUT=files[0], COMPOSITION=plots, PLOT_RADIUS=RADIUS, OUTPUT=tmp_path / "a.csv")
+    assert result["STEMS_RMSE"] < 0.15 and "DBH_RMSE" not in result
+    assert "27 plots 9 groups" in (tmp_path / "a.csv").read_text("utf-8")
+    stands = stands_of({"a": circle(CENTRES[0])})
+    (stand,) = run("summarizestands", INPUT=result["OUTPUT"], STANDS=stands, OUTPUT="memory:")["OUTPUT"].getFeatures()
+    assert stand["volume_low"] < stand["volume_ha"] == pytest.approx(stand["v_ha_fir"] / 0.8, abs=0.2)
+    bare = table(tmp_path / "bare.csv", **columns)
+    with pytest.raises(QgsProcessingException, match=r"bare\.csv has no diameters"):
+        run("estimatesizes", INPUT=files[0], COMPOSITION=bare, PLOT_RADIUS=RADIUS, OUTPUT="memory:")
+
+
 def test_volume_follows_the_users_expression(run, feedback, few):
     expression = "if(species = 'fir', 0.00004, NULL) * dbh^2 * height"
     fir, oak = run("estimatesizes", INPUT=few, VOLUME_EXPRESSION=expression, OUTPUT="memory:")["OUTPUT"].getFeatures()

@@ -107,6 +107,14 @@ def test_a_plots_own_stems_do_not_reach_its_held_out_estimate(forest, sizes):
     assert after.errors[0, 1] > 2 * before.errors[0, 1]
 
 
+def test_no_trees_give_empty_stands(forest, sizes):
+    none = Crowns(np.empty((0, 2)), np.empty(0), np.empty(0))
+    for model in (None, sizes.model):
+        columns = estimate_sizes(none, model=model).columns
+        found = summarize_stands([WHOLE], none.xy, none.height, np.empty(0, str), sizes=columns)
+        assert found.covered.tolist() == [0] and np.isnan(found.stock.total).all()
+
+
 def test_without_diameters_the_published_equation_is_called_rough(monitor):
     crowns = Crowns(np.zeros((3, 2)), np.array([25, 1, 20.0]), np.array([np.pi * 9, 2, np.nan]))
     sizes = estimate_sizes(crowns, volume=by_form_factor(0.4), monitor=monitor)
