@@ -4,7 +4,7 @@ import sqlite3
 from contextlib import closing
 
 import pytest
-from qgis.core import QgsApplication, QgsProcessingException, QgsVectorLayer
+from qgis.core import QgsApplication, QgsFeature, QgsGeometry, QgsProcessingException, QgsRectangle, QgsVectorLayer
 
 from fw_species.algorithms.support import algorithm
 from fw_species.algorithms.support.writing import layers
@@ -87,3 +87,14 @@ def test_failed_run_leaves_no_layer_and_no_style(run, features, tmp_path, monkey
     assert {path.name for path in tmp_path.iterdir()} == {features.name, "all.gpkg"}
     assert set(sql(path, "SELECT table_name FROM gpkg_contents")) == {("first",), ("layer_styles",)}
     assert sql(path, "SELECT f_table_name FROM layer_styles") == [("first",)]
+
+
+def test_stands_open_with_their_colours_and_labels(run, features, tmp_path):
+    trees, stands = tmp_path / "trees.gpkg", QgsVectorLayer("Polygon?crs=EPSG:4326", "", "memory")
+    stand = QgsFeature()
+    stand.setGeometry(QgsGeometry.fromRect(QgsRectangle(-0.001, -0.001, 0.01, 0.001)))
+    stands.dataProvider().addFeature(stand)
+    run("classifyspecies", INPUT=features, OUTPUT=trees)
+    layer = QgsVectorLayer(run("summarizestands", INPUT=trees, STANDS=stands, OUTPUT=tmp_path / "sums.gpkg")["OUTPUT"])
+    assert layer.renderer().legendSymbolItems()[0].label().endswith("conifer") and layer.labelsEnabled()
+    assert layer.fields().field("stems_ha").alias() == "Visible trees per hectare"

@@ -63,6 +63,8 @@ def _style_of(run: Run, output: str) -> str:
     style_vector(layer, run.tallies.get(output))
     document = QDomDocument()
     layer.exportNamedStyle(document, QgsReadWriteContext(), _PARTS)
+    # QGIS would keep the connection that read the features, and Windows moves no open file.
+    layer.reload()
     return document.toString(-1)
 
 
