@@ -199,7 +199,7 @@ def million(folder: Path) -> None:
         ("summarizestands", {"STANDS": folder / "stands.gpkg", "REPORT": folder / "stands.html"}),
     ):
         run = process(algorithm, INPUT=trees, OUTPUT=output, **more)
-        print(f"  {algorithm}: {run.seconds:.0f} s, {run.megabytes:,.0f} MB")
+        print(f"  {algorithm}: {run.seconds:.0f} s")
 
 
 if __name__ == "__main__":

@@ -7,11 +7,12 @@ from dataclasses import dataclass
 
 from .precision import QUANTITIES, Precision
 
+# Slashes part it, since a semicolon on every row would pass for the delimiter of a CSV.
 _NUMBER = r"(\d{1,9}(?:\.\d{1,9})?)"
 _EACH = " ".join([_NUMBER] * len(QUANTITIES))
 _LINE = re.compile(
-    rf"(rough|field|model); spread {_NUMBER}; from {_NUMBER} cm"
-    rf"(?:; (\d{{1,9}}) plots (\d{{1,9}}) groups {_NUMBER} stems; shared {_EACH}; scatter {_EACH})?; volume by (.*)"
+    rf"(rough|field|model) / spread {_NUMBER} / from {_NUMBER} cm"
+    rf"(?: / (\d{{1,9}}) plots (\d{{1,9}}) groups {_NUMBER} stems / shared {_EACH} / scatter {_EACH})? / volume by (.*)"
 )
 ROUGH, FIELD, MODEL = "rough", "field", "model"
 # A shapefile holds 254 bytes of text.
@@ -32,13 +33,13 @@ class Basis:
     precision: Precision | None = None
 
     def __str__(self) -> str:
-        line = f"{self.origin}; spread {self.spread:.2f}; from {self.smallest:.1f} cm"
+        line = f"{self.origin} / spread {self.spread:.2f} / from {self.smallest:.1f} cm"
         known = self.precision
         if known:
             shared, scatter = (" ".join(f"{error:.3f}" for error in each) for each in (known.shared, known.scatter))
-            line += f"; {known.plots} plots {known.groups} groups {known.stems:.1f} stems"
-            line += f"; shared {shared}; scatter {scatter}"
-        line += f"; volume by {self.volume}"
+            line += f" / {known.plots} plots {known.groups} groups {known.stems:.1f} stems"
+            line += f" / shared {shared} / scatter {scatter}"
+        line += f" / volume by {self.volume}"
         return line if len(line) <= _LONGEST else f"{line[:_LONGEST]}..."
 
 
