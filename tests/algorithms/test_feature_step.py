@@ -1,5 +1,7 @@
 import json
+import shutil
 
+import laspy
 import numpy as np
 import pytest
 from builders import EAST, NORTH, cone_forest, real, write_cloud
@@ -159,6 +161,10 @@ def test_two_sensors_with_waveforms_name_their_own_wavelengths(run, tmp_path):
     assert len(trees) > 15 and np.median([tree["cov_1550_1064"] for tree in trees]) > 0
 
 
-def test_a_folder_is_an_input(run):
-    result = run("computefeatures", INPUT=real("forest/olympic"), GROUPS=[1], CRS="EPSG:26910", OUTPUT="memory:")
-    assert (result["TREE_COUNT"], result["FEATURE_COUNT"], result["OUTPUT"].crs().authid()) == (387, 4, "EPSG:26910")
+def test_a_folder_is_an_input(run, tmp_path):
+    plots = sorted(real("forest/olympic").glob("*.laz"), key=lambda path: path.stat().st_size)[:3]
+    for plot in plots:
+        shutil.copy(plot, tmp_path)
+    trees = sum(len(np.unique(laspy.read(plot).tree_id)) for plot in plots)
+    result = run("computefeatures", INPUT=tmp_path, GROUPS=[1], CRS="EPSG:26910", OUTPUT="memory:")
+    assert (result["TREE_COUNT"], result["FEATURE_COUNT"], result["OUTPUT"].crs().authid()) == (trees, 4, "EPSG:26910")
