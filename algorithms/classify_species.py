@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from itertools import takewhile
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -16,9 +15,12 @@ from .support import compat
 from .support.algorithm import STEPS, Algorithm
 from .support.parameters.feature_choice import add_features, chosen_features, feature_places, read_features
 from .support.reading.crown_rules import read_crown_rules
+from .support.reading.earlier_map import earlier_result
+from .support.reading.positions import read_positions
 from .support.reading.tables import Table, open_table
+from .support.reading.tree_sizes import read_crown_areas
 from .support.run import Run
-from .support.writing.table_limits import features_fit
+from .support.writing.table_limits import add_feature_choice, features_fit
 from .support.writing.table_outputs import own_fields, write_extended
 from .support.writing.tree_columns import species_columns
 
@@ -26,19 +28,24 @@ if TYPE_CHECKING:
     from ..core.species.estimates import Species
     from ..core.species.model import Model
 
-METHODS = ("The model if one is given, else clustering", "Clustering (Reitberger 2006)", "Fuzzy rules (Hollaus 2009)")
+METHODS = (
+    "The model if one is given, else the best estimate",
+    "Clustering (Reitberger 2006)",
+    "Fuzzy rules (Hollaus 2009)",
+)
 _BEST, _FUZZY = 0, 2
 
 
 class ClassifySpecies(Algorithm):
     """Gives each tree a species and its probability, by a trained model or without field data.
 
-    With a model from Train classifier, trees unlike any in the training are marked as unusual, and the run warns if the
-    whole survey differs from the model's.
+    With a model from Train classifier, another flight's gain is corrected, trees unlike any in the training are marked
+    as unusual, and the run warns if the whole survey differs. A model that learned diameters adds the trees' sizes.
 
-    Without one, trees are clustered by the width of their top, the bluntness of their crown and their mean intensity.
-    Two groups are called conifer and broadleaf; more are numbered. The fuzzy rules instead tell beech, spruce and larch
-    apart in calibrated leaf-off data. Such labels are estimates, so heed the warning that the data do not support them.
+    Without one, a rule on the crowns' shapes calls trees conifer or broadleaf, refined by the survey's own brightness.
+    The paper's clustering uses the width of the top, the bluntness of the crown and mean intensity; more than two
+    groups are numbered. The fuzzy rules tell beech, spruce and larch apart in calibrated leaf-off data. All such labels
+    are estimates, so heed the warning that the data do not support them.
 
     The input is a layer or table from Compute features. Its fields are kept; known species move to ref_species.
     """
@@ -60,6 +67,7 @@ class ClassifySpecies(Algorithm):
             ("LARCH_WIDTH_SD", "larch above this deviation of echo width (ns)", rules.width_deviation),
         ):
             self.add_number(name, f"Fuzzy rules: {label}", default, (0, 100))
+        add_feature_choice(self)
         self.add_layer_output("OUTPUT", "Trees", compat.ANY_TABLE)
         self.add_report()
         self.add_counts(
@@ -78,10 +86,10 @@ class ClassifySpecies(Algorithm):
             if model:
                 species = _by_model(run, table, model)
             else:
-                species = _by_rules(run, table) if method == _FUZZY else _by_clusters(run, table)
+                species = _by_rules(run, table) if method == _FUZZY else _without_field_data(run, table)
         except FwSpeciesError as error:
             raise table.blamed_for(error) from None
-        added, earlier = species_columns(species), _earlier_result(table)
+        added, earlier = species_columns(species) | _size_columns(run, table, model, species), earlier_result(table)
         kept = own_fields(table, added, earlier)
         if earlier:
             run.monitor.info("The input's earlier species and probabilities are replaced in the output.")
@@ -109,10 +117,11 @@ class ClassifySpecies(Algorithm):
 
 
 def _by_model(run: Run, table: Table, model: Model) -> Species:
+    from ..core.species.flights import DENSITY_COLUMNS
     from ..core.species.model import apply_model
 
     model.check_features(feature_places(table, model.features), table.name)
-    features = read_features(table, [*model.features, "height"], run.monitor.part(0, 0.4))
+    features = read_features(table, [*model.features, *DENSITY_COLUMNS], run.monitor.part(0, 0.4))
     return apply_model(model, features, run.monitor.part(0.4, 0.7), crown_rules=read_crown_rules(table))
 
 
@@ -131,10 +140,16 @@ def _by_rules(run: Run, table: Table) -> Species:
     return apply_fuzzy_rules(features, Notes(run.monitor), rules)
 
 
-def _by_clusters(run: Run, table: Table) -> Species:
+def _without_field_data(run: Run, table: Table) -> Species:
     from ..core.species.clustering import NEEDED_FEATURES, USED_COLUMNS, cluster_by_features, cluster_species
+    from ..core.species.kinds import BRIGHTNESS, estimate_kinds, shipped_rule
 
-    chosen = chosen_features(run, table)
+    chosen, rule = chosen_features(run, table), shipped_rule().features
+    if not chosen and run.value("Enum", "METHOD") == _BEST and run.value("Int", "CLUSTERS") == 2:
+        if len(feature_places(table, rule)) == len(rule):
+            features = read_features(table, [*rule, *BRIGHTNESS, "points"], run.monitor.part(0, 0.5))
+            return estimate_kinds(features, Notes(run.monitor))
+        run.monitor.info("The table lacks the further and the canopy features, so it is clustered. They do better.")
     features = read_features(table, chosen or USED_COLUMNS, run.monitor.part(0, 0.5))
     if not chosen and (missing := [name for name in NEEDED_FEATURES if name not in features]):
         remedy = "choose a table from Compute features with the Reitberger group, or the features to cluster by"
@@ -143,13 +158,18 @@ def _by_clusters(run: Run, table: Table) -> Species:
     return cluster(features, Notes(run.monitor), run.value("Int", "CLUSTERS"))
 
 
-def _earlier_result(table: Table) -> range:
-    """The places of the fields that an earlier classification wrote."""
-    names = [name.lower() for name in table.names]
-    first = names.index("species") if "species" in names else len(names)
-    if names[first + 1 : first + 2] not in (["probability"], ["probabilit"]):
-        return range(0)
-    more = takewhile(
-        lambda name: name.startswith("p_") or name in ("unusual", "novelty", "held_out"), names[first + 2 :]
-    )
-    return range(first, first + 2 + len(list(more)))
+def _size_columns(run: Run, table: Table, model: Model | None, species: Species) -> dict[str, np.ndarray]:
+    """Empty unless the model has learned sizes. A table's own sizes keep their names."""
+    from ..core.inventory.crowns import Crowns
+    from ..core.inventory.sizes import SIZE_FIELDS, estimate_sizes
+
+    if not (model and model.sizes):
+        return {}
+    positions, height = read_positions(table), table.find("height")
+    if positions is None or height is None or table.find(*SIZE_FIELDS) is not None:
+        run.monitor.info("The table has sizes of its own, or no heights and positions, so the model adds none.")
+        return {}
+    crs, size = positions.metric_crs(), len(positions.top)
+    top, area = positions.in_metres(run, positions.top, crs), read_crown_areas(run, table, crs, size)
+    crowns = Crowns(top, table.tree_heights(height, size), area)
+    return estimate_sizes(crowns, species.names, model=model.sizes, monitor=run.monitor.part(0.7, 0.7)).columns

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
-from qgis.core import QgsProcessingParameterBoolean, QgsProcessingParameterFeatureSource
+from qgis.core import (
+    QgsProcessingParameterBoolean,
+    QgsProcessingParameterFeatureSink,
+    QgsProcessingParameterFeatureSource,
+)
 
 from ..core.crowns.settings import SegmentationSettings
 from ..core.errors import FwSpeciesError
@@ -17,16 +19,28 @@ from .support import compat
 from .support.algorithm import WAVEFORM_FILES, WHOLE_CHAIN, Algorithm
 from .support.parameters.engine_options import add_engine, start_engine
 from .support.parameters.sensors import FURTHER_SENSORS, add_shift, add_wavelengths, wavelengths
+from .support.parameters.size_options import (
+    add_field_design,
+    add_size_errors,
+    add_volume,
+    are_plots_complete,
+    note_size_errors,
+    volume_function,
+)
 from .support.parameters.survey_parameter import SurveyParameter
 from .support.parameters.training_options import (
     add_accuracy,
     add_classifier,
+    add_groups,
     add_model_output,
+    add_share_error,
     note_accuracy,
+    note_share_error,
     training_settings,
 )
 from .support.parameters.tree_points import add_building_choice, add_class_choices, add_crown_scale, with_chosen_points
 from .support.reading.calibration_inputs import projected_trajectory
+from .support.reading.composition import add_composition, read_composition
 from .support.reading.crs import layer_crs, shared_crs
 from .support.reading.field_reference import add_reference, read_reference
 from .support.reading.images import add_images, read_images
@@ -36,23 +50,22 @@ from .support.run import Run
 from .support.writing.layers import write_layer
 from .support.writing.provenance import settings_of, software
 from .support.writing.rasters import raster_destination, write_raster
-from .support.writing.table_limits import features_fit
-from .support.writing.tree_columns import crown_geometries, rule_column, species_columns, tree_columns
-
-if TYPE_CHECKING:
-    from ..core.survey.chain import SpeciesMap
+from .support.writing.stand_summary import add_stand_pages, add_stands, read_stands, write_mapped_stands
+from .support.writing.table_limits import add_feature_choice, features_fit
+from .support.writing.tree_columns import crown_geometries, map_columns
 
 
 class MapSpecies(Algorithm):
-    """Makes a map of single trees with their species, from waveforms or an ordinary point cloud.
+    """Makes a map of single trees with their species and sizes, from waveforms or an ordinary point cloud.
 
     It decomposes the waveforms, calibrates intensity, segments crowns, computes features and classifies, each with its
-    default settings. An ordinary cloud starts at calibration. The result has one crown polygon for each tree, with its
-    height, canopy layer, species and features.
+    default settings. An ordinary cloud starts at calibration. The result has one crown polygon for each tree. With
+    stands, it also gives their stems, basal area and volume per hectare.
 
-    With a field reference, it checks the size of the crowns, learns the species from the stems, and reports the
-    accuracy on plots held out. With a model, it makes trees as the model's own were made, and a reference then tests
-    it. With neither, clustering estimates conifer or broadleaf. Read the report's warnings before you rely on the map.
+    It learns species and diameters from a field reference, from plot tallies or a stand register, or from both, and
+    tests them on plots held out. With a model, it makes trees as the model's own were made and corrects the flight's
+    gain; field data then test the model, or update it. With neither, a rule estimates conifer or broadleaf. Read the
+    top of the report before you rely on the map.
 
     For a whole survey, give a folder or a virtual point cloud, and polygons if you want only a part of it. A stopped
     run goes on when it is started again. A second and third sensor add their wavelengths to what a model learns from.
@@ -66,7 +79,14 @@ class MapSpecies(Algorithm):
         self.add_input("Waveforms or point cloud", WAVEFORM_FILES)
         self.add_crs()
         add_reference(self, "Field reference", optional=True)
+        add_composition(self)
+        add_groups(self)
         self.add_model_input("From an earlier run on a survey like this one.")
+        self.add(
+            QgsProcessingParameterBoolean("UPDATE_MODEL", "Update the model with the field data", False, True),
+            "Otherwise they test it. A few dozen new stems are enough.",
+        )
+        add_stands(self, optional=True)
         self.add(
             QgsProcessingParameterFeatureSource("AREA", "Map only within", [compat.POLYGONS], optional=True),
             "A tree counts if its top lies inside. Files that lie elsewhere are not read.",
@@ -86,16 +106,25 @@ class MapSpecies(Algorithm):
         )
         add_class_choices(self)
         add_classifier(self, advanced=True)
+        add_field_design(self)
+        add_volume(self)
+        add_feature_choice(self)
         self.add_terrain_model(advanced=True)
         self.add_trajectory(advanced=True)
         add_engine(self)
         self.add_layer_output("OUTPUT", "Trees", compat.POLYGONS)
         self.add_report()
+        self.add(
+            QgsProcessingParameterFeatureSink("STAND_SUMMARY", "Stand summary", compat.POLYGONS, None, True, False)
+        )
+        add_stand_pages(self, "STAND_REPORT", by_default=False)
         add_model_output(self, "OUTPUT_MODEL", optional=True)
         self.add_raster_output("CHM", "Canopy height model", by_default=False)
         self.add_cloud_output("Segmented cloud", "CLOUD")
         self.add_counts(TREE_COUNT="Trees", MATCHED_COUNT="Trees that found a stem of the reference")
         add_accuracy(self)
+        add_share_error(self)
+        add_size_errors(self)
         self.add_verdict("Whether the trees passed all checks, and the data suit the method or model")
 
     def execute(self, run: Run) -> None:
@@ -105,19 +134,19 @@ class MapSpecies(Algorithm):
         from ..core.species.model_file import load_model, save_model
         from ..core.survey.chain import map_species
 
-        if run.is_set("OUTPUT_MODEL") and (run.is_set("MODEL") or not run.is_set("REFERENCE")):
-            raise FwSpeciesError("A model is trained only from a field reference without a model; skip that output.")
-        if run.is_set("SPECIES_FIELD") and not run.is_set("REFERENCE"):
-            raise FwSpeciesError("A species field is chosen, but no field reference; give the table that holds it.")
+        _check_field_data(run)
         source, canopy_path, report = run.input_path(), raster_destination(run, "CHM"), run.output_path("REPORT")
         files = waveform_files(source)
         crs = shared_crs(run, files)
         scale = run.number("CROWN_SCALE") if run.is_set("CROWN_SCALE") else SegmentationSettings.crown_scale
+        stands, model = read_stands(run, crs), load_model(run.input_path("MODEL")) if run.is_set("MODEL") else None
         result = map_species(
             source,
             run.output_path("CLOUD"),
             reference=read_reference(run, crs, needs_species=True).records if run.is_set("REFERENCE") else None,
-            model=load_model(run.input_path("MODEL")) if run.is_set("MODEL") else None,
+            composition=read_composition(run, crs) if run.is_set("COMPOSITION") else None,
+            model=model,
+            update_model=run.value("Boolean", "UPDATE_MODEL"),
             area=read_area(run, crs),
             images=read_images(run, crs),
             further_sensors=_further_sensors(run, crs),
@@ -128,26 +157,37 @@ class MapSpecies(Algorithm):
             explain=report is not None,
             segmentation_settings=with_chosen_points(run, SegmentationSettings(crown_scale=scale)),
             check_crown_size=run.value("Boolean", "CHECK_CROWN_SIZE") and not run.is_set("CROWN_SCALE"),
+            volume=volume_function(run),
+            are_plots_complete=are_plots_complete(run),
             trajectory=projected_trajectory(run, crs),
             terrain_model=terrain_model(run, crs),
             crs=crs,
             engine=start_engine(run),
             monitor=run.monitor.part(0, 0.9),
         )
-        columns = _columns(run, result)
+        columns = map_columns(result, result.training.model if result.training else model)
+        features = {name: values for name, values in result.features.table.columns.items() if name not in columns}
+        if features_fit(run, len(features), len(columns)):
+            columns |= features
         write_layer(run, "OUTPUT", compat.POLYGON, layer_crs(crs), crown_geometries(result.segmentation), columns)
         write_raster(run, canopy_path, result.segmentation.canopy_height, crs)
         if result.training and (model_path := run.output_path("OUTPUT_MODEL")):
             save_model(result.training.model, model_path)
+        if stands and result.sizes:
+            trees = result.segmentation.trees
+            write_mapped_stands(run, stands, trees.top[:, :2], trees.height, result.species, result.sizes)
         if report:
             write_page(
                 report,
                 "Tree species map",
                 source.name + ", a simulated forest" * is_simulated(files),
-                [*chain_sections(result), settings_section(settings_of(run), software())],
+                chain_sections(result, settings_section(settings_of(run), software())),
             )
-        if result.matching and result.accuracy:
+        if result.matching or result.shares:
             note_accuracy(run, result.accuracy)
+            note_share_error(run, result.shares)
+        note_size_errors(run, result.sizes.model if result.sizes else None)
+        if result.matching:
             run.results["MATCHED_COUNT"] = int(np.sum(result.matching.stem_tree >= 0))
         run.results.update(TREE_COUNT=len(columns["tree_id"]), SUPPORTED=result.species.supported)
 
@@ -157,13 +197,13 @@ def _further_sensors(run: Run, crs: Crs) -> list[Sensor]:
     return [Sensor(path, crs=shared_crs(run, waveform_files(path), crs)) for path in paths]
 
 
-def _columns(run: Run, result: SpeciesMap) -> dict[str, np.ndarray]:
-    columns = tree_columns(result.segmentation) | species_columns(result.species)
-    if result.matching:
-        columns["ref_species"] = result.matching.for_trees(result.matching.reference.species)
-    if result.training:
-        # The model does not recognise trees whose features are the same.
-        columns["held_out"][result.training.examples.rows] = result.training.held_out_names
-    columns |= rule_column(result.features)
-    features = {name: values for name, values in result.features.table.columns.items() if name not in columns}
-    return columns | features if features_fit(run, len(features), len(columns)) else columns
+def _check_field_data(run: Run) -> None:
+    has_field_data = run.is_set("REFERENCE") or run.is_set("COMPOSITION")
+    is_only_tested = run.is_set("MODEL") and not run.value("Boolean", "UPDATE_MODEL")
+    if run.is_set("OUTPUT_MODEL") and (is_only_tested or not has_field_data):
+        raise FwSpeciesError(
+            "A model is trained only from a field reference or a composition, and beside a model only with "
+            "UPDATE_MODEL; give those, or skip that output."
+        )
+    if run.is_set("SPECIES_FIELD") and not has_field_data:
+        raise FwSpeciesError("A species field is chosen, but no field reference; give the table that holds it.")

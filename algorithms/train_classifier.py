@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -19,17 +20,24 @@ from .support.parameters.feature_choice import (
     catalogue_name,
     chosen_features,
     default_features,
+    read_density,
     read_features,
 )
 from .support.parameters.training_options import (
     add_accuracy,
     add_classifier,
+    add_groups,
     add_model_output,
+    add_share_error,
     note_accuracy,
+    note_share_error,
     training_settings,
 )
-from .support.reading.crown_rules import read_crown_rules
+from .support.reading.composition import add_composition, read_composition
+from .support.reading.crown_rules import commonest_crown_rule
+from .support.reading.earlier_map import earlier_result
 from .support.reading.field_labels import add_status, add_unknown_species, note_unused_status, read_labels
+from .support.reading.field_sizes import learned_sizes
 from .support.reading.positions import read_positions
 from .support.reading.tables import Table, open_table
 from .support.run import Run
@@ -37,6 +45,7 @@ from .support.writing.layers import fields_for, rows_of
 from .support.writing.table_outputs import class_fields, joined_fields, write_like
 
 if TYPE_CHECKING:
+    from ..core.species.soft_training import SoftTraining
     from ..core.species.training import Training
 
 
@@ -50,7 +59,10 @@ class TrainClassifier(Algorithm):
     of Compute features unless you choose others. Dead trees are a class like any other, and a status column can
     mark them. Trees whose species is unknown take no part.
 
-    The model's probabilities are calibrated. Next, give it to Classify species or Map species.
+    Without stem positions, give all trees, and plot tallies or a stand register. The report then has the error of the
+    shares in held-out plots. Field diameters teach the model the trees' sizes too.
+
+    With stems, the model's probabilities are calibrated. Next, give it to Classify species or Map species.
     """
 
     TITLE, GROUP = "6 Train classifier", STEPS
@@ -58,8 +70,10 @@ class TrainClassifier(Algorithm):
     def initAlgorithm(self, configuration: object = None) -> None:
         usual = TrainingSettings()
         self.add_table("INPUT", "Labelled trees")
-        self.add_field("SPECIES_FIELD", "Species", "INPUT", optional=False)
+        self.add_field("SPECIES_FIELD", "Species", "INPUT", "Needed unless there are tallies or a register.")
         self.add_field("GROUP_FIELD", "Plot", "INPUT", "Without it, spatial blocks are held out.")
+        add_composition(self)
+        add_groups(self)
         add_features(self, "By default the columns of Compute features.")
         add_classifier(self, advanced=False)
         self.add_number("FOLDS", "Folds of the validation", usual.folds, (2, 10))
@@ -77,42 +91,51 @@ class TrainClassifier(Algorithm):
         )
         self.add_report()
         add_accuracy(self)
+        add_share_error(self)
+        self.add_verdict("Whether the model is clearly better than guessing")
         self.add_counts(TREE_COUNT="Training trees", FEATURE_COUNT="Features that the model needs")
 
     def execute(self, run: Run) -> None:
+        from ..core.species.lessons import Knowledge
         from ..core.species.model_file import save_model
-        from ..core.survey.training import train_classifier
+        from ..core.survey.training import train_classifier, train_from_knowledge
 
-        table, report = open_table(run, "INPUT"), run.output_path("REPORT")
-        species, plot = table.require(run.value("String", "SPECIES_FIELD")), table.chosen(run, "GROUP_FIELD")
-        if plot == species:
-            raise FileError(table.name, "is given one field for both species and plot", "choose another plot field")
-        if table.names[species] == "species" and "probability" in table.names:
-            run.monitor.warn("The field species holds an earlier estimate; field data are usually in ref_species.")
+        table, report, settings = open_table(run, "INPUT"), run.output_path("REPORT"), training_settings(run)
         positions = read_positions(table)
-        if plot is None and positions is None:
-            plot = find_heading(table.names, PLOT_NAMES)
-            if plot is not None:
-                run.monitor.info(f"The trees have no positions, so the plots of {table.names[plot]} are held out.")
-        if plot is not None:
-            table.fill_down(plot)
+        species, plot = _label_fields(run, table, has_positions=positions is not None)
+        crs = positions.metric_crs() if positions else None
+        xy = positions.in_metres(run, positions.top, crs) if positions and crs else None
+        composition = read_composition(run, crs, can_join=plot is not None) if run.is_set("COMPOSITION") else None
         names = chosen_features(run, table, (species, plot)) or default_features(table, (species, plot))
         features = read_features(table, [*map(catalogue_name, names)], run.monitor.part(0, 0.05))
+        height = read_features(table, ["height"], run.monitor.part(0, 0)).get("height")
+        density, rule = read_density(table, run.monitor.part(0, 0)), commonest_crown_rule(run, table)
+        plots, monitor = None if plot is None else table.texts(plot), run.monitor.part(0.05, 0.9)
+        training: Training | SoftTraining
         try:
-            training = train_classifier(
-                features,
-                _read_species(run, table, species),
-                training_settings(run),
-                plots=None if plot is None else table.texts(plot),
-                xy=positions.in_metres(run, positions.top, positions.metric_crs()) if positions else None,
-                height=read_features(table, ["height"], run.monitor.part(0, 0)).get("height"),
-                crown_rule=_crown_rule(run, table),
-                explain=report is not None,
-                monitor=run.monitor.part(0.05, 0.9),
-            )
+            labels = None if species is None else _read_species(run, table, species)
+            if composition or labels is None:
+                known = Knowledge(labels, plots, composition)
+                training = train_from_knowledge(
+                    features, known, settings, xy=xy, height=height, density=density, crown_rule=rule, monitor=monitor
+                )
+            else:
+                training = train_classifier(
+                    features,
+                    labels,
+                    settings,
+                    plots=plots,
+                    xy=xy,
+                    height=height,
+                    density=density,
+                    crown_rule=rule,
+                    explain=report is not None,
+                    monitor=monitor,
+                )
         except FwSpeciesError as error:
             raise table.blamed_for(error) from None
-        save_model(training.model, run.required_output("MODEL"))
+        sizes = learned_sizes(run, table, positions, height, plots, composition)
+        save_model(replace(training.model, sizes=sizes), run.required_output("MODEL"))
         if run.is_set("VALIDATION"):
             _write_held_out(run, table, training)
         if report:
@@ -121,14 +144,34 @@ class TrainClassifier(Algorithm):
 
             write_page(report, "Species model", table.title, training_sections(training))
         note_accuracy(run, training.accuracy)
+        note_share_error(run, training.shares)
         run.results.update(TREE_COUNT=len(training.examples.rows), FEATURE_COUNT=len(training.model.features))
+        run.results["SUPPORTED"] = not training.model.doubts
 
 
-def _crown_rule(run: Run, table: Table) -> str:
-    rules = read_crown_rules(table)
-    if len(rules) > 1:
-        run.monitor.warn(f"The trees were segmented in {len(rules)} ways; the model keeps the commonest, '{rules[0]}'.")
-    return rules[0] if rules else ""
+def _label_fields(run: Run, table: Table, has_positions: bool) -> tuple[int | None, int | None]:
+    """Those of the species and the plot. Beside a composition, the two names may be of its columns alone."""
+    species_name, plot_name = (run.value("String", name).strip() for name in ("SPECIES_FIELD", "GROUP_FIELD"))
+    if run.is_set("COMPOSITION"):
+        species, plot = table.find(species_name), table.find(plot_name)
+        if species is not None and species in earlier_result(table):
+            run.monitor.info("The trees' own species are an earlier estimate, and are not learned from.")
+            species = None
+    elif species_name:
+        species, plot = table.require(species_name), table.chosen(run, "GROUP_FIELD")
+    else:
+        raise FileError(table.name, "is given no species to learn", "choose SPECIES_FIELD, or give COMPOSITION")
+    if species is not None and plot == species:
+        raise FileError(table.name, "is given one field for both species and plot", "choose another plot field")
+    if species is not None and table.names[species] == "species" and "probability" in table.names:
+        run.monitor.warn("The field species holds an earlier estimate; field data are usually in ref_species.")
+    if plot is None and (not has_positions or (species is None and not plot_name)):
+        plot = find_heading(table.names, PLOT_NAMES)
+        if plot is not None and not has_positions:
+            run.monitor.info(f"The trees have no positions, so the plots of {table.names[plot]} are held out.")
+    if plot is not None:
+        table.fill_down(plot)
+    return species, plot
 
 
 def _read_species(run: Run, table: Table, place: int) -> np.ndarray:
@@ -140,10 +183,10 @@ def _read_species(run: Run, table: Table, place: int) -> np.ndarray:
     return np.where(status == GONE, "", species)
 
 
-def _write_held_out(run: Run, table: Table, training: Training) -> None:
-    classes, chances, used = training.model.classes, training.validated.held_out, set(training.examples.rows.tolist())
+def _write_held_out(run: Run, table: Table, training: Training | SoftTraining) -> None:
+    classes, chances, used = training.model.classes, training.held_out, set(training.examples.rows.tolist())
     columns = {
-        "ref_species": np.array(classes)[training.examples.label],
+        "ref_species": np.array((*classes, ""))[training.true],
         "species": training.held_out_names,
         "probability": chances.max(axis=1),
         **dict(zip(class_fields("p_", classes), chances.T)),

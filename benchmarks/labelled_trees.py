@@ -22,11 +22,11 @@ from fw_species.core import (
 )
 
 IDTREES, QUATRE_MONTAGNES = FOREST / "idtrees2020", FOREST / "quatre_montagnes"
-# These have no species for single trees. A whole stand is model-labelled by the forest type that its source gives.
+# These have no species for single trees. A whole stand is model-labelled by its name or its forest type.
 _STANDS_OF_ONE_KIND = {
-    "canada_als/plots/LPine*.laz": ("canada_als", "conifer"),
-    "canada_als/plots/RPine*.laz": ("canada_als", "conifer"),
-    "canada_als/plots/SMaple*.laz": ("canada_als", "broadleaf"),
+    "canada_als/plots/LPine*.laz": ("canada_als", "lodgepole pine"),
+    "canada_als/plots/RPine*.laz": ("canada_als", "red pine"),
+    "canada_als/plots/SMaple*.laz": ("canada_als", "sugar maple"),
     "marsh/*.laz": ("marsh", "broadleaf"),
     "neon/NIWO/plots/*.laz": ("NIWO", "conifer"),
     "neon/MLBS/plots/*.laz": ("MLBS", "broadleaf"),
@@ -38,10 +38,10 @@ _STANDS_OF_ONE_KIND = {
 
 @dataclass(frozen=True)
 class LabelledTrees:
-    """One survey of a `site`. `species` is empty for a tree without a label."""
+    """One survey of a `site`. A site may have more than one `forest`. `species` is empty without a label."""
 
     site: str
-    name: str
+    forest: str
     features: dict[str, np.ndarray]
     species: np.ndarray
 
@@ -77,9 +77,17 @@ def real_surveys(folder: Path) -> Iterator[LabelledTrees]:
     for site in ("OSBS", "MLBS"):
         cloud, boxes = idtrees_site(folder, site)
         yield _measured(site, cloud, _boxes(boxes), folder)
+    yield olympic_trees()
     for pattern, (site, kind) in _STANDS_OF_ONE_KIND.items():
         for cloud in sorted(FOREST.glob(pattern)):
             yield _measured(site, cloud, kind, folder)
+
+
+def olympic_trees() -> LabelledTrees:
+    table = compute_features(FOREST / "olympic").table
+    species = {int(row["tree_id"]): row["species"] for row in rows_of(FOREST / "olympic/stems.csv")}
+    features = {name: np.array(values) for name, values in table.columns.items()} | {"points": table.point_count}
+    return LabelledTrees("olympic", "olympic", features, np.array([species[tree] for tree in table.tree_id.tolist()]))
 
 
 def _stems(path: Path, species: str, height: str, diameter: str) -> Reference:
@@ -104,6 +112,6 @@ def _measured(site: str, cloud: Path, truth: Reference | str, folder: Path) -> L
     table = compute_features(folder / f"segmented{ending}").table
     features = {name: np.array(values) for name, values in table.columns.items()} | {"points": table.point_count}
     if isinstance(truth, str):
-        return LabelledTrees(site, cloud.stem, features, np.full(len(table.tree_id), truth))
+        return LabelledTrees(site, f"{site}, {truth}", features, np.full(len(table.tree_id), truth))
     mapped = MappedTrees(table.top[:, :2], features["height"], table.top[:, :2], trees.crown_area)
-    return LabelledTrees(site, cloud.stem, features, match_reference(mapped, truth).for_trees(truth.species))
+    return LabelledTrees(site, site, features, match_reference(mapped, truth).for_trees(truth.species))

@@ -19,6 +19,11 @@ class Notes:
         self.facts.append(fact)
         self._monitor.info(fact)
 
+    def include(self, earlier: Notes) -> None:
+        """What is in the log already, and belongs in this part of the report too."""
+        self.facts += earlier.facts
+        self.warnings += earlier.warnings
+
     def check(self) -> None:
         self._monitor.check()
 

@@ -11,6 +11,7 @@ from ..algorithms.assess_accuracy import AssessAccuracy
 from ..algorithms.calibrate_intensity import CalibrateIntensity
 from ..algorithms.classify_species import ClassifySpecies
 from ..algorithms.compute_features import ComputeFeatures
+from ..algorithms.correct_species import CorrectSpecies
 from ..algorithms.decompose_waveforms import DecomposeWaveforms
 from ..algorithms.detect_stems import DetectStems
 from ..algorithms.estimate_sizes import EstimateSizes
@@ -37,6 +38,7 @@ ALGORITHMS = (
     TrainClassifier,
     ClassifySpecies,
     EstimateSizes,
+    CorrectSpecies,
     AssessAccuracy,
     SummarizeStands,
     NormalizeHeights,

@@ -51,6 +51,8 @@ class Feature:
     needs: Need = Need.POINTS
     predictor: bool = True
     """False for what describes the survey or checks the method, and should not tell species apart."""
+    gains: tuple[str, ...] = ()
+    """The scales of intensity that it grows with, each named as its point features end."""
 
     @property
     def label(self) -> str:
@@ -164,18 +166,28 @@ _DEVIATIONS = {
     "split": "mean of first returns of several",
     "later": "mean of later returns",
 }
+
+
+def _need_of(measure: str) -> Need:
+    return Need.INTENSITY if measure in ("local_ring", "shade", "second", "later") else Need.POINTS
+
+
 _IN_THE_CANOPY = (
     *(
-        Feature(f"local_{name}_{depth}", "", f"Mean local intensity of {text} in the top {depth} m", _CANOPY)
+        Feature(
+            f"local_{name}_{depth}", "", f"Mean local intensity of {text} in the top {depth} m", _CANOPY, Need.INTENSITY
+        )
         for name, text in _LOCAL_RETURNS.items()
         for depth in LOCAL_DEPTHS
     ),
     *(
-        Feature(f"local_p{percent}", "", f"Local intensity percentile {percent} in the top 6 m", _CANOPY)
+        Feature(
+            f"local_p{percent}", "", f"Local intensity percentile {percent} in the top 6 m", _CANOPY, Need.INTENSITY
+        )
         for percent in LOCAL_PERCENTILES
     ),
     *(
-        Feature(f"{name}_r{edge}", "", f"{text} in the ring out to {edge} cm", _CANOPY)
+        Feature(f"{name}_r{edge}", "", f"{text} in the ring out to {edge} cm", _CANOPY, _need_of(name))
         for name, text in (
             ("local_ring", "Mean local intensity"),
             ("profile_high", "Percentile 10 of ln(1 + metres of depth)"),
@@ -184,16 +196,18 @@ _IN_THE_CANOPY = (
         for edge in PROFILE_EDGES
     ),
     *(
-        Feature(f"cone_{name}", unit, f"Cone through the top 8 m: {text}", _CANOPY)
+        Feature(f"cone_{name}", unit, f"Cone through the top 8 m: {text}", _CANOPY, _need_of(name))
         for name, (unit, text) in _CONE_MEASURES.items()
     ),
     *(
-        Feature(f"gap_{name}_{depth}", "", f"{text}, in the top {depth} m", _CANOPY)
+        Feature(f"gap_{name}_{depth}", "", f"{text}, in the top {depth} m", _CANOPY, _need_of(name))
         for name, text in _GAP_MEASURES.items()
         for depth in GAP_DEPTHS
     ),
     *(
-        Feature(f"column_{name}_r{radius}", "", f"{text}, within {radius} m of the top's vertical", _CANOPY)
+        Feature(
+            f"column_{name}_r{radius}", "", f"{text}, within {radius} m of the top's vertical", _CANOPY, _need_of(name)
+        )
         for name, text in _COLUMN_MEASURES.items()
         for radius in COLUMN_RADII
     ),
@@ -325,6 +339,7 @@ _PATTERNS = {
     "pair": f"(?:{_LABEL})_(?:{_LABEL})",
 }
 _OF_THE_FIRST_SENSOR = (Need.DEVIATION, Need.COLOUR, Need.INFRARED)
+_RELATIVE_INTENSITY = re.compile(r"int_(hist|cv|later_ratio|top_(cv|ratio|down|out))")
 _PLACEHOLDER = re.compile(r"\{(\w+)\}")
 
 
@@ -403,7 +418,16 @@ def _filled(family: Feature, values: dict[str, str]) -> Feature:
         _in_words(values.get("wavelength") or values.get("band", "").lstrip("_")),
     ]
     meaning = ", ".join(filter(None, [family.meaning.format(**words), *remarks]))
-    return replace(family, name=family.name.format(**values), meaning=meaning)
+    return replace(family, name=family.name.format(**values), meaning=meaning, gains=_gains(family, values))
+
+
+def _gains(family: Feature, values: dict[str, str]) -> tuple[str, ...]:
+    if family.needs == Need.WAVELENGTHS:
+        return tuple(f"_{label}" for label in values["pair"].lower().split("_"))
+    if family.needs == Need.WAVEFORMS and family.unit.startswith("counts"):
+        return (f"_{values['wavelength'].lower()} waveforms",)
+    is_absolute = family.name.startswith("int_") and not _RELATIVE_INTENSITY.match(family.name)
+    return (values["band"].lower(),) if is_absolute else ()
 
 
 def _in_words(label: str) -> str:

@@ -11,12 +11,42 @@ from .catalogue import Need, describe
 from .settings import CrownBase, FeatureGroup, FeatureSettings
 
 _WAVELENGTH = re.compile(r"\b(?:\d{3,4} nm(?: of sensor \d)?|sensor \d|channel \d)")
+_OF_THE_DENSITY = re.compile(
+    r"bow_|echo_ratio|branch_(linear|scatter|spread|rise_r20)|top_(depth|share_1|slope_[12])|profile_high"
+    r"|(column_all|column_first|gap)_p25|local_p10|int(_top)?_p5(_|$)"
+)
+_OF_LIGHT = (Need.COLOUR, Need.INFRARED, Need.IMAGES)
 _NOT_OF_ONE_CLOUD = (Need.WAVEFORMS, Need.WAVELENGTHS)
 
 
 def is_predictor(name: str) -> bool:
     feature = describe(name)
     return bool(feature and feature.predictor)
+
+
+def gains_of(name: str) -> tuple[str, ...]:
+    feature = describe(name)
+    return feature.gains if feature else ()
+
+
+def image_bands(name: str) -> int:
+    """How many bands the images have that a feature is from; 0 for any other."""
+    feature = describe(name)
+    return int(re.findall(r"\d+", feature.name)[-1]) if feature and feature.needs == Need.IMAGES else 0
+
+
+def follows_density(name: str) -> bool:
+    """Whether it changes when the same tree has fewer points: it counts near neighbours, or the very highest points."""
+    return bool(describe(name) and _OF_THE_DENSITY.match(name))
+
+
+def is_steady(name: str) -> bool:
+    """Whether it describes the upper crown, and depends neither on a gain nor on how far down a segment reaches."""
+    feature = describe(name)
+    if not feature or feature.gains or feature.needs == Need.IMAGES:
+        return False
+    is_of_the_top = feature.name.startswith(("apex_", "top_", "branch_"))
+    return is_of_the_top or feature.sources[0] == FeatureGroup.CANOPY or feature.needs == Need.INTENSITY
 
 
 def needs_waveforms(names: Sequence[str]) -> bool:
@@ -31,15 +61,16 @@ def feature_subsets(names: Sequence[str]) -> dict[str, np.ndarray]:
     # The point features of the first sensor name no wavelength, so its own is the one that none of them names.
     further = {wave for need, found in zip(needs, waves) if need not in _NOT_OF_ONE_CLOUD for wave in found}
     first = min(set().union(*waves) - further, default="the first sensor")
-    lit = [need not in (None, Need.POINTS) for need in needs]
+    lit = [need not in (None, Need.POINTS, *_OF_LIGHT) for need in needs]
     waves = [found or ({first} if is_lit else set()) for found, is_lit in zip(waves, lit)]
 
     masks = {}
     for group in FeatureGroup:
-        own = [bool(feature and group in feature.sources) for feature in features]
+        own = [bool(feature and group in feature.sources and feature.needs != Need.IMAGES) for feature in features]
         if any(is_own and name.lower() != "height" for is_own, name in zip(own, names)):
             masks[f"Group {group.name.lower()}"] = own
     masks["Geometry alone"] = [need == Need.POINTS for need in needs]
+    masks["Images and colour alone"] = [need in _OF_LIGHT for need in needs]
     masks["Intensity, width and waveforms alone"] = lit
     masks["Without raw waveforms"] = [need != Need.WAVEFORMS for need in needs]
     masks |= {f"Geometry and {wave}": [found <= {wave} for found in waves] for wave in sorted(set().union(*waves))}

@@ -46,6 +46,7 @@ _LONE_STEM_SPACING = 5.0
 _TRUST_IN_ESTIMATES = 0.6
 # Coordinates in whole metres can put a few stems in one place.
 _FEWEST_AT_A_CENTRE = 5
+_FEWEST_HEIGHTS, _HEIGHT_BIAS = 10, 1.5
 
 
 @one_blas_thread()
@@ -74,9 +75,7 @@ def match_reference(
     notes, placed = Notes(monitor), np.flatnonzero(np.isfinite(trees.top).all(axis=1))
     mapped, fault = take_rows(trees, placed), np.full(len(reference.xy), NO_POSITION, object)
     if reference.notes:
-        # They are in the log already, and belong in the report too.
-        notes.facts += reference.notes.facts
-        notes.warnings += reference.notes.warnings
+        notes.include(reference.notes)
     reference = oriented(reference, mapped, settings.max_shift, notes)
     rows, nearest = _stems_among(mapped, reference, _one_row_per_tree(reference, fault, notes), fault)
     stems, top_height = take_rows(reference, rows), top_heights(mapped.top, np.nan_to_num(mapped.height))
@@ -213,6 +212,11 @@ def _note_result(matching: Matching, unplaced_trees: int) -> None:
         f"Found {matching.found.sum():,} of {matching.findable.sum():,} {kind} ({rate}). "
         f"{matching.is_false.sum():,} trees within the plots match none ({matching.false_rate:.0%})."
     )
+    field, lidar = matching.height_pairs
+    if len(field) >= _FEWEST_HEIGHTS and abs(np.mean(lidar - field)) > max(_HEIGHT_BIAS, field.mean() / 10):
+        notes.warn(f"{matching.height_summary} The trees may have grown since one of the two, or the ground is wrong.")
+    elif len(field) > 1:
+        notes.say(matching.height_summary)
     for fault, count in zip(*np.unique(matching.stem_fault[matching.stem_tree < 0], return_counts=True)):
         (notes.warn if fault in SUSPECT else notes.say)(f"{count:,} {kind} are unmatched: {fault}.")
     if unplaced_trees:

@@ -98,6 +98,23 @@ class Matching:
         stem[self.stem_partner[self.detected]] = np.flatnonzero(self.detected)
         return np.append(self.reference.species, "")[stem]
 
+    @property
+    def height_pairs(self) -> tuple[np.ndarray, np.ndarray]:
+        """The heights of the matched stems that were measured, and those of their trees."""
+        field, lidar = self.reference.height[self.detected], self.trees.height[self.stem_partner[self.detected]]
+        known = (field > 0) & np.isfinite(lidar)
+        return field[known], lidar[known]
+
+    @property
+    def height_summary(self) -> str:
+        field, lidar = self.height_pairs
+        bias = float(np.mean(lidar - field))
+        side = "over" if bias > 0 else "under"
+        return (
+            f"For {len(field):,} matched stems, the LiDAR height is {abs(bias):.1f} m {side} "
+            f"the field's on average, and off by {np.sqrt(np.mean((lidar - field) ** 2)):.1f} m (RMSE)."
+        )
+
     def for_trees(self, stem_values: np.ndarray) -> np.ndarray:
         """A text column of the reference on the trees' rows; empty for an unmatched tree."""
         return np.append(stem_values, "")[self.stem]

@@ -68,6 +68,7 @@ def matching_section(matching: Matching) -> str:
             table(["Canopy layer", *header], by_layer),
             table(["Species", *header], by_species),
         ),
+        _heights_subsection(matching),
         subsection(
             "Shifts",
             "What was added to each plot's positions. A plot whose best position is not clear stays where it is.",
@@ -79,6 +80,22 @@ def matching_section(matching: Matching) -> str:
             table(["Row", "Species", "Height (m)", "Layer", "Reason"], unmatched) if len(left) else "",
         ),
     )
+
+
+def _heights_subsection(matching: Matching) -> str:
+    """Empty unless the reference has heights."""
+    field, lidar = matching.height_pairs
+    if len(field) < 2:
+        return ""
+
+    def draw(figure: Figure) -> None:
+        axes, end = figure.subplots(), 1.05 * max(field.max(), lidar.max())
+        axes.plot([0, end], [0, end], color="#999999", linewidth=1)
+        axes.plot(field, lidar, ".", color=PALETTE[0], alpha=0.3 if len(field) > 300 else 0.9)
+        axes.set(xlabel="Field height (m)", ylabel="LiDAR height (m)", xlim=(0, end), ylim=(0, end), aspect=1)
+
+    explanation = f"{matching.height_summary} Pairs are chosen by their heights too, so the scatter is a little low."
+    return subsection("Heights", explanation, embedded("LiDAR heights against field heights", (4, 3.8), draw))
 
 
 def _rates(matching: Matching, name: str, stems: np.ndarray, trees: np.ndarray, true_trees: np.ndarray) -> list[str]:

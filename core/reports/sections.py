@@ -11,6 +11,7 @@ from ..arrays import group_quantiles, ratio
 from ..monitor import LOG_ONLY
 from ..notes import Notes
 from ..species.estimates import Species
+from ..species.training import Training
 from ..survey.calibrate import CalibrationSummary
 from ..survey.chain import SpeciesMap
 from ..survey.decompose import DecompositionSummary
@@ -20,9 +21,12 @@ from .colours import SURE_FROM
 from .figures import embedded
 from .map_section import map_section
 from .matching_section import matching_section
-from .page import heading, number, paragraph, section, subsection, table
+from .page import folded, heading, number, paragraph, section, subsection, table, warning
+from .shares_section import shares_subsection
+from .sizes_section import sizes_section
 from .species_figures import PANELS_IN_A_ROW, draw_clusters, draw_heights, draw_shares
-from .training_sections import training_sections
+from .training_sections import training_details, validation_sections
+from .verdict import all_warnings, map_verdict
 
 
 def decomposition_section(summary: DecompositionSummary) -> str:
@@ -94,15 +98,30 @@ def settings_section(settings: Iterable[tuple[str, str]], software: str) -> str:
     return "\n".join([heading("Settings"), paragraph(explanation), table(["Setting", "Value"], settings, words=True)])
 
 
-def chain_sections(result: SpeciesMap) -> list[str]:
-    return [
-        map_section(result.segmentation, result.species),
-        species_section(result.species, result.segmentation.trees.height),
-        *(training_sections(result.training) if result.training else ()),
-        accuracy_section(result.accuracy, Notes(LOG_ONLY)) if result.accuracy and not result.training else "",
-        matching_section(result.matching) if result.matching else "",
+def chain_sections(result: SpeciesMap, settings: str = "") -> list[str]:
+    """The verdict and the map first. What tells of the method is folded away, with the section of the `settings`."""
+    training, warnings = result.training, all_warnings(result)
+    tests = validation_sections(training) if training else []
+    if not training:
+        tests.append(accuracy_section(result.accuracy, Notes(LOG_ONLY)) if result.accuracy else "")
+        tests.append(shares_subsection(result.shares) if result.shares else "")
+    steps = [
         decomposition_section(result.decomposition) if result.decomposition else "",
         calibration_section(result.calibration),
         section("Crowns", result.segmentation.notes),
         section("Features", result.features.notes),
+    ]
+    details = {
+        f"All {len(warnings)} warnings": [warning(text) for text in warnings],
+        "The species and their heights": [species_section(result.species, result.segmentation.trees.height)],
+        "How well the species were mapped": tests,
+        "Which field stems were found": [matching_section(result.matching) if result.matching else ""],
+        "Diameters, volumes and hidden stems": [sizes_section(result.sizes) if result.sizes else ""],
+    }
+    return [
+        map_verdict(result),
+        map_section(result.segmentation, result.species),
+        *(folded(title, *parts) for title, parts in details.items() if any(parts)),
+        *(training_details(training) if isinstance(training, Training) else ()),
+        folded("The steps from the cloud to the trees, and the settings", *steps, settings),
     ]

@@ -66,3 +66,14 @@ def draw_height_correlation(figure: Figure, training: Training, columns: Sequenc
     axes.set(xticks=range(len(classes)), yticks=range(len(columns)))
     axes.set_xticklabels([literal(examples.classes[label]) for label in classes], rotation=30, ha="right")
     axes.set_yticklabels([literal(examples.features[column]) for column in columns])
+
+
+def draw_correlation_matrix(figure: Figure, training: Training, columns: Sequence[int]) -> None:
+    values, axes = np.ma.masked_invalid(training.examples.values[:, columns]), figure.subplots()
+    with np.errstate(all="ignore"):
+        matrix = np.ma.atleast_2d(np.ma.corrcoef(values, rowvar=False)).astype(float).filled(np.nan)
+    figure.colorbar(axes.imshow(matrix, "RdBu_r", vmin=-1, vmax=1), ax=axes, shrink=0.6)
+    names = [literal(training.examples.features[column]) for column in columns]
+    axes.set(xticks=range(len(names)), yticks=range(len(names)))
+    axes.set_xticklabels(names, rotation=90, fontsize="small")
+    axes.set_yticklabels(names, fontsize="small")

@@ -7,23 +7,66 @@ from functools import partial
 import numpy as np
 
 from ..features.catalogue import describe
-from ..monitor import LOG_ONLY
-from ..notes import Notes
+from ..features.subsets import needs_waveforms
+from ..species.groupings import HOLDS_FROM, Grouping, finest_that_holds
 from ..species.insights import Insights
 from ..species.learners.sample import best_first
+from ..species.soft_training import SoftTraining
 from ..species.training import Training
 from .accuracy_section import accuracy_section
 from .figures import embedded
-from .page import section, subsection, table
-from .training_figures import draw_boxes, draw_curve, draw_height_correlation, draw_reliability, shown_classes
+from .page import folded, paragraph, section, subsection, table
+from .shares_section import shares_subsection
+from .training_figures import (
+    draw_boxes,
+    draw_correlation_matrix,
+    draw_curve,
+    draw_height_correlation,
+    draw_reliability,
+    shown_classes,
+)
 
-_RANKED, _BOXED = 15, 6
+_RANKED, _BOXED, _CORRELATED = 15, 6, 24
 
 
-def training_sections(training: Training) -> list[str]:
+def training_sections(training: Training | SoftTraining) -> list[str]:
+    """How well it did, and then the method's details, which are folded away."""
+    details = training_details(training) if isinstance(training, Training) else []
+    return [*validation_sections(training), *details]
+
+
+def validation_sections(training: Training | SoftTraining) -> list[str]:
+    accuracy, notes = training.accuracy, training.notes
+    return [
+        accuracy_section(accuracy, notes, "Accuracy on trees held out") if accuracy else section("Validation", notes),
+        _groupings_subsection(training.groupings) if len(training.groupings) > 1 else "",
+        shares_subsection(training.shares) if training.shares else "",
+    ]
+
+
+def _groupings_subsection(groupings: list[Grouping]) -> str:
+    proposed = finest_that_holds(groupings)
+    rows = (
+        [one.title, str(len(one.groups)), *(f"{share:.0%}" for share in (one.accuracy, one.majority, one.weakest))]
+        for one in groupings
+    )
+    parts = [table(["Classes", "Number", "Accuracy", "The commonest alone", "The weakest class"], rows)]
+    if proposed is None:
+        parts.append(paragraph("None of these holds."))
+    elif proposed is not groupings[0]:
+        pairs = ([", ".join(group), group[0] + " and others" * (len(group) > 1)] for group in proposed.groups)
+        parts.append(paragraph("The finest that holds is this one. To map it, give this table as SPECIES_GROUPS."))
+        parts.append(table(["code", "class"], pairs, words=True))
+    explanation = (
+        f"The held-out probabilities, added up. A class holds if {HOLDS_FROM:.0%} of its trees are found, and as many "
+        "of those mapped as it are right. Weak classes are joined in hindsight, so that row is a little too good."
+    )
+    return subsection("Coarser classes", explanation, *parts)
+
+
+def training_details(training: Training) -> list[str]:
     validated = training.validated
     parts = [
-        accuracy_section(training.accuracy, training.notes, "Accuracy on trees held out"),
         subsection(
             "Can the probabilities be trusted?",
             "Held-out trees by the probability of their mapped species. On the diagonal it is true.",
@@ -47,10 +90,15 @@ def training_sections(training: Training) -> list[str]:
         explanation = "Random plots or blocks train and rank the features, and the others test."
         header = ["Share that trains", "Mean accuracy", "Nine repeats in ten"]
         parts.append(subsection("Repeated subsampling", explanation, table(header, rows)))
-    return [*parts, _features_section(training, training.insights)] if training.insights else parts
+    worth = (
+        [folded("What the features are worth", *_feature_parts(training, training.insights))]
+        if training.insights
+        else []
+    )
+    return [folded("The classifiers and their probabilities", *parts), *worth]
 
 
-def _features_section(training: Training, insights: Insights) -> str:
+def _feature_parts(training: Training, insights: Insights) -> list[str]:
     names, by_f = training.examples.features, best_first(insights.f_values)
     gini_rank = np.argsort(best_first(insights.gini)) + 1
     ranked = [names.index(name) for name in training.selected] or by_f[:_RANKED].tolist()
@@ -69,9 +117,9 @@ def _features_section(training: Training, insights: Insights) -> str:
     subsets = ([name, f"{size:,}", f"{accuracy:.1%}"] for (name, size), accuracy in insights.subsets.items())
     boxes = partial(draw_boxes, training=training, columns=ranked[:_BOXED])
     correlation = partial(draw_height_correlation, training=training, columns=ranked[:10])
-    return section(
-        "What the features are worth",
-        Notes(LOG_ONLY),
+    related = _related_columns(names, by_f)
+    matrix = partial(draw_correlation_matrix, training=training, columns=related)
+    return [
         subsection("Ranking", order, table(["Feature", "F", "Gini importance", "Rank by Gini"], rows)),
         subsection(
             "Selection curve",
@@ -98,4 +146,19 @@ def _features_section(training: Training, insights: Insights) -> str:
             if training.height is not None
             else "<p>The table has no field height.</p>",
         ),
-    )
+        subsection(
+            "Correlation between features",
+            "Pearson's, over all training trees, as in Korpela et al. (2023). Features that go together say the same.",
+            embedded("Correlation between features", (3 + 0.22 * len(related), 2 + 0.22 * len(related)), matrix),
+        ),
+    ]
+
+
+def _related_columns(names: tuple[str, ...], by_f: np.ndarray) -> list[int]:
+    """The means of the waveforms, which the paper shows, or else the best few of each family of features."""
+    of_waveforms = [column for column, name in enumerate(names) if name.startswith("m_") and needs_waveforms([name])]
+    if of_waveforms:
+        return of_waveforms[:_CORRELATED]
+    families = np.array([names[column].partition("_")[0] for column in by_f])
+    best = [column for rank, column in enumerate(by_f.tolist()) if np.sum(families[:rank] == families[rank]) < 3]
+    return sorted(best[:_CORRELATED])

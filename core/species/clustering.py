@@ -15,11 +15,10 @@ from ..blas import one_blas_thread
 from ..errors import FwSpeciesError
 from ..matrices import matrix_product
 from ..notes import Notes
-from .estimates import Species
+from .estimates import KINDS, Species
 from .examples import feature_matrix
 from .labels import listed
 
-CLASSES = ("conifer", "broadleaf")
 NEEDED_FEATURES = ("height", "radius_10")
 USED_COLUMNS = (*NEEDED_FEATURES, "parab_a", "parab_b", "int_mean", "points")
 
@@ -51,7 +50,7 @@ def cluster_species(features: Mapping[str, np.ndarray], notes: Notes, groups: in
         raise FwSpeciesError(f"The trees lack the features {', '.join(missing)}; run Compute features first.")
     traits = _traits(features)
     values = np.column_stack(list(traits.values()))
-    teachers, classes = _clearest_trees(values, features), CLASSES if groups == 2 else _numbered(groups)
+    teachers, classes = _clearest_trees(values, features), KINDS if groups == 2 else _numbered(groups)
     # Without its shape a tree gets no species.
     values[np.isnan(values[:, 0])] = np.nan
     probabilities, widths, doubts = _cluster(values, teachers, groups, notes)
@@ -104,11 +103,11 @@ def _of_one_kind(
     is_wide = np.exp(log_width[teachers]) > (_NARROWEST_BROADLEAF + _WIDEST_CONIFER) / 2
     share = np.clip((np.count_nonzero(is_wide == kind) + 1) / (len(teachers) + 2), 0.51, 1)
     probabilities = np.where(np.arange(2) == kind, share, 1 - share) + 0 * log_width[:, None]
-    species = Species(CLASSES, probabilities, False, notes, traits)
+    species = Species(KINDS, probabilities, False, notes, traits)
     species.note_counts()
     notes.warn(
         f"The data do not support two groups: both groups have {('narrow', 'wide')[kind]} tops, so all trees are "
-        f"called {CLASSES[kind]}. A few of the other kind would go unnoticed, so do not rely on the labels."
+        f"called {KINDS[kind]}. A few of the other kind would go unnoticed, so do not rely on the labels."
     )
     return species
 

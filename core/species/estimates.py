@@ -10,6 +10,8 @@ import numpy as np
 from ..notes import Notes
 from .labels import listed
 
+KINDS = ("conifer", "broadleaf")
+
 
 @dataclass(frozen=True)
 class Species:

@@ -84,7 +84,7 @@ class KnownSurvey:
 
     def offsets(self, scaling: Scaling, values: np.ndarray, height: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
         """From the mix of classes that explains the means best, so that another mix is no shift; and the counts."""
-        values = values[_of_like_height(height, self.heights, len(values))]
+        values = values[of_like_height(height, self.heights, len(values))]
         known = np.isfinite(values)
         count = known.sum(axis=0)
         mean = (scaling.apply(values) * known).sum(axis=0) / np.maximum(count, 1)
@@ -118,7 +118,7 @@ def know_trees(scaling: Scaling, sample: Sample, values: np.ndarray) -> KnownTre
 
 def know_survey(scaling: Scaling, values: np.ndarray, label: np.ndarray, height: np.ndarray | None) -> KnownSurvey:
     heights = np.full(2, np.nan) if height is None else column_quantiles(height[:, None], [0.2, 0.95])[:, 0]
-    rows = _of_like_height(height, heights, len(values))
+    rows = of_like_height(height, heights, len(values))
     scaled, known, label = scaling.apply(values[rows]), np.isfinite(values[rows]), label[rows]
     present, label = np.unique(label, return_inverse=True)
     member = np.eye(len(present))[label].T
@@ -127,7 +127,7 @@ def know_survey(scaling: Scaling, values: np.ndarray, label: np.ndarray, height:
     return KnownSurvey(means, np.maximum(spread, 0.3), np.zeros(len(spread)), heights)
 
 
-def _of_like_height(height: np.ndarray | None, limits: np.ndarray, size: int) -> np.ndarray:
+def of_like_height(height: np.ndarray | None, limits: np.ndarray, size: int) -> np.ndarray:
     alike = np.zeros(size, bool) if height is None else (height >= limits[0]) & (height <= limits[1])
     return alike if alike.sum() >= _FEWEST_IN_A_SURVEY else np.ones(size, bool)
 

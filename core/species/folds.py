@@ -50,7 +50,7 @@ def plan_folds(label: np.ndarray, plots: np.ndarray | None, xy: np.ndarray | Non
             "The trees have neither plots nor positions, so neighbours may test each other and the accuracy may be "
             "too high. Choose the plot field."
         )
-    fold = _deal(group, label, count)
+    fold = dealt_folds(group, label, count)
     notes.say(
         f"Validation held out {len(np.unique(group)):,} whole {kind} in {fold.max() + 1} folds; "
         "scaling, selection, tuning and calibration were repeated inside each."
@@ -98,7 +98,7 @@ def _runs(label: np.ndarray, count: int) -> np.ndarray:
     return np.unique(run, return_inverse=True)[1]
 
 
-def _deal(group: np.ndarray, label: np.ndarray, count: int) -> np.ndarray:
+def dealt_folds(group: np.ndarray, label: np.ndarray, count: int) -> np.ndarray:
     """Largest first, each group goes to the fold that has the least of its classes.
 
     Unlike scikit-learn's StratifiedGroupKFold this leaves no fold empty, and takes classes smaller than `count`.

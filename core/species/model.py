@@ -10,16 +10,21 @@ import numpy as np
 from ..blas import one_blas_thread
 from ..crowns.crown_rule import difference_from_model
 from ..errors import FwSpeciesError
+from ..features.subsets import image_bands
+from ..inventory.model import SizeModel
 from ..monitor import LOG_ONLY, Monitor
 from ..notes import Notes
 from ..threads import map_in_order, worker_count
+from .adaptation import Adapted, adapt
 from .blend import Blend
 from .estimates import Species
 from .examples import feature_matrix
 from .familiarity import KnownSurvey, KnownTrees
 from .fingerprints import TrainingTrees
+from .flights import DENSITY_COLUMNS, KnownFlight
 from .labels import listed
 from .scaling import Scaling, drawn_in
+from .settings import Groups
 
 _TREES_AT_ONCE, _TREES_COMPARED = 2000, 20_000
 # Each holds some 60 MB.
@@ -31,7 +36,9 @@ _SHIFTED_SHARE, _FAR, _MOSTLY_UNUSUAL = 0.02, 2.0, 0.5
 class Model:
     """`validation` says in a sentence how well it did on held-out trees.
 
-    `crown_rule` says how the trees that it learned from were made, and is empty if that is not known.
+    `crown_rule` says how the trees that it learned from were made, and is empty if that is not known. `groups`
+    made its classes of the field's codes. A model without a `known_flight` takes every survey as it is.
+    `sizes` are what field diameters taught, and `doubts` say why its validation failed.
     """
 
     classifier: str
@@ -44,9 +51,20 @@ class Model:
     known_survey: KnownSurvey
     training_trees: TrainingTrees
     crown_rule: str = ""
+    known_flight: KnownFlight | None = None
+    groups: Groups = ()
+    sizes: SizeModel | None = None
+    doubts: tuple[str, ...] = ()
 
     def check_features(self, names: Collection[str], owner: str = "The table") -> None:
         missing = [name for name in self.features if name not in names]
+        bands = sorted(set(map(image_bands, missing)) - {0})
+        if bands:
+            given = listed([str(count) for count in sorted(set(map(image_bands, names)) - {0})])
+            raise FwSpeciesError(
+                f"The model needs the spectra of images with {' and '.join(map(str, bands))} bands, and {owner} has "
+                f"{f'them from images with {given}' if given else 'none'}; give IMAGES like those of the training."
+            )
         if missing:
             raise FwSpeciesError(
                 f"{owner} lacks {len(missing):,} of the model's {len(self.features):,} features: "
@@ -79,8 +97,15 @@ def apply_model(
     notes, size = Notes(monitor), len(features[model.features[0]])
     if not is_training_survey:
         notes.say(f"The model is {model.classifier}. In its validation: {model.validation}")
+        for doubt in model.doubts:
+            notes.warn(doubt)
     for warning in filter(None, (difference_from_model(model.crown_rule, rule) for rule in crown_rules)):
         notes.warn(warning)
+    rows = slice(None, None, size // _TREES_COMPARED + 1)
+    about = {name: feature_matrix(features, (name,), rows)[:, 0] for name in DENSITY_COLUMNS if name in features}
+    compared = feature_matrix(features, model.features, rows)
+    adapted = Adapted(model.scaling) if is_training_survey else _adapted(model, features, compared, about)
+    adapted.note(notes)
     probabilities, novelty = np.full((size, len(model.classes)), np.nan), np.full(size, np.nan)
     gaps, held_out = np.zeros(len(model.features), np.int64), np.full(size, -1)
 
@@ -89,7 +114,7 @@ def apply_model(
         values = feature_matrix(features, model.features, slice(first, first + _TREES_AT_ONCE))
         missing = np.isnan(values)
         rows = np.flatnonzero(~missing.all(axis=1))
-        deviations = model.scaling.deviations(values[rows])
+        deviations = adapted.deviations(values[rows])
         scaled = drawn_in(deviations)
         probabilities[first + rows] = model.blend.probabilities(scaled)
         held_out[first + rows] = model.training_trees.recognise(scaled)
@@ -104,7 +129,7 @@ def apply_model(
         notes.warn(f"{len(empty):,} of the model's features are NULL for every tree: {listed(empty)}.")
     elif gaps.any():
         notes.say(f"{np.count_nonzero(gaps):,} features are NULL for some trees; a NULL counts as the usual value.")
-    difference = _difference(model, features, novelty)
+    difference = _difference(model, adapted, compared, about.get("height"), novelty)
     if difference:
         notes.warn(
             f"The forest differs from its field trees: {difference}. The accuracy may hold only near the plots; "
@@ -114,7 +139,9 @@ def apply_model(
             "does that, and the model's accuracy then does not hold. Train on field trees of this survey."
         )
     names = np.array((*model.classes, ""))[held_out]
-    species = Species(model.classes, probabilities, not difference, notes, novelty=novelty, held_out=names)
+    species = Species(
+        model.classes, probabilities, not (difference or model.doubts), notes, novelty=novelty, held_out=names
+    )
     species.note_counts()
     seen = np.count_nonzero(held_out >= 0)
     if seen:
@@ -125,13 +152,30 @@ def apply_model(
     return species
 
 
-def _difference(model: Model, features: Mapping[str, np.ndarray], novelty: np.ndarray) -> str:
+def _adapted(
+    model: Model, features: Mapping[str, np.ndarray], compared: np.ndarray, about: Mapping[str, np.ndarray]
+) -> Adapted:
+    """A survey that holds the training's own trees is left as it is, since the validation is true of that."""
+    unchanged = Adapted(model.scaling)
+    if not model.known_flight:
+        return unchanged
+    parts = model.known_flight, model.known_survey, model.scaling
+    adapted = adapt(*parts, model.features, model.blend.shares, compared, about)
+    for first in range(0, len(features[model.features[0]]) * bool(adapted.gains or adapted.density), _TREES_AT_ONCE):
+        scaled = model.scaling.apply(feature_matrix(features, model.features, slice(first, first + _TREES_AT_ONCE)))
+        if (model.training_trees.recognise(scaled) >= 0).any():
+            return unchanged
+    return adapted
+
+
+def _difference(
+    model: Model, adapted: Adapted, values: np.ndarray, height: np.ndarray | None, novelty: np.ndarray
+) -> str:
     """Empty if the trees as a whole are like the training's."""
     if not np.isfinite(novelty).any():
         return ""
-    rows = slice(None, None, len(novelty) // _TREES_COMPARED + 1)
-    height = feature_matrix(features, ("height",), rows)[:, 0] if "height" in features else None
-    shifts = model.known_survey.shifts(model.scaling, feature_matrix(features, model.features, rows), height)
+    values[:, adapted.set_aside] = np.nan
+    shifts = model.known_survey.shifts(adapted.scaling, values, height)
     shifted = [model.features[column] for column in np.argsort(-shifts)[: np.count_nonzero(shifts)]]
     if len(shifted) > _SHIFTED_SHARE * len(shifts) or shifts.max() > _FAR:
         return f"{len(shifted):,} of {len(shifts):,} features have shifted, most of all {', '.join(shifted[:5])}"

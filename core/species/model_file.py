@@ -14,11 +14,13 @@ import numpy as np
 from ..crowns.crown_rule import FIRST_RULE
 from ..errors import FileError
 from ..formats.files import read_start, staged
+from ..inventory.model import STORED_KINDS
 from .blend import Blend
 from .familiarity import KnownSurvey, KnownTrees
 from .fingerprints import TrainingTrees
+from .flights import KnownBrightness, KnownFlight
 from .model import Model
-from .predictors import Forest, Gaussians, Kernel, Linear, Neighbours
+from .predictors import Forest, Gaussians, Kernel, Linear, Neighbours, Spectral
 from .scaling import Scaling
 
 FORMAT, FORMAT_VERSION = "fw_species model", 2
@@ -33,11 +35,15 @@ _KINDS = {
         KnownTrees,
         KnownSurvey,
         TrainingTrees,
+        KnownFlight,
+        KnownBrightness,
         Linear,
+        Spectral,
         Gaussians,
         Neighbours,
         Kernel,
         Forest,
+        *STORED_KINDS,
     )
 }
 _INDEX = "model.json"
@@ -133,7 +139,15 @@ def _try_out(model: Model) -> None:
         model.training_trees.recognise(scaled)
         model.known_trees.novelty(model.scaling.deviations(trees), scaled)
         model.known_survey.shifts(model.scaling, trees, np.ones(len(trees)))
-    texts = all(isinstance(name, str) for name in (*model.classes, *model.features, model.crown_rule))
+        if model.known_flight:
+            model.known_flight.log_gains(model.scaling, trees, model.blend.shares)
+            float(model.known_flight.density)
+    if model.sizes:
+        model.sizes.check()
+    grouped = [name for code, own in model.groups for name in (code, own)]
+    texts = all(
+        isinstance(name, str) for name in (*model.classes, *model.features, model.crown_rule, *grouped, *model.doubts)
+    )
     whole = len(model.blend.members) == len(model.blend.weights) and chances.shape == (len(trees), len(model.classes))
     labels = [member.label for member in model.blend.members if isinstance(member, Neighbours)]
     whole &= set(np.concatenate([model.training_trees.held_out, *labels]).tolist()) <= set(range(len(model.classes)))

@@ -25,6 +25,14 @@ class Linear:
 
 
 @dataclass(frozen=True)
+class Spectral(Linear):
+    """Says nothing of a tree that the images do not show, whose scaled features are all 0."""
+
+    def evidence(self, scaled: np.ndarray) -> np.ndarray:
+        return super().evidence(scaled) * scaled[:, self.columns].any(axis=1, keepdims=True)
+
+
+@dataclass(frozen=True)
 class Gaussians:
     """Classes by components. `whitening` makes a component round, and `offsets` holds its weight and volume."""
 

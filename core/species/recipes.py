@@ -11,15 +11,34 @@ from .learners.forest import gini_importance, random_forest
 from .learners.gaussians import mixtures, quadratic
 from .learners.logistic import forward_selected
 from .learners.sample import Learner
+from .learners.spectral import shrunken_discriminants
 from .learners.weighted import weighted_kernel, weighted_linear
 from .settings import Classifier, TrainingSettings
+from .sources import LIDAR, feature_sources, is_image, on_columns
 
 FEATURE_COUNTS = (1, 2, 3, 4, 6, 8, 10, 13, 16, 20, 25, 30)
 _KORPELAS_COUNT = 10
 _NEIGHBOURS = (1, 3, 5, 9, 15)
+_STEADY_NARROWNESS = (0.25,)
 
 
-def learners_for(settings: TrainingSettings, features: int) -> dict[str, Learner]:
+def learners_for(settings: TrainingSettings, names: Sequence[str]) -> dict[str, dict[str, Learner]]:
+    """By source, and then by a name that is theirs alone. The papers' classifiers take all features as one source."""
+    if settings.classifier != Classifier.BEST:
+        return {LIDAR: _recipe(settings, len(names))}
+    learners: dict[str, dict[str, Learner]] = {}
+    for source, columns in feature_sources(names).items():
+        if source == LIDAR:
+            own = _recipe(settings, len(columns))
+        elif is_image(source):
+            own = {f"discriminant analysis of {source}": shrunken_discriminants}
+        else:
+            own = {f"kernel regression on {source}": partial(weighted_kernel, narrownesses=_STEADY_NARROWNESS)}
+        learners[source] = {name: partial(on_columns, learn, columns) for name, learn in own.items()}
+    return learners
+
+
+def _recipe(settings: TrainingSettings, features: int) -> dict[str, Learner]:
     def counts(usual: Sequence[int]) -> list[int]:
         wanted = [settings.selected_features] if settings.selected_features else usual
         return sorted({min(count, features) for count in wanted})

@@ -5,6 +5,9 @@ from __future__ import annotations
 from dataclasses import dataclass
 from enum import IntEnum
 
+Groups = tuple[tuple[str, str], ...]
+"""Pairs of a code of the field and the class that it is mapped as; with an empty class it is left out."""
+
 
 class Classifier(IntEnum):
     BEST = 0
@@ -48,6 +51,11 @@ class TrainingSettings:
     """None for the number that validates best."""
     repeats: int = 20
     """Of QDA's subsampling, for each share of training trees."""
+    groups: Groups = ()
+    pool_below: int = 0
+    """Classes with fewer trees become other conifer, other broadleaf or other."""
+    inherited_groups: Groups = ()
+    """Those of a model that is updated. They need not list any of the new codes."""
 
     @property
     def balanced(self) -> bool:

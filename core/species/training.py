@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -12,16 +12,17 @@ from ..errors import FwSpeciesError
 from ..monitor import Monitor
 from ..notes import Notes
 from .accuracy import Accuracy, assess_accuracy
-from .examples import Examples, feature_matrix, gather_examples
-from .familiarity import KnownSurvey, KnownTrees, know_survey, know_trees
-from .fingerprints import remember_trees
+from .assembly import Fitted, assemble_model
+from .examples import AboutTrees, Examples, gather_examples
 from .folds import Folds, plan_folds
+from .groupings import Grouping, coarser_groupings, finest_that_holds
 from .insights import Insights, repeated_subsampling, study_features
 from .labels import clean_labels, listed
+from .lessons import BY_STEMS
 from .model import Model
 from .recipes import learners_for
-from .scaling import Scaling, drawn_in
 from .settings import Classifier, TrainingSettings
+from .sources import LIDAR
 from .validation import MapJobs, Validated, validate
 
 _SUBSAMPLED = (Classifier.QDA_BY_F_TEST, Classifier.QDA_BY_GINI)
@@ -45,6 +46,23 @@ class Training:
     insights: Insights | None
     subsampling: dict[float, np.ndarray]
     notes: Notes
+    groupings: list[Grouping]
+
+    @property
+    def shares(self) -> None:
+        """Only a `SoftTraining` has them."""
+
+    @property
+    def held_out(self) -> np.ndarray:
+        return self.validated.held_out
+
+    @property
+    def true(self) -> np.ndarray:
+        return self.examples.label
+
+    @property
+    def taught_by(self) -> str:
+        return BY_STEMS
 
     @property
     def held_out_names(self) -> np.ndarray:
@@ -57,8 +75,7 @@ def train(
     species: np.ndarray,
     settings: TrainingSettings,
     plots: np.ndarray | None,
-    xy: np.ndarray | None,
-    height: np.ndarray | None,
+    about: AboutTrees,
     explain: bool,
     map_jobs: MapJobs,
     monitor: Monitor,
@@ -67,82 +84,55 @@ def train(
     if settings.folds < 2:
         raise FwSpeciesError("Validation needs at least 2 folds; 5 are usual.")
     notes, balanced = Notes(monitor), settings.balanced
-    examples = gather_examples(features, species, balanced, notes)
+    examples = about.added_to(gather_examples(features, species, settings, notes))
     rows, classes = examples.rows, np.array(examples.classes)
-    height = None if height is None else feature_matrix({"height": height}, ("height",), rows)[:, 0]
     plots = None if plots is None else clean_labels(plots)[rows]
-    folds = plan_folds(examples.label, plots, None if xy is None else xy[rows], settings.folds, notes)
+    folds = plan_folds(examples.label, plots, None if about.xy is None else about.xy[rows], settings.folds, notes)
     _note_lone_classes(examples, folds, notes)
-    learners = learners_for(settings, len(examples.features))
+    learners = learners_for(settings, examples.features)
     subsampled = settings.classifier in _SUBSAMPLED and settings.repeats > 0
     validated = validate(examples, learners, folds, balanced, map_jobs, monitor.part(0, 0.3 if subsampled else 0.85))
     accuracy = assess_accuracy(classes[examples.label], classes[validated.held_out.argmax(axis=1)], folds.group)
-    model = _model(examples, validated, accuracy, folds, height, monitor)
+    fitted = Fitted(
+        _blend_name(validated), accuracy.summary, validated.scaling, validated.blend, validated.held_out.argmax(axis=1)
+    )
+    model = assemble_model(examples, fitted, folds.fold, map_jobs, monitor)
     notes.say(f"The model is {model.classifier}, on {len(model.features):,} features.")
-    notes.say(accuracy.summary)
-    if not accuracy.kappa[1] > 0 or (accuracy.overall[0] <= accuracy.majority and not balanced):
-        notes.warn("The model is not clearly better than guessing on trees that it has not seen; do not rely on it.")
+    groupings = coarser_groupings(examples.classes, examples.label, validated.held_out)
+    note_accuracy(accuracy, groupings, balanced, notes)
 
     subsampling = {}
     if subsampled:
         part = monitor.part(0.3, 0.85)
-        subsampling = repeated_subsampling(examples, learners["QDA"], folds, settings.repeats, balanced, map_jobs, part)
+        subsampling = repeated_subsampling(
+            examples, learners[LIDAR]["QDA"], folds, settings.repeats, balanced, map_jobs, part
+        )
         means = ", ".join(f"{found.mean():.1%} from {share:.0%}" for share, found in subsampling.items())
         notes.say(f"In {settings.repeats} subsamples each, the accuracy was {means} of the plots or blocks.")
     insights = study_features(examples, folds, balanced, map_jobs, monitor.part(0.85, 1)) if explain else None
     selects = settings.classifier in _SUBSAMPLED + _SELF_SELECTING
     selected = tuple(examples.features[column] for column in validated.blend.members[0].columns) if selects else ()
-    return Training(model, accuracy, examples, height, folds, validated, selected, insights, subsampling, notes)
-
-
-def _model(
-    examples: Examples,
-    validated: Validated,
-    accuracy: Accuracy,
-    folds: Folds,
-    height: np.ndarray | None,
-    monitor: Monitor,
-) -> Model:
-    """It asks only for the features that its members read."""
-    used = np.unique(np.concatenate([member.columns for member in validated.blend.members]))
-    members = tuple(replace(one, columns=np.searchsorted(used, one.columns)) for one in validated.blend.members)
-    names = tuple(examples.features[column] for column in used)
-    shares = sorted(validated.member_share.items(), key=lambda item: -item[1])
-    blended = ", ".join(f"{name} ({share:.0%})" for name, share in shares)
-    scaling = Scaling(validated.scaling.centre[used], validated.scaling.spread[used])
-    return Model(
-        f"a blend of {blended}" if len(shares) > 1 else shares[0][0],
-        accuracy.summary,
-        examples.classes,
-        names,
-        scaling,
-        replace(validated.blend, members=members),
-        *_familiarity(replace(examples, features=names, values=examples.values[:, used]), folds, height, monitor),
-        remember_trees(scaling.apply(examples.values[:, used]), validated.held_out.argmax(axis=1)),
+    return Training(
+        model, accuracy, examples, examples.height, folds, validated, selected, insights, subsampling, notes, groupings
     )
 
 
-def _familiarity(
-    examples: Examples, folds: Folds, height: np.ndarray | None, monitor: Monitor
-) -> tuple[KnownTrees, KnownSurvey]:
-    """What is usual is learned from how each fold looks to the others."""
+def note_accuracy(accuracy: Accuracy, groupings: list[Grouping], balanced: bool, notes: Notes) -> None:
+    notes.say(accuracy.summary)
+    if not accuracy.kappa[1] > 0 or (accuracy.overall[0] <= accuracy.majority and not balanced):
+        notes.doubt("The model is not clearly better than guessing on trees that it has not seen; do not rely on it.")
+    proposed = finest_that_holds(groupings)
+    if proposed and proposed is not groupings[0]:
+        notes.say(
+            f"The finest classes that all hold are: {proposed.names}. Their accuracy is {proposed.accuracy:.0%}, "
+            f"where the most common alone would give {proposed.majority:.0%}. SPECIES_GROUPS maps those."
+        )
 
-    def heights(rows: np.ndarray) -> np.ndarray | None:
-        return None if height is None else height[rows]
 
-    def known(rows: np.ndarray) -> tuple[Scaling, KnownTrees, KnownSurvey]:
-        monitor.check()
-        (scaling, sample), values = examples.sample(rows, False, monitor.check), examples.values[rows]
-        return scaling, know_trees(scaling, sample, values), know_survey(scaling, values, sample.label, heights(rows))
-
-    measures, offsets = [], []
-    for held in (folds.fold == number for number in np.unique(folds.fold)):
-        scaling, trees, survey = known(np.flatnonzero(~held))
-        deviations = scaling.deviations(examples.values[held])
-        measures.append(trees.measures(deviations, drawn_in(deviations)))
-        offsets.append(survey.offsets(scaling, examples.values[held], heights(held))[0])
-    _, trees, survey = known(np.arange(len(examples.label)))
-    return trees.limited_by(np.concatenate(measures)), survey.limited_by(np.array(offsets))
+def _blend_name(validated: Validated) -> str:
+    shares = sorted(validated.member_share.items(), key=lambda item: -item[1])
+    blended = ", ".join(f"{name} ({share:.0%})" for name, share in shares)
+    return f"a blend of {blended}" if len(shares) > 1 else shares[0][0]
 
 
 def _note_lone_classes(examples: Examples, folds: Folds, notes: Notes) -> None:

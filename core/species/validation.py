@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import softmax
 
 from ..monitor import Monitor
-from .blend import Blend, calibrate
+from .blend import Blend, Calibration, calibrate, weigh_sources
 from .examples import Examples
 from .folds import Folds
 from .labels import listed
@@ -67,13 +67,14 @@ class _Choice:
 
 def validate(
     examples: Examples,
-    learners: Mapping[str, Learner],
+    sources: Mapping[str, Mapping[str, Learner]],
     folds: Folds,
     balanced: bool,
     map_jobs: MapJobs,
     monitor: Monitor,
 ) -> Validated:
     label, everything = examples.label, np.arange(len(examples.label))
+    learners = {name: learn for own in sources.values() for name, learn in own.items()}
     outer = [(everything[folds.fold != held], everything[folds.fold == held]) for held in np.unique(folds.fold)]
     tuned = [everything, *(train for train, _ in outer)]
     # Leaving out two folds serves the tuning for either, so most training sets are needed twice and fitted once.
@@ -107,7 +108,7 @@ def validate(
 
     def choose(rows: np.ndarray) -> tuple[_Choice, dict[str, _Choice]]:
         monitor.check()
-        return _choose(*held_out_evidence(rows), balanced)
+        return _choose(*held_out_evidence(rows), sources.values(), balanced)
 
     (final_choice, _), *choices = map_jobs(choose, tuned)
     held_out, right = np.empty((len(label), len(examples.classes))), dict.fromkeys(learners, 0)
@@ -129,8 +130,10 @@ def validate(
     )
 
 
-def _choose(evidence: dict[str, np.ndarray], label: np.ndarray, balanced: bool) -> tuple[_Choice, dict[str, _Choice]]:
-    """The blend of each learner's best predictor, and each of them alone."""
+def _choose(
+    evidence: dict[str, np.ndarray], label: np.ndarray, sources: Iterable[Iterable[str]], balanced: bool
+) -> tuple[_Choice, dict[str, _Choice]]:
+    """The blend of each learner's best predictor, and each of them alone. `sources` name their learners."""
     shares = class_shares(label, next(iter(evidence.values())).shape[2], balanced)
     weight, best, alone = tree_weights(label, balanced), {}, {}
     for name, candidates in evidence.items():
@@ -141,17 +144,29 @@ def _choose(evidence: dict[str, np.ndarray], label: np.ndarray, balanced: bool) 
         alone[name] = _Choice(
             {name: index}, {}, Blend((), np.array([found[index].factor]), shares, found[index].blunders)
         )
-    merit = dict(zip(best, softmax([-fitted.loss / _TOLERANCE for _, fitted in best.values()])))
-    kept = {name: share for name, share in merit.items() if share >= _LEAST_WEIGHT}
-    weights = np.array([share * best[name][1].factor for name, share in kept.items()])
-    together = calibrate(
-        np.sum([w * evidence[name][best[name][0]] for w, name in zip(weights, kept)], axis=0), label, weight, shares
-    )
+
+    def summed(factors: Mapping[str, float]) -> np.ndarray:
+        return np.sum([factor * evidence[name][best[name][0]] for name, factor in factors.items()], axis=0)
+
+    merits = [_merits({name: best[name][1] for name in names}) for names in sources]
+    parts = [{name: share * best[name][1].factor for name, share in merit.items()} for merit in merits]
+    trust = np.ones(1)
+    if len(parts) > 1:
+        trust = weigh_sources(np.array([*map(summed, parts)]), np.eye(len(shares))[label], weight, shares)
+    factors = {name: own * factor for own, part in zip(trust, parts) if own for name, factor in part.items()}
+    kept = {name: own * share for own, merit in zip(trust, merits) if own for name, share in merit.items()}
+    together = calibrate(summed(factors), label, weight, shares)
     return _Choice(
         {name: best[name][0] for name in kept},
         {name: share / sum(kept.values()) for name, share in kept.items()},
-        Blend((), weights * together.factor, shares, together.blunders),
+        Blend((), np.array(list(factors.values())) * together.factor, shares, together.blunders),
     ), alone
+
+
+def _merits(learners: Mapping[str, Calibration]) -> dict[str, float]:
+    """The learners of one source know the same, so they share one weight."""
+    merit = softmax([-fitted.loss / _TOLERANCE for fitted in learners.values()])
+    return {name: share for name, share in zip(learners, merit) if share >= _LEAST_WEIGHT}
 
 
 def _curve(

@@ -13,8 +13,12 @@ from ..features.spectra import Images
 from ..formats.cloud_sets import waveform_files
 from ..formats.crs import Crs
 from ..formats.trajectory import Trajectory
+from ..inventory.crowns import Crowns
+from ..inventory.sizes import Sizes, estimate_sizes
+from ..inventory.volume import VolumeFunction, by_form_factor
 from ..monitor import LOG_ONLY, Monitor
 from ..notes import Notes, note_crs
+from ..reference.composition import Composition
 from ..reference.outcome import Matching
 from ..reference.records import Reference
 from ..reference.settings import MatchSettings
@@ -22,6 +26,8 @@ from ..species.accuracy import Accuracy
 from ..species.estimates import Species
 from ..species.model import Model
 from ..species.settings import TrainingSettings
+from ..species.share_errors import ShareErrors
+from ..species.soft_training import SoftTraining
 from ..species.training import Training
 from ..terrain.heights import TerrainModel
 from .area import Area
@@ -45,6 +51,7 @@ class SpeciesMap:
     """Trees, features and species have the same rows. `decomposition` is None for an ordinary cloud.
 
     With a reference there is a `matching` and an `accuracy`, which is the `training`'s unless a model was given.
+    With a composition there are `shares`. A trained model has the `sizes` that the field diameters taught.
     """
 
     decomposition: DecompositionSummary | None
@@ -53,8 +60,10 @@ class SpeciesMap:
     features: FeatureSummary
     species: Species
     matching: Matching | None = None
-    training: Training | None = None
+    training: Training | SoftTraining | None = None
     accuracy: Accuracy | None = None
+    shares: ShareErrors | None = None
+    sizes: Sizes | None = None
 
 
 def map_species(
@@ -62,7 +71,9 @@ def map_species(
     cloud_output: Path | str | None = None,
     *,
     reference: Reference | None = None,
+    composition: Composition | None = None,
     model: Model | None = None,
+    update_model: bool = False,
     area: Area | None = None,
     images: Sequence[Images] = (),
     further_sensors: Sequence[Sensor] = (),
@@ -73,19 +84,23 @@ def map_species(
     explain: bool = False,
     segmentation_settings: SegmentationSettings = SegmentationSettings(),
     check_crown_size: bool = True,
+    volume: VolumeFunction = by_form_factor(),
+    are_plots_complete: bool | None = None,
     trajectory: Trajectory | None = None,
     terrain_model: TerrainModel | None = None,
     crs: Crs | None = None,
     engine: EngineSettings | Engine = EngineSettings(),
     monitor: Monitor = LOG_ONLY,
 ) -> SpeciesMap:
-    """Maps single trees with their species, in metres. Without a reference or a model, clustering estimates those.
+    """Maps single trees with their species and sizes. Without field data or a model, a rule estimates those.
 
     Args:
         source: Waveforms or an ordinary cloud: a LAS, LAZ or PulseWaves file, a folder of them, or a .vpc.
         cloud_output: A .las, .laz or .vpc for the calibrated and segmented cloud, if that is wanted.
         reference: Field stems or crowns, in metres. They train a model, or test the one that is given.
+        composition: Plot tallies or stands with their species, in metres. They too train or test.
         model: From an earlier training on a survey like this one.
+        update_model: Whether the field data update the model instead of testing it.
         area: Polygons in metres. Only the trees whose tops lie in them are mapped.
         images: Orthophotos or hyperspectral rasters, whose spectra a model learns from or needs.
         further_sensors: Other wavelengths, each with one input, which may be waveforms or a cloud.
@@ -97,6 +112,8 @@ def map_species(
         segmentation_settings: How crowns are found, and which points may be trees. What is left at its default
             follows the model, if there is one.
         check_crown_size: Whether a reference that trains a model may correct a crown scale of 1.
+        volume: A stem's m³ from its diameter, height and species.
+        are_plots_complete: Whether every stem of the field plots was measured; by default that is recognised.
         trajectory: The first scanner's path, in the cloud's CRS and units.
         terrain_model: The ground, in metres. Without it, class 2 or the ground filter gives that.
         crs: Replaces the one that the files state.
@@ -110,7 +127,9 @@ def map_species(
     source, output = Path(source), Path(cloud_output) if cloud_output else None
     if output:
         check_cloud_output(output, [source, *waveform_files(source)])
-    last_step = SpeciesStep(source, reference, model, match_settings, training_settings, explain)
+    last_step = SpeciesStep(
+        source, reference, composition, model, update_model, match_settings, training_settings, explain
+    )
     measuring, classifying = monitor.part(0, last_step.start), monitor.part(last_step.start, 1)
     with engine_for(engine, source, output, monitor) as running:
         # Decompose waveforms.
@@ -133,11 +152,28 @@ def map_species(
 
         # Classify species. They are no better than the trees and intensities that they rest on.
         table = features.result
-        species, matching, training, accuracy = last_step.classify(segmentation, table, choice.size, classifying)
-        if segmentation.notes.doubts or any(one.notes.doubts for one in echoes):
-            species = replace(species, supported=False)
+        found = last_step.classify(segmentation, table, choice.size, classifying.part(0, 0.9))
+        is_doubted = segmentation.notes.doubts or any(one.notes.doubts for one in echoes)
+        species = replace(found.species, supported=False) if is_doubted else found.species
+
+        # Estimate sizes. A model's own hold, since a few new stems would teach less; without any, field data teach.
+        sizes_of_model = model.sizes if model else None
+        sizes = estimate_sizes(
+            Crowns(
+                table.top[:, :2].round(3),
+                segmentation.trees.height.astype(float).round(3),
+                segmentation.trees.crown_area.round(2),
+            ),
+            species.names,
+            model=sizes_of_model,
+            matching=found.matching,
+            composition=composition,
+            is_complete=are_plots_complete,
+            volume=volume,
+            monitor=classifying.part(0.9, 1),
+        )
+    training = found.training and replace(found.training, model=replace(found.training.model, sizes=sizes.model))
     no_polygon = np.full(len(species.names), -1)
     measured = FeatureSummary(table, survey.crs, features.notes, no_polygon, False, segmentation.crown_rule)
-    return SpeciesMap(
-        echoes[0].decomposition, calibration.result, segmentation, measured, species, matching, training, accuracy
-    )
+    steps = echoes[0].decomposition, calibration.result, segmentation, measured
+    return SpeciesMap(*steps, species, found.matching, training, found.accuracy, found.shares, sizes)

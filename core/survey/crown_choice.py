@@ -20,7 +20,7 @@ class CrownChoice:
     def __init__(self, given: SegmentationSettings, step: SpeciesStep, check_size: bool, notes: Notes) -> None:
         self.notes, self.size, self._step = notes, CrownSize(), step
         self.settings = _as_for_model(step.model.crown_rule, given, notes) if step.model else given
-        is_checked = check_size and step.learns and given.crown_scale == 1
+        is_checked = check_size and step.learns and step.reference and not step.model and given.crown_scale == 1
         self.scale_chooser: ScaleChooser | None = self._choose_scale if is_checked else None
 
     def _choose_scale(self, try_around: Callable[[np.ndarray], Trials]) -> float:

@@ -73,6 +73,13 @@ def read_features(table: Table, wanted: Iterable[str], monitor: Monitor) -> dict
     return dict(zip(places, table.numbers(list(places.values()), monitor)))
 
 
+def read_density(table: Table, monitor: Monitor) -> np.ndarray | None:
+    """Each crown's points per m², if the table tells."""
+    from ....core.species.flights import DENSITY_COLUMNS, point_density
+
+    return point_density(read_features(table, DENSITY_COLUMNS, monitor))
+
+
 def catalogue_name(name: str) -> str:
     """As Compute features spells it, so that a model does not depend on a format's letter case."""
     bare, _, unit = name.strip().removesuffix(")").partition(" (")

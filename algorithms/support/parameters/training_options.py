@@ -10,18 +10,27 @@ from qgis.core import QgsProcessingParameterFileDestination
 
 from ....core.species.settings import CLASSIFIER_TITLES, Balance, Classifier, TrainingSettings
 from ..algorithm import MODEL_FILES, Algorithm
+from ..reading.species_groups import read_groups
 from ..run import Run
 
 if TYPE_CHECKING:
     from ....core.species.accuracy import Accuracy
+    from ....core.species.share_errors import ShareErrors
 
 _BALANCES = ("Only for the elastic net and nearest centre", "Yes: all are equally common", "No: as in the field data")
-_COUNTS = ("FOLDS", "SELECTED_FEATURES", "NEIGHBOURS", "REPEATS")
+_COUNTS = ("FOLDS", "SELECTED_FEATURES", "NEIGHBOURS", "REPEATS", "POOL_BELOW")
 
 
 def add_classifier(algorithm: Algorithm, advanced: bool) -> None:
     algorithm.add_choice("CLASSIFIER", "Classifier", CLASSIFIER_TITLES, TrainingSettings.classifier, advanced)
     algorithm.add_choice("BALANCE", "Balance the classes", _BALANCES, TrainingSettings.balance, advanced=True)
+
+
+def add_groups(algorithm: Algorithm) -> None:
+    hint = "Two columns: a code of the field, and its class. Codes with one class are joined, and others stay."
+    algorithm.add_table("SPECIES_GROUPS", "Classes to map, for the field's codes", hint, optional=True)
+    hint = "They become other conifer, other broadleaf or other. By default none are pooled."
+    algorithm.add_count("POOL_BELOW", "Pool the species with fewer trees than", 100_000, hint)
 
 
 def add_model_output(algorithm: Algorithm, name: str, optional: bool) -> None:
@@ -32,6 +41,7 @@ def add_model_output(algorithm: Algorithm, name: str, optional: bool) -> None:
 
 def training_settings(run: Run) -> TrainingSettings:
     settings = TrainingSettings(Classifier(run.value("Enum", "CLASSIFIER")), Balance(run.value("Enum", "BALANCE")))
+    settings = replace(settings, groups=read_groups(run))
     return replace(settings, **{name.lower(): run.value("Int", name) for name in _COUNTS if run.is_set(name)})
 
 
@@ -46,10 +56,22 @@ def add_accuracy(algorithm: Algorithm) -> None:
     )
 
 
-def note_accuracy(run: Run, accuracy: Accuracy) -> None:
-    run.results.update(
-        zip(("ACCURACY", "ACCURACY_LOW", "ACCURACY_HIGH"), accuracy.overall.tolist()),
-        MEAN_CLASS_ACCURACY=float(accuracy.class_averaged[0]),
-        KAPPA=float(accuracy.kappa[0]) if np.isfinite(accuracy.kappa[0]) else None,
-        MAJORITY_RATE=accuracy.majority,
+def add_share_error(algorithm: Algorithm) -> None:
+    algorithm.add_counts(
+        SHARE_ERROR="Share of a held-out plot that goes to a wrong species; for main species, that of wrong stands",
+        SHARE_ERROR_OF_GUESSING="The same if every plot is given the usual mix",
     )
+
+
+def note_share_error(run: Run, shares: ShareErrors | None) -> None:
+    if shares:
+        run.results.update(SHARE_ERROR=shares.error, SHARE_ERROR_OF_GUESSING=shares.error_of_guessing)
+
+
+def note_accuracy(run: Run, accuracy: Accuracy | None) -> None:
+    """Without one, the results are there but empty."""
+    names = ("ACCURACY", "ACCURACY_LOW", "ACCURACY_HIGH", "MEAN_CLASS_ACCURACY", "KAPPA", "MAJORITY_RATE")
+    values = [np.nan] * len(names)
+    if accuracy:
+        values = [*accuracy.overall, accuracy.class_averaged[0], accuracy.kappa[0], accuracy.majority]
+    run.results.update({name: float(value) if np.isfinite(value) else None for name, value in zip(names, values)})

@@ -63,9 +63,13 @@ def add_composition(algorithm: Algorithm) -> None:
 
 def read_composition(run: Run, crs: Crs | None, can_join: bool = False) -> Composition:
     """`crs` is None if the trees have no positions. If they name their plots, those names `can_join` the two."""
+    is_alone = bool(run.algorithm.parameterDefinition("REFERENCE")) and not run.is_set("REFERENCE")
     table, notes = open_table(run, "COMPOSITION"), Notes(run.monitor)
     if not sum(1 for _ in table.rows()):
         raise FileError(table.name, "has no rows", "choose a table of plots or stands with their species")
+    for parameter in ("SPECIES_FIELD", "GROUP_FIELD") if is_alone else ():
+        if run.is_set(parameter):
+            table.require(run.value("String", parameter).strip())
     own_names = headings.find_heading(table.names, (*headings.PLOT_NAMES, *headings.STAND_NAMES))
     groups = _named(run, table, "GROUP_FIELD")
     groups = own_names if groups is None else groups

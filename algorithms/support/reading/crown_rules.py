@@ -6,6 +6,7 @@ from collections import Counter
 from itertools import islice
 
 from ....core.crowns.crown_rule import RULE_FIELD, settings_of
+from ..run import Run
 from .tables import Table
 
 # QGIS hands rows over one by one, which would be slow for a million.
@@ -19,3 +20,11 @@ def read_crown_rules(table: Table) -> list[str]:
         return []
     counts = Counter(" ".join(str(rule).split()) for (rule,) in islice(table.cells([place]), _ROWS_READ))
     return [rule for rule, _ in counts.most_common() if settings_of(rule)]
+
+
+def commonest_crown_rule(run: Run, table: Table) -> str:
+    """For a model that learns from the table."""
+    rules = read_crown_rules(table)
+    if len(rules) > 1:
+        run.monitor.warn(f"The trees were segmented in {len(rules)} ways; the model keeps the commonest, '{rules[0]}'.")
+    return rules[0] if rules else ""

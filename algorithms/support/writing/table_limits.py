@@ -3,9 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+from qgis.core import QgsProcessingParameterBoolean
 
 from ....core.errors import FileError
 from ..run import Run
+
+if TYPE_CHECKING:
+    from ..algorithm import Algorithm
 
 # Of the 2,000 columns of an SQLite table, key and geometry take two. QGIS reads no more than 2,000 of a CSV.
 _MOST_FIELDS = {
@@ -32,8 +38,18 @@ def check_fields_fit(run: Run, output: str, count: int) -> None:
         raise FileError(path or destination, problem, f"save it as {roomier}, or choose fewer features")
 
 
+def add_feature_choice(algorithm: Algorithm) -> None:
+    algorithm.add(
+        QgsProcessingParameterBoolean("LEAVE_OUT_FEATURES", "Leave the features out of the map", False, True),
+        "The file is then far smaller, but Correct species cannot learn from it.",
+        advanced=True,
+    )
+
+
 def features_fit(run: Run, features: int, others: int) -> bool:
-    """Whether a map of species has room to repeat its features."""
+    """Whether a map of species is to repeat its features, and has room for them."""
+    if run.value("Boolean", "LEAVE_OUT_FEATURES"):
+        return False
     try:
         check_fields_fit(run, "OUTPUT", features + others)
     except FileError:

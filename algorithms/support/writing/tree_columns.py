@@ -15,8 +15,15 @@ from .table_outputs import class_fields
 
 if TYPE_CHECKING:
     from ....core.species.estimates import Species
+    from ....core.species.model import Model
+    from ....core.species.soft_training import SoftTraining
+    from ....core.species.training import Training
+    from ....core.survey.chain import SpeciesMap
     from ....core.survey.features import FeatureSummary
     from ....core.survey.segment import Segmentation
+
+_DIGITS = 4
+_FIRST = ("tree_id", "species", "probability", "height", "dbh", "volume", "stems", "basal_area")
 
 
 def crown_geometries(segmentation: Segmentation) -> Iterator[QgsGeometry]:
@@ -49,13 +56,40 @@ def rule_column(features: FeatureSummary) -> dict[str, np.ndarray]:
 
 
 def species_columns(species: Species) -> dict[str, np.ndarray]:
-    columns = {"species": species.names, "probability": species.probabilities.max(axis=1)}
-    columns |= dict(zip(class_fields("p_", species.classes), species.probabilities.T))
+    chances, rows = species.probabilities.round(_DIGITS), np.arange(len(species.probabilities))
+    # The likeliest class takes what rounding leaves, so that they still add up to 1.
+    chances[rows, np.nan_to_num(species.probabilities).argmax(axis=1)] += 1 - chances.sum(axis=1)
+    chances = chances.round(_DIGITS)
+    columns = {"species": species.names, "probability": chances.max(axis=1)}
+    columns |= dict(zip(class_fields("p_", species.classes), chances.T))
     if species.novelty is not None:
         columns |= {"unusual": species.unusual.astype(np.int64), "novelty": species.novelty.round(2)}
     if species.held_out is not None:
         columns["held_out"] = species.held_out
     return columns
+
+
+def trained_columns(species: Species, training: Training | SoftTraining) -> dict[str, np.ndarray]:
+    """Of the trees that have just taught the model."""
+    columns = species_columns(species)
+    # The model does not recognise trees whose features are the same.
+    columns["held_out"][training.examples.rows] = training.held_out_names
+    return columns | {"taught_by": np.broadcast_to(np.array(training.taught_by), len(species.probabilities))}
+
+
+def map_columns(result: SpeciesMap, model: Model | None) -> dict[str, np.ndarray]:
+    """All but the features, with the few that matter first. `model` is the one that was trained or given."""
+    species = trained_columns(result.species, result.training) if result.training else species_columns(result.species)
+    trees, sizes = tree_columns(result.segmentation), result.sizes.columns if result.sizes else {}
+    columns = {"corrected": np.broadcast_to(np.array(""), len(trees["tree_id"]))} | species | trees | sizes
+    if result.matching:
+        from ....core.species.groups import grouped
+
+        reference = result.matching.reference
+        columns["ref_species"] = result.matching.for_trees(grouped(reference.species, model.groups if model else ()))
+        if reference.plot is not None:
+            columns["ref_plot"] = result.matching.for_trees(reference.plot)
+    return {name: columns[name] for name in _FIRST if name in columns} | columns | rule_column(result.features)
 
 
 def _top_columns(top: np.ndarray, crs: Crs) -> dict[str, np.ndarray]:

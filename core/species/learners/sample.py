@@ -28,6 +28,8 @@ class Sample:
     balanced: bool
     check: Callable[[], None]
     soft_labels: np.ndarray | None = None
+    trust: np.ndarray | None = None
+    """What each tree counts beside the others, if not all count alike."""
 
     @cached_property
     def counts(self) -> np.ndarray:
@@ -41,11 +43,12 @@ class Sample:
     def shares(self) -> np.ndarray:
         if self.soft_labels is None:
             return class_shares(self.label, self.classes, self.balanced)
-        return (self.counts + 0.2) / (self.counts + 0.2).sum()
+        total = (self.soft_labels * self.weight[:, None]).sum(axis=0) + 0.2
+        return total / total.sum()
 
     @cached_property
     def weight(self) -> np.ndarray:
-        return tree_weights(self.label, self.balanced)
+        return tree_weights(self.label, self.balanced) if self.trust is None else self.trust / self.trust.mean()
 
     @cached_property
     def means(self) -> np.ndarray:

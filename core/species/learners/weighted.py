@@ -33,20 +33,22 @@ def weighted_linear(sample: Sample, ridges: Sequence[float] = _RIDGES) -> list[P
     return predictors
 
 
-def weighted_kernel(sample: Sample) -> list[Predictor]:
+def weighted_kernel(
+    sample: Sample, ridges: Sequence[float] = _KERNEL_RIDGES, narrownesses: Sequence[float] = _NARROWNESS
+) -> list[Predictor]:
     columns, stretch = _stretch(sample)
     by_class = np.argsort(sample.label, kind="stable")
     rows = by_class[np.linspace(0, len(by_class) - 1, min(len(by_class), _MOST_EXAMPLES)).astype(np.int64)]
     values = sample.values[:, columns] * stretch
     distance = squared_distances(values, values[rows])
     predictors: list[Predictor] = []
-    for narrowness in _NARROWNESS:
+    for narrowness in narrownesses:
         likeness, fitted, scale = np.exp(-narrowness * distance), None, np.sqrt(narrowness)
         strength, directions = linalg.eigh(likeness[rows], driver="evd")
         # In these directions an ordinary ridge is the kernel's own penalty.
         basis = directions[:, strength > 1e-4] / np.sqrt(strength[strength > 1e-4])
         turned = matrix_product(likeness, basis)
-        for ridge in _KERNEL_RIDGES:
+        for ridge in ridges:
             fitted = fit_logistic(sample, turned, ridge / len(values), start=fitted)[0]
             slopes = matrix_product(basis, fitted[:-1])
             predictors.append(Kernel(columns, stretch * scale, values[rows] * scale, slopes, fitted[-1]))
