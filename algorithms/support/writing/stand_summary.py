@@ -22,8 +22,9 @@ from .. import compat
 from ..reading.polygons import ring_reader
 from ..reading.tables import Table, open_table
 from ..run import Run
+from ..stand_fields import stand_aliases
 from .layers import fields_for, rows_of
-from .stand_columns import stand_aliases, stand_columns
+from .stand_columns import stand_columns
 from .table_outputs import joined_fields, own_fields, write_like
 
 if TYPE_CHECKING:
