@@ -124,9 +124,8 @@ def _stored_sizes(run: Run, table: Table) -> SizeModel | None:
         raise FwSpeciesError("Sizes come either from a model or from field data; leave one of them out.")
     path = run.input_path("MODEL")
     model = load_model(path)
-    sizes = getattr(model, "sizes", None)
-    if sizes is None:
+    if model.sizes is None:
         raise FileError(path, "has learned no sizes", "train it again with field diameters, or give those here")
     for warning in filter(None, (difference_from_model(model.crown_rule, rule) for rule in read_crown_rules(table))):
         run.monitor.warn(warning)
-    return sizes
+    return model.sizes

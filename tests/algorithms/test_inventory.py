@@ -1,10 +1,15 @@
 import csv
+from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
 from builders import CHABLAIS, real
 from inventories import CENTRES, RADIUS, circle, layered_forest, rectangle
 from qgis.core import NULL, QgsFeature, QgsGeometry, QgsPointXY, QgsProcessingException, QgsVectorLayer
+
+from fw_species.core.inventory.sizes import estimate_sizes
+from fw_species.core.species.model_file import load_model, save_model
 
 
 def table(path, **columns):
@@ -87,6 +92,18 @@ def test_a_tally_of_plots_is_held_out_by_its_clusters(run, forest, files, tmp_pa
     bare = table(tmp_path / "bare.csv", **columns)
     with pytest.raises(QgsProcessingException, match=r"bare\.csv has no diameters"):
         run("estimatesizes", INPUT=files[0], COMPOSITION=bare, PLOT_RADIUS=RADIUS, OUTPUT="memory:")
+
+
+def test_a_model_carries_its_sizes_and_their_errors(run, feedback, forest, files, tmp_path):
+    bare = min((Path(__file__).parents[1] / "core/stored_models").glob("*.fwmodel"))
+    with pytest.raises(QgsProcessingException, match="has learned no sizes"):
+        run("estimatesizes", INPUT=files[0], MODEL=bare, OUTPUT="memory:")
+    learned = estimate_sizes(forest.crowns, composition=forest.tally())
+    save_model(replace(load_model(bare), sizes=learned.model), tmp_path / "a.fwmodel")
+    result = run("estimatesizes", INPUT=files[0], MODEL=tmp_path / "a.fwmodel", OUTPUT="memory:")
+    tree = next(result["OUTPUT"].getFeatures())
+    assert tree["stems"] == learned.columns["stems"][0] and tree["size_basis"].startswith("model")
+    assert result["STEMS_RMSE"] == learned.model.stock[0].errors[0, 0] and "hold only for forest" in feedback.log
 
 
 def test_volume_follows_the_users_expression(run, feedback, few):
