@@ -63,6 +63,8 @@ class Run:
         self.results: dict[str, Any] = {}
         # Where each vector output can be opened until the run ends, unless it was only added to.
         self.new_layers: dict[str, str] = {}
+        # Those of the written fields, which most formats and older GDAL do not store.
+        self.aliases: dict[str, dict[str, str]] = {}
         self.tallies: dict[str, Tally] = {}
         self.destinations = Destinations()
         # Drafts and the engine, so that layers, rasters and clouds appear together.

@@ -98,3 +98,4 @@ def test_stands_open_with_their_colours_and_labels(run, features, tmp_path):
     layer = QgsVectorLayer(run("summarizestands", INPUT=trees, STANDS=stands, OUTPUT=tmp_path / "sums.gpkg")["OUTPUT"])
     assert layer.renderer().legendSymbolItems()[0].label().endswith("conifer") and layer.labelsEnabled()
     assert layer.fields().field("stems_ha").alias() == "Visible trees per hectare"
+    assert [field.name() for field in layer.fields() if not field.alias()] == ["fid"]

@@ -17,11 +17,11 @@ _PIXELS_PER_LETTER, _USUAL_WIDTH = 7, 100
 _FRACTION = {"Style": "SpinBox", "Min": 0.0, "Max": 1.0, "Step": 0.01, "Precision": 3, "AllowNull": True}
 
 
-def present_fields(layer: QgsVectorLayer) -> None:
-    """Changes no value, and leaves a layer that is none of ours as it is."""
+def present_fields(layer: QgsVectorLayer, written: Mapping[str, str] | None = None) -> None:
+    """Changes no value. `written` are the aliases that its fields were written with."""
     fields = layer.fields()
     names = fields.names()
-    aliases = aliases_for(names)
+    aliases = {**(written or {}), **aliases_for(names)}
     fractions = _fractions(names)
     for index, name in enumerate(names):
         if name in aliases and layer.attributeAlias(index) != aliases[name]:

@@ -34,16 +34,19 @@ _CLOUDS, _RASTERS, _AREAS, _POINTS = range(4)
 class _Styler(QgsProcessingLayerPostProcessorInterface):
     """Runs in the main thread, once the layer is loaded. Most formats store neither style nor aliases."""
 
-    def __init__(self, output: str, level: int, loaded: dict[str, int], is_step: bool) -> None:
+    def __init__(
+        self, output: str, level: int, loaded: dict[str, int], is_step: bool, aliases: Mapping[str, str]
+    ) -> None:
         """`loaded` is shared by a run's results, and holds the level of each by its layer id."""
         super().__init__()
         self._output, self._level, self._loaded, self._is_step = output, level, loaded, is_step
+        self._aliases = aliases
 
     def postProcessLayer(self, layer: QgsMapLayer, context: QgsProcessingContext, *_: object) -> None:
         # The steps of a model end outside the main thread, so nothing has opened their files again yet.
         if self._is_step and context.project():
             _refresh(self._output, layer.source(), context.project())
-        _style(layer, self._output)
+        _style(layer, self._output, self._aliases)
         if not compat.SORTS_RESULTS and context.project():
             self._loaded[layer.id()] = self._level
             higher = [other for other, level in self._loaded.items() if level > self._level]
@@ -75,9 +78,9 @@ def _refresh(output: str, destination: str, project: QgsProject) -> None:
             _style(layer, output)
 
 
-def _style(layer: QgsMapLayer, output: str) -> None:
+def _style(layer: QgsMapLayer, output: str, aliases: Mapping[str, str] | None = None) -> None:
     if isinstance(layer, QgsVectorLayer):
-        present_fields(layer)
+        present_fields(layer, aliases)
         style_vector(layer)
     elif isinstance(layer, QgsRasterLayer):
         style_raster(layer, output)
@@ -105,7 +108,7 @@ def style_results(run: Run) -> None:
         level = _CLOUDS if is_cloud else _level(output)
         if compat.SORTS_RESULTS:
             details.layerSortKey = level
-        _stylers.append(_Styler(name, level, loaded, not _runs_alone(run)))
+        _stylers.append(_Styler(name, level, loaded, not _runs_alone(run), run.aliases.get(name, {})))
         details.setPostProcessor(_stylers[-1])
 
 

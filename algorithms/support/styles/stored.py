@@ -59,7 +59,7 @@ def _style_of(run: Run, output: str) -> str:
     # Otherwise QGIS may ask the user for the CRS of a layer without one.
     options.skipCrsValidation = True
     layer = QgsVectorLayer(run.new_layers[output], "", "ogr", options)
-    present_fields(layer)
+    present_fields(layer, run.aliases[output])
     style_vector(layer, run.tallies.get(output))
     document = QDomDocument()
     layer.exportNamedStyle(document, QgsReadWriteContext(), _PARTS)

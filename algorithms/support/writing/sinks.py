@@ -79,6 +79,7 @@ def whole_sink(
         return
     if not run.is_appended(output):
         run.new_layers[output] = sink.name
+        run.aliases[output] = {field.name(): field.alias() for field in fields if field.alias()}
         if table is not None:
             run.open_until_end.enter_context(_dropped_on_failure(Path(table.database()), table.table(), is_new_file))
     if path:
