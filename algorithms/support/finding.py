@@ -38,8 +38,8 @@ _REPORTS = {
     "trainclassifier": "Training report",
     "classifyspecies": "Classification report",
     "assessaccuracy": "Accuracy report",
-    "summarizestands": "Stand report",
     "estimatesizes": "Tree size report",
+    "correctspecies": "Correction report",
     "projectontophoto": "Photo report",
 }
 

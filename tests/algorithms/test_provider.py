@@ -42,7 +42,7 @@ def test_algorithms_and_their_reports_can_be_found(provider):
     algorithms = provider.algorithms()
     assert all("lidar" in algorithm.tags() for algorithm in algorithms)
     assert len({tuple(algorithm.tags()) for algorithm in algorithms}) == len(algorithms)
-    pages = [out.description() for one in algorithms for out in one.outputDefinitions() if out.type() == "outputHtml"]
+    pages = [out.description() for one in algorithms for out in one.outputDefinitions() if out.name() == "REPORT"]
     assert len(set(pages)) == len(pages) > 5
     for algorithm in algorithms:
         address = QUrl(algorithm.helpUrl())
