@@ -18,7 +18,7 @@ from .support.reading.crown_rules import read_crown_rules
 from .support.reading.earlier_map import earlier_result
 from .support.reading.positions import read_positions
 from .support.reading.tables import Table, open_table
-from .support.reading.tree_sizes import read_crown_areas
+from .support.reading.tree_sizes import earlier_sizes, read_crown_areas
 from .support.run import Run
 from .support.writing.table_limits import add_feature_choice, features_fit
 from .support.writing.table_outputs import own_fields, write_extended
@@ -89,8 +89,9 @@ class ClassifySpecies(Algorithm):
                 species = _by_rules(run, table) if method == _FUZZY else _without_field_data(run, table)
         except FwSpeciesError as error:
             raise table.blamed_for(error) from None
-        added, earlier = species_columns(species) | _size_columns(run, table, model, species), earlier_result(table)
-        kept = own_fields(table, added, earlier)
+        sizes, earlier = _size_columns(run, table, model, species), earlier_result(table)
+        added = species_columns(species) | sizes
+        kept = own_fields(table, added, earlier + (earlier_sizes(run, table) if sizes else []))
         if earlier:
             run.monitor.info("The input's earlier species and probabilities are replaced in the output.")
         elif (label := table.find("species")) is not None and table.names[label].lower() == "species":
@@ -166,7 +167,8 @@ def _size_columns(run: Run, table: Table, model: Model | None, species: Species)
     if not (model and model.sizes):
         return {}
     positions, height = read_positions(table), table.find("height")
-    if positions is None or height is None or table.find(*SIZE_FIELDS) is not None:
+    has_field_sizes = table.find(*SIZE_FIELDS) is not None and "size_basis" not in table.names
+    if positions is None or height is None or has_field_sizes:
         run.monitor.info("The table has sizes of its own, or no heights and positions, so the model adds none.")
         return {}
     crs, size = positions.metric_crs(), len(positions.top)

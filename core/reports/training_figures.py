@@ -9,7 +9,7 @@ import numpy as np
 
 from ..species.learners.sample import best_first
 from ..species.training import Training
-from .colours import PALETTE
+from .colours import PALETTE, class_colours
 from .figures import literal
 
 if TYPE_CHECKING:
@@ -39,6 +39,7 @@ def draw_curve(figure: Figure, curve: Mapping[int, float]) -> None:
 
 def draw_boxes(figure: Figure, training: Training, columns: Sequence[int]) -> None:
     examples, classes = training.examples, shown_classes(training)
+    colours = class_colours(dict(zip(examples.classes, np.bincount(examples.label).tolist())))
     for place, column in enumerate(columns):
         axes = figure.add_subplot(-(-len(columns) // 3), min(len(columns), 3), place + 1)
         for row, label in enumerate(classes):
@@ -46,7 +47,7 @@ def draw_boxes(figure: Figure, training: Training, columns: Sequence[int]) -> No
             if np.isfinite(values).any():
                 low, lower, median, upper, high = np.nanquantile(values, [0.05, 0.25, 0.5, 0.75, 0.95])
                 axes.hlines(row, low, high, "#444444", linewidth=1, zorder=0)
-                axes.barh(row, upper - lower, 0.6, lower, color=PALETTE[row % len(PALETTE)])
+                axes.barh(row, upper - lower, 0.6, lower, color=colours[examples.classes[label]])
                 axes.vlines(median, row - 0.3, row + 0.3, "black")
         axes.use_sticky_edges = False
         axes.set(xlabel=literal(examples.features[column]), ylim=(len(classes) - 0.5, -0.5), yticks=range(len(classes)))

@@ -85,14 +85,14 @@ def _trust(result: SpeciesMap) -> list[str]:
 
 def _doubts(result: SpeciesMap) -> list[str]:
     """Failed checks, then what changes how the map is read."""
-    doubts, trees = list(_failures(result)), ClassedTrees(result.species)
-    weak = _weak_classes(result.accuracy) if result.accuracy else []
+    steps = (result.segmentation, result.species, result.matching, result.decomposition)
+    doubts = [*_failures(result), *(warning for step in steps if step for warning in step.notes.warnings)]
+    weak, trees = _weak_classes(result.accuracy) if result.accuracy else [], ClassedTrees(result.species)
     if weak:
         doubts.append(f"These are mostly missed or mistaken: {listed(weak, 8)}.")
     if trees.doubtful.sum() > len(trees.doubtful) / 100:
         doubts.append(f"The species of {trees.doubtful.mean():.0%} of the trees is doubtful; the map hatches them.")
-    of_the_survey = [*result.segmentation.notes.warnings, *result.species.notes.warnings]
-    return list(dict.fromkeys(doubts + of_the_survey))
+    return list(dict.fromkeys(doubts))
 
 
 def _weak_classes(accuracy: Accuracy) -> list[str]:

@@ -124,6 +124,7 @@ def map_species(
         >>> result = map_species("waves.las")
         >>> tallest = result.species.names[result.segmentation.trees.height.argmax()]
     """
+    monitor = monitor.without_repeats()
     source, output = Path(source), Path(cloud_output) if cloud_output else None
     if output:
         check_cloud_output(output, [source, *waveform_files(source)])

@@ -85,7 +85,7 @@ def test_foreign_crowns_in_another_crs_keep_their_shape_and_fields(run, raw):
         (
             "a.gpkg",
             {"FULL_GRID": True},
-            r"would need 12,6\d\d fields, but its format holds 1,998; save it as FlatGeobuf",
+            r"would need 12,7\d\d fields, but its format holds 1,998; save it as FlatGeobuf",
         ),
         ("a", {"FULL_GRID": True}, "holds 1,998"),
         ("a.shp", {}, "holds 255; save it as GeoPackage"),

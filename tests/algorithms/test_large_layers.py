@@ -168,6 +168,13 @@ def test_copied_table_equals_that_of_qgis(run, tmp_path, monkeypatch, in_bulk, k
     check_bookkeeping(folder / "fast.gpkg")
 
 
+def test_stored_style_does_not_keep_a_file_from_being_read_in_blocks(run, tmp_path, in_bulk):
+    run("classifyspecies", INPUT=write_trees(tmp_path / "in.gpkg"), OUTPUT=tmp_path / "styled.gpkg")
+    in_bulk.clear()
+    run("classifyspecies", INPUT=tmp_path / "styled.gpkg", OUTPUT=tmp_path / "again.gpkg")
+    assert in_bulk == {"copy"}
+
+
 def write_columns(provider, feedback, path, shape, shapes, columns, further=(), values=()):
     algorithm = provider.algorithm("mapspecies")
     with Run(algorithm, {"OUTPUT": str(path)}, QgsProcessingContext(), feedback) as running:

@@ -28,7 +28,7 @@ from fw_species.core.survey.stages import stage
 from fw_species.core.survey.tiling import clouds, copies, tiles
 from fw_species.core.terrain import surface
 
-SHAPE = FeatureSettings(groups=(FeatureGroup.REITBERGER2006,))
+SHAPE = FeatureSettings(groups=(FeatureGroup.REITBERGER2006, FeatureGroup.FURTHER, FeatureGroup.CANOPY))
 
 
 def ring(*corners):

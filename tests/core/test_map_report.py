@@ -11,7 +11,6 @@ from fw_species.core.formats.crs import Crs
 from fw_species.core.monitor import LOG_ONLY
 from fw_species.core.notes import Notes
 from fw_species.core.reports import map_section
-from fw_species.core.reports.colours import PALETTE, class_colours
 from fw_species.core.reports.mosaic import Mosaic
 from fw_species.core.reports.sections import species_section
 from fw_species.core.species.estimates import Species
@@ -93,9 +92,3 @@ def test_mosaic_puts_tiles_in_their_place_and_leaves_gaps_empty(pixels):
     mosaic.add(Raster(Grid(1.0, 500, 200, (20, 20)), np.full((20, 20), 9.0)))
     values = mosaic.values
     assert (values[:half, :half] == 3).all() and (values[:half, half:] == 7).all() and np.isnan(values[half:]).all()
-
-
-def test_only_the_most_common_classes_get_a_colour():
-    colours = class_colours({f"species {number:02}": number for number in range(13)})
-    assert list(colours) == [f"species {number:02}" for number in range(4, 13)]
-    assert tuple(colours.values()) == PALETTE

@@ -39,6 +39,9 @@ IN_OLDEST_GDAL = """
     SetNoDataValue SetProjection SpatialReference Unlink Warp WriteRaster
     CommitTransaction CreateFeature CreateField CreateLayer DeleteFeature DeleteLayer Feature FieldDefn FindFieldIndex
     GetFID GetLayerDefn OFSTBoolean OFTDateTime OFTInteger OFTString SetField SetSubType StartTransaction
+    CoordinateTransformation GCI_AlphaBand GCI_PaletteIndex GetColorInterpretation GetGeoTransform GetMaskBand
+    GetMaskFlags GetNoDataValue InvGeoTransform IsGeographic IsLocal IsSame RasterCount RasterXSize RasterYSize
+    SetAxisMappingStrategy TransformPoints
 """
 
 

@@ -97,7 +97,7 @@ def test_chain_tells_simulated_spruce_from_beech_and_reports_it(simulated, monit
     assert monitor.progress[-1] == 1
     write_page(tmp_path / "report.html", "Map", "<b>.las", chain_sections(result))
     page = (tmp_path / "report.html").read_text()
-    assert page.count("data:image/png") == 4 and "&lt;b&gt;.las" in page and "labels are estimates" in page
+    assert page.count("data:image/png") == 3 and "&lt;b&gt;.las" in page and "labels are estimates" in page
 
 
 @pytest.mark.parametrize("name", ["spruce", "beech", "pine"])

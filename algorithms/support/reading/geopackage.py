@@ -112,7 +112,9 @@ def stored_table(layer: QgsVectorLayer, monitor: Monitor) -> StoredTable | None:
 
 def _plain_table(dataset: Any, name: str | None) -> Any:
     """A view has no order of its own, and databases of two encodings cannot be attached to each other."""
-    if not name and dataset.GetLayerCount() != 1:
+    # The table of styles, which our own files have, comes after the layers.
+    styles = int(dataset.GetLayerByName("layer_styles") is not None)
+    if not name and dataset.GetLayerCount() - styles != 1:
         return None
     table = dataset.GetLayerByName(name) if name else dataset.GetLayer(0)
     if table is None or not table.GetFIDColumn():

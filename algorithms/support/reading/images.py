@@ -139,7 +139,6 @@ def _projected(xy: np.ndarray, source_wkt: str, target_wkt: str) -> np.ndarray:
         return xy
     source, target = osr.SpatialReference(source_wkt), osr.SpatialReference(target_wkt)
     for system in (source, target):
-        system.StripVertical()
         system.SetAxisMappingStrategy(osr.OAMS_TRADITIONAL_GIS_ORDER)
     if source.IsSame(target) or target.IsLocal():
         return xy

@@ -13,6 +13,9 @@ _SIZES = {
     "volume": "Volume of its own stem (m³)",
     "stems": "Stems it stands for, hidden ones too",
     "basal_area": "Basal area, with hidden stems (m²)",
+    "volume_all": "Volume, with hidden stems (m³)",
+    "size_doubt": "Outside what the size model saw (1 = yes)",
+    "size_basis": "What the sizes rest on",
 }
 # By the fields that show a layer to be ours: a user's own dbh or layer may mean something else.
 _ALIASES = {
@@ -32,7 +35,9 @@ _ALIASES = {
         "unusual": "Unlike the training trees (1 = yes)",
         "novelty": "Novelty (over 1 is unusual)",
         "held_out": "Species when held out of the training",
+        "taught_by": "What the model learned from",
         "ref_species": "Species in the field",
+        "ref_plot": "Plot in the field",
     },
     "tree_id dbh volume": _SIZES,
     "dbh volume stems basal_area": _SIZES,

@@ -8,18 +8,16 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 from qgis.core import (
-    QgsGeometry,
     QgsProcessingParameterBoolean,
     QgsProcessingParameterFeatureSource,
     QgsProcessingParameterFileDestination,
-    QgsWkbTypes,
 )
 
 from ....core.errors import FileError, FwSpeciesError
 from ....core.formats.crs import Crs
 from ....core.polygons import Rings
 from .. import compat
-from ..reading.polygons import ring_reader
+from ..reading.polygons import ring_reader, untangled
 from ..reading.tables import Table, open_table
 from ..run import Run
 from ..stand_fields import stand_aliases
@@ -73,7 +71,7 @@ def stand_layer(run: Run, stands: Table, crs: Crs) -> StandLayer:
     if stands.crs.isGeographic() and not crs.is_known:
         raise FileError(stands.name, "is in degrees, but the trees have no CRS", "give the trees their CRS")
     rings_of = ring_reader(run, stands.name, stands.crs, crs)
-    outlines = [rings_of(_untangled(shape)) for shape, _ in stands.rows()]
+    outlines = [rings_of(untangled(shape)) for shape, _ in stands.rows()]
     field = stands.chosen(run, "STAND_FIELD", _NAMES)
     given = [None] * len(outlines) if field is None else stands.texts(field).tolist()
     names = [f"in row {row}" if name in (None, "") else str(name) for row, name in enumerate(given, 1)]
@@ -142,12 +140,3 @@ def write_stands(
         from ....core.reports.stand_pages import write_stand_pages
 
         write_stand_pages(report, f"{table.title}, with the trees of {source}", stands.names, found, doubts)
-
-
-def _untangled(shape: QgsGeometry) -> QgsGeometry:
-    """The areas of an outline that crosses itself would cancel."""
-    if not shape.isEmpty() and not shape.isGeosValid():
-        shape = shape.makeValid()
-        shape.convertGeometryCollectionToSubclass(QgsWkbTypes.geometryType(compat.POLYGON))
-    is_polygon = QgsWkbTypes.geometryType(shape.wkbType()) == QgsWkbTypes.geometryType(compat.POLYGON)
-    return shape if is_polygon else QgsGeometry()
