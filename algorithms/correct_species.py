@@ -86,7 +86,7 @@ class CorrectSpecies(Algorithm):
             _names(table, name, len(corrected)) for name in ("ref_species", "ref_plot", "held_out", "taught_by")
         )
         has_seen_stems = ((field != "") & (held_out != "")).any()
-        taught = next(filter(None, taught_by.tolist()), BY_STEMS * has_seen_stems)
+        taught = next(filter(None, taught_by.tolist()), BY_STEMS if has_seen_stems else "")
         known = knowledge_of_map(earlier, corrected, field, plots if (plots != "").any() else None, taught, notes)
         names = [*map(catalogue_name, default_features(table, ()))]
         features, positions = read_features(table, names, run.monitor.part(0, 0.2)), read_positions(table)

@@ -54,6 +54,11 @@ def saved(path: Path, rows: Sequence[dict]) -> Path:
     return path
 
 
+def shuffled(rows: Sequence[dict], field: str, seed: int = 0) -> list[dict]:
+    values = np.random.default_rng(seed).permutation([row[field] for row in rows])
+    return [row | {field: value} for row, value in zip(rows, values)]
+
+
 def idtrees_site(folder: Path, site: str) -> tuple[Path, Path]:
     """Its plots as one cloud, and its labelled boxes as a table."""
     taxon = {row["indvdID"]: row["taxonID"] for row in rows_of(IDTREES / "field/train_data.csv")}

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import csv
 import time
 from pathlib import Path
 
 import laspy
 import numpy as np
 from harness import CHABLAIS, CHABLAIS_STEMS, FOREST, Finished, process, rows_of, run_parts
-from osgeo import ogr
+from labelled_trees import IDTREES, QUATRE_MONTAGNES, idtrees_site, saved, shuffled
 from sklearn.ensemble import RandomForestClassifier
 from sklearn.model_selection import cross_val_score
 
@@ -17,6 +16,9 @@ from fw_species.core.features.catalogue import Need, describe
 from fw_species.core.features.settings import FeatureGroup
 from fw_species.core.species.settings import CLASSIFIER_TITLES, Classifier
 
+VERCORS = {"INPUT": QUATRE_MONTAGNES / "plots", "CRS": "EPSG:2154", "GROUP_FIELD": "cluster"}
+SAPPHO = FOREST / "sappho_features/AllPlots_ModelMetrics.csv"
+SAPPHO_METRICS = "*Elev*;*Int.*;*return*;*Canopy*;Profile*;*Last*"
 FUZZY_FEATURES = ("bcs_mean", "d50_ground", "ew_sd")
 RECIPES = {
     FeatureGroup.REITBERGER2006: [Classifier.GAUSSIAN_MIXTURE],
@@ -24,14 +26,6 @@ RECIPES = {
     FeatureGroup.AMIRI2019: [Classifier.ELASTIC_NET],
     FeatureGroup.KORPELA2023: [Classifier.QDA_BY_F_TEST, Classifier.QDA_BY_GINI, Classifier.RANDOM_FOREST],
 }
-
-
-def saved(path: Path, rows: list[dict]) -> Path:
-    with path.open("w", newline="") as file:
-        writer = csv.DictWriter(file, list(rows[0]))
-        writer.writeheader()
-        writer.writerows(rows)
-    return path
 
 
 def show(title: str, run: Finished) -> None:
@@ -63,9 +57,8 @@ def olympic(folder: Path) -> None:
         held_out = sorted(rows_of(folder / "held_out.csv"), key=lambda row: float(row["probability"]))
         gap = [float(row["probability"]) - (row["species"] == row["ref_species"]) for row in held_out]
         print(f"  calibration error {np.mean([abs(part.mean()) for part in np.array_split(np.array(gap), 5)]):.3f}")
-    for _ in range(5):
-        labels = random.permutation([tree["species"] for tree in trees])
-        table = saved(folder / "shuffled.csv", [tree | {"species": label} for tree, label in zip(trees, labels)])
+    for seed in range(5):
+        table = saved(folder / "shuffled.csv", shuffled(trees, "species", seed))
         show("olympic, shuffled labels", train(table, GROUP_FIELD="plot"))
     for share in (0.02, 0.006):
         (folder / str(share)).mkdir()
@@ -78,28 +71,26 @@ def olympic(folder: Path) -> None:
 
 
 def whole_chain(folder: Path) -> None:
-    output, data = folder / "trees.gpkg", FOREST / "idtrees2020"
+    output = folder / "trees.gpkg"
     show("chablais3", process("mapspecies", INPUT=CHABLAIS, REFERENCE=CHABLAIS_STEMS, SPECIES_FIELD="s", OUTPUT=output))
-    taxon = {row["indvdID"]: row["taxonID"] for row in rows_of(data / "field/train_data.csv")}
+    show("quatre_montagnes", process("mapspecies", **VERCORS, REFERENCE=QUATRE_MONTAGNES / "stems.csv", OUTPUT=output))
+    stems = shuffled(rows_of(QUATRE_MONTAGNES / "stems.csv"), "species")
+    run = process("mapspecies", **VERCORS, REFERENCE=saved(folder / "stems.csv", stems), OUTPUT=output)
+    show("quatre_montagnes, shuffled labels", run)
+
+
+def images(folder: Path) -> None:
     for site in ("OSBS", "MLBS"):
-        plots = [laspy.read(path) for path in sorted((data / "plots").glob(f"{site}_*.laz"))]
-        with laspy.open(folder / "site.laz", "w", header=plots[0].header) as writer:
-            for plot in plots:
-                plot.change_scaling(plots[0].header.scales, plots[0].header.offsets)
-                writer.write_points(plot.points)
-        source = ogr.Open(str(data / f"crowns/train_{site}.shp"))
-        boxes = [
-            {"WKT": box.GetGeometryRef().ExportToWkt(), "species": taxon.get(box["indvdID"], "")}
-            for box in source.GetLayer()
-        ]
-        given = {"REFERENCE": saved(folder / "boxes.csv", boxes), "CRS": "EPSG:32617", "OUTPUT": output}
-        show(f"idtrees2020 {site}", process("mapspecies", INPUT=folder / "site.laz", **given))
+        cloud, boxes = idtrees_site(folder, site)
+        given = {"INPUT": cloud, "REFERENCE": boxes, "CRS": "EPSG:32617", "OUTPUT": folder / "trees.gpkg"}
+        show(f"idtrees2020 {site}", process("mapspecies", **given))
+        for kind in ("photos", "hyperspectral"):
+            show(f"  with {kind}", process("mapspecies", **given, IMAGES=IDTREES / kind))
 
 
 def foreign_table(folder: Path) -> None:
-    table = saved(folder / "sappho.csv", rows_of(FOREST / "sappho_features/AllPlots_ModelMetrics.csv"))
-    metrics = "*Elev*;*Int.*;*return*;*Canopy*;Profile*;*Last*"
-    show("sappho_features", train(table, SPECIES_FIELD="Species", GROUP_FIELD="PlotID", FEATURES=metrics))
+    table = saved(folder / "sappho.csv", rows_of(SAPPHO))
+    show("sappho_features", train(table, SPECIES_FIELD="Species", GROUP_FIELD="PlotID", FEATURES=SAPPHO_METRICS))
 
 
 def simulated_features(folder: Path, name: str, second: bool = False, **survey: object) -> Path:
@@ -200,4 +191,4 @@ def speed(folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    run_parts(olympic, whole_chain, foreign_table, simulated, fuzzy_rules, other_surveys, speed)
+    run_parts(olympic, whole_chain, images, foreign_table, simulated, fuzzy_rules, other_surveys, speed)

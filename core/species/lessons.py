@@ -28,7 +28,7 @@ BY_STEMS = "field stems"
 
 _MOST_GUESSED = 1500
 # What a tree with a label counts beside one in a plot, and how many of them an earlier map is worth.
-_WEIGHT_OF_A_LABEL, _WORTH_OF_A_MAP = 2.0, 100.0
+_WEIGHT_OF_A_LABEL, _WORTH_OF_A_MAP = 2.0, 50.0
 _FEWEST_GROUPS, _NEAR = 4, 30.0
 
 

@@ -102,7 +102,7 @@ def test_equal_conifers_are_all_conifers(run, tmp_path):
     tops = [(x, y, 26) for x in np.arange(5, SIZE, 8.5) for y in np.arange(5, SIZE, 8.5)]
     result = run("mapspecies", INPUT=save(tmp_path / "a.las", grove(tops)), OUTPUT=tmp_path / "trees.gpkg")
     assert set(column(tmp_path / "trees.gpkg", "species")) == {"conifer"}
-    assert not result["SUPPORTED"]
+    assert result["SUPPORTED"]
 
 
 def test_a_number_out_of_range_names_the_range(run, tmp_path):
