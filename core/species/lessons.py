@@ -116,6 +116,11 @@ def gather_lessons(
     label = np.where(corrected >= 0, corrected, true)
     plots = in_plots.shares_of(grouped(listed_species, groups), classes, height) if in_plots else None
     is_taught = (label >= 0) | (plots.plot >= 0 if plots else False)
+    if earlier and earlier.held_out is not None and (seen := np.count_nonzero(is_taught & (earlier.held_out != ""))):
+        notes.warn(
+            f"The earlier model has already learned from {seen:,} of these field trees, so the figures of the update "
+            "are too good. Give only the new field data, or all of them without the model."
+        )
     guessed = _guessed_rows(earlier, measured & ~is_taught)
     rows = np.union1d(np.flatnonzero(is_taught), guessed)
     guess = np.zeros((len(rows), len(classes)))

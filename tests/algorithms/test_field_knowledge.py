@@ -196,3 +196,4 @@ def test_images_teach_species_and_a_model_asks_for_them_again(run, orchard, tmp_
         run("mapspecies", INPUT=orchard["INPUT"], MODEL=model, OUTPUT=trees)
     updated = run("mapspecies", **orchard, **options, MODEL=model, UPDATE_MODEL=True, LEAVE_OUT_FEATURES=True)
     assert updated["ACCURACY"] > 0.7 and "image_1of3" not in QgsVectorLayer(str(trees)).fields().names()
+    assert "The earlier model has already learned from" in feedback.log

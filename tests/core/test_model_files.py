@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from fw_species.core import Crowns, estimate_sizes
 from fw_species.core.errors import FileError
 from fw_species.core.species.model import apply_model
 from fw_species.core.species.model_file import FORMAT_VERSION, load_model, save_model
@@ -34,15 +35,25 @@ def test_stored_models_predict_what_they_did_and_survive_saving(name, tmp_path):
         assert np.c_[found.probabilities, found.novelty] == pytest.approx(np.array(EXPECTED["models"][name]), abs=1e-6)
 
 
+def test_a_stored_model_keeps_its_images_flight_groups_and_sizes(monitor):
+    stored = json.loads((STORED / "v2_images_and_sizes.json").read_text())
+    trees, crowns, found = ({name: np.array(own) for name, own in part.items()} for part in stored.values())
+    model = load_model(STORED / "v2_images_and_sizes.fwmodel")
+    assert apply_model(model, trees, monitor).probabilities == pytest.approx(found.pop("probabilities"), abs=1e-6)
+    assert "This gain was corrected" in monitor.log and dict(model.groups)["FASY"] == "beech"
+    sizes = estimate_sizes(Crowns(*crowns.values()), model=model.sizes)
+    assert all(getattr(sizes, name) == pytest.approx(values, rel=1e-4) for name, values in found.items())
+
+
 def test_a_model_says_how_its_trees_were_made_and_the_first_format_had_one_way():
     assert load_model(STORED / "v2_blend.fwmodel").crown_rule == "centres CROWN_SCALE=1.5"
     assert load_model(STORED / "v1_blend.fwmodel").crown_rule == "refined_canopy_model"
 
 
 def test_the_current_format_has_a_stored_model_of_every_kind_of_predictor():
-    models = map(load_model, STORED.glob(f"v{FORMAT_VERSION}_*"))
+    models = map(load_model, STORED.glob(f"v{FORMAT_VERSION}_*.fwmodel"))
     kinds = {type(member).__name__ for model in models for member in model.blend.members}
-    assert kinds == {"Linear", "Gaussians", "Neighbours", "Kernel", "Forest"}
+    assert kinds == {"Linear", "Gaussians", "Neighbours", "Kernel", "Forest", "Spectral"}
 
 
 def test_predicting_needs_no_scikit_learn():
