@@ -95,7 +95,7 @@ def million_trees(folder: Path) -> None:
         names = ", ".join(f'"{row[1]}"' for row in database.execute("pragma table_info(features)") if row[1] != "fid")
         while missing := 1_000_000 - database.execute("select count(*) from features").fetchone()[0]:
             database.execute(f"insert into features ({names}) select {names} from features limit {missing}")
-    for title, parameters in (("by a model", {"MODEL": MODEL}), ("by clustering", {})):
+    for title, parameters in (("by a model", {"MODEL": MODEL}), ("without field data", {})):
         run = process("classifyspecies", INPUT=table, OUTPUT=folder / "species.gpkg", **parameters)
         print(f"{run.results['TREE_COUNT']:,} trees {title}: {run.seconds:.0f} s, {run.megabytes:.0f} MB", flush=True)
 
@@ -139,7 +139,7 @@ def square_kilometre(folder: Path) -> None:
         with laspy.open(cloud := mirrored(folder, side)) as reader:
             area, count = np.prod((reader.header.maxs - reader.header.mins)[:2]) / 1e6, reader.header.point_count
         print(f"{area:.2f} km², {count:,} points, {cloud.stat().st_size / 1e6:.0f} MB")
-        with_disk("  map, by clustering", folder, "mapspecies", INPUT=cloud, OUTPUT=folder / "map.gpkg")
+        with_disk("  map, without field data", folder, "mapspecies", INPUT=cloud, OUTPUT=folder / "map.gpkg")
     cloud = mirrored(folder, 12)
     with_disk("segmentation", folder, "segmentcrowns", INPUT=cloud, OUTPUT=folder / "trees.laz")
     with_disk("map, by a model", folder, "mapspecies", INPUT=cloud, OUTPUT=folder / "map.gpkg", MODEL=MODEL)

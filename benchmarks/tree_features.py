@@ -30,7 +30,7 @@ CLASSIFIERS = {
 }
 SELECTIONS = {
     "reitberger2006": lambda feature: FeatureGroup.REITBERGER2006 in feature.sources,
-    "five papers": lambda feature: feature.sources[0] != FeatureGroup.FURTHER,
+    "five papers": lambda feature: feature.sources[0] < FeatureGroup.FURTHER,
     "all": lambda feature: True,
 }
 

@@ -24,9 +24,9 @@ from fw_species.fw_species_plugin.provider import ALGORITHMS
 DOCS = Path(__file__).resolve().parents[1] / "docs"
 NOTICE = "<!-- Written by `make docs`; change the code, not this page. -->"
 FEATURE_INTRODUCTION = f"""\
-A tree's features come from its own points and pulses, on fixed scales. One that cannot be computed for a tree is NULL,
+A tree's features come from its points and pulses, on fixed scales. One that cannot be computed for a tree is NULL,
 and one whose needs the input does not meet is left out. A control checks the method or describes the survey, and is no
-predictor of species. `tree_id` and `points` are no features. [Methods](methods.md#features) has the definitions.
+predictor of species. `tree_id` and `points` are no features. [Methods](methods/features.md) has the definitions.
 
 | in a name | stands for |
 |---|---|
@@ -41,6 +41,7 @@ or parted at {", ".join(map(str, WIDTH_EDGES))} ns; the outer bins are open |
 | `{{wavelength}}` | such as `1064`; if it is unknown, the sensor `s2` or the scanner channel `ch2` |
 | `{{band}}` | nothing for all points of the first sensor; such as `_1064` for another, or for a channel |
 | `{{pair}}` | two wavelengths, such as `1550_1064`; the same one twice for its variance |
+| `{{image_band}}`, `{{bands}}` | a band of the [images](images.md), such as `2of4`; their number of bands |
 | `{{base}}` | nothing for a crown of 40 % of the height, and `_cb` for one down to the estimated base |"""
 
 
