@@ -15,6 +15,8 @@ from .support.reading.field_labels import add_unknown_species
 from .support.reading.tables import open_table
 from .support.run import Run
 
+_MANY_FOREIGN = 0.1
+
 
 class AssessAccuracy(Algorithm):
     """Compares two columns of labels: the true species and the mapped one.
@@ -74,6 +76,11 @@ class AssessAccuracy(Algorithm):
         notes.say(accuracy.summary)
         if not set(true[rows]) & set(mapped[rows]):
             notes.warn(f"The two fields share no name, so all trees count as wrong: {listed(accuracy.classes)}.")
+        elif np.mean(foreign := ~np.isin(mapped[rows], true[rows])) > _MANY_FOREIGN:
+            notes.warn(
+                f"{foreign.mean():.0%} of the trees are mapped as names that no true species has, and count as wrong: "
+                f"{listed(sorted(set(mapped[rows][foreign])))}. If those are joined classes, join the true ones too."
+            )
         report = run.output_path("REPORT")
         if report:
             from ..core.reports.accuracy_section import accuracy_section

@@ -5,7 +5,6 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 import numpy as np
-from qgis.core import QgsProcessingOutputBoolean
 
 from ..core.errors import FileError, FwSpeciesError
 from ..core.features.catalogue import describe
@@ -73,7 +72,7 @@ class ClassifySpecies(Algorithm):
         self.add_counts(
             TREE_COUNT="Trees", UNCLASSIFIED_COUNT="Trees without a species", UNUSUAL_COUNT="Trees marked as unusual"
         )
-        self.addOutput(QgsProcessingOutputBoolean("SUPPORTED", "Whether the data suit the method or model"))
+        self.add_verdict("Whether the data suit the method or model")
 
     def execute(self, run: Run) -> None:
         from ..core.species.model_file import load_model

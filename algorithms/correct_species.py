@@ -24,15 +24,13 @@ from .support.reading.crown_rules import commonest_crown_rule
 from .support.reading.earlier_map import earlier_result
 from .support.reading.positions import read_positions
 from .support.reading.tables import Table, open_table
-from .support.reading.tree_sizes import read_mixture
+from .support.reading.tree_sizes import TIE, read_mixture
 from .support.run import Run
 from .support.writing.table_outputs import own_fields, write_extended
 from .support.writing.tree_columns import trained_columns
 
 if TYPE_CHECKING:
     from ..core.species.estimates import Species
-
-_ROUNDING = 0.002
 
 
 class CorrectSpecies(Algorithm):
@@ -106,6 +104,7 @@ class CorrectSpecies(Algorithm):
         species = with_corrections(mapped, corrected)
         changed = int(np.count_nonzero((species.names != earlier.names) & (corrected == "")))
         notes.say(f"{changed:,} other trees have changed their species.")
+        _note_stale_volumes(table, notes)
         added = trained_columns(species, training) | {"corrected": corrected}
         if known.earlier and taught not in added["taught_by"][0]:
             added["taught_by"] = np.char.add(added["taught_by"], f", {taught}")
@@ -141,7 +140,7 @@ def _map_and_corrections(
     places = [place for place, name in enumerate(table.names) if name.startswith("p_")]
     earlier = Species(mixture.classes[: len(places)], np.array(table.numbers(places).T), True, notes)
     own = (earlier.probabilities * (written[:, None] == np.array(earlier.classes))).sum(axis=1)
-    is_edited = (written != "") & ~(own >= earlier.probabilities.max(axis=1) - _ROUNDING)
+    is_edited = (written != "") & ~(own >= earlier.probabilities.max(axis=1) - TIE)
     corrected = np.where(is_edited, written, _names(table, "corrected", len(written))).astype(object)
     typed = run.value("String", "SPECIES").strip()
     if typed:
@@ -158,6 +157,12 @@ def _map_and_corrections(
                 f"The map has no class {name}, so it becomes a new one. Its classes: {', '.join(earlier.classes)}."
             )
     return earlier, names
+
+
+def _note_stale_volumes(table: Table, notes: Notes) -> None:
+    place = table.find("size_basis")
+    if place is not None and any("species" in str(basis) for (basis,) in table.cells([place])):
+        notes.warn("The volumes are by a function of the species as they were. Run Estimate sizes on the new map.")
 
 
 def _names(table: Table, field: str, size: int) -> np.ndarray:

@@ -38,6 +38,7 @@ from .support.reading.crown_rules import commonest_crown_rule
 from .support.reading.earlier_map import earlier_result
 from .support.reading.field_labels import add_status, add_unknown_species, note_unused_status, read_labels
 from .support.reading.field_sizes import learned_sizes
+from .support.reading.measures import add_diameter_unit, add_height_unit
 from .support.reading.positions import read_positions
 from .support.reading.tables import Table, open_table
 from .support.run import Run
@@ -82,6 +83,8 @@ class TrainClassifier(Algorithm):
         self.add_count("NEIGHBOURS", "Nearest neighbours", 100, "By default found by validation.")
         self.add_number("REPEATS", "QDA: repeats of the subsampling", usual.repeats, (0, 1000))
         add_unknown_species(self)
+        add_height_unit(self)
+        add_diameter_unit(self)
         add_status(self, "INPUT", "Not needed after Match field reference, which labels dead trees itself.")
         add_model_output(self, "MODEL", optional=False)
         self.add(
@@ -105,7 +108,7 @@ class TrainClassifier(Algorithm):
         species, plot = _label_fields(run, table, has_positions=positions is not None)
         crs = positions.metric_crs() if positions else None
         xy = positions.in_metres(run, positions.top, crs) if positions and crs else None
-        composition = read_composition(run, crs, can_join=plot is not None) if run.is_set("COMPOSITION") else None
+        composition = read_composition(run, crs, table, plot is not None) if run.is_set("COMPOSITION") else None
         names = chosen_features(run, table, (species, plot)) or default_features(table, (species, plot))
         features = read_features(table, [*map(catalogue_name, names)], run.monitor.part(0, 0.05))
         height = read_features(table, ["height"], run.monitor.part(0, 0)).get("height")

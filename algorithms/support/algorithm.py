@@ -143,10 +143,8 @@ class Algorithm(QgsProcessingAlgorithm):
     def add_table(self, name: str, label: str, hint: str = "", optional: bool = False) -> None:
         self.add(TableParameter(name, label, [compat.ANY_TABLE], optional=optional), hint)
 
-    def add_field(
-        self, name: str, label: str, table: str, hint: str = "", advanced: bool = False, optional: bool = True
-    ) -> None:
-        self.add(QgsProcessingParameterField(name, label, None, table, optional=optional), hint, advanced)
+    def add_field(self, name: str, label: str, table: str, hint: str = "", advanced: bool = False) -> None:
+        self.add(QgsProcessingParameterField(name, label, None, table, optional=True), hint, advanced)
 
     def add_model_input(self, hint: str) -> None:
         self.add(QgsProcessingParameterFile("MODEL", "Model", optional=True, fileFilter=MODEL_FILES), hint)

@@ -5,13 +5,14 @@ from __future__ import annotations
 import re
 from collections.abc import Sequence
 
+from ...core.inventory.volume import TITLES
+
 # Figures with and without the hidden stems never share a name.
 TOTALS = {True: ("all_stems_ha", "basal_area_ha", "volume_ha"), False: ("", "seen_basal_ha", "seen_volume_ha")}
 BY_SPECIES = {True: ("n_ha_", "g_ha_", "v_ha_"), False: ("seen_n_", "seen_g_", "seen_v_")}
 BY_DIAMETER = {True: "dbh_", False: "seen_"}
 LIMITS = ("stems", "basal", "volume")
 
-_WORDS = ("Stems per ha", "Basal area (m²/ha)", "Volume (m³/ha)")
 _WHOSE = {True: "hidden stems included", False: "visible trees only"}
 
 
@@ -23,9 +24,9 @@ def stand_aliases(names: Sequence[str]) -> dict[str, str]:
     }
     prefixes = {"mix_": "Share of visible trees by probability:"}
     for has_hidden, whose in _WHOSE.items():
-        whole |= {name: f"{words}, {whose}" for name, words in zip(TOTALS[has_hidden], _WORDS)}
-        prefixes |= {prefix: f"{words}, {whose}:" for prefix, words in zip(BY_SPECIES[has_hidden], _WORDS)}
-    for name, words in zip(LIMITS, _WORDS):
+        whole |= {name: f"{words}, {whose}" for name, words in zip(TOTALS[has_hidden], TITLES)}
+        prefixes |= {prefix: f"{words}, {whose}:" for prefix, words in zip(BY_SPECIES[has_hidden], TITLES)}
+    for name, words in zip(LIMITS, TITLES):
         whole |= {f"{name}_low": f"{words}, lower 95 % limit", f"{name}_high": f"{words}, upper 95 % limit"}
     aliases = {name: whole[name] for name in names if name in whole}
     for prefix, words in prefixes.items():

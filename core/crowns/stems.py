@@ -5,11 +5,11 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage, sparse
-from scipy.sparse.csgraph import connected_components
+from scipy import ndimage
 from scipy.spatial import cKDTree
 
 from ..arrays import group_mean, join_rows, run_starts, take_rows
+from ..links import linked_groups
 from ..terrain.grid import highest_in_groups
 from .canopy import TreePoints
 
@@ -95,8 +95,7 @@ def _columns(points: TreePoints, rows: np.ndarray) -> np.ndarray:
     """Clusters of points that stand above one another."""
     index = cKDTree(np.c_[points.x[rows], points.y[rows], points.height[rows] * 0.03])
     pairs = index.query_pairs(_LINK, output_type="ndarray")
-    graph = sparse.coo_matrix((np.ones(len(pairs), bool), tuple(pairs.T)), (len(rows), len(rows)))
-    return connected_components(graph, directed=False)[1]
+    return linked_groups(pairs[:, 0], pairs[:, 1], len(rows))
 
 
 def _fit_lines(points: TreePoints, rows: np.ndarray, trunk: np.ndarray, fewest_pulses: int) -> Stems:

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy import ndimage, sparse
-from scipy.sparse.csgraph import connected_components
+from scipy import ndimage
 from scipy.spatial import cKDTree
 
+from ..links import linked_groups
 from ..terrain.grid import highest_in_groups
 from .canopy import Canopy, smooth_surface
 
@@ -68,8 +68,7 @@ def _join_close_peaks(canopy: Canopy, blur: np.ndarray, surface: np.ndarray, pea
     joined = np.flatnonzero(nearest >= 0)
     start = np.r_[joined, np.arange(len(peaks))]
     end = np.r_[higher[close[nearest[joined]]], _flat_tops(canopy, surface, peaks)]
-    links = sparse.coo_matrix((np.ones(len(start), bool), (start, end)), (len(peaks), len(peaks)))
-    return connected_components(links, directed=False)[1]
+    return linked_groups(start, end, len(peaks))
 
 
 def _flat_tops(canopy: Canopy, surface: np.ndarray, peaks: np.ndarray) -> np.ndarray:

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from ..arrays import ratio
-from .catalogue import QUANTILES, TOP_DEPTHS
+from .catalogue import QUANTILES, TOP_DEPTHS, as_shares
 from .crown_points import Columns, CrownPoints
 
 
 def brightness_features(crowns: CrownPoints) -> Columns:
     intensity, first = crowns.points.intensity, crowns.points.return_number <= 1
-    mean, shares = crowns.mean(intensity), [quantile / 100 for quantile in QUANTILES]
+    mean, shares = crowns.mean(intensity), as_shares(QUANTILES)
     columns = {f"int_p{q}": column for q, column in zip(QUANTILES, crowns.quantiles(intensity, shares))}
     for limit in TOP_DEPTHS:
         top = crowns.only(first & (crowns.depth <= limit))

@@ -95,8 +95,8 @@ class CrownPoints:
         counts, (known,) = self._known(where, values)
         return np.sqrt(run_covariances(known, known, counts))
 
-    def covariance(self, first: np.ndarray, second: np.ndarray, where: np.ndarray | bool = True) -> np.ndarray:
-        counts, (one, other) = self._known(where, first, second)
+    def covariance(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        counts, (one, other) = self._known(True, first, second)
         return run_covariances(one, other, counts)
 
     def correlation(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:

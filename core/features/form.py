@@ -6,10 +6,10 @@ import numpy as np
 
 from ..arrays import ratio
 from ..crowns.stems import crown_base_shares
-from .catalogue import QUANTILES, TOP_DEPTHS
+from .catalogue import QUANTILES, TOP_DEPTHS, as_shares
 from .crown_points import Columns, CrownPoints
 
-_SHARES = [quantile / 100 for quantile in QUANTILES]
+_SHARES = as_shares(QUANTILES)
 _FEWEST_FOR_A_PROFILE = 10
 _COLUMN_RADIUS = 1.0
 

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .catalogue import PERCENTILES
+from .catalogue import PERCENTILES, as_shares
 from .crown_points import Columns, CrownPoints, numbered
 from .upper_hull import upper_corners
 
@@ -22,7 +22,7 @@ def shape_features(crowns: CrownPoints, layers: int, check: Callable[[], None]) 
     hull = in_crown[upper_corners(crowns.tree[in_crown], crowns.points.xyz.take(in_crown, 0), check)]
     corners = crowns.tree[hull], crowns.points.xyz.take(hull, 0)
     a, b = _paraboloid(*corners, crowns.size)
-    percentiles = crowns.quantiles(height, [percent / 100 for percent in PERCENTILES])
+    percentiles = crowns.quantiles(height, as_shares(PERCENTILES))
     columns = {"crown_base": base, "parab_a": a, "parab_b": b} | _fitted_apex(*corners, crowns.size)
     columns |= {f"h_p{percent}": column for percent, column in zip(PERCENTILES, percentiles)}
     for count, ending in _layer_sets(layers).items():

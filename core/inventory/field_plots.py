@@ -6,7 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-_FEWEST_FOR_A_CURVE, _USUAL_EXPONENT = 8, 0.6
+from ..reference.sizes import HEIGHT_EXPONENT
+
+_FEWEST_FOR_A_CURVE = 8
 
 
 @dataclass(frozen=True)
@@ -47,7 +49,7 @@ def heights_by_curve(
     measured = (height > 0) & (diameter > 0)
     if measured.sum() >= _FEWEST_FOR_A_CURVE and np.ptp(diameter[measured]):
         own_diameter, own_height = diameter[measured], height[measured]
-    exponent = _USUAL_EXPONENT
+    exponent = HEIGHT_EXPONENT
     if len(own_diameter) >= _FEWEST_FOR_A_CURVE and np.ptp(own_diameter):
         exponent = np.clip(np.polyfit(np.log(own_diameter), np.log(own_height), 1)[0], 0.2, 1)
     factor = own_height.sum() / np.sum(own_diameter**exponent)

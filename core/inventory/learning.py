@@ -5,12 +5,11 @@ from __future__ import annotations
 from pathlib import PureWindowsPath
 
 import numpy as np
-from scipy.sparse import coo_matrix
-from scipy.sparse.csgraph import connected_components
 from scipy.spatial import cKDTree
 
 from ..arrays import group_mean
 from ..blas import one_blas_thread
+from ..links import linked_groups
 from ..monitor import LOG_ONLY, SILENT, Monitor
 from ..notes import Notes
 from ..reference.composition import Composition, CompositionKind
@@ -21,7 +20,7 @@ from .curves import Curve, Shape, fit_curve
 from .diameter_classes import spread_of
 from .field_plots import FieldPlots, Pairs
 from .model import SizeModel, StockCurves, StockModel, diameters_at
-from .precision import FEWEST_GROUPS, precision_of
+from .precision import precision_of
 from .stem_maps import matched_pairs, plots_of_stems
 from .tallies import plots_of_tally
 
@@ -38,8 +37,8 @@ _HIDDEN_BASAL_AREA = Shape((0.0, 1.0), len(TRAITS), 4, 10.0)
 _FEWEST_TREES, _FEWEST_CROWNS, _MOST_CROWNS = 10, 30, 50_000
 _MOST_FOLDS, _BLOCK_FOLDS = 20, 5
 _MOSTLY, _MANY_AT_EDGES = 0.9, 0.2
-_ONE_CLUSTER = 100.0
-_USUAL_SLENDERNESS, _SLIP = (20, 200), 3.0
+_ONE_CLUSTER, _FEWEST_GROUPS = 100.0, 3
+_USUAL_SLENDERNESS, _SLIP = (15, 200), 3.0
 
 
 def learn_sizes(
@@ -54,7 +53,7 @@ def learn_sizes(
 
     `is_complete` says whether every stem of the plots was measured, and None leaves that to be recognised.
     """
-    pairs = _usable(matched_pairs(matching, crowns), crowns, notes) if matching else None
+    pairs = _usable(matched_pairs(matching, crowns), notes) if matching else None
     has_areas = crowns.is_whole.sum() >= max(_MOSTLY * crowns.has_height.sum(), 1)
     plots = plots_of_stems(matching, crowns, is_complete, notes) if matching and pairs and has_areas else None
     tallied = None
@@ -67,7 +66,7 @@ def learn_sizes(
         plots = tallied[0]
     are_matched = pairs is not None
     if tallied and not pairs:
-        pairs = _usable(tallied[1], crowns, notes)
+        pairs = _usable(tallied[1], notes)
     if not pairs:
         return None
     return _model(pairs, are_matched, plots, crowns, traits, notes)
@@ -86,27 +85,36 @@ def learn_diameters(
     `diameter` is in centimetres, with NaN where unknown. The trees of one name in `plots` are held out together.
     """
     notes, rows = Notes(monitor), np.flatnonzero((diameter > 0) & crowns.has_height)
-    pairs = _usable(Pairs(name, rows, diameter[rows], None if plots is None else plots[rows]), crowns, notes)
+    pairs = _usable(Pairs(name, rows, diameter[rows], None if plots is None else plots[rows]), notes)
     if not pairs:
         return None
     model = _model(pairs, True, None, crowns, own_traits(crowns), notes)
     for sentence in model.summary:
         notes.say(sentence)
+    check_slenderness(model, crowns.height, diameter, notes)
     return model
 
 
-def _usable(pairs: Pairs, crowns: Crowns, notes: Notes) -> Pairs | None:
+def _usable(pairs: Pairs, notes: Notes) -> Pairs | None:
     if len(pairs.crown) < _FEWEST_TREES:
         if len(pairs.crown):
             notes.warn(f"Only {len(pairs.crown)} trees have a field diameter; learning sizes takes {_FEWEST_TREES}.")
         return None
-    usual = np.median(100 * crowns.height[pairs.crown] / pairs.diameter)
+    return pairs
+
+
+def check_slenderness(model: SizeModel, height: np.ndarray, dbh: np.ndarray, notes: Notes) -> None:
+    """Of the estimates, so that a stored model cannot hide a wrong unit. Saplings are slender in any."""
+    rows = np.flatnonzero((dbh > 0) & (height > 0))
+    if not len(rows):
+        return
+    rows = rows[height[rows] >= np.median(height[rows])]
+    usual = np.median(100 * height[rows] / dbh[rows])
     if not _USUAL_SLENDERNESS[0] <= usual <= _USUAL_SLENDERNESS[1]:
         notes.doubt(
-            f"By {_file_name(pairs.name)}, trees are {usual:.0f} times as tall as they are thick, where 40 to 120 is "
+            f"By {model.source}, trees are {usual:.0f} times as tall as they are thick, where 40 to 120 is "
             "usual. All sizes are wrong unless its diameters are in centimetres; check DIAMETER_UNIT."
         )
-    return pairs
 
 
 def _model(
@@ -183,6 +191,11 @@ def _stock(plots: FieldPlots, crowns: Crowns, traits: np.ndarray, notes: Notes) 
             values[fold == number] = _fit_stock(plots, traits, fold != number).at(traits[fold == number])
         held_out = totals(values)
         precision = precision_of(measured, held_out, group, centres)
+    if precision and (width := np.ptp(centres, axis=0).max()) < 2 * _ONE_CLUSTER:
+        notes.warn(
+            f"All plots lie within {width:.0f} m, so their errors and the stands' intervals hold only for forest like "
+            "that one stand. Measure plots in other stands too."
+        )
     curves = _fit_stock(plots, traits, np.ones(len(fold), bool))
     return (StockModel(curves, plots.smallest, plots.hectares, measured, held_out, (precision,) if precision else ()),)
 
@@ -193,9 +206,8 @@ def _groups(names: np.ndarray, centres: np.ndarray) -> np.ndarray:
     close = cKDTree(centres).query_pairs(_ONE_CLUSTER, output_type="ndarray")
     named = np.c_[np.arange(size), np.unique(name, return_index=True)[1][name]]
     for pairs in (np.r_[close, named], named, close):
-        links = coo_matrix((np.ones(len(pairs), bool), tuple(pairs.T)), (size, size))
-        count, group = connected_components(links, directed=False)
-        if count >= FEWEST_GROUPS:
+        group = linked_groups(pairs[:, 0], pairs[:, 1], size)
+        if group.max() + 1 >= _FEWEST_GROUPS:
             return group
     return np.arange(size, dtype=np.int64)
 

@@ -4,11 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 from scipy.optimize import minimize
-from scipy.sparse import coo_matrix
-from scipy.sparse.csgraph import connected_components
 from scipy.spatial import Delaunay, cKDTree
 
 from ..arrays import groups_of
+from ..links import linked_groups
 from ..reference.plots import find_plots, outline
 
 FEWEST_STEMS = 4
@@ -77,9 +76,8 @@ def _parts(xy: np.ndarray) -> list[np.ndarray]:
     ways = {}
     for width in _GAPS:
         kept = length <= width
-        graph = coo_matrix((kept[kept], (first[kept], second[kept])), (len(xy), len(xy)))
-        count, part = connected_components(graph, directed=False)
-        ways[count] = part
+        part = linked_groups(first[kept], second[kept], len(xy))
+        ways[part.max()] = part
     return min((_with_strays(part, xy) for part in ways.values()), key=lambda parts: _cost(parts, xy))
 
 

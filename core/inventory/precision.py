@@ -9,7 +9,7 @@ from scipy.spatial import cKDTree
 from scipy.stats import t as student
 
 QUANTITIES = ("stems", "basal area", "volume")
-FEWEST_PLOTS, FEWEST_GROUPS = 6, 3
+FEWEST_PLOTS = 6
 
 _ONE_STAND, _FEWEST_PAIRS = 150.0, 10
 # Plots seldom show how much error a whole stand shares, and too little would make large stands look exact.
@@ -44,7 +44,7 @@ class Precision:
 def precision_of(measured: np.ndarray, estimated: np.ndarray, group: np.ndarray, xy: np.ndarray) -> Precision | None:
     """From the totals of held-out plots, with a column for each quantity. None if they are too few."""
     groups = len(np.unique(group))
-    if len(group) < FEWEST_PLOTS or groups < FEWEST_GROUPS:
+    if len(group) < FEWEST_PLOTS:
         return None
     errors, stems = measured / estimated - 1, estimated[:, 0]
     first, second = cKDTree(xy).query_pairs(_ONE_STAND, output_type="ndarray").T

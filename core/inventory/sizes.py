@@ -14,9 +14,9 @@ from ..reference.composition import Composition
 from ..reference.outcome import Matching
 from .basis import FIELD, MODEL, ROUGH, Basis
 from .crowns import BREAST_HEIGHT, TRAITS, Crowns, all_traits
-from .learning import learn_sizes
+from .learning import check_slenderness, learn_sizes
 from .model import SizeModel, diameters_at
-from .precision import FEWEST_GROUPS, FEWEST_PLOTS
+from .precision import FEWEST_PLOTS
 from .volume import VolumeFunction, basal_area_of, by_form_factor
 
 # Traits are logarithms, so this allows some 15 % beyond what a model saw.
@@ -99,6 +99,7 @@ def estimate_sizes(
     monitor.advance(1)
     if not model:
         return Sizes(dbh, own_volume, None, None, None, None, Basis(ROUGH, volume.description), None, notes)
+    check_slenderness(model, crowns.height, dbh, notes)
     outside = _outside(model, traits, dbh, notes)
     if not model.stock or (len(dbh) and not crowns.is_whole.any()):
         return Sizes(
@@ -140,8 +141,7 @@ def _note_origin(model: SizeModel | None, origin: str, notes: Notes) -> None:
     elif not model.stock[0].precision:
         notes.warn(
             "The hidden stems were learned from too few plots to tell their error, so stands get no intervals, and "
-            f"stems and basal_area may be far off away from the plots. It takes {FEWEST_PLOTS} plots in "
-            f"{FEWEST_GROUPS} places."
+            f"stems and basal_area may be far off away from the plots. It takes {FEWEST_PLOTS} plots."
         )
 
 

@@ -11,7 +11,7 @@ from ..arrays import ratio
 from ..notes import Notes
 from .basis import MODEL, ROUGH, Basis
 from .diameter_classes import CLASS_STARTS, stems_by_class
-from .precision import FEWEST_GROUPS, FEWEST_PLOTS, QUANTITIES
+from .precision import FEWEST_PLOTS, QUANTITIES
 from .volume import basal_area_of
 
 MOST_OUTSIDE = 0.2
@@ -117,7 +117,7 @@ def _note(stock: Stock, notes: Notes) -> None:
     elif not basis:
         notes.warn("There are no intervals, since the trees have no single size_basis that holds the held-out errors.")
     elif not basis.precision:
-        notes.warn(f"There are no intervals, since that takes {FEWEST_PLOTS} field plots in {FEWEST_GROUPS} places.")
+        notes.warn(f"There are no intervals, since that takes {FEWEST_PLOTS} field plots.")
     else:
         notes.say(
             f"The estimates include hidden stems from {basis.smallest:g} cm on. Their 95 % intervals are from "

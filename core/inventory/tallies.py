@@ -8,6 +8,7 @@ from ..arrays import groups_of, ratio
 from ..notes import Notes
 from ..polygons import points_in_polygons, polygon_area
 from ..reference.composition import Composition
+from ..reference.stem_heights import check_height_unit
 from .coverage import covered_shares
 from .crowns import Crowns
 from .field_plots import FieldPlots, Pairs, heights_by_curve, smallest_diameter
@@ -41,6 +42,8 @@ def plots_of_tally(
     if not ranked:
         return None
     trees = {plot: trees[plot][np.argsort(-diameter[trees[plot]], kind="stable")] for plot in ranked}
+    shares = [tally.height[trees[plot]] / crowns.height[rows].max() for plot, rows in ranked.items()]
+    check_height_unit(tally.name, np.concatenate(shares))
     crown, names = np.concatenate(list(ranked.values())), tally.group[list(ranked)]
     plot_of = np.repeat(np.arange(len(ranked), dtype=np.int64), [len(rows) for rows in ranked.values()])
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+TITLES = ("Stems per ha", "Basal area (m²/ha)", "Volume (m³/ha)")
 FORM_FACTOR = 0.5
 
 

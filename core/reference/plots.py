@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy.sparse import coo_matrix
-from scipy.sparse.csgraph import connected_components
 from scipy.spatial import ConvexHull, QhullError, cKDTree
+
+from ..links import linked_groups
 
 _GAP, _CELL = 25.0, 2.0
 _FEWEST_FOR_AN_EDGE, _EDGE_MARGIN = 20, 1.0
@@ -15,8 +15,7 @@ def find_plots(xy: np.ndarray) -> np.ndarray:
     """Numbers the clusters of trees that wide gaps part."""
     cells, cell = np.unique(np.floor(xy / _CELL), axis=0, return_inverse=True)
     near = cKDTree(cells).query_pairs(_GAP / _CELL, output_type="ndarray")
-    links = coo_matrix((np.ones(len(near), bool), tuple(near.T)), (len(cells), len(cells)))
-    return connected_components(links, directed=False)[1][cell.ravel()]
+    return linked_groups(near[:, 0], near[:, 1], len(cells))[cell.ravel()]
 
 
 def outline(xy: np.ndarray) -> tuple[np.ndarray, float]:

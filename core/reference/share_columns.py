@@ -12,6 +12,7 @@ from .headings import SHARE_NAMES, SPECIES_NAMES, is_named
 
 _SHARE_WORD = r"share|pct|perc|percent|prop|proportion|frac|fraction|anteil|part|osuus|andel|p|%"
 _MARKED = re.compile(rf"(?:{_SHARE_WORD})[\W_]+(.+)|(.+?)[\W_]+(?:{_SHARE_WORD})\W*|(.+?)\W*%\W*", re.IGNORECASE)
+_UNIT = re.compile(r"(?<=\S)\s*[(\[](-|m[23²³]|[^()\[\]]*/ ?(ha|ac))[)\]]\s*$", re.IGNORECASE)
 _NUMBERED = re.compile(r"(\D*?)[\W_]*([1-9])(?:[\W_]*(\D*))")
 _NUMBER, _NAME = r"\d+(?:[.,]\d+)?", r"[^\W\d_][^\d,;/+%:()]*"
 _NAME_FIRST = re.compile(rf"({_NAME})[:(\s]*({_NUMBER})")
@@ -20,9 +21,10 @@ _WHOLES, _ROUNDING = (1, 10, 100), 0.06
 
 
 def species_in_heading(heading: str) -> str:
-    """Without a word such as share or percent."""
-    marked = _MARKED.fullmatch(heading.strip())
-    return next(filter(None, marked.groups())).strip() if marked else heading.strip()
+    """Without a word such as share or percent, or a unit."""
+    heading = _UNIT.sub("", heading).strip()
+    marked = _MARKED.fullmatch(heading)
+    return next(filter(None, marked.groups())).strip() if marked else heading
 
 
 def species_columns(headings: Sequence[str], values: np.ndarray) -> list[int]:

@@ -14,6 +14,8 @@ METRES_IN = {"m": 1.0, "ft": 0.3048, "dm": 0.1, "cm": 0.01, "mm": 0.001, "in": 0
 HEIGHT_UNITS = ("m", "ft", "dm", "cm")
 DIAMETER_UNITS = ("cm", "mm", "in", "m")
 TALLEST_TREE = 120
+HEIGHT_EXPONENT = 0.6
+"""Within a stand, height usually grows as this power of the diameter."""
 
 # Height over diameter of a stand's thicker trees, from open woodland to dense pole stands.
 SLENDERNESS = (15, 130)

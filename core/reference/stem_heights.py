@@ -7,10 +7,9 @@ import numpy as np
 from ..errors import FileError
 from ..notes import Notes
 from .records import Reference
-from .sizes import SLENDERNESS
+from .sizes import HEIGHT_EXPONENT, SLENDERNESS
 
 _FEWEST_FOR_A_CURVE, _FEWEST_FOR_A_CHECK = 8, 20
-_USUAL_EXPONENT = 0.6
 # Without measured heights, only the mapped trees can tell inches from centimetres, so the limits are narrow.
 _SLENDERNESS_OF_TOPS = (24, 100)
 
@@ -19,7 +18,7 @@ def stem_heights(reference: Reference, top_height: np.ndarray, plot: np.ndarray,
     """`top_height` is that of the mapped trees around each stem."""
     height = np.where(reference.height > 0, reference.height, np.nan)
     diameter = np.where(reference.diameter > 0, reference.diameter, np.nan)
-    _check_unit(reference.name, height / top_height)
+    check_height_unit(reference.name, height / top_height)
     wanted, both = np.isnan(height) & np.isfinite(diameter * top_height), np.isfinite(height * diameter)
     _check_diameters(diameter, top_height, SLENDERNESS if both.any() else _SLENDERNESS_OF_TOPS, notes)
     if wanted.any():
@@ -28,7 +27,7 @@ def stem_heights(reference: Reference, top_height: np.ndarray, plot: np.ndarray,
             estimate = np.exp(np.polyval(curve, np.log(diameter)))
         else:
             thick = {number: np.nanquantile(diameter[plot == number], 0.9) for number in np.unique(plot[wanted])}
-            estimate = top_height * (diameter / [thick.get(number, np.nan) for number in plot]) ** _USUAL_EXPONENT
+            estimate = top_height * (diameter / [thick.get(number, np.nan) for number in plot]) ** HEIGHT_EXPONENT
         height[wanted] = np.minimum(estimate, 1.15 * top_height)[wanted]
         notes.say(f"The heights of {wanted.sum():,} stems were estimated from their diameters.")
     unknown = np.count_nonzero(np.isnan(height))
@@ -54,7 +53,8 @@ def _check_diameters(diameter: np.ndarray, top_height: np.ndarray, usual: tuple[
         )
 
 
-def _check_unit(name: str, shares: np.ndarray) -> None:
+def check_height_unit(name: str, shares: np.ndarray) -> None:
+    """`shares` are the field heights over those of the tall mapped trees around them."""
     shares = shares[np.isfinite(shares)]
     if len(shares) >= 3 and (factor := np.quantile(shares, 0.75)) > 2:
         problem = (

@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy.sparse import coo_matrix
-from scipy.sparse.csgraph import connected_components
 from scipy.spatial import cKDTree
 
 from ..arrays import groups_of, run_starts
+from ..links import linked_groups
 from .plots import find_plots
 from .records import Reference
 
@@ -19,8 +18,7 @@ def main_stems(stems: Reference) -> np.ndarray:
     """For each row, the one that stands for its tree: the largest, if possible live and with position and species."""
     size, placed = len(stems.xy), np.isfinite(stems.xy).all(axis=1)
     links = np.concatenate([_close_pairs(stems, np.flatnonzero(placed)), _numbered_pairs(stems, placed)])
-    graph = coo_matrix((np.ones(len(links), bool), tuple(links.T)), (size, size))
-    tree = connected_components(graph, directed=False)[1]
+    tree = linked_groups(links[:, 0], links[:, 1], size)
     # Often only some stems have a height, and those need not be the tallest.
     lacks_height = np.bincount(tree, ~(stems.height > 0))[tree] > 0
     height, diameter = np.nan_to_num(stems.height), np.nan_to_num(stems.diameter)

@@ -6,16 +6,16 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ..inventory.basis import MODEL
 from ..inventory.model import SizeModel
 from ..inventory.sizes import Sizes
+from ..inventory.volume import TITLES
 from .colours import PALETTE
 from .figures import embedded
 from .page import paragraph, section
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-_TITLES = ("Stems per ha", "Basal area (m²/ha)")
 
 
 def sizes_section(sizes: Sizes) -> str:
@@ -28,6 +28,8 @@ def sizes_verdict(sizes: Sizes) -> str:
     if not model:
         return "Diameters and volumes are rough, since no field diameters taught them. Hidden stems are not counted."
     diameters = f"A tree's diameter is off by about {model.diameter_rmse:.0f} cm. " if len(model.measured) else ""
+    if sizes.basis.origin == MODEL:
+        diameters = f"The sizes are the model's, with the errors of the forest where it was trained. {diameters}"
     if sizes.stems is None:
         return f"{diameters}Hidden stems are not counted; that takes plots in which every stem was measured."
     if not model.stock[0].precision:
@@ -46,7 +48,7 @@ def held_out_figure(model: SizeModel | None) -> str:
     panels = [("Diameter (cm)", model.held_out, model.measured)] if len(model.measured) else []
     for stock in (stock for stock in model.stock if len(stock.held_out)):
         estimated, measured = (values.T / stock.hectares for values in (stock.held_out, stock.measured))
-        panels += zip(_TITLES, estimated, measured)
+        panels += zip(TITLES[:2], estimated, measured)
     if not panels:
         return ""
 

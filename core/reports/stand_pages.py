@@ -11,6 +11,7 @@ import numpy as np
 from ..inventory.basis import MODEL, ROUGH
 from ..inventory.diameter_classes import CLASS_STARTS
 from ..inventory.stock import MOST_OUTSIDE, Stock
+from ..inventory.volume import TITLES
 from ..species.stands import Stands
 from .colours import GREY, PALETTE, class_colours
 from .page import heading, number, paragraph, table, warning, write_page
@@ -30,7 +31,7 @@ _STYLE = """<style>
   .stand h2 { margin-top: 0 }
 }
 </style>"""
-_NAMES, _STYLES = ("Stems per ha", "Basal area (m²/ha)", "Volume (m³/ha)"), (",.0f", ".1f", ",.0f")
+_STYLES = (",.0f", ".1f", ",.0f")
 _MOST_SPECIES, _LEAST_SHARE = 8, 0.01
 
 
@@ -97,7 +98,7 @@ def _cautions(stock: Stock | None, row: int, covered: float) -> list[str]:
 
 def _totals(stock: Stock, row: int, hectares: float) -> str:
     rows = []
-    for place, (name, style) in enumerate(zip(_NAMES, _STYLES)):
+    for place, (name, style) in enumerate(zip(TITLES, _STYLES)):
         total, low, high = (number(values[row, place], style) for values in (stock.total, stock.low, stock.high))
         rows.append((name, total, f"{low} to {high}" if np.isfinite(stock.low[row, place]) else "none"))
     volume, low, high = (number(values[row, 2] * hectares, ",.0f") for values in (stock.total, stock.low, stock.high))
@@ -128,7 +129,7 @@ def _species(found: Stands, row: int, colours: dict[str, str]) -> str:
     ]
     unnamed = found.unclassified[row]
     note = paragraph(f"{unnamed:,} trees have no species, and count only in the totals.") if unnamed else ""
-    return "<h3>Species</h3>" + _with_bars(("", *_NAMES[: values.shape[1]], f"Share of {whole}"), rows) + note
+    return "<h3>Species</h3>" + _with_bars(("", *TITLES[: values.shape[1]], f"Share of {whole}"), rows) + note
 
 
 def _diameters(stock: Stock, row: int) -> str:
@@ -141,7 +142,7 @@ def _diameters(stock: Stock, row: int) -> str:
         start = max(CLASS_STARTS[place], smallest)
         span = f"{start:g} to {CLASS_STARTS[place + 1]}" if place + 1 < len(CLASS_STARTS) else f"{start:g} and more"
         rows.append(([span, f"{stems[place]:,.0f}"], stems[place] / stems.max(), PALETTE[0]))
-    return "<h3>Diameter classes</h3>" + _with_bars(("Diameter (cm)", _NAMES[0]), rows)
+    return "<h3>Diameter classes</h3>" + _with_bars(("Diameter (cm)", TITLES[0]), rows)
 
 
 def _with_bars(header: Sequence[str], rows: list[tuple[list[str], float, str]]) -> str:

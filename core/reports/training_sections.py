@@ -11,6 +11,7 @@ from ..features.subsets import needs_waveforms
 from ..species.groupings import HOLDS_FROM, Grouping, finest_that_holds
 from ..species.insights import Insights
 from ..species.learners.sample import best_first
+from ..species.settings import Groups
 from ..species.soft_training import SoftTraining
 from ..species.training import Training
 from .accuracy_section import accuracy_section
@@ -39,12 +40,12 @@ def validation_sections(training: Training | SoftTraining) -> list[str]:
     accuracy, notes = training.accuracy, training.notes
     return [
         accuracy_section(accuracy, notes, "Accuracy on trees held out") if accuracy else section("Validation", notes),
-        _groupings_subsection(training.groupings) if len(training.groupings) > 1 else "",
+        _groupings_subsection(training.groupings, training.model.groups) if len(training.groupings) > 1 else "",
         shares_subsection(training.shares) if training.shares else "",
     ]
 
 
-def _groupings_subsection(groupings: list[Grouping]) -> str:
+def _groupings_subsection(groupings: list[Grouping], groups: Groups) -> str:
     proposed = finest_that_holds(groupings)
     rows = (
         [one.title, str(len(one.groups)), *(f"{share:.0%}" for share in (one.accuracy, one.majority, one.weakest))]
@@ -54,9 +55,8 @@ def _groupings_subsection(groupings: list[Grouping]) -> str:
     if proposed is None:
         parts.append(paragraph("None of these holds."))
     elif proposed is not groupings[0]:
-        pairs = ([", ".join(group), group[0] + " and others" * (len(group) > 1)] for group in proposed.groups)
         parts.append(paragraph("The finest that holds is this one. To map it, give this table as SPECIES_GROUPS."))
-        parts.append(table(["code", "class"], pairs, words=True))
+        parts.append(table(["code", "class"], proposed.as_table(groups), words=True))
     explanation = (
         f"The held-out probabilities, added up. A class holds if {HOLDS_FROM:.0%} of its trees are found, and as many "
         "of those mapped as it are right. Weak classes are joined in hindsight, so that row is a little too good."

@@ -105,6 +105,8 @@ def _advice(result: SpeciesMap) -> str:
     training, accuracy = result.training, result.accuracy
     if result.segmentation.notes.doubts:
         return "Mend what the first doubt names, and run again: species and sizes rest on the trees."
+    if result.sizes and result.sizes.notes.doubts:
+        return "Mend what the doubt about the sizes names, and run again."
     if result.species.novelty is None:
         return "Field data. Give plot tallies or a stand register as COMPOSITION, or mapped stems as REFERENCE."
     if not training:

@@ -14,6 +14,10 @@ from .plot_trees import find_plot_trees
 from .settings import Groups
 from .share_errors import ShareErrors, share_errors
 
+# In a pure stand no model beats a guess, so only a large error counts against it.
+_LARGE_ERROR = 0.2
+_FAILED = "On these field data the model is no better than {}. Do not rely on the map; update the model, or train anew."
+
 
 def accuracy_on_stems(matching: Matching, species: Species, groups: Groups) -> Accuracy:
     reference = matching.reference
@@ -25,6 +29,8 @@ def accuracy_on_stems(matching: Matching, species: Species, groups: Groups) -> A
     plots = None if reference.plot is None else matching.for_trees(reference.plot)[rows]
     accuracy = assess_accuracy(true[rows], mapped[rows], plots)
     species.notes.say(f"Against the reference: {accuracy.summary}")
+    if accuracy.overall[0] <= min(accuracy.majority, 1 - _LARGE_ERROR):
+        species.notes.doubt(_FAILED.format("naming the commonest species"))
     _note_unknown(true[rows], species)
     return accuracy
 
@@ -42,6 +48,8 @@ def errors_on_plots(
         chances[seen] = species.held_out[seen, None] == np.array(classes)
     errors = share_errors(plots, classes, chances, plots.plot)
     species.notes.say(errors.summary)
+    if errors.error >= max(errors.error_of_guessing, _LARGE_ERROR):
+        species.notes.doubt(_FAILED.format("the usual mix of the plots"))
     _note_unknown(true, species)
     return errors
 

@@ -10,6 +10,7 @@ import numpy as np
 from ..arrays import ratio
 from .labels import is_dead
 from .names import genus_of, kind_of
+from .settings import Groups
 
 HOLDS_FROM = 0.6
 """A class holds if this share of its trees is found, and this share of those mapped as it is right."""
@@ -32,6 +33,18 @@ class Grouping:
     @property
     def holds(self) -> bool:
         return self.weakest >= HOLDS_FROM
+
+    def as_table(self, earlier: Groups) -> list[tuple[str, str]]:
+        """Rows of the field's codes and their class. Its own classes came from those codes by the `earlier` groups."""
+
+        def codes(name: str) -> list[str]:
+            return [code for code, own in earlier if own == name]
+
+        rows = []
+        for group in self.groups:
+            members = dict.fromkeys(code for name in group for code in (name, *codes(name)))
+            rows.append((", ".join(members), group[0] + " and others" * (len(group) > 1)))
+        return rows + [(", ".join(codes("")), "")] * bool(codes(""))
 
 
 def coarser_groupings(classes: Sequence[str], label: np.ndarray, chances: np.ndarray) -> list[Grouping]:

@@ -6,12 +6,11 @@ from collections import Counter
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.sparse import coo_matrix
-from scipy.sparse.csgraph import connected_components
 from scipy.spatial import cKDTree
 
 from ..arrays import hash_to_unit, order_within, ranks_within
 from ..errors import FwSpeciesError
+from ..links import linked_groups
 from ..monitor import SILENT
 from ..notes import Notes
 from ..reference.composition import Composition
@@ -205,8 +204,7 @@ def _joined(stem_group: np.ndarray, plot: np.ndarray, plot_names: np.ndarray) ->
     plot_group = np.append(np.unique(own_names, return_inverse=True)[1], -1)[plot]
     stem_group = np.where(stem_group >= 0, stem_group + len(plot_names), -1)
     both, size = (stem_group >= 0) & (plot_group >= 0), max(stem_group.max() + 1, len(plot_names))
-    links = coo_matrix((np.ones(both.sum()), (stem_group[both], plot_group[both])), (size, size))
-    return np.append(connected_components(links, directed=False)[1], -1)[np.maximum(stem_group, plot_group)]
+    return np.append(linked_groups(stem_group[both], plot_group[both], size), -1)[np.maximum(stem_group, plot_group)]
 
 
 def _enough_groups(group: np.ndarray, plot: np.ndarray, xy: np.ndarray | None, count: int, notes: Notes) -> np.ndarray:

@@ -9,14 +9,15 @@ from scipy.special import softmax
 
 from ..arrays import groups_of, ratio
 from ..reference.composition import CompositionKind
+from ..reference.sizes import HEIGHT_EXPONENT
 
 # No evidence rules a species out.
 _LEAST_ODDS = 1e-4
 _ROUNDS = 30
 # A main species is taken to make up this share, and the usual mix the rest.
 _MAIN_SHARE = 0.55
-# Height grows as this power of the diameter, and scatters by this share around that.
-_EXPONENT, _SCATTER, _ANY_SIZE = 0.6, 0.2, 0.01
+# Heights scatter by this share around those that the diameters suggest.
+_SCATTER, _ANY_SIZE = 0.2, 0.01
 # A crown may be a part of another, or of a stem outside the plot. The thicker a stem, the likelier it shows.
 _NO_STEM, _MOST_PULL = 0.3, 100
 
@@ -72,7 +73,7 @@ class PlotShares:
 
 def _dealt(stems: Stems, height: np.ndarray, odds: np.ndarray, shares: np.ndarray) -> np.ndarray:
     """Deals a plot's stems out to its crowns, by size and by evidence, so that no stem has more than one crown."""
-    crown, stem = np.log(height), _EXPONENT * np.log(stems.diameter)
+    crown, stem = np.log(height), HEIGHT_EXPONENT * np.log(stems.diameter)
     # The tallest third of the crowns belong to the thickest stems.
     tallest, thick_first = max(min(len(height), stems.count.sum()) // 3, 1), np.argsort(-stem)
     thickest = np.diff(np.minimum(np.cumsum(stems.count[thick_first]), tallest), prepend=0)

@@ -85,19 +85,20 @@ def summarize_stands(
     if twice:
         notes.warn(f"The stands overlap, so {twice:,} trees are counted again in another.")
 
+    covered = np.where(hectares > 0, 1.0, np.nan) if all_covered else _covered(stands, xy[placed], notes)
     measured = np.isfinite(height[tree])
     if not measured.all():
         notes.say(f"{np.count_nonzero(~measured):,} trees have no height, and count only as stems.")
     order = order_within(stand[measured], -height[tree[measured]])
     owner, tall = stand[measured][order], height[tree[measured]][order]
-    top = ranks_within(np.bincount(owner)) < np.maximum(np.round(_TOP_TREES_PER_HECTARE * hectares), 1)[owner]
+    top_trees = np.fmax(np.round(_TOP_TREES_PER_HECTARE * hectares * covered), 1)
+    top = ranks_within(np.bincount(owner)) < top_trees[owner]
 
     names, label = np.unique(np.append("", clean_labels(species)), return_inverse=True)
     counts = np.bincount(stand * len(names) + label[1:][tree], minlength=size * len(names)).reshape(size, len(names))
     classes, shares = names[1:].tolist(), ratio(counts[:, 1:], counts[:, 1:].sum(axis=1, keepdims=True))
     dead = _dead(classes, dead_classes, monitor)
 
-    covered = np.where(hectares > 0, 1.0, np.nan) if all_covered else _covered(stands, xy[placed], notes)
     if mixture is None:
         mixture = Mixture(tuple(classes), label[1:, None] == np.arange(1, len(names)))
     likely = sums_by_class(stand, tree, size, mixture, np.ones(len(tree)))
@@ -128,10 +129,10 @@ def _covered(stands: Sequence[Rings], xy: np.ndarray, notes: Notes) -> np.ndarra
     covered[covered >= _WHOLLY_COVERED] = 1
     if (covered < 1).any():
         notes.warn(
-            f"Judged by its trees, the survey covers {np.count_nonzero((covered > 0) & (covered < 1)):,} stands only "
-            f"in part and {np.count_nonzero(covered == 0):,} not at all; see the field covered. Their stems_ha is too "
-            "low, and their other figures per hectare are of the covered part. If the rest is surveyed open land, "
-            "set ALL_COVERED."
+            f"Judged by its trees, the survey does not cover all of {np.count_nonzero(covered < 1):,} of the "
+            f"{len(covered):,} stands, and misses {np.count_nonzero(covered == 0):,} wholly; see the field covered. "
+            "Their stems_ha is too low, and their other figures are of the covered part. If the rest is surveyed open "
+            "land, set ALL_COVERED."
         )
     return covered
 

@@ -173,6 +173,8 @@ def map_species(
             volume=volume,
             monitor=classifying.part(0.9, 1),
         )
+    if sizes.notes.doubts:
+        species = replace(species, supported=False)
     training = found.training and replace(found.training, model=replace(found.training.model, sizes=sizes.model))
     no_polygon = np.full(len(species.names), -1)
     measured = FeatureSummary(table, survey.crs, features.notes, no_polygon, False, segmentation.crown_rule)

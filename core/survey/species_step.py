@@ -149,7 +149,8 @@ class SpeciesStep:
         shares = None
         if self.composition:
             shares = errors_on_plots(self.composition, earlier, self.model.groups, xy, columns["height"])
-        return Classified(earlier, matching, None, accuracy, shares)
+        tested = replace(earlier, supported=False) if earlier.notes.doubts else earlier
+        return Classified(tested, matching, None, accuracy, shares)
 
     def _train(
         self,

@@ -197,3 +197,33 @@ def test_images_teach_species_and_a_model_asks_for_them_again(run, orchard, tmp_
     updated = run("mapspecies", **orchard, **options, MODEL=model, UPDATE_MODEL=True, LEAVE_OUT_FEATURES=True)
     assert updated["ACCURACY"] > 0.7 and "image_1of3" not in QgsVectorLayer(str(trees)).fields().names()
     assert "The earlier model has already learned from" in feedback.log
+
+
+def test_a_mistyped_field_is_named_beside_a_composition(run, trees, tmp_path, feedback):
+    given = {"COMPOSITION": write_csv(tmp_path / "plots.csv", FORMS["tally"]), "MODEL": tmp_path / "a.fwmodel"}
+    run("trainclassifier", INPUT=trees, SPECIES_FIELD="speceis", FOLDS=2, **given)
+    assert "has the field speceis, so SPECIES_FIELD is not used" in feedback.log
+
+
+def test_an_area_is_in_the_unit_of_its_heading(run, trees, tmp_path, feedback):
+    rows = [centre(plot) | {"area (ac)": 0.1, "species": name} for plot, name in zip(PLOT, SPECIES)]
+    given = {"COMPOSITION": write_csv(tmp_path / "plots.csv", rows), "MODEL": tmp_path / "a.fwmodel"}
+    run("trainclassifier", INPUT=trees, FOLDS=2, **given)
+    assert "a radius of 11.3 m" in feedback.log
+
+
+def test_hand_edits_of_numeric_codes_are_corrections(run, trees, tmp_path):
+    rows = list(csv.DictReader(trees.read_text().splitlines()))
+    codes = np.where((SPECIES == "spruce") | (PLOT == 0), "15", "12")
+    edited = [row | {"species": code, "probability": 0.6, "p_12": 0.6, "p_15": 0.4} for row, code in zip(rows, codes)]
+    results = run("correctspecies", INPUT=write_csv(tmp_path / "map.csv", edited), OUTPUT=tmp_path / "new.gpkg")
+    assert results["CORRECTED_COUNT"] == np.sum(codes == "15") > len(codes) / 2
+
+
+def test_a_model_that_fails_on_stems_is_not_supported(run, orchard, tmp_path, feedback):
+    options = {"IMAGES": str(tmp_path / "photos"), "CHECK_CROWN_SIZE": False, "OUTPUT": tmp_path / "trees.gpkg"}
+    run("mapspecies", **orchard, **options, OUTPUT_MODEL=tmp_path / "a.fwmodel")
+    stems = orchard["REFERENCE"]
+    stems.write_text(stems.read_text().replace("beech", "was").replace("spruce", "beech").replace("was", "spruce"))
+    assert not run("mapspecies", **orchard, **options, MODEL=tmp_path / "a.fwmodel")["SUPPORTED"]
+    assert "no better than naming the commonest species" in feedback.log

@@ -7,17 +7,20 @@ from fw_species.core import (
     CompositionKind,
     FileError,
     Knowledge,
+    Monitor,
     Notes,
+    Species,
     TrainingSettings,
     apply_model,
     train_classifier,
     train_from_knowledge,
 )
 from fw_species.core.errors import FwSpeciesError
-from fw_species.core.reference.share_columns import mixtures_in, numbered_pairs, species_columns
+from fw_species.core.reference.share_columns import mixtures_in, numbered_pairs, species_columns, species_in_heading
 from fw_species.core.reports.training_sections import training_sections
 from fw_species.core.species.corrections import knowledge_of_map, with_corrections
-from fw_species.core.species.groupings import coarser_groupings, finest_that_holds
+from fw_species.core.species.field_checks import errors_on_plots
+from fw_species.core.species.groupings import Grouping, coarser_groupings, finest_that_holds
 from fw_species.core.species.plot_shares import PlotShares, Stems
 
 NAMES = np.array(["beech", "fir", "spruce"])
@@ -187,3 +190,23 @@ def test_the_ways_in_which_registers_write_shares():
         == [1, 2]
     )
     assert species_columns(["age", "site", "height"], values) == []
+
+
+def test_a_unit_is_no_part_of_a_species():
+    headings = ["spruce (m³/ha)", "spruce [-]", "share_spruce (m2)", "spruce (%)", "oak (red)"]
+    assert [*map(species_in_heading, headings)] == ["spruce"] * 4 + ["oak (red)"]
+
+
+def test_the_proposed_groups_are_of_the_fields_own_codes():
+    proposed = Grouping("", (("FASY",), ("spruce", "ABAL")), 0.9, 0.8, 0.5)
+    rows = proposed.as_table((("PIAB", "spruce"), ("PISI", "spruce"), ("TABA", "")))
+    assert rows == [("FASY", "FASY"), ("spruce, PIAB, PISI, ABAL", "spruce and others"), ("TABA", "")]
+
+
+@pytest.mark.parametrize("is_right", [True, False])
+def test_a_model_that_fails_on_plots_is_doubted(is_right):
+    _, species, plot, xy = forest()
+    chances = 1.0 * (species[:, None] == (NAMES if is_right else np.roll(NAMES, 1)))
+    mapped = Species(tuple(NAMES), chances, True, Notes(Monitor()))
+    errors_on_plots(composition(plot, species), mapped, (), xy, np.full(len(plot), 20.0))
+    assert bool(mapped.notes.doubts) != is_right

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from inventories import CENTRES, CORNER, SIDE, circle, layered_forest, rectangle
 
+from fw_species.core.errors import FileError
 from fw_species.core.inventory.basis import read_basis
 from fw_species.core.inventory.coverage import covered_shares
 from fw_species.core.inventory.crowns import Crowns
@@ -130,6 +131,9 @@ def test_wrong_units_are_doubted(forest):
     tally = forest.tally()
     in_mm = estimate_sizes(forest.crowns, composition=replace(tally, diameter=10 * tally.diameter))
     assert "unless its diameters are in centimetres" in in_mm.notes.doubts[0]
+    assert "unless its diameters" in estimate_sizes(forest.crowns, model=in_mm.model).notes.doubts[0]
+    with pytest.raises(FileError, match=r"tally.csv has heights about .* times those of the mapped trees"):
+        estimate_sizes(forest.crowns, composition=replace(tally, height=forest.height[forest.plot >= 0] / 0.3048))
 
 
 def test_a_model_warns_of_trees_unlike_its_own_and_needs_no_crown_area(forest, sizes, monitor):
@@ -209,7 +213,9 @@ def test_a_stand_beyond_the_survey_is_covered_in_part_but_a_glade_is_not(forest,
     assert found.covered == pytest.approx([0.5, 0, 1, np.nan], abs=0.02, nan_ok=True)
     inner = summary(forest, [rectangle(400, 100, 480, 200)], sizes.columns).stock.total[0]
     assert found.stock.total[0] == pytest.approx(inner, rel=0.04) and np.isnan(found.stock.total[1]).all()
-    assert "covers 1 stands only in part and 1 not at all" in monitor.log
+    quarter, part = (summary(forest, [rectangle(400, 100, east, 200)], None) for east in (720, 480))
+    assert quarter.top_height == pytest.approx(part.top_height, abs=0.1)
+    assert "does not cover all of 2 of the 4 stands, and misses 1 wholly" in monitor.log
     assert summary(forest, stands, sizes.columns, all_covered=True).stock.total[0] == pytest.approx(inner / 2)
     offset = np.abs(forest.crowns.xy - CORNER - 240).max(axis=1)
     glade, tile = (covered_shares([WHOLE], forest.crowns.xy[offset > half], monitor.check)[0] for half in (50, 125))

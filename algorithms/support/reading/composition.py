@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -14,13 +15,13 @@ from ....core.notes import Notes
 from ....core.reference import headings
 from ....core.reference.composition import Composition, CompositionKind
 from ....core.reference.share_columns import mixtures_in, numbered_pairs, species_columns, species_in_heading
-from ....core.reference.sizes import DIAMETER_UNITS, diameters_in_cm, heights_in_metres, without_codes
 from ....core.reference.status import GONE
 from ....core.species.labels import clean_labels, clean_species, listed
 from .. import compat
-from ..parameters.options import chosen_option, typed_values
+from ..parameters.options import typed_values
 from ..run import Run
 from .field_labels import read_labels
+from .measures import read_measures
 from .plot_outlines import PlotOutlines, read_outlines
 from .tables import Table, open_table
 
@@ -61,15 +62,20 @@ def add_composition(algorithm: Algorithm) -> None:
     algorithm.add_number("PLOT_RADIUS", "Radius of the tallies' plots (m)", None, (0.5, 100), hint)
 
 
-def read_composition(run: Run, crs: Crs | None, can_join: bool = False) -> Composition:
-    """`crs` is None if the trees have no positions. If they name their plots, those names `can_join` the two."""
-    is_alone = bool(run.algorithm.parameterDefinition("REFERENCE")) and not run.is_set("REFERENCE")
+def read_composition(run: Run, crs: Crs | None, trees: Table | None = None, can_join: bool = False) -> Composition:
+    """`crs` is None if the trees have no positions. If they name their plots, those names `can_join` the two.
+
+    The fields that the user chose may be its own, or those of a reference or of these `trees`.
+    """
     table, notes = open_table(run, "COMPOSITION"), Notes(run.monitor)
     if not sum(1 for _ in table.rows()):
         raise FileError(table.name, "has no rows", "choose a table of plots or stands with their species")
-    for parameter in ("SPECIES_FIELD", "GROUP_FIELD") if is_alone else ():
-        if run.is_set(parameter):
-            table.require(run.value("String", parameter).strip())
+    for parameter in () if run.is_set("REFERENCE") else ("SPECIES_FIELD", "GROUP_FIELD"):
+        name = run.value("String", parameter).strip()
+        if name and trees is None:
+            table.require(name)
+        elif name and trees is not None and trees.find(name) is None and table.find(name) is None:
+            notes.warn(f"Neither {trees.title} nor {table.title} has the field {name}, so {parameter} is not used.")
     own_names = headings.find_heading(table.names, (*headings.PLOT_NAMES, *headings.STAND_NAMES))
     groups = _named(run, table, "GROUP_FIELD")
     groups = own_names if groups is None else groups
@@ -83,7 +89,9 @@ def read_composition(run: Run, crs: Crs | None, can_join: bool = False) -> Compo
     diameter, height = np.full((2, len(plot)), np.nan)
     if entries.kind == CompositionKind.TALLY:
         amount = amount / places.hectares[entries.row]
-        diameter, height = (values[entries.row] for values in _sizes(run, table, notes))
+        heights, diameters = _size_fields(run, table)
+        measures = read_measures(run, table, heights, diameters, len(places.plot), notes)
+        height, diameter = (values[entries.row] for values in measures)
     if (amount < 0).any():
         raise FileError(table.name, f"has negative numbers in {fields}", "leave a share that is unknown empty")
     unplaced = np.count_nonzero(places.plot < 0)
@@ -183,8 +191,7 @@ def _shares(run: Run, names: np.ndarray, shares: np.ndarray, fields: list[int], 
 
 
 def _clean(run: Run, names: np.ndarray | tuple[str, ...], notes: Notes) -> np.ndarray:
-    has_codes = run.algorithm.parameterDefinition("UNKNOWN_SPECIES")
-    return clean_species(names, notes.say, typed_values(run, "UNKNOWN_SPECIES") if has_codes else ())
+    return clean_species(names, notes.say, typed_values(run, "UNKNOWN_SPECIES"))
 
 
 def _by_species_field(
@@ -197,7 +204,7 @@ def _by_species_field(
         return _Entries(
             CompositionKind.MAIN_SPECIES, row, _clean(run, table.texts(field), notes), row * 0 + 1.0, [field]
         )
-    if statuses is None or not run.algorithm.parameterDefinition("DEAD_VALUES"):
+    if statuses is None:
         species, stands = _clean(run, table.texts(field), notes), np.ones(len(plot), bool)
     else:
         species, status = read_labels(run, table, field, statuses, notes)
@@ -215,16 +222,8 @@ def _by_species_field(
     return _Entries(CompositionKind.TALLY, row, species, count * stands, [field] + [counts or 0] * (counts is not None))
 
 
-def _sizes(run: Run, table: Table, notes: Notes) -> tuple[np.ndarray, np.ndarray]:
-    """Diameters in centimetres and heights in metres."""
-    columns, names = [], []
-    for parameter, usual in (("DIAMETER_FIELD", headings.DIAMETER_NAMES), ("HEIGHT_FIELD", headings.HEIGHT_NAMES)):
+def _size_fields(run: Run, table: Table) -> Iterator[int | None]:
+    """Those of the heights and the diameters."""
+    for parameter, usual in (("HEIGHT_FIELD", headings.HEIGHT_NAMES), ("DIAMETER_FIELD", headings.DIAMETER_NAMES)):
         place = _named(run, table, parameter)
-        place = headings.find_heading(table.names, usual) if place is None else place
-        names.append("" if place is None else table.names[place])
-        values = np.array([np.nan for _ in table.rows()]) if place is None else table.numbers([place])[0]
-        columns.append(without_codes(values, names[-1], notes))
-    height = heights_in_metres(columns[1], names[1], "", columns[0], names[0], notes)
-    has_unit = run.algorithm.parameterDefinition("DIAMETER_UNIT")
-    unit = chosen_option(run, "DIAMETER_UNIT", DIAMETER_UNITS) if has_unit else ""
-    return diameters_in_cm(columns[0], names[0], unit, height, notes), height
+        yield headings.find_heading(table.names, usual) if place is None else place

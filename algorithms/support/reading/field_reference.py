@@ -14,18 +14,10 @@ from ....core.notes import Notes
 from ....core.reference import headings
 from ....core.reference.records import Reference
 from ....core.reference.settings import MatchSettings
-from ....core.reference.sizes import (
-    DIAMETER_UNITS,
-    HEIGHT_UNITS,
-    TALLEST_TREE,
-    diameters_in_cm,
-    heights_in_metres,
-    without_codes,
-)
 from ....core.species.labels import clean_labels, listed
-from ..parameters.options import add_option, chosen_option
 from ..run import Run
 from .field_labels import add_status, add_unknown_species, read_labels
+from .measures import add_diameter_unit, add_height_unit, read_measures
 from .polygons import ring_reader
 from .stem_places import add_sightings, read_stem_places
 from .tables import Table, open_table
@@ -54,7 +46,7 @@ def add_reference(algorithm: Algorithm, label: str, optional: bool) -> None:
         (
             "DIAMETER_FIELD",
             "Stem diameter",
-            "Stands in for a missing height. By default one named like dbh or d.",
+            "Teaches the sizes, and stands in for a missing height. By default one named like dbh or d.",
             True,
         ),
         ("X_FIELD", "Easting or longitude", "By default the shapes, or a field named like x.", True),
@@ -66,12 +58,10 @@ def add_reference(algorithm: Algorithm, label: str, optional: bool) -> None:
         "By default its own, else WGS 84 for degrees, else that of the trees.",
         advanced=True,
     )
-    hint = "By default the one in the heading, or else metres."
-    add_option(algorithm, "HEIGHT_UNIT", "Unit of the reference's heights", HEIGHT_UNITS, hint)
+    add_height_unit(algorithm)
     hint = "A plot is moved only if one position fits clearly best. 0 moves none."
     algorithm.add_number("MAX_SHIFT", "Largest error of a plot's position (m)", MatchSettings.max_shift, (0, 30), hint)
-    hint = "By default the one in the heading, or else one that suits the values."
-    add_option(algorithm, "DIAMETER_UNIT", "Unit of the reference's diameters", DIAMETER_UNITS, hint)
+    add_diameter_unit(algorithm)
     add_sightings(algorithm)
     add_unknown_species(algorithm)
     add_status(algorithm, "REFERENCE", "By default one named like status or dead.")
@@ -105,7 +95,7 @@ def read_reference(run: Run, crs: Crs, needs_species: bool) -> FieldReference:
         plot = clean_labels(table.texts(fields["plot"]))
     species, status = read_labels(run, table, fields["species"], fields["status"], notes)
     places = read_stem_places(run, table, crs, species, plot, notes)
-    height, diameter = _read_sizes(run, table, fields["height"], fields["diameter"], size, notes)
+    height, diameter = read_measures(run, table, fields["height"], fields["diameter"], size, notes)
     polygons = None
     if places.are_polygons:
         rings_of = ring_reader(run, table.name, places.crs, crs)
@@ -129,29 +119,6 @@ def read_reference(run: Run, crs: Crs, needs_species: bool) -> FieldReference:
     if fields["species"] is not None and unnamed:
         notes.warn(f"{unnamed:,} rows of the reference name no species. They are matched, but label no tree.")
     return FieldReference(table, fields["species"], fields["plot"], records)
-
-
-def _read_sizes(
-    run: Run, table: Table, heights: int | None, diameters: int | None, size: int, notes: Notes
-) -> tuple[np.ndarray, np.ndarray]:
-    """Heights in metres and diameters in centimetres. Each helps to tell the other's unit."""
-    height, diameter = np.full((2, size), np.nan)
-    diameter_name = "" if diameters is None else table.names[diameters]
-    if diameters is not None:
-        diameter = without_codes(table.numbers([diameters])[0], diameter_name, notes)
-    if heights is not None:
-        name, unit = table.names[heights], chosen_option(run, "HEIGHT_UNIT", HEIGHT_UNITS)
-        height = without_codes(table.numbers([heights])[0], name, notes)
-        height = heights_in_metres(height, name, unit, diameter, diameter_name, notes)
-        if not run.is_set("HEIGHT_FIELD"):
-            height = table.unless_elevations(heights, height, "If they are in dm or cm, set HEIGHT_UNIT.")
-        # If many are, the unit is wrong, and the matching says so.
-        too_tall = height > TALLEST_TREE
-        if 0 < too_tall.sum() <= np.isfinite(height).sum() / 5:
-            notes.warn(f"{too_tall.sum():,} values of {name} are over {TALLEST_TREE} m, and count as not measured.")
-            height[too_tall] = np.nan
-    unit = chosen_option(run, "DIAMETER_UNIT", DIAMETER_UNITS)
-    return height, diameters_in_cm(diameter, diameter_name, unit, height, notes)
 
 
 def _tree_numbers(table: Table, trees: int | None, species: int | None) -> np.ndarray | None:

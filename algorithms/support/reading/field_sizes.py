@@ -10,8 +10,9 @@ from ....core.formats.crs import Crs
 from ....core.notes import Notes
 from ....core.reference.composition import Composition
 from ....core.reference.headings import DIAMETER_NAMES, find_heading
-from ....core.reference.sizes import diameters_in_cm, without_codes
+from ....core.reference.sizes import DIAMETER_UNITS, diameters_in_cm, without_codes
 from ....core.species.labels import clean_labels
+from ..parameters.options import chosen_option
 from ..run import Run
 from .positions import Positions
 from .tables import Table
@@ -45,5 +46,6 @@ def learned_sizes(
     if is_tallied or place is None:
         return estimate_sizes(crowns, composition=composition, monitor=monitor).model
     notes, heading = Notes(monitor), table.names[place]
-    diameter = diameters_in_cm(without_codes(table.numbers([place])[0], heading, notes), heading, "", height, notes)
+    unit = chosen_option(run, "DIAMETER_UNIT", DIAMETER_UNITS)
+    diameter = diameters_in_cm(without_codes(table.numbers([place])[0], heading, notes), heading, unit, height, notes)
     return learn_diameters(table.name, crowns, diameter, None if plots is None else clean_labels(plots), monitor)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass
 
 import numpy as np
@@ -22,6 +23,7 @@ from .tables import Table
 _CORNERS = 72
 _SMALLEST_RADIUS, _LARGEST_RADIUS = 0.5, 100.0
 _LARGEST_PLOT_IN_HECTARES = 3.0
+_SQUARE_METRES_IN = {"m2": 1.0, "m²": 1.0, "ha": 10_000.0, "ac": 4046.86, "acre": 4046.86, "acres": 4046.86}
 
 
 @dataclass(frozen=True)
@@ -42,7 +44,9 @@ def read_outlines(run: Run, table: Table, crs: Crs, names: np.ndarray | None, no
     if table.has_polygons:
         return _polygons(run, table, crs)
     of_plots = [pair for pair in headings.coordinate_pairs(table.names) if headings.names_a_plot(table.names[pair[0]])]
-    positions = read_positions(table, of_plots[0] if of_plots else None, run.crs("REFERENCE_CRS"))
+    # Beside a reference, that parameter is the reference's.
+    given_crs = None if run.is_set("REFERENCE") and table.crs.isValid() else run.crs("REFERENCE_CRS")
+    positions = read_positions(table, of_plots[0] if of_plots else None, given_crs)
     if positions is None:
         remedy = f"give polygons, or columns such as plot_x, plot_y and radius; it has {listed(table.names, 20)}"
         raise FileError(table.name, "does not say where its plots lie", remedy)
@@ -86,8 +90,7 @@ def _radii(run: Run, table: Table, size: int, notes: Notes) -> tuple[np.ndarray,
     if radii is not None:
         radius = table.numbers([radii])[0] * METRES_IN[headings.stated_unit(table.names[radii], METRES_IN) or "m"]
     elif areas is not None:
-        area = np.abs(table.numbers([areas])[0])
-        radius = np.sqrt(area * (1 if (area > _LARGEST_PLOT_IN_HECTARES).any() else 10_000) / np.pi)
+        radius = np.sqrt(_square_metres(np.abs(table.numbers([areas])[0]), table.names[areas], notes) / np.pi)
     else:
         raise FileError(table.name, "does not say how large its plots are", "set PLOT_RADIUS, or add a column radius")
     radius = np.where(radius > 0, radius, np.nan)
@@ -98,6 +101,17 @@ def _radii(run: Run, table: Table, size: int, notes: Notes) -> tuple[np.ndarray,
     sizes = f"{high:.3g}" if high - low < 0.05 else f"{low:.3g} to {high:.3g}"
     notes.say(f"By {table.names[column[0]]}, the plots are circles with a radius of {sizes} m.")
     return radius, column
+
+
+def _square_metres(area: np.ndarray, heading: str, notes: Notes) -> np.ndarray:
+    """In the unit of the heading, or else in hectares if all are small."""
+    words = re.findall(r"[^\W_]+", heading.lower())
+    unit = next((word for word in words if word in _SQUARE_METRES_IN), "")
+    if not unit and not (area > _LARGEST_PLOT_IN_HECTARES).any():
+        unit = "ha"
+        if (area >= 1).any():
+            notes.warn(f"{heading} is taken to be in hectares, which makes very large plots. If not, set PLOT_RADIUS.")
+    return area * _SQUARE_METRES_IN[unit or "m2"]
 
 
 def _are_crowded(centres: np.ndarray, radius: float) -> bool:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -17,7 +18,10 @@ from .tables import Table
 if TYPE_CHECKING:
     from ....core.inventory.stock import Mixture
 
-_SUM_WITHIN, _TIE = 0.05, 0.005
+TIE = 0.005
+"""Stored probabilities are rounded, so a species within this of the likeliest was not changed by hand."""
+
+_SUM_WITHIN, _SHAPEFILE_BYTES = 0.05, 10
 
 
 def read_crown_areas(run: Run, table: Table, crs: Crs, size: int, place: int | None = None) -> np.ndarray:
@@ -75,7 +79,7 @@ def read_mixture(run: Run, table: Table, field: int | None, species: np.ndarray)
     classes += sorted(set(labels.tolist()) - {"", *classes})
     chances = np.pad(np.nan_to_num(chances), ((0, 0), (0, len(classes) - len(places))))
     is_named = labels[:, None] == np.array(classes)
-    differs = ~is_known | ((chances * is_named).sum(axis=1) < chances.max(axis=1) - _TIE)
+    differs = ~is_known | ((chances * is_named).sum(axis=1) < chances.max(axis=1) - TIE)
     chances[differs] = is_named[differs]
     if (differs & is_known).any():
         run.monitor.info(
@@ -89,9 +93,15 @@ def _classes(fields: list[str], labels: np.ndarray, likeliest: np.ndarray) -> li
     classes: list[str] = []
     for number, field in enumerate(fields):
         names, counts = np.unique(labels[likeliest == number], return_counts=True)
-        stem = field.rstrip("0123456789").rstrip("_")
-        fitting = [
-            name for name in names[np.argsort(-counts)].tolist() if class_fields("p_", [name])[0].startswith(stem)
-        ]
-        classes.append(next((name for name in fitting if name and name not in classes), field[2:]))
+        fitting = (name for name in names[np.argsort(-counts)].tolist() if name and _is_field_of(name, field))
+        classes.append(next((name for name in fitting if name not in classes), field[2:]))
     return classes
+
+
+def _is_field_of(name: str, field: str) -> bool:
+    """Names that would be alike get a number."""
+    (own,) = class_fields("p_", [name])
+    # A cut may lose a trailing space, or half of a letter.
+    if _SHAPEFILE_BYTES - 2 <= len(field.encode()) <= _SHAPEFILE_BYTES < len(own.encode()):
+        return own.startswith(field[:-2] if field[-1].isdigit() else field)
+    return re.fullmatch(rf"{re.escape(own)}(_\d+)*", field) is not None

@@ -10,9 +10,9 @@ from qgis.core import QgsEditorWidgetSetup, QgsVectorLayer
 from ....core.features.catalogue import describe
 from .aliases import aliases_for, stored_name
 
-_FIRST = ("tree_id", "species", "probability", "height", "dbh", "volume", "stems", "basal_area")
+FIRST_FIELDS = ("tree_id", "species", "probability", "height", "dbh", "volume", "stems", "basal_area")
 # These are features too, but describe the tree to anyone.
-_ALWAYS_SHOWN = (*_FIRST, "crown_area")
+_ALWAYS_SHOWN = (*FIRST_FIELDS, "crown_area")
 _PIXELS_PER_LETTER, _USUAL_WIDTH = 7, 100
 _FRACTION = {"Style": "SpinBox", "Min": 0.0, "Max": 1.0, "Step": 0.01, "Precision": 3, "AllowNull": True}
 
@@ -57,7 +57,7 @@ def _widened(columns: list[Any], aliases: Mapping[str, str]) -> list[Any]:
 
 
 def _arranged(columns: list[Any], names: Sequence[str]) -> list[Any]:
-    first = [stored_name(name, names) for name in _FIRST] + _class_probabilities(names)
+    first = [stored_name(name, names) for name in FIRST_FIELDS] + _class_probabilities(names)
     places = {name: place for place, name in enumerate(first) if name}
     # In a table of features alone, they are the result.
     hides_features = "species" in names or "dbh" in names

@@ -92,7 +92,7 @@ def read_stands(run: Run, crs: Crs) -> StandLayer | None:
 
 def write_mapped_stands(
     run: Run, stands: StandLayer, xy: np.ndarray, height: np.ndarray, species: Species, sizes: Sizes
-) -> Stands:
+) -> None:
     """The whole chain's STAND_SUMMARY and STAND_REPORT. The trees' tops and heights are in metres."""
     from ....core.inventory.stock import Mixture
     from ....core.species.stands import summarize_stands
@@ -113,7 +113,6 @@ def write_mapped_stands(
     if not species.supported:
         doubts.append("The trees or their species failed a check; read the map's report before you rely on this page.")
     write_stands(run, stands, found, len(xy), ("STAND_SUMMARY", "STAND_REPORT"), run.input_path().name, doubts)
-    return found
 
 
 def write_stands(

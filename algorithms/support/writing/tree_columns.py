@@ -10,6 +10,7 @@ from qgis.core import QgsGeometry
 
 from ....core.crowns.crown_rule import RULE_FIELD
 from ....core.formats.crs import Crs
+from ..styles.fields import FIRST_FIELDS
 from .layers import polygon_geometries
 from .table_outputs import class_fields
 
@@ -23,7 +24,6 @@ if TYPE_CHECKING:
     from ....core.survey.segment import Segmentation
 
 _DIGITS = 4
-_FIRST = ("tree_id", "species", "probability", "height", "dbh", "volume", "stems", "basal_area")
 
 
 def crown_geometries(segmentation: Segmentation) -> Iterator[QgsGeometry]:
@@ -89,7 +89,7 @@ def map_columns(result: SpeciesMap, model: Model | None) -> dict[str, np.ndarray
         columns["ref_species"] = result.matching.for_trees(grouped(reference.species, model.groups if model else ()))
         if reference.plot is not None:
             columns["ref_plot"] = result.matching.for_trees(reference.plot)
-    return {name: columns[name] for name in _FIRST if name in columns} | columns | rule_column(result.features)
+    return {name: columns[name] for name in FIRST_FIELDS if name in columns} | columns | rule_column(result.features)
 
 
 def _top_columns(top: np.ndarray, crs: Crs) -> dict[str, np.ndarray]:

@@ -10,6 +10,7 @@ from sklearn.tree import DecisionTreeClassifier
 from ..predictors import Forest, Predictor
 from .sample import Sample, class_shares
 
+_RANKING_TREES = 100
 _FEWEST_DRAWN, _MOST_DRAWN = 500, 3000
 
 
@@ -34,8 +35,8 @@ def random_forest(sample: Sample, size: int, share: float = 1) -> list[Predictor
     ]
 
 
-def gini_importance(sample: Sample, size: int = 100) -> np.ndarray:
-    return np.mean([estimator.feature_importances_ for estimator in _grow(sample, size)], axis=0)
+def gini_importance(sample: Sample) -> np.ndarray:
+    return np.mean([estimator.feature_importances_ for estimator in _grow(sample, _RANKING_TREES)], axis=0)
 
 
 def _grow(sample: Sample, size: int, share: float = 1) -> list[Any]:
