@@ -53,7 +53,7 @@ class Labelled:
             values = np.array([[float(tree[name] or "nan") for name in names] for tree in self.trees])
             scores = []
             for name, classifier in CLASSIFIERS.items():
-                model = make_pipeline(SimpleImputer(), StandardScaler(), classifier)
+                model = make_pipeline(SimpleImputer(keep_empty_features=True), StandardScaler(), classifier)
                 predicted = cross_val_predict(model, values, species, groups=groups, cv=GroupKFold(5))
                 scores.append(f"{name} {np.mean(predicted == species):.2f}")
             print(f"  {title} ({len(names)}): {', '.join(scores)}", flush=True)

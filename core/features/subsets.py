@@ -12,8 +12,8 @@ from .settings import CrownBase, FeatureGroup, FeatureSettings
 
 _WAVELENGTH = re.compile(r"\b(?:\d{3,4} nm(?: of sensor \d)?|sensor \d|channel \d)")
 _OF_THE_DENSITY = re.compile(
-    r"bow_|echo_ratio|branch_(linear|scatter|spread|rise_r20)|top_(depth|share_1|slope_[12])|profile_high"
-    r"|(column_all|column_first|gap)_p25|local_p10|int(_top)?_p5(_|$)"
+    r"bow_|echo_ratio|hull_area|circle_radius|branch_(linear|scatter|spread)|top_(depth|share_1|slope_[12])"
+    r"|profile_high|(column_all|column_first|gap)_p25|local_p10|int(_top)?_p5(_|$)"
 )
 _OF_LIGHT = (Need.COLOUR, Need.INFRARED, Need.IMAGES)
 _NOT_OF_ONE_CLOUD = (Need.WAVEFORMS, Need.WAVELENGTHS)

@@ -15,7 +15,7 @@ from .scaling import Scaling
 
 # Stands of one flight differ in density by less than this factor.
 _OTHER_DENSITY = 1.8
-# In standard deviations of the training's trees.
+# In standard deviations within a class.
 _SHIFTED = 0.3
 
 
@@ -65,7 +65,8 @@ def adapt(
     own, values, set_aside = point_density(about), values[alike], np.empty(0, np.int64)
     density = usual_density(own[alike]) / flight.density if flight.density and own is not None else 0.0
     if density and max(density, 1 / density) >= _OTHER_DENSITY:
-        shift = np.abs(scaling.apply(values).mean(axis=0))
+        # Another mix of species must not pass for a shift, or the most telling features would go first.
+        shift = np.abs(survey.offsets(scaling, values, None)[0])
         set_aside = np.flatnonzero((shift > _SHIFTED) & np.array([*map(follows_density, names)]))
         values[:, set_aside] = scaling.centre[set_aside]
     else:
