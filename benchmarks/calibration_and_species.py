@@ -51,7 +51,7 @@ def labels(name: str, source: Path, stems: np.ndarray, conifer: np.ndarray) -> N
     majority = max(true.mean(), 1 - true.mean())
     print(
         f"{name}: {np.mean(true == estimated):.0%} of {len(true)} right, "
-        f"majority {majority:.0%}, two groups: {result.species.supported}"
+        f"majority {majority:.0%}, supported: {result.species.supported}"
     )
 
 

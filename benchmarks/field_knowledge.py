@@ -97,9 +97,10 @@ def halves(trees: Rows) -> Iterator[tuple[Rows, Rows]]:
     yield from ((first, second), (second, first))
 
 
-def classified(folder: Path, trees: Rows, model: Path) -> Rows:
+def classified(folder: Path, trees: Rows, model: Path | None = None) -> Rows:
     rows = [{"ref_species" if name == "species" else name: value for name, value in tree.items()} for tree in trees]
-    process("classifyspecies", INPUT=saved(folder / "new.csv", rows), MODEL=model, OUTPUT=folder / "mapped.csv")
+    given = {"MODEL": model} if model else {}
+    process("classifyspecies", INPUT=saved(folder / "new.csv", rows), **given, OUTPUT=folder / "mapped.csv")
     return rows_of(folder / "mapped.csv")
 
 
@@ -146,6 +147,22 @@ def corrections(folder: Path) -> None:
         print(f"{title}: {np.mean(before):.3f} before and {np.mean(after):.3f} after, in {max(seconds):.0f} s")
 
 
+def kinds_to_species(folder: Path) -> None:
+    """On a map without field data, 15 trees of each main species are named in half of the clusters."""
+    trees, after = vercors_trees(folder, VERCORS["INPUT"]), []
+    mapped = classified(folder, trees)
+    true = {tree["tree_id"]: tree.pop("ref_species") for tree in mapped}
+    for visited, unseen in halves(trees):
+        of_each = (sorted(at for at in ids_of(visited) if true[at] == name) for name in ("ABAL", "FASY", "PIAB"))
+        chosen = {at for own in of_each for at in np.random.default_rng(0).choice(own, 15, replace=False)}
+        scored = ids_of(unseen)
+        rows = [tree | {"corrected": true[tree["tree_id"]] * (tree["tree_id"] in chosen)} for tree in mapped]
+        process("correctspecies", INPUT=saved(folder / "edited.csv", rows), OUTPUT=folder / "corrected.csv")
+        corrected = [tree for tree in rows_of(folder / "corrected.csv") if tree["tree_id"] in scored]
+        after += [tree["species"] == true[tree["tree_id"]] for tree in corrected]
+    print(f"From conifer and broadleaf: {np.mean(after):.3f} of the species right")
+
+
 def ids_of(trees: Rows) -> set[str]:
     return {tree["tree_id"] for tree in trees}
 
@@ -184,4 +201,4 @@ def without_field_data(folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    run_parts(shares, next_flight, corrections, update, without_field_data)
+    run_parts(shares, next_flight, corrections, kinds_to_species, update, without_field_data)

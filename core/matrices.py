@@ -7,7 +7,7 @@ from functools import cache
 from typing import Any
 
 import numpy as np
-from scipy.linalg import blas, cython_blas
+from scipy.linalg import blas, cython_blas, eigh
 
 # Below this many multiplications, handing Python's lock over takes longer than the product.
 _LEAST_WITHOUT_LOCK = 5_000_000
@@ -44,6 +44,11 @@ def matrix_product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     flips = (b"T" if flip else b"N" for flip in (flip_first, flip_second))
     multiply(*flips, rows, columns, inner, one, *operands, zero, result.ctypes.data, rows)
     return result
+
+
+def eigen_pairs(symmetric: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Values and vectors by the fastest driver, which in some releases of SciPy fails on a matrix of one number."""
+    return eigh(symmetric, driver="evd" if len(symmetric) > 1 else None)
 
 
 @cache

@@ -31,6 +31,7 @@ DIAMETER_NAMES = (
     *_names(
         "dbh diameter stem_diameter diameter_at_breast_height diameter_breast_height BHD Durchmesser",
         "Brusthöhendurchmesser diamètre dhp diámetro dap diam dia d13 d130 läpimitta lpm pierśnica",
+        "dbh_class diameter_class",
         "диаметр 胸径 胸徑 胸高直径 直径 흉고직경 d",
     ),
     *GIRTH_NAMES,
@@ -62,7 +63,14 @@ SHARE_NAMES = _names(
     "pourcentage part osuus andel porcentaje udział zastoupení",
 )
 STOCK_NAMES = _names("basal_area basal_area_ha ba ba_ha volume volume_ha vol Vorrat Grundfläche stems_ha n_ha tph")
-COUNT_NAMES = _names("count tree_count n_trees stems stem_count tally frequency Anzahl Stammzahl nombre antal")
+COUNT_NAMES = _names(
+    "count tree_count n_trees n_stems num_trees number_of_trees no_of_trees number_of_stems no_of_stems stems",
+    "stem_count tally frequency Anzahl Stammzahl nombre nb_tiges effectif antal",
+)
+EXPANSION_NAMES = _names("expansion_factor expansion exp_factor expf tree_factor Repräsentationsfaktor")
+ANGLE_FACTOR_NAMES = _names("baf basal_area_factor relascope_factor prism_factor Zählfaktor Zaehlfaktor")
+YEAR_NAMES = _names("measyear invyr inventory_year survey_year measurement_year year Aufnahmejahr Jahr année vuosi")
+STOREY_NAMES = _names("storey story canopy_layer layer stratum Schicht strate étage jakso skikt piętro")
 RADIUS_NAMES = _names("radius plot_radius rayon radio raggio säde radie promień Probekreisradius 半径 r")
 AREA_NAMES = _names("plot_area plot_size area area_ha area_m2 plot_area_m2 plot_area_ha Fläche surface")
 
@@ -116,6 +124,12 @@ _OF_A_PLOT = re.compile(
     r"|样地|中心"
 )
 _OF_AN_OFFSET = re.compile(r"^d[xy]$|delta|offset|local|lokal|^rel|rel(ative?)?$")
+_STEMS_PER_AREA = re.compile(
+    r"(n|nb|stems?|trees?|tiges|count|stammzahl|anzahl)(per|pro|par|je|1)?((?P<ha>ha|hectare)|ac|acre)"
+    r"|(?P<short_ha>[st]ph)|tpa(unadj)?"
+)
+_UPPER_STOREY = re.compile(r"upper|over|main|top|canopy|domin|ober|haupt|sup|princip|(1|i)$")
+_LOWER_STOREY = re.compile(r"under(stor(e)?y|growth)?|lower|regen(eration)?|unter(schicht|stand)?|sous")
 
 # Words that tell two otherwise equal headings apart, such as X_L93 and Y_L93.
 _AXES = (
@@ -157,6 +171,21 @@ def stated_unit(heading: str, units: Collection[str]) -> str:
     words = _words(_BREAST_HEIGHT.sub("", heading))[1:]
     stated = [_UNITS[word] for word in words if word in _UNITS and (word != "in" or word == words[-1])]
     return stated[-1] if stated and stated[-1] in units else ""
+
+
+def stems_per(heading: str) -> str:
+    """Gives "ha" or "acre" for a heading of a number of stems on that area, and else empty text."""
+    found = _STEMS_PER_AREA.fullmatch(_full_key(heading))
+    return "" if not found else "ha" if found["ha"] or found["short_ha"] else "acre"
+
+
+def is_upper_storey(name: str) -> bool:
+    return bool(_UPPER_STOREY.match(_full_key(name)))
+
+
+def is_lower_storey(heading: str) -> bool:
+    """Whether a species' column says that it is of the understorey."""
+    return any(map(_LOWER_STOREY.fullmatch, _words(heading)))
 
 
 def names_a_plot(heading: str) -> bool:

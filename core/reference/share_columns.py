@@ -7,8 +7,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..species.names import kind_of
-from .headings import SHARE_NAMES, SPECIES_NAMES, is_named
+from ..species.names import genus_of, kind_of
+from .headings import SHARE_NAMES, SPECIES_NAMES, is_lower_storey, is_named
 
 _SHARE_WORD = r"share|pct|perc|percent|prop|proportion|frac|fraction|anteil|part|osuus|andel|p|%"
 _MARKED = re.compile(rf"(?:{_SHARE_WORD})[\W_]+(.+)|(.+?)[\W_]+(?:{_SHARE_WORD})\W*|(.+?)\W*%\W*", re.IGNORECASE)
@@ -29,15 +29,29 @@ def species_in_heading(heading: str) -> str:
 
 def species_columns(headings: Sequence[str], values: np.ndarray) -> list[int]:
     """Of numeric columns, one row of `values` each, those that hold a share for one species each."""
-    marked = [at for at, heading in enumerate(headings) if _MARKED.fullmatch(heading.strip())]
-    named = [at for at, heading in enumerate(headings) if kind_of(species_in_heading(heading))]
-    others = [at for at, heading in enumerate(headings) if re.match(r"(?i)(other|rest|dead|sonst|autre)", heading)]
-    for columns in (marked, named + others, list(range(len(headings)))):
-        columns = sorted(set(columns))
+    upper = [at for at, heading in enumerate(headings) if not is_lower_storey(heading)]
+    usable = [at for at in upper if not _is_subtotal(at, upper, headings, values)]
+    marked = [at for at in usable if _MARKED.fullmatch(headings[at].strip())]
+    named = [at for at in usable if kind_of(species_in_heading(headings[at]))]
+    others = [at for at in usable if re.match(r"(?i)(other|rest|dead|sonst|autre)", headings[at])]
+    trees = sorted({*named, *others})
+    # Further columns may follow the shares, such as those of a second storey.
+    for columns in (marked, trees, usable, *(trees[:end] for end in range(2, len(trees)))):
         if len(columns) > 1 and adds_up(np.nansum(values[columns], axis=0)):
             return columns
     # Columns of volumes or stem counts add up to nothing in particular.
-    return sorted({*named, *others}) if len(named) > 1 else []
+    return trees if len(named) > 1 else []
+
+
+def _is_subtotal(place: int, columns: list[int], headings: Sequence[str], values: np.ndarray) -> bool:
+    """Such as one for all conifers, beside those for spruce and pine."""
+    names = [species_in_heading(heading) for heading in headings]
+    if not kind_of(names[place]) or genus_of(names[place]):
+        return False
+    parts = [at for at in columns if genus_of(names[at]) and kind_of(names[at]) == kind_of(names[place])]
+    total, own = np.nansum(values[parts], axis=0), np.nan_to_num(values[place])
+    is_sum = np.isclose(total, own, rtol=_ROUNDING)[total + own > 0]
+    return bool(is_sum.sum() > 0.7 * len(is_sum))
 
 
 def adds_up(sums: np.ndarray) -> bool:
@@ -64,12 +78,15 @@ def numbered_pairs(headings: Sequence[str]) -> list[tuple[int, int]]:
 
 def mixtures_in(texts: Sequence[str]) -> list[list[tuple[str, float]]] | None:
     """From texts such as "spruce 70, beech 30" or "7S3B"; None if they are plain names or codes."""
-    mixtures = [_mixture(text) for text in texts]
-    sums = np.array([sum(share for _, share in mixture) for mixture in mixtures])
-    if not adds_up(sums) or max(map(len, mixtures)) < 2:
-        return None
-    # A name without a number is a pure stand.
-    return [mixture or [(text, 1.0)] for text, mixture in zip(texts, mixtures)]
+    # A slash parts either the species, or the upper storey from a lower one.
+    for parts in ([text.split("/")[0] for text in texts], texts):
+        mixtures = [_mixture(text) for text in parts]
+        sums = np.array([sum(share for _, share in mixture) for mixture in mixtures])
+        is_cut = np.array([part != text for part, text in zip(parts, texts)])
+        if adds_up(sums) and max(map(len, mixtures)) > 1 and (not is_cut.any() or adds_up(sums[is_cut])):
+            # A name without a number is a pure stand.
+            return [mixture or [(text, 1.0)] for text, mixture in zip(parts, mixtures)]
+    return None
 
 
 def _mixture(text: str) -> list[tuple[str, float]]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -21,6 +22,7 @@ HEIGHT_EXPONENT = 0.6
 SLENDERNESS = (15, 130)
 _USUAL_SLENDERNESS = 65
 _NINES = re.compile(r"9+(\.9+)?|9{2,}8")
+_RANGE = re.compile(r"\s*[\d.,]+\s*[-\u2013]\s*[\d.,]+\D*")
 _FEWEST_TO_JUDGE = 5
 
 
@@ -49,6 +51,14 @@ def _is_code(number: float, count: int, is_nines: bool, others: np.ndarray, thei
         return True
     neighbours = their_counts[np.abs(others / number - 1) < 0.3]
     return bool(number > 9 and count >= _FEWEST_TO_JUDGE * neighbours.max(initial=1))
+
+
+def middles_of_classes(cells: Sequence[object]) -> np.ndarray | None:
+    """Of ranges such as 20-24, and the limit of an open one such as 60+. None unless most cells are ranges."""
+    limits = [re.findall(r"\d+(?:\.\d+)?", str(cell or "").replace(",", ".")) for cell in cells]
+    if 2 * sum(bool(_RANGE.fullmatch(str(cell))) for cell in cells) <= sum(map(bool, limits)):
+        return None
+    return np.array([np.mean([*map(float, own)]) if len(own) in (1, 2) else np.nan for own in limits])
 
 
 def heights_in_metres(

@@ -110,6 +110,9 @@ def gather_lessons(
     if earlier:
         counts.update(dict(zip(earlier.classes, np.nansum(earlier.probabilities, axis=0).tolist())))
     groups = plan_groups(counts, settings, notes)
+    if earlier:
+        of_the_field = grouped(np.r_[species, listed_species], groups)
+        _note_new_names(of_the_field, grouped(np.array(earlier.classes), groups), notes)
     classes = _classes(grouped(np.array(list(counts), str), groups))
     true, corrected = (np.where(measured, _numbers(grouped(own, groups), classes), -1) for own in (species, corrected))
     label = np.where(corrected >= 0, corrected, true)
@@ -140,6 +143,16 @@ def _one_spelling(known: Knowledge, size: int, notes: Notes) -> list[np.ndarray]
     return np.split(
         clean_labels(everything, notes.say, known.earlier.classes if known.earlier else ()), [size, 2 * size]
     )
+
+
+def _note_new_names(names: np.ndarray, known: np.ndarray, notes: Notes) -> None:
+    names = names[names != ""]
+    is_new = ~np.isin(names, known)
+    if 2 * is_new.sum() > len(names):
+        notes.warn(
+            f"Most field trees have names that the earlier model lacks: {listed(sorted(set(names[is_new])))}. If those "
+            f"mean its own {listed(known.tolist())}, join them with SPECIES_GROUPS, or each species is mapped twice."
+        )
 
 
 def _classes(names: np.ndarray) -> tuple[str, ...]:

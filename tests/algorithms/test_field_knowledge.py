@@ -12,6 +12,7 @@ from qgis.core import (
     QgsProject,
     QgsVectorLayer,
 )
+from small_tables import column, write_csv
 
 from fw_species.core import load_model
 
@@ -21,18 +22,6 @@ PLOT = np.repeat(np.arange(PLOTS), TREES)
 SPRUCES = np.array([2, 17, 5, 19, 8, 14, 1, 12])
 SPECIES = NAMES[(np.tile(np.arange(TREES), PLOTS) < SPRUCES[PLOT]).astype(int)]
 SHARES = 5 * SPRUCES
-
-
-def write_csv(path, rows):
-    with path.open("w", newline="") as file:
-        writer = csv.DictWriter(file, list(rows[0]))
-        writer.writeheader()
-        writer.writerows(rows)
-    return path
-
-
-def column(path, name):
-    return np.array([row[name] or "" for row in QgsVectorLayer(str(path)).getFeatures()])
 
 
 def centre(plot):
@@ -80,6 +69,15 @@ FORMS = {
     ],
     "numbered pairs": [
         {"plot": f"P{p}", "sp1": "spruce", "pct1": s, "sp2": "beech", "pct2": 100 - s} for p, s in enumerate(SHARES)
+    ],
+    "two storeys": [
+        {"plot": f"P{plot}", "storey": storey, "species": name, "share": share}
+        for plot, s in enumerate(SHARES)
+        for storey, name, share in (("upper", "spruce", s), ("upper", "beech", 100 - s), ("under", "fir", 100))
+    ],
+    "text under any heading": [
+        {"plot": f"P{p}", "owner": "state", "mix": f"spruce {s}, beech {100 - s} / fir 100"}
+        for p, s in enumerate(SHARES)
     ],
     "text": [
         {"plot": f"P{plot}", "species": f"spruce {share}, beech {100 - share}"} for plot, share in enumerate(SHARES)
@@ -227,3 +225,12 @@ def test_a_model_that_fails_on_stems_is_not_supported(run, orchard, tmp_path, fe
     stems.write_text(stems.read_text().replace("beech", "was").replace("spruce", "beech").replace("was", "spruce"))
     assert not run("mapspecies", **orchard, **options, MODEL=tmp_path / "a.fwmodel")["SUPPORTED"]
     assert "no better than naming the commonest species" in feedback.log
+
+
+def test_an_update_names_field_species_that_the_model_lacks(run, orchard, tmp_path, feedback):
+    options = {"CHECK_CROWN_SIZE": False, "IMAGES": str(tmp_path / "photos"), "OUTPUT": tmp_path / "trees.gpkg"}
+    run("mapspecies", **orchard, **options, OUTPUT_MODEL=tmp_path / "a.fwmodel")
+    stems = orchard["REFERENCE"]
+    stems.write_text(stems.read_text().replace("beech", "FASY").replace("spruce", "PIAB"))
+    run("mapspecies", **orchard, **options, MODEL=tmp_path / "a.fwmodel", UPDATE_MODEL=True)
+    assert "names that the earlier model lacks: FASY, PIAB" in feedback.log

@@ -210,3 +210,39 @@ def test_a_model_that_fails_on_plots_is_doubted(is_right):
     mapped = Species(tuple(NAMES), chances, True, Notes(Monitor()))
     errors_on_plots(composition(plot, species), mapped, (), xy, np.full(len(plot), 20.0))
     assert bool(mapped.notes.doubts) != is_right
+
+
+@pytest.mark.parametrize(
+    "more",
+    [
+        {"conifer": [83, 79, 100], "broadleaf": [17, 21, 0]},
+        {"under_fir": [0, 20, 40], "under_beech": [100, 80, 60]},
+        {"u fir": [0, 20, 40], "u beech": [100, 80, 60]},
+    ],
+)
+def test_subtotals_and_lower_storeys_are_no_species(more):
+    columns = {"spruce": [32, 27, 59], "pine": [51, 52, 41], "beech": [17, 21, 0]} | more
+    assert species_columns(list(columns), np.array(list(columns.values()), float)) == [0, 1, 2]
+
+
+def test_a_column_of_the_other_broadleaves_is_no_subtotal():
+    columns = {"spruce": [100] * 8 + [50, 60], "beech": [0] * 8 + [40, 10], "broadleaf": [0] * 8 + [10, 30]}
+    assert species_columns(list(columns), np.array(list(columns.values()), float)) == [0, 1, 2]
+
+
+def test_a_slash_parts_species_or_storeys():
+    assert mixtures_in(["7S3B / 10F", "5S5B"]) == [[("S", 7), ("B", 3)], [("S", 5), ("B", 5)]]
+    assert mixtures_in(["fir 70/oak 30", "fir 20/oak 80"]) == [[("fir", 70), ("oak", 30)], [("fir", 20), ("oak", 80)]]
+
+
+def test_corrected_species_replace_their_kinds_but_one_odd_tree_does_not():
+    features, species, _, _ = forest()
+    conifer = np.where(species == "beech", 0.1, 0.9)
+    notes, empty = Notes(Monitor()), np.full(len(species), "")
+    kinds = Species(("conifer", "broadleaf"), np.c_[conifer, 1 - conifer], True, notes)
+    corrected = np.where(np.arange(len(species)) % 12 == 0, species, "")
+    training = train_from_knowledge(features, knowledge_of_map(kinds, corrected, empty, None, "", notes), QUICK)
+    assert training.model.classes == tuple(NAMES)
+    assert np.mean(apply_model(training.model, features).names == species) > 0.85
+    odd = knowledge_of_map(kinds, np.where(np.arange(len(species)) < 9, "larch", ""), empty, None, "", notes)
+    assert odd.earlier.classes == kinds.classes and "The class conifer stays beside larch" in notes.warnings[-1]

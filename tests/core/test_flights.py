@@ -100,3 +100,19 @@ def test_a_pure_stand_of_bright_and_dark_trees_stays_pure(monitor, kind):
 def test_a_few_trees_get_a_warning(monitor, count):
     species = estimate_kinds(crowns(np.ones(count, bool), np.ones(count)), Notes(monitor))
     assert len(species.names) == count and not species.supported and "too few trees" in monitor.log
+
+
+@pytest.mark.parametrize("names", [("int_mean",), ("int_mean", "cone_slope"), ("image_1of1",)])
+@pytest.mark.parametrize("classifier", [Classifier.BEST, Classifier.ELASTIC_NET])
+def test_a_single_feature_of_any_kind_is_enough(names, classifier):
+    features, species = survey(0.5, size=90)
+    features = {name: features.get(name, features["int_mean"]) for name in names}
+    trained = train_classifier(features, species, TrainingSettings(classifier, folds=2), plots=np.arange(90) % 4)
+    assert np.mean(apply_model(trained.model, features).names == species) > 0.85
+
+
+def test_another_mix_of_species_does_not_cost_a_sparse_survey_its_features(model, monitor):
+    features, _ = survey(0.95, seed=3)
+    features["points"] = features["points"] / 4
+    apply_model(model, features, monitor)
+    assert "so 0 features that follow" in monitor.log

@@ -24,6 +24,7 @@ from .field_labels import read_labels
 from .measures import read_measures
 from .plot_outlines import PlotOutlines, read_outlines
 from .tables import Table, open_table
+from .tally_rows import of_the_last_inventory, of_the_upper_storey, stems_per_hectare
 
 if TYPE_CHECKING:
     from ..algorithm import Algorithm
@@ -85,13 +86,17 @@ def read_composition(run: Run, crs: Crs | None, trees: Table | None = None, can_
     fields = listed([table.names[place] for place in entries.fields])
     notes.say(f"{table.title} holds {entries.kind.value}, from {fields}.")
 
-    plot, amount = places.plot[entries.row], entries.amount
-    diameter, height = np.full((2, len(plot)), np.nan)
+    amounts, (height, diameter) = np.ones(len(places.plot)), np.full((2, len(places.plot)), np.nan)
     if entries.kind == CompositionKind.TALLY:
-        amount = amount / places.hectares[entries.row]
         heights, diameters = _size_fields(run, table)
-        measures = read_measures(run, table, heights, diameters, len(places.plot), notes)
-        height, diameter = (values[entries.row] for values in measures)
+        height, diameter = read_measures(run, table, heights, diameters, len(places.plot), notes)
+        counted = np.where(of_the_last_inventory(table, places.plot, notes), places.plot, -1)
+        amounts = stems_per_hectare(table, counted, places.hectares, diameter, notes) * (counted >= 0)
+    # Diameters tell the storeys themselves, and the lower ones are the hidden stems.
+    if not (diameter > 0).any():
+        amounts = amounts * of_the_upper_storey(table, places.plot, notes)
+    plot, amount = places.plot[entries.row], entries.amount * amounts[entries.row]
+    height, diameter = height[entries.row], diameter[entries.row]
     if (amount < 0).any():
         raise FileError(table.name, f"has negative numbers in {fields}", "leave a share that is unknown empty")
     unplaced = np.count_nonzero(places.plot < 0)
@@ -164,14 +169,21 @@ def _entries(run: Run, table: Table, plot: np.ndarray, taken: set[int | None], n
     if wide:
         names = np.repeat([species_in_heading(table.names[place]) for place in wide], len(plot))
         return _shares(run, names, table.numbers(wide), wide, notes)
+    if species is None and is_row_per_plot:
+        others = (place for place in range(len(table.names)) if place not in taken)
+        species = next((place for place in others if _mixtures(table, place)), None)
     if species is None:
         remedy = f"choose COMPOSITION_SPECIES_FIELD or SHARE_FIELDS among {listed(table.names, 20)}"
         raise FileError(table.name, "has neither a field named like species, nor a share for each", remedy)
-    mixtures = mixtures_in([str(text or "") for text in table.texts(species)]) if is_row_per_plot else None
+    mixtures = _mixtures(table, species) if is_row_per_plot else None
     if mixtures:
         row, names, shares = zip(*((row, *part) for row, mixture in enumerate(mixtures) for part in mixture))
         return _Entries(CompositionKind.SHARES, np.array(row), _clean(run, names, notes), np.array(shares), [species])
     return _by_species_field(run, table, plot, species, chosen[0] if chosen else None, notes)
+
+
+def _mixtures(table: Table, place: int) -> list[list[tuple[str, float]]] | None:
+    return mixtures_in([str(text or "") for text in table.texts(place)])
 
 
 def _species_columns(table: Table, taken: set[int | None]) -> list[int]:
@@ -210,7 +222,6 @@ def _by_species_field(
         species, status = read_labels(run, table, field, statuses, notes)
         stands = np.asarray(status != GONE)
     pairs = set(zip(plot[placed].tolist(), species[placed].tolist()))
-    counts = headings.find_heading(table.names, headings.COUNT_NAMES)
     if share is None:
         share = headings.find_heading(table.names, headings.SHARE_NAMES)
     if share is None and len(pairs) > _MOSTLY_ONCE * placed.sum():
@@ -218,8 +229,7 @@ def _by_species_field(
     if share is not None:
         amount = np.nan_to_num(table.numbers([share])[0]) * stands
         return _Entries(CompositionKind.SHARES, row, species, amount, [field, share])
-    count = np.ones(len(plot)) if counts is None else np.nan_to_num(table.numbers([counts])[0], nan=1)
-    return _Entries(CompositionKind.TALLY, row, species, count * stands, [field] + [counts or 0] * (counts is not None))
+    return _Entries(CompositionKind.TALLY, row, species, 1.0 * stands, [field])
 
 
 def _size_fields(run: Run, table: Table) -> Iterator[int | None]:

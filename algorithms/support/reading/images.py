@@ -148,7 +148,7 @@ def _projected(xy: np.ndarray, source_wkt: str, target_wkt: str) -> np.ndarray:
 
 
 def _pixels(raster: _Raster, column: np.ndarray, row: np.ndarray) -> np.ndarray:
-    """NaN for what the file marks as missing, and for the black around a photo."""
+    """NaN for what the file marks as missing, and for the black or white around a photo."""
     values = np.empty((len(row), len(raster.bands)), np.float32)
     side = max(int(np.sqrt(_VALUES_IN_A_WINDOW / len(raster.bands))), 1)
     for _, places in groups_of(row // side * (raster.size[0] // side + 1) + column // side):
@@ -158,7 +158,7 @@ def _pixels(raster: _Raster, column: np.ndarray, row: np.ndarray) -> np.ndarray:
         if window is None:
             raise FileError(raster.path, "is damaged or cut short", "copy it again, or take it out of IMAGES")
         values[places] = window
-    values[(values == 0).all(axis=1) & (len(raster.bands) > 1)] = np.nan
+    values[((values == 0).all(axis=1) | (values == 255).all(axis=1)) & (len(raster.bands) > 1)] = np.nan
     return values
 
 

@@ -13,6 +13,7 @@ from ....core.reference.sizes import (
     TALLEST_TREE,
     diameters_in_cm,
     heights_in_metres,
+    middles_of_classes,
     without_codes,
 )
 from ..parameters.options import add_option, chosen_option
@@ -40,7 +41,7 @@ def read_measures(
     height, diameter = np.full((2, size), np.nan)
     diameter_name = "" if diameters is None else table.names[diameters]
     if diameters is not None:
-        diameter = without_codes(table.numbers([diameters])[0], diameter_name, notes)
+        diameter = without_codes(_diameters(table, diameters, notes), diameter_name, notes)
     if heights is not None:
         name, unit = table.names[heights], chosen_option(run, "HEIGHT_UNIT", HEIGHT_UNITS)
         height = without_codes(table.numbers([heights])[0], name, notes)
@@ -54,3 +55,11 @@ def read_measures(
             height[too_tall] = np.nan
     unit = chosen_option(run, "DIAMETER_UNIT", DIAMETER_UNITS)
     return height, diameters_in_cm(diameter, diameter_name, unit, height, notes)
+
+
+def _diameters(table: Table, place: int, notes: Notes) -> np.ndarray:
+    middles = None if table.fields.at(place).isNumeric() else middles_of_classes(table.texts(place).tolist())
+    if middles is None:
+        return table.numbers([place])[0]
+    notes.say(f"{table.names[place]} holds classes, and each stem gets the middle of its own.")
+    return middles

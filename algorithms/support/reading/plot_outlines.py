@@ -22,7 +22,7 @@ from .tables import Table
 
 _CORNERS = 72
 _SMALLEST_RADIUS, _LARGEST_RADIUS = 0.5, 100.0
-_LARGEST_PLOT_IN_HECTARES = 3.0
+_LARGEST_PLOT_IN_HECTARES, _ANGLE_COUNT_RADIUS = 3.0, 12.0
 _SQUARE_METRES_IN = {"m2": 1.0, "m²": 1.0, "ha": 10_000.0, "ac": 4046.86, "acre": 4046.86, "acres": 4046.86}
 
 
@@ -91,6 +91,9 @@ def _radii(run: Run, table: Table, size: int, notes: Notes) -> tuple[np.ndarray,
         radius = table.numbers([radii])[0] * METRES_IN[headings.stated_unit(table.names[radii], METRES_IN) or "m"]
     elif areas is not None:
         radius = np.sqrt(_square_metres(np.abs(table.numbers([areas])[0]), table.names[areas], notes) / np.pi)
+    elif headings.find_heading(table.names, headings.ANGLE_FACTOR_NAMES) is not None:
+        notes.say(f"An angle count has no edge, so it is compared with the crowns within {_ANGLE_COUNT_RADIUS:g} m.")
+        return np.full(size, _ANGLE_COUNT_RADIUS), column
     else:
         raise FileError(table.name, "does not say how large its plots are", "set PLOT_RADIUS, or add a column radius")
     radius = np.where(radius > 0, radius, np.nan)

@@ -31,8 +31,8 @@ def read_groups(run: Run) -> Groups:
             if groups.setdefault(label_key(code), (code, name))[1] != name:
                 problem = f"puts {code} in both '{groups[label_key(code)][1]}' and '{name}'"
                 raise FileError(table.name, problem, "keep one row for each code")
-    if not any(name for _, name in groups.values()):
-        raise FileError(table.name, "gives no code a class", "write a code and its class in each row")
+    if not groups:
+        raise FileError(table.name, "lists no code", "write a code and its class in each row")
     return tuple(groups.values())
 
 

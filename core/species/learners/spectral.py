@@ -5,9 +5,8 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import linalg
 
-from ...matrices import matrix_product
+from ...matrices import eigen_pairs, matrix_product
 from ..predictors import Predictor, Spectral
 from .sample import Sample
 
@@ -23,7 +22,7 @@ def shrunken_discriminants(sample: Sample, shrinkages: Sequence[float] = _SHRINK
     # One more tree, at the mean of all, keeps a class of two from claiming an odd corner.
     means = matrix_product(member.T, values) / (counts + 1)[:, None]
     within = matrix_product(values.T, values) - matrix_product(means.T * (counts + 1), means)
-    spread, axes = linalg.eigh(within / max(len(values), 1), driver="evd")
+    spread, axes = eigen_pairs(within / max(len(values), 1))
     along, spread = matrix_product(means, axes), np.maximum(spread, 0)
     predictors: list[Predictor] = []
     for shrinkage in shrinkages:

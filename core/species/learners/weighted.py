@@ -8,9 +8,8 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import linalg
 
-from ...matrices import matrix_product
+from ...matrices import eigen_pairs, matrix_product
 from ..predictors import Kernel, Linear, Predictor, squared_distances
 from .logistic import fit_logistic
 from .sample import Sample, best_first
@@ -24,7 +23,7 @@ def weighted_linear(sample: Sample, ridges: Sequence[float] = _RIDGES) -> list[P
     (columns, stretch), fitted = _stretch(sample), None
     values = sample.values[:, columns] * stretch
     # A ridge is the same along any axes, and along uncorrelated ones the solver is quickest.
-    axes = linalg.eigh(matrix_product(values.T, values), driver="evd")[1]
+    axes = eigen_pairs(matrix_product(values.T, values))[1]
     turned = matrix_product(values, axes)
     predictors: list[Predictor] = []
     for ridge in ridges:
@@ -44,7 +43,7 @@ def weighted_kernel(
     predictors: list[Predictor] = []
     for narrowness in narrownesses:
         likeness, fitted, scale = np.exp(-narrowness * distance), None, np.sqrt(narrowness)
-        strength, directions = linalg.eigh(likeness[rows], driver="evd")
+        strength, directions = eigen_pairs(likeness[rows])
         # In these directions an ordinary ridge is the kernel's own penalty.
         basis = directions[:, strength > 1e-4] / np.sqrt(strength[strength > 1e-4])
         turned = matrix_product(likeness, basis)
