@@ -23,7 +23,7 @@ def map_verdict(result: SpeciesMap) -> str:
     count, doubts = len(result.segmentation.trees.height), _doubts(result)
     headline = f"{count:,} trees were mapped" + ("" if result.species.supported else ", but do not rely on the map")
     more = len(all_warnings(result))
-    shown = doubts[:_MOST_DOUBTS] + [f"All {more} warnings of the run are listed under the map."] * (more > 0)
+    shown = doubts[:_MOST_DOUBTS] + [f"All warnings of the run ({more}) are listed under the map."] * (more > 0)
     return verdict(
         headline,
         labelled("What was mapped.", _what(result)) if count else "",
