@@ -18,6 +18,8 @@ from fw_species.core import load_model, save_model
 
 CORES = os.sched_getaffinity(0)
 MODEL = SHARED / "released/0.2.0/quatre_montagnes.fwmodel"
+SITE = FOREST / "quatre_montagnes"
+FIELD_DATA = {"INPUT": SITE / "plots", "REFERENCE": SITE / "stems.csv", "CRS": "EPSG:2154", "GROUP_FIELD": "cluster"}
 
 
 def mirrored(folder: Path, side: int) -> Path:
@@ -32,27 +34,33 @@ def segmented(folder: Path, side: int) -> Finished:
     return process("segmentcrowns", INPUT=mirrored(folder, side), OUTPUT=folder / "trees.laz", **layers)
 
 
-def mapped(folder: Path, side: int, crown_rule: str = "centres") -> None:
-    """With the features and classifier of the released model, on trees made by this rule."""
-    cloud, model = mirrored(folder, side), folder / "model.fwmodel"
-    save_model(replace(load_model(MODEL), crown_rule=crown_rule), model)
+def released_model(folder: Path, crown_rule: str) -> Path:
+    """The features and classifier of the released model, on trees made by this rule."""
+    save_model(replace(load_model(MODEL), crown_rule=crown_rule), folder / f"{crown_rule}.fwmodel")
+    return folder / f"{crown_rule}.fwmodel"
+
+
+def mapped(folder: Path, side: int, model: Path) -> None:
+    cloud = mirrored(folder, side)
     # laspy holds a whole cloud in memory, so a larger one is timed by its share.
     copy = laspy_seconds(mirrored(folder, 12)) * (side / 12) ** 2
     run = process("mapspecies", INPUT=cloud, MODEL=model, OUTPUT=folder / "map.gpkg")
     print(
-        f"{crown_rule}, {run.results['TREE_COUNT']:,} trees: {run.seconds:.0f} s, "
-        f"{run.seconds / copy:.1f} x laspy's copy, {run.written:.0f} MB written, {run.megabytes:.0f} MB of memory",
+        f"{model.stem}, {len(load_model(model).features)} features, {run.results['TREE_COUNT']:,} trees: "
+        f"{run.seconds:.0f} s, {run.seconds / copy:.1f} x laspy's copy, "
+        f"{run.written:.0f} MB written, {run.megabytes:.0f} MB of memory",
         flush=True,
     )
 
 
 def whole_map(folder: Path) -> None:
-    mapped(folder, 12)
-    mapped(folder, 12, load_model(MODEL).crown_rule)
+    process("mapspecies", OUTPUT=folder / "map.gpkg", OUTPUT_MODEL=folder / "trained.fwmodel", **FIELD_DATA)
+    for model in (folder / "trained.fwmodel", released_model(folder, "centres"), MODEL):
+        mapped(folder, 12, model)
 
 
 def ten_times(folder: Path) -> None:
-    mapped(folder, 38)
+    mapped(folder, 38, MODEL)
 
 
 def second_core(folder: Path) -> None:
@@ -102,10 +110,9 @@ def million_trees(folder: Path) -> None:
 
 def training(folder: Path) -> None:
     """What training adds to a run, against applying the model that it gave."""
-    site, model = FOREST / "quatre_montagnes", folder / "trained.fwmodel"
-    given = {"INPUT": site / "plots", "REFERENCE": site / "stems.csv", "CRS": "EPSG:2154", "GROUP_FIELD": "cluster"}
-    trained = process("mapspecies", OUTPUT=folder / "map.gpkg", OUTPUT_MODEL=model, **given)
-    applied = process("mapspecies", OUTPUT=folder / "map.gpkg", MODEL=model, **given)
+    model = folder / "trained.fwmodel"
+    trained = process("mapspecies", OUTPUT=folder / "map.gpkg", OUTPUT_MODEL=model, **FIELD_DATA)
+    applied = process("mapspecies", OUTPUT=folder / "map.gpkg", MODEL=model, **FIELD_DATA)
     added = trained.seconds - applied.seconds
     print(
         f"{trained.results['MATCHED_COUNT']:,} matched trees, accuracy {trained.results['ACCURACY']:.3f}: "
