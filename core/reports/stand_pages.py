@@ -79,7 +79,10 @@ def _cautions(stock: Stock | None, row: int, covered: float) -> list[str]:
     origin = stock.basis.origin if stock and stock.basis else ""
     cautions = []
     if covered < 1:
-        cautions.append(f"The survey covers only {covered:.0%} of this stand. All figures are of that part.")
+        cautions.append(
+            f"The survey covers only {covered:.0%} of this stand. The figures are of that part, "
+            "but the top height is too low."
+        )
     if not (stock and stock.has_hidden):
         cautions.append("Only the trees seen from the air count. In a layered stand, a quarter or more are hidden.")
     elif not (stock.basis and stock.basis.precision):

@@ -125,7 +125,7 @@ def train_softly(
     classes, tested = lessons.classes, lessons.true >= 0
     accuracy, shares, groupings = None, None, []
     if tested.sum() >= _FEWEST_TESTED:
-        true, mapped = np.array(classes)[[lessons.true[tested], held_out[tested].argmax(axis=1)]]
+        true, mapped = np.take(classes, lessons.true[tested]), np.take(classes, held_out[tested].argmax(axis=1))
         accuracy = assess_accuracy(true, mapped, lessons.folds.group[tested])
         groupings = coarser_groupings(classes, lessons.true[tested], held_out[tested])
         note_accuracy(accuracy, groupings, settings.balance == Balance.EQUAL, notes)

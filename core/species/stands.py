@@ -91,7 +91,7 @@ def summarize_stands(
         notes.say(f"{np.count_nonzero(~measured):,} trees have no height, and count only as stems.")
     order = order_within(stand[measured], -height[tree[measured]])
     owner, tall = stand[measured][order], height[tree[measured]][order]
-    top_trees = np.fmax(np.round(_TOP_TREES_PER_HECTARE * hectares * covered), 1)
+    top_trees = np.maximum(np.round(_TOP_TREES_PER_HECTARE * hectares), 1)
     top = ranks_within(np.bincount(owner)) < top_trees[owner]
 
     names, label = np.unique(np.append("", clean_labels(species)), return_inverse=True)
@@ -131,8 +131,8 @@ def _covered(stands: Sequence[Rings], xy: np.ndarray, notes: Notes) -> np.ndarra
         notes.warn(
             f"Judged by its trees, the survey does not cover all of {np.count_nonzero(covered < 1):,} of the "
             f"{len(covered):,} stands, and misses {np.count_nonzero(covered == 0):,} wholly; see the field covered. "
-            "Their stems_ha is too low, and their other figures are of the covered part. If the rest is surveyed open "
-            "land, set ALL_COVERED."
+            "Their stems_ha and top_height are too low, and their other figures are of the covered part. If the rest "
+            "is surveyed open land, set ALL_COVERED."
         )
     return covered
 

@@ -213,8 +213,7 @@ def test_a_stand_beyond_the_survey_is_covered_in_part_but_a_glade_is_not(forest,
     assert found.covered == pytest.approx([0.5, 0, 1, np.nan], abs=0.02, nan_ok=True)
     inner = summary(forest, [rectangle(400, 100, 480, 200)], sizes.columns).stock.total[0]
     assert found.stock.total[0] == pytest.approx(inner, rel=0.04) and np.isnan(found.stock.total[1]).all()
-    quarter, part = (summary(forest, [rectangle(400, 100, east, 200)], None) for east in (720, 480))
-    assert quarter.top_height == pytest.approx(part.top_height, abs=0.1)
+    assert "Their stems_ha and top_height are too low" in monitor.log
     assert "does not cover all of 2 of the 4 stands, and misses 1 wholly" in monitor.log
     assert summary(forest, stands, sizes.columns, all_covered=True).stock.total[0] == pytest.approx(inner / 2)
     offset = np.abs(forest.crowns.xy - CORNER - 240).max(axis=1)

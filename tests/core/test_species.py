@@ -100,11 +100,12 @@ def test_chain_tells_simulated_spruce_from_beech_and_reports_it(simulated, monit
     assert page.count("data:image/png") == 3 and "&lt;b&gt;.las" in page and "labels are estimates" in page
 
 
-@pytest.mark.parametrize("name", ["spruce", "beech", "pine"])
+@pytest.mark.parametrize(("name", "kind"), [("spruce", "conifer"), ("beech", "broadleaf"), ("pine", "conifer")])
 @pytest.mark.slow
-def test_a_pure_simulated_stand_gets_the_warning(tmp_path, name):
+def test_a_pure_simulated_stand_is_not_split(tmp_path, name, kind):
     simulate_forest(tmp_path / "waves.las", ForestSettings(seed=2, size=60, species=(name,)))
-    assert not map_species(tmp_path / "waves.las").species.supported
+    species = map_species(tmp_path / "waves.las").species
+    assert np.mean(species.probabilities.argmax(axis=1) == species.classes.index(kind)) > 0.9
 
 
 @pytest.mark.parametrize("moment", [0.01, 0.3, 0.45, 0.6, 0.75])
