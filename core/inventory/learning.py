@@ -64,6 +64,9 @@ def learn_sizes(
     # The two may be the same plots, or have different calliper limits, so they are not pooled.
     if tallied and (not plots or len(tallied[0].hectares) > len(plots.hectares)):
         plots = tallied[0]
+        # What a row stands for scales the stock, though it leaves the species' shares as they are.
+        for doubt in composition.notes.doubts if composition and composition.notes else ():
+            notes.doubt(doubt)
     are_matched = pairs is not None
     if tallied and not pairs:
         pairs = _usable(tallied[1], notes)

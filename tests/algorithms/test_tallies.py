@@ -45,3 +45,10 @@ def test_each_form_of_a_tally_gives_the_forests_stock(run, crowns, tmp_path, for
     run("estimatesizes", INPUT=crowns, COMPOSITION=write_csv(tmp_path / "tally.csv", FORMS[form]), OUTPUT=output)
     assert column(output, "stems").sum() == pytest.approx(len(DBH), rel=0.12)
     assert column(output, "basal_area").sum() == pytest.approx(np.sum(np.pi * (DBH / 200) ** 2), rel=0.08)
+
+
+def test_factors_too_large_for_their_plots_are_doubted_in_the_report(run, crowns, tmp_path):
+    rows = tally(AWAY <= NESTED, radius=RADIUS, dbh=DBH, expansion_factor=4 * PER_HECTARE)
+    given = {"COMPOSITION": write_csv(tmp_path / "tally.csv", rows), "REPORT": tmp_path / "sizes.html"}
+    run("estimatesizes", INPUT=crowns, **given, OUTPUT=tmp_path / "sizes.gpkg")
+    assert "stands for 4 times as many stems" in (tmp_path / "sizes.html").read_text("utf-8")

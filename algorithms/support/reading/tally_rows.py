@@ -56,7 +56,7 @@ def _checked(stems: np.ndarray, heading: str, plot: np.ndarray, hectares: np.nda
     notes.say(f"{heading} gives the stems per hectare that each row stands for.")
     least = [np.min((stems * hectares)[rows][own]) for _, own in groups_of(plot[rows])]
     if least and not 1 / _FAR_OFF < np.median(least) < _FAR_OFF:
-        notes.warn(
+        notes.doubt(
             f"By {heading}, a tree stands for {np.median(least):.2g} times as many stems as the size of its plot "
             "suggests. Stems and basal area are that far off unless it is per hectare of this one plot."
         )
