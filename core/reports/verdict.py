@@ -92,7 +92,7 @@ def _doubts(result: SpeciesMap) -> list[str]:
         doubts.append(f"These are mostly missed or mistaken: {listed(weak, 8)}.")
     if trees.doubtful.sum() > len(trees.doubtful) / 100:
         doubts.append(f"The species of {trees.doubtful.mean():.0%} of the trees is doubtful; the map hatches them.")
-    return list(dict.fromkeys([*doubts, *(result.training.notes.warnings if result.training else ())]))
+    return list(dict.fromkeys(doubts))
 
 
 def _weak_classes(accuracy: Accuracy) -> list[str]:
