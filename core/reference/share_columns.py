@@ -29,10 +29,11 @@ def species_in_heading(heading: str) -> str:
 
 def species_columns(headings: Sequence[str], values: np.ndarray) -> list[int]:
     """Of numeric columns, one row of `values` each, those that hold a share for one species each."""
+    names = [species_in_heading(heading) for heading in headings]
     upper = [at for at, heading in enumerate(headings) if not is_lower_storey(heading)]
-    usable = [at for at in upper if not _is_subtotal(at, upper, headings, values)]
+    usable = [at for at in upper if not _is_subtotal(at, upper, names, values)]
     marked = [at for at in usable if _MARKED.fullmatch(headings[at].strip())]
-    named = [at for at in usable if kind_of(species_in_heading(headings[at]))]
+    named = [at for at in usable if kind_of(names[at])]
     others = [at for at in usable if re.match(r"(?i)(other|rest|dead|sonst|autre)", headings[at])]
     trees = sorted({*named, *others})
     # Further columns may follow the shares, such as those of a second storey.
@@ -43,9 +44,8 @@ def species_columns(headings: Sequence[str], values: np.ndarray) -> list[int]:
     return trees if len(named) > 1 else []
 
 
-def _is_subtotal(place: int, columns: list[int], headings: Sequence[str], values: np.ndarray) -> bool:
+def _is_subtotal(place: int, columns: list[int], names: Sequence[str], values: np.ndarray) -> bool:
     """Such as one for all conifers, beside those for spruce and pine."""
-    names = [species_in_heading(heading) for heading in headings]
     if not kind_of(names[place]) or genus_of(names[place]):
         return False
     parts = [at for at in columns if genus_of(names[at]) and kind_of(names[at]) == kind_of(names[place])]

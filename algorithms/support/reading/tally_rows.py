@@ -8,11 +8,12 @@ from ....core.arrays import groups_of
 from ....core.inventory.volume import basal_area_of
 from ....core.notes import Notes
 from ....core.reference import headings
+from ....core.reference.sizes import METRES_IN
 from ....core.species.labels import clean_labels, listed
 from .tables import Table
 
 _ACRES_IN_A_HECTARE = 2.47105
-_SQUARE_FEET_PER_ACRE = 0.3048**2 * _ACRES_IN_A_HECTARE
+_SQUARE_FEET_PER_ACRE = METRES_IN["ft"] ** 2 * _ACRES_IN_A_HECTARE
 # In m²/ha. Hardly any forest has more, and most have more than this many square feet per acre.
 _MOST_BASAL_AREA = 90
 _FAR_OFF = 2.0
@@ -45,16 +46,17 @@ def stems_per_hectare(
 
 def _is_of_rows(stems: np.ndarray, plot: np.ndarray, hectares: np.ndarray) -> bool:
     """A plot's own total, repeated in each of its rows, would put several trees into every one."""
-    rows = (plot >= 0) & (stems > 0)
-    repeats = all(np.ptp(stems[rows][own]) == 0 for _, own in groups_of(plot[rows]))
-    return bool(rows.any() and not (repeats and np.median((stems * hectares)[rows]) > _FAR_OFF**2))
+    rows = np.flatnonzero((plot >= 0) & (stems > 0))
+    repeats = all(np.ptp(stems[rows[own]]) == 0 for _, own in groups_of(plot[rows]))
+    return bool(len(rows) and not (repeats and np.median((stems * hectares)[rows]) > _FAR_OFF**2))
 
 
 def _checked(stems: np.ndarray, heading: str, plot: np.ndarray, hectares: np.ndarray, notes: Notes) -> np.ndarray:
     """The row that stands for least should be about one tree of the plot's circle."""
     rows = (plot >= 0) & (stems > 0)
     notes.say(f"{heading} gives the stems per hectare that each row stands for.")
-    least = [np.min((stems * hectares)[rows][own]) for _, own in groups_of(plot[rows])]
+    in_the_plot = (stems * hectares)[rows]
+    least = [in_the_plot[own].min() for _, own in groups_of(plot[rows])]
     if least and not 1 / _FAR_OFF < np.median(least) < _FAR_OFF:
         notes.doubt(
             f"By {heading}, a tree stands for {np.median(least):.2g} times as many stems as the size of its plot "
