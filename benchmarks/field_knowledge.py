@@ -10,13 +10,12 @@ from pathlib import Path
 import laspy
 import numpy as np
 from harness import CHABLAIS, CHABLAIS_STEMS, FOREST, process, rows_of, run_parts
-from labelled_trees import QUATRE_MONTAGNES, saved, shuffled
-from species_models import SAPPHO, SAPPHO_METRICS, VERCORS, olympic_trees, train
+from labelled_trees import QUATRE_MONTAGNES, VERCORS, VERCORS_STEMS, saved, shuffled
+from species_models import SAPPHO, SAPPHO_METRICS, olympic_trees, train
 
 from fw_species.core.species.names import kind_of
 
 Rows = list[dict[str, str]]
-STEMS = QUATRE_MONTAGNES / "stems.csv"
 FLIGHTS = {"as flown": (1, 1), **{f"gain {gain}": (gain, 1) for gain in (0.5, 1.3, 2)}, "a quarter dense": (1, 0.25)}
 
 
@@ -64,8 +63,8 @@ def shares(folder: Path) -> None:
         show_shares(f"quatre_montagnes, {title}", right(with_stems(folder / "map.gpkg"), "held_out"), found)
 
 
-def with_stems(trees: Path, stems: Path = STEMS) -> Rows:
-    process("matchreference", INPUT=trees, REFERENCE=stems, OUTPUT=trees.with_name("labelled.csv"))
+def with_stems(trees: Path) -> Rows:
+    process("matchreference", INPUT=trees, REFERENCE=VERCORS_STEMS, OUTPUT=trees.with_name("labelled.csv"))
     return rows_of(trees.with_name("labelled.csv"))
 
 
@@ -123,11 +122,15 @@ def next_flight(folder: Path) -> None:
             print(f"{clouds.parent.name}/{clouds.name}, {title}: {np.mean(hits):.3f}; common species {stands}")
 
 
+def chablais_model(folder: Path) -> Path:
+    given = {"INPUT": CHABLAIS, "REFERENCE": CHABLAIS_STEMS, "SPECIES_FIELD": "s", "OUTPUT": folder / "chablais.gpkg"}
+    process("mapspecies", **given, OUTPUT_MODEL=folder / "chablais.fwmodel")
+    return folder / "chablais.fwmodel"
+
+
 def corrections(folder: Path) -> None:
     """Forty wrong trees of half of the clusters are corrected, and the trees of the other half are scored."""
-    trees, foreign = vercors_trees(folder, VERCORS["INPUT"]), folder / "chablais.fwmodel"
-    given = {"INPUT": CHABLAIS, "REFERENCE": CHABLAIS_STEMS, "SPECIES_FIELD": "s", "OUTPUT": folder / "chablais.gpkg"}
-    process("mapspecies", **given, OUTPUT_MODEL=foreign)
+    trees, foreign = vercors_trees(folder, VERCORS["INPUT"]), chablais_model(folder)
     for title in ("a model of Chablais 3", "a model of the survey itself"):
         before, after, seconds = [], [], []
         for visited, unseen in halves(trees):
@@ -169,10 +172,7 @@ def ids_of(trees: Rows) -> set[str]:
 
 def update(folder: Path) -> None:
     """The model of Chablais 3 with stems of two clusters of Quatre Montagnes, scored on the other fourteen."""
-    model, output, stems = folder / "chablais.fwmodel", folder / "map.gpkg", rows_of(STEMS)
-    process(
-        "mapspecies", INPUT=CHABLAIS, REFERENCE=CHABLAIS_STEMS, SPECIES_FIELD="s", OUTPUT=output, OUTPUT_MODEL=model
-    )
+    model, output, stems = chablais_model(folder), folder / "map.gpkg", rows_of(VERCORS_STEMS)
     clusters = sorted({stem["cluster"] for stem in stems})
     for visited in (clusters[0::8], clusters[3::8], clusters[6::8]):
         tall = [stem for stem in stems if stem["cluster"] in visited and float(stem["dbh"] or 0) > 30]
@@ -184,8 +184,7 @@ def update(folder: Path) -> None:
         }
         for title, given in runs.items():
             process("mapspecies", INPUT=VERCORS["INPUT"], CRS=VERCORS["CRS"], OUTPUT=output, **given)
-            process("matchreference", INPUT=output, REFERENCE=STEMS, OUTPUT=folder / "labelled.csv")
-            unseen = [tree for tree in rows_of(folder / "labelled.csv") if tree["cluster"] not in visited]
+            unseen = [tree for tree in with_stems(output) if tree["cluster"] not in visited]
             print(f"{' and '.join(visited)}, {title}: {np.mean(right(unseen)):.3f}", flush=True)
 
 

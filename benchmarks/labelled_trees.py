@@ -22,6 +22,8 @@ from fw_species.core import (
 )
 
 IDTREES, QUATRE_MONTAGNES = FOREST / "idtrees2020", FOREST / "quatre_montagnes"
+VERCORS = {"INPUT": QUATRE_MONTAGNES / "plots", "CRS": "EPSG:2154", "GROUP_FIELD": "cluster"}
+VERCORS_STEMS = QUATRE_MONTAGNES / "stems.csv"
 # These have no species for single trees. A whole stand is model-labelled by its name or its forest type.
 _STANDS_OF_ONE_KIND = {
     "canada_als/plots/LPine*.laz": ("canada_als", "lodgepole pine"),

@@ -8,7 +8,7 @@ from pathlib import Path
 import laspy
 import numpy as np
 from harness import CHABLAIS, CHABLAIS_STEMS, FOREST, Finished, process, rows_of, run_parts
-from labelled_trees import IDTREES, QUATRE_MONTAGNES, idtrees_site, saved, shuffled
+from labelled_trees import IDTREES, VERCORS, VERCORS_STEMS, idtrees_site, saved, shuffled
 from sklearn.ensemble import RandomForestClassifier
 from sklearn.model_selection import cross_val_score
 
@@ -16,7 +16,6 @@ from fw_species.core.features.catalogue import Need, describe
 from fw_species.core.features.settings import FeatureGroup
 from fw_species.core.species.settings import CLASSIFIER_TITLES, Classifier
 
-VERCORS = {"INPUT": QUATRE_MONTAGNES / "plots", "CRS": "EPSG:2154", "GROUP_FIELD": "cluster"}
 SAPPHO = FOREST / "sappho_features/AllPlots_ModelMetrics.csv"
 SAPPHO_METRICS = "*Elev*;*Int.*;*return*;*Canopy*;Profile*;*Last*"
 FUZZY_FEATURES = ("bcs_mean", "d50_ground", "ew_sd")
@@ -73,8 +72,8 @@ def olympic(folder: Path) -> None:
 def whole_chain(folder: Path) -> None:
     output = folder / "trees.gpkg"
     show("chablais3", process("mapspecies", INPUT=CHABLAIS, REFERENCE=CHABLAIS_STEMS, SPECIES_FIELD="s", OUTPUT=output))
-    show("quatre_montagnes", process("mapspecies", **VERCORS, REFERENCE=QUATRE_MONTAGNES / "stems.csv", OUTPUT=output))
-    stems = shuffled(rows_of(QUATRE_MONTAGNES / "stems.csv"), "species")
+    show("quatre_montagnes", process("mapspecies", **VERCORS, REFERENCE=VERCORS_STEMS, OUTPUT=output))
+    stems = shuffled(rows_of(VERCORS_STEMS), "species")
     run = process("mapspecies", **VERCORS, REFERENCE=saved(folder / "stems.csv", stems), OUTPUT=output)
     show("quatre_montagnes, shuffled labels", run)
 

@@ -12,14 +12,14 @@ from pathlib import Path
 
 import laspy
 import numpy as np
-from harness import FOREST, SHARED, Finished, laspy_seconds, process, run_parts, shared_script
+from harness import SHARED, Finished, laspy_seconds, process, run_parts, shared_script
+from labelled_trees import VERCORS, VERCORS_STEMS
 
 from fw_species.core import load_model, save_model
 
 CORES = os.sched_getaffinity(0)
 MODEL = SHARED / "released/0.2.0/quatre_montagnes.fwmodel"
-SITE = FOREST / "quatre_montagnes"
-FIELD_DATA = {"INPUT": SITE / "plots", "REFERENCE": SITE / "stems.csv", "CRS": "EPSG:2154", "GROUP_FIELD": "cluster"}
+FIELD_DATA = VERCORS | {"REFERENCE": VERCORS_STEMS}
 
 
 def mirrored(folder: Path, side: int) -> Path:
