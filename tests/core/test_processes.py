@@ -6,6 +6,7 @@ import shutil
 import signal
 import subprocess
 import sys
+import threading
 import time
 from pathlib import Path
 
@@ -17,6 +18,7 @@ from fw_species.core import (
     CancelledError,
     ClusterError,
     EngineSettings,
+    Monitor,
     SurveyError,
     machine,
     map_species,
@@ -83,6 +85,20 @@ def test_a_cancel_stops_the_workers_and_the_run_goes_on_later(tiled, tmp_path, m
     segment_crowns(tiled, tmp_path / "a.las", engine=two(tmp_path), monitor=monitor)
     assert "Segmenting: " in monitor.log
     assert not list(tmp_path.glob("work/*"))
+
+
+def test_workers_stop_while_a_large_job_is_on_its_way_to_them():
+    """A job that is larger than a pipe's buffer is sent only as fast as the worker reads it."""
+    pool = processes.Processes(2)
+    assert not pool.problem(Monitor())
+    for worker in multiprocessing.active_children():
+        os.kill(worker.pid, signal.SIGSTOP)
+    jobs = [pool.submit(len, bytes(20_000_000), None, 1) for _ in range(3)]
+    stopper = threading.Thread(target=pool.stop, daemon=True)
+    stopper.start()
+    stopper.join(60)
+    assert not stopper.is_alive() and not multiprocessing.active_children()
+    assert all(job.cancelled() or job.exception() for job in jobs)
 
 
 def test_a_worker_that_dies_fails_the_run_and_keeps_its_work(tiled, tmp_path, monitor):

@@ -50,10 +50,7 @@ class ProcessRunner:
         self.capacity = workers + (workers == processes.count)
 
     def submit(self, job: object, result: Stored, sources: Collection[Source]) -> Future[None]:
-        try:
-            future = self._processes.submit(self._work, job, result, self._threads_each)
-        except BrokenExecutor:
-            raise ClusterError(_DIED) from None
+        future = self._processes.submit(self._work, job, result, self._threads_each)
         self._running.add(future)
         return future
 

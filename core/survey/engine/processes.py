@@ -10,45 +10,57 @@ import signal
 import sys
 import threading
 import time
-from collections.abc import Iterator
-from concurrent.futures import Future, ProcessPoolExecutor, wait
-from contextlib import contextmanager
+import traceback
+from collections.abc import Callable, Iterator
+from concurrent.futures import BrokenExecutor, Future, ThreadPoolExecutor, wait
+from contextlib import closing, contextmanager
+from functools import partial
 from multiprocessing import spawn
-from multiprocessing.context import SpawnContext, SpawnProcess
+from multiprocessing.connection import Connection
+from multiprocessing.context import SpawnProcess
 from pathlib import Path
+from queue import SimpleQueue
 from types import ModuleType
-from typing import Any
+from typing import TypeVar, cast
 
 import numpy as np
 
 from ...errors import ClusterError
 from ...machine import own_python
 from ...monitor import Monitor
+from ...threads import thread_pool
 from ...version import build
 from .stored import Stored
 from .tasks import Task, Work, run_task
+
+Result = TypeVar("Result")
 
 _SECONDS_TO_START = 60
 _starting = threading.Lock()
 
 
 class Processes:
-    """They start at once, and are ready by the time `problem` returns none."""
+    """They start at once, and are ready by the time `problem` returns none.
+
+    Each has a pipe of its own, which breaks when it dies. Python's own pool shares one pipe among its workers, and
+    waits for good if they are stopped while a large job is on its way to them.
+    """
 
     def __init__(self, count: int) -> None:
         self.count, self._problem = count, ""
-        self._context: _Context | None = None
-        self._pool: ProcessPoolExecutor | None = None
+        self._workers: list[_Worker] = []
+        self._idle: SimpleQueue[_Worker] = SimpleQueue()
+        self._messengers: ThreadPoolExecutor | None = thread_pool(count)
         self._answers: list[Future[str]] = []
         python = own_python()
         if not python:
             self._problem = "this Python was not found as a program"
             return
-        self._context = _Context(python)
         try:
-            with _as_plain_python(python):
-                self._pool = ProcessPoolExecutor(count, self._context, _prepare_worker)
-            self._answers = [self._pool.submit(_versions) for _ in range(count)]
+            for _ in range(count):
+                self._workers.append(_Worker(python))
+                self._idle.put(self._workers[-1])
+            self._answers = [self._submit(_versions) for _ in range(count)]
         # Sandboxes and other programs' workers forbid processes in many ways.
         except Exception as error:
             self._problem = f"{type(error).__name__}: {error}"
@@ -66,41 +78,66 @@ class Processes:
         return self._problem
 
     def submit(self, work: Work, job: object, result: Stored, threads: int) -> Future[None]:
-        if not self._pool:
-            raise ClusterError("The worker processes have been stopped; start the run again.")
-        return self._pool.submit(_run_in_process, work, job, result, threads)
+        return self._submit(partial(_run_in_process, work, job, result, threads))
 
     def stop(self) -> None:
         """At once. A result appears only when it is whole, so a job that is cut short leaves none."""
         self._problem = self._problem or "they have been stopped"
-        for worker in self._context.workers if self._context else ():
-            if worker.is_alive():
-                worker.kill()
-        if self._pool:
-            self._pool.shutdown()
-            self._pool = None
+        for worker in self._workers:
+            worker.process.kill()
+        if self._messengers:
+            self._messengers.shutdown(cancel_futures=True)
+            self._messengers = None
+        while self._workers:
+            self._workers.pop().close()
+
+    def _submit(self, call: Callable[[], Result]) -> Future[Result]:
+        if not self._messengers:
+            raise ClusterError("The worker processes have been stopped; start the run again.")
+        return self._messengers.submit(self._ask_an_idle_worker, call)
+
+    def _ask_an_idle_worker(self, call: Callable[[], Result]) -> Result:
+        worker = self._idle.get()
+        try:
+            return worker.ask(call)
+        finally:
+            self._idle.put(worker)
 
 
-class _Worker(SpawnProcess):
-    python: Path
-
-    def start(self) -> None:
-        with _as_plain_python(self.python):
-            super().start()
-
-
-class _Context(SpawnContext):
-    """Remembers its workers, since the executor cannot stop one that is busy."""
-
+class _Worker:
     def __init__(self, python: Path) -> None:
-        self._python = python
-        self.workers: list[_Worker] = []
+        self._pipe, its_end = multiprocessing.Pipe()
+        self.process = SpawnProcess(target=_serve, args=(its_end,))
+        with _as_plain_python(python), closing(its_end):
+            self.process.start()
 
-    def Process(self, *arguments: Any, **options: Any) -> _Worker:  # type: ignore[override]
-        worker = _Worker(*arguments, **options)
-        worker.python = self._python
-        self.workers.append(worker)
-        return worker
+    def ask(self, call: Callable[[], Result]) -> Result:
+        try:
+            self._pipe.send(call)
+            answer, error, trace = self._pipe.recv()
+        except (OSError, EOFError):
+            raise BrokenExecutor("a worker process has ended") from None
+        if error:
+            raise error from RuntimeError(f"In the worker process:\n{trace}")
+        return cast("Result", answer)
+
+    def close(self) -> None:
+        self.process.join()
+        self._pipe.close()
+
+
+def _serve(pipe: Connection) -> None:
+    """What a worker does all its life."""
+    _prepare_worker()
+    while True:
+        try:
+            call = pipe.recv()
+        except (OSError, EOFError):
+            return
+        try:
+            pipe.send((call(), None, ""))
+        except Exception as error:
+            pipe.send((None, error, traceback.format_exc()))
 
 
 @contextmanager
