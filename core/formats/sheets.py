@@ -9,24 +9,31 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
 
 from ..errors import FileError
 from ..monitor import Monitor
+from .quotes import DELIMITERS, holds_rows, unclosed_quote
 from .text_encoding import read_text
 from .text_table import is_blank, parse_number
 
 TEXT_TABLES, SPREADSHEETS = (".csv", ".tsv", ".txt"), (".xlsx", ".xls", ".ods")
 
-_DELIMITERS = ("\t", ";", "|", ",", " ")
 _ROWS_TO_SNIFF = 60
+_ROWS_BETWEEN_CHECKS = 200
 _FORMULA = re.compile(r"\s*([=+\-@]|of:=)")
 _NOTHING = " \t\r\n\u00a0\ufeff\u200b\x1a\0"
 _UNIT = re.compile(r"[\[(].*[\])]|[cdm]?m|ft|feet|in|inch|deg|gon|grad|°|%|-")
 _WITH_UNIT = re.compile(r"([-+]?\d+(?:[.,]\d+)?)\s?([cdm]?m|ft|in|gon|°|%)")
 _WAY_OUT = "save it as CSV with one row of headings and one row for each tree"
+
+
+class _UnclosedQuoteError(Exception):
+    def __init__(self, line: int) -> None:
+        self.line = line
 
 
 @dataclass(frozen=True)
@@ -58,16 +65,22 @@ def read_text_sheet(path: Path, monitor: Monitor) -> Sheet:
             f"{path.name} is not plain UTF-8, and was read as {guessed}. If names look wrong, save it as UTF-8."
         )
     text = text.rstrip(_NOTHING)
+    delimiter = max(DELIMITERS, key=lambda candidate: _evenness(text, candidate))
     try:
-        delimiter = max(_DELIMITERS, key=lambda candidate: _evenness(text, candidate))
         return tidy_sheet(path, _split(text, delimiter), monitor)
-    except csv.Error as error:
-        raise FileError(path, f"cannot be read as a table ({error})", f"check its quotes, or {_WAY_OUT}") from None
+    except _UnclosedQuoteError as error:
+        raise unclosed_quote(path, error.line) from None
 
 
 def tidy_sheet(path: Path, cells: Iterable[Sequence[str]], monitor: Monitor) -> Sheet:
     """Finds the headings under any titles, and passes over blank rows, comments, units and repeated headings."""
-    rows = {line: row for line, raw in enumerate(cells, 1) if any(row := [_plain(cell) for cell in raw])}
+    rows = {}
+    for line, raw in enumerate(cells, 1):
+        if line % _ROWS_BETWEEN_CHECKS == 0:
+            monitor.check()
+        row = [_plain(cell) for cell in raw]
+        if any(row):
+            rows[line] = row
     if not rows:
         raise FileError(path, "holds no table", _WAY_OUT)
     start = _heading_line(dict(islice(rows.items(), _ROWS_TO_SNIFF)))
@@ -114,19 +127,32 @@ def _take_unit(table: list[list[str]], place: int) -> str:
 
 
 def _split(text: str, delimiter: str) -> Iterable[list[str]]:
-    rows = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True)
-    for row in rows:
-        if any(cell.count("\n") > 5 and cell.count(delimiter) > 5 for cell in row):
-            raise csv.Error(f"a quote is not closed before line {rows.line_num}")
-        yield row[row[:1] == [""] and delimiter == " " :]
+    # After the last row comes an empty line, so that a quote that is still open there shows.
+    lines = [*io.StringIO(text + "\n", newline=""), "\n"]
+    rows = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    first = 0
+    width = 0
+    try:
+        for row in rows:
+            record = lines[first : rows.line_num]
+            if len(record) > 1 and (rows.line_num == len(lines) or holds_rows(record, delimiter, width or len(row))):
+                raise _UnclosedQuoteError(first + 1)
+            first = rows.line_num
+            width = max(width, len(row))
+            yield row[row[:1] == [""] and delimiter == " " :]
+    except csv.Error:
+        # The cell has grown beyond what Python reads.
+        raise _UnclosedQuoteError(first + 1) from None
 
 
 def _evenness(text: str, delimiter: str) -> float:
     """The share of rows that have the usual number of cells, if a row of headings has that many too."""
-    try:
-        rows = [row for row in islice(_split(text[:2_000_000], delimiter), _ROWS_TO_SNIFF) if any(row)]
-    except csv.Error:
-        return 0.01 * (delimiter in text[:5000] and delimiter != " ")
+    rows = []
+    # The rows before a quote that is not closed still show the delimiter.
+    with suppress(_UnclosedQuoteError):
+        for row in islice(_split(text[:2_000_000], delimiter), _ROWS_TO_SNIFF):
+            if any(row):
+                rows.append(row)
     widths = Counter(map(len, rows))
     width = max(widths, key=lambda width: (widths[width] * (width > 1), width), default=1)
     headed = any(len(row) >= width - 1 and len(row) > 1 and _is_heading(row) for row in rows)
