@@ -125,7 +125,7 @@ class CalibrateIntensity(Algorithm):
         )
         summary = calibrate_intensity(
             source,
-            run.required_output(),
+            run.cloud_path(),
             settings,
             trajectory=projected_trajectory(run, crs),
             reference_areas=reference_areas(run, crs),

@@ -14,7 +14,6 @@ from qgis.core import (
     QgsProcessingParameterString,
 )
 
-from ..core.errors import FileError
 from ..core.features.settings import (
     PAPER_BIN_COUNTS,
     PAPER_RADII,
@@ -34,9 +33,11 @@ from .support.parameters.survey_parameter import SurveyParameter
 from .support.reading.crown_layer import CrownLayer
 from .support.reading.crs import layer_crs, shared_crs
 from .support.reading.images import add_images, read_images
+from .support.reading.sources import open_source
 from .support.reading.terrain_model import terrain_model
 from .support.run import Run
 from .support.writing.layers import point_geometries, write_joined, write_layer
+from .support.writing.reserved_names import note_reserved_names
 from .support.writing.table_limits import check_fields_fit, check_names_fit
 from .support.writing.tree_columns import feature_columns
 
@@ -139,9 +140,8 @@ class ComputeFeatures(Algorithm):
     def execute(self, run: Run) -> None:
         from ..core.survey.features import compute_features
 
-        source, settings, polygons = run.input_path(), _settings(run), run.value("Source", "CROWNS")
-        if polygons is None and run.is_set("CROWNS"):
-            raise FileError(run.text("CROWNS"), "is not a layer that QGIS can open", "choose a polygon layer")
+        source, settings = run.input_path(), _settings(run)
+        polygons = open_source(run, "CROWNS") if run.is_set("CROWNS") else None
         crs = shared_crs(run, cloud_files(source))
         crowns = CrownLayer(run, polygons, run.value("String", "CROWN_ID_FIELD")) if polygons is not None else None
 
@@ -205,5 +205,7 @@ def _write(run: Run, result: FeatureSummary, crowns: CrownLayer | None) -> None:
         write_layer(run, "OUTPUT", compat.POINT, layer_crs(result.crs), tops, columns)
         return
     kept = crowns.kept_fields(columns, result.by_polygons)
+    names = crowns.source.fields().names()
+    note_reserved_names(((names[place], field.name()) for place, field in kept.items()), run.monitor)
     rows = crowns.rows(result.polygon, kept)
     write_joined(run, "OUTPUT", crowns.shape_type, crowns.source.sourceCrs(), columns, kept.values(), rows)

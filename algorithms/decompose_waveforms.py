@@ -67,7 +67,7 @@ class DecomposeWaveforms(Algorithm):
         )
         summary = decompose_waveforms(
             source,
-            run.required_output(),
+            run.cloud_path(),
             settings,
             crs=shared_crs(run, waveform_files(source)),
             engine=start_engine(run),

@@ -142,7 +142,7 @@ class MapSpecies(Algorithm):
         stands, model = read_stands(run, crs), load_model(run.input_path("MODEL")) if run.is_set("MODEL") else None
         result = map_species(
             source,
-            run.output_path("CLOUD"),
+            run.cloud_path("CLOUD") if run.is_set("CLOUD") else None,
             reference=read_reference(run, crs, needs_species=True).records if run.is_set("REFERENCE") else None,
             composition=read_composition(run, crs) if run.is_set("COMPOSITION") else None,
             model=model,

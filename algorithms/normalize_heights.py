@@ -44,7 +44,7 @@ class NormalizeHeights(Algorithm):
         crs = shared_crs(run, cloud_files(source))
         summary = normalize_heights(
             source,
-            run.required_output(),
+            run.cloud_path(),
             terrain_model=terrain_model(run, crs),
             mark_classes=run.value("Boolean", "CLASSIFY"),
             crs=crs,

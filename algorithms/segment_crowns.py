@@ -85,7 +85,7 @@ class SegmentCrowns(Algorithm):
         )
         result = segment_crowns(
             source,
-            run.required_output(),
+            run.cloud_path(),
             with_chosen_points(run, settings),
             echo_rasters=[kind for kind, path in raster_paths.items() if path],
             terrain_model=terrain_model(run, crs),

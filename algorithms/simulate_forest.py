@@ -84,7 +84,7 @@ class SimulateForest(Algorithm):
     def execute(self, run: Run) -> None:
         from ..core.simulation.simulate import simulate_forest
 
-        crs, output = chosen_crs(run), run.required_output()
+        crs, output = chosen_crs(run), run.cloud_path(side_files=[".wdp"])
         if crs.kind != PLANAR:
             raise FwSpeciesError("The chosen CRS is not a map projection; choose a projected one such as UTM.")
         forest = ForestSettings(
@@ -97,7 +97,6 @@ class SimulateForest(Algorithm):
             wavelength=WAVELENGTHS[run.value("Enum", "WAVELENGTH")],
             **{name: run.number(name.upper()) for name, *_ in _FLIGHT_NUMBERS},
         )
-        run.destinations.watch(output.with_suffix(".wdp"))
         result = simulate_forest(output, forest, flight, crs=crs, monitor=run.monitor)
         trajectory = run.output_path("TRAJECTORY")
         if trajectory:

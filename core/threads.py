@@ -2,19 +2,23 @@
 
 from __future__ import annotations
 
+import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import TypeVar
 
 from .blas import one_blas_thread
 from .machine import core_count
+from .monitor import Monitor
 
 Job = TypeVar("Job")
 Result = TypeVar("Result")
 
 # Each thread holds a batch in memory, and beyond this many they mostly wait for Python's lock.
 _MOST_THREADS = 6
+# In seconds, between two looks at whether the user has cancelled.
+_MOMENT = 0.1
 
 
 def worker_count() -> int:
@@ -23,6 +27,22 @@ def worker_count() -> int:
 
 def thread_pool(workers: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(workers, "fw_species")
+
+
+def cancellable(work: Callable[[], Result], monitor: Monitor) -> Result:
+    """For one long call that cannot be interrupted, and that changes nothing. A cancel leaves it to end by itself."""
+    outcome: Future[Result] = Future()
+
+    def run() -> None:
+        try:
+            outcome.set_result(work())
+        except BaseException as error:
+            outcome.set_exception(error)
+
+    threading.Thread(target=run, name="fw_species", daemon=True).start()
+    while not wait([outcome], _MOMENT).done:
+        monitor.check()
+    return outcome.result()
 
 
 def map_in_order(work: Callable[[Job], Result], jobs: Iterable[Job], workers: int = 0) -> Iterator[Result]:

@@ -115,7 +115,6 @@ class Algorithm(QgsProcessingAlgorithm):
             with one_blas_thread(), Run(self, parameters, context, feedback) as run:
                 self.execute(run)
                 store_styles(run)
-                style_results(run)
         except FwSpeciesError as error:
             raise QgsProcessingException(str(error)) from None
         except CancelledError:
@@ -124,6 +123,7 @@ class Algorithm(QgsProcessingAlgorithm):
             raise QgsProcessingException(
                 "There is not enough memory; close other programs or set fewer WORKERS, and start again."
             ) from None
+        style_results(run)
         self._written = written_files(run)
         return run.results
 

@@ -54,12 +54,13 @@ else:
 
 _WKB = Qgis.WkbType if _VERSION >= 33000 else QgsWkbTypes.Type
 POINT, POLYGON, NO_SHAPE = _WKB.Point, _WKB.Polygon, _WKB.NoGeometry
-POINT_Z = _WKB.PointZ
+POINT_Z, ANY_SHAPE = _WKB.PointZ, _WKB.Unknown
 
 _GEOMETRY = Qgis.GeometryType if _VERSION >= 33000 else QgsWkbTypes.GeometryType
 POINT_LAYER, POLYGON_LAYER = (
     (_GEOMETRY.Point, _GEOMETRY.Polygon) if _VERSION >= 33000 else (_GEOMETRY.PointGeometry, _GEOMETRY.PolygonGeometry)
 )
+VECTOR_LAYER = QgsProcessingUtils.LayerHint.Vector
 POINT_CLOUD_LAYER = QgsProcessingUtils.LayerHint.PointCloud
 
 SORTS_RESULTS = _VERSION >= 33200

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import re
+from collections.abc import Sequence
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -20,10 +21,11 @@ from qgis.core import (
     QgsProperty,
 )
 
-from ...core.errors import FileError, FwSpeciesError
-from ...core.formats.files import check_output
+from ...core.errors import CancelledError, FileError, FwSpeciesError
 from ...core.monitor import Monitor
+from .reading.inputs import input_locations
 from .writing.destinations import Destinations
+from .writing.output_names import resolve_output
 from .writing.tally import Tally
 
 
@@ -48,7 +50,10 @@ class FeedbackMonitor(Monitor):
 
 
 class Run:
-    """Checks every destination before the work starts. If the run fails, it puts them back as they were."""
+    """Checks all outputs before the work starts, and puts them in place when it ends well.
+
+    If it fails, all that was there before stays as it was.
+    """
 
     def __init__(
         self,
@@ -61,47 +66,47 @@ class Run:
         self.feedback = feedback
         self.monitor = FeedbackMonitor(feedback or QgsProcessingFeedback()).without_repeats()
         self.results: dict[str, Any] = {}
-        # Where each vector output can be opened until the run ends, unless it was only added to.
-        self.new_layers: dict[str, str] = {}
         # Those of the written fields, which most formats and older GDAL do not store.
         self.aliases: dict[str, dict[str, str]] = {}
         self.tallies: dict[str, Tally] = {}
-        self.destinations = Destinations()
-        # Drafts and the engine, so that layers, rasters and clouds appear together.
+        self.destinations = Destinations((), self.monitor)
+        # The engine, which delivers the clouds along with the other outputs.
         self.open_until_end = ExitStack()
 
     def __enter__(self) -> Run:
-        definitions = self.algorithm.parameterDefinitions()
-        kinds = ("file", "source", "raster")
-        files = [self.file_behind(item.name()) for item in definitions if item.type() in kinds]
-        inputs = [path for path in files if path]
-        outputs = {item.name(): self.output_file(item.name()) for item in definitions if item.isDestination()}
-        paths = [path.resolve() for path in outputs.values() if path]
-        in_place = {name for name in outputs if self._is_sink(name) and not self.replaced_file(name)}
-        written = {name: path for name, path in outputs.items() if path}
-        for name, path in written.items():
-            check_output(path, inputs, replaced=name not in in_place)
-            if paths.count(path.resolve()) > 1:
-                raise FileError(path, "is given for two outputs", "give each its own file")
-        try:
-            for name, path in written.items():
-                self.destinations.watch(path, name in in_place)
-        except FileError:
-            self.destinations.forget()
-            raise
+        names = [parameter.name() for parameter in self.algorithm.destinationParameterDefinitions()]
+        outputs = [resolve_output(self, name) for name in names]
+        self.destinations = Destinations(filter(None, outputs), self.monitor)
+        self.destinations.check(list(input_locations(self)))
         return self
 
-    def __exit__(self, *failure: Any) -> None:
-        succeeded = False
+    def __exit__(self, _: object, failure: BaseException | None, __: object) -> None:
         try:
-            self.open_until_end.__exit__(*failure)
-            succeeded = failure[0] is None
-        finally:
-            if succeeded:
-                self.monitor.show_progress(1)
+            if failure is None:
+                self._finish()
             else:
-                self.destinations.restore()
-            self.destinations.forget()
+                self._give_up(failure)
+        finally:
+            self.destinations.clean_up()
+
+    def _finish(self) -> None:
+        try:
+            self.destinations.put_in_place(self.open_until_end.close)
+        except BaseException as failure:
+            self._give_up(failure)
+            raise
+        self.results.update(self.destinations.results)
+        self.monitor.show_progress(1)
+
+    def _give_up(self, failure: BaseException) -> None:
+        if isinstance(failure, FileError):
+            self.destinations.name_real_files(failure)
+        try:
+            self.open_until_end.__exit__(type(failure), failure, failure.__traceback__)
+        finally:
+            self.destinations.give_up(keep_finished=not isinstance(failure, CancelledError))
+        for name, path in self.destinations.rescued.items():
+            self.monitor.warn(f"The run failed, but {name} was finished, and is kept as {path}.")
 
     def value(self, kind: str, name: str) -> Any:
         """What `parameterAs<kind>` gives."""
@@ -130,10 +135,23 @@ class Run:
         return path or Path(self.value("File", name))
 
     def output_path(self, name: str) -> Path | None:
-        """None if the user skips this output."""
+        """As `required_output`; None if the user skips this output."""
         return self.required_output(name) if self.is_set(name) else None
 
     def required_output(self, name: str = "OUTPUT") -> Path:
+        """Where to write a report, model, picture or raster. It gets its real name when the run ends."""
+        path = self._declared_result(name)
+        output = self.destinations.outputs.get(name)
+        return output.draft() if output else path
+
+    def cloud_path(self, name: str = "OUTPUT", side_files: Sequence[str] = ()) -> Path:
+        """A cloud's real name, since `core` drafts it. `side_files` are the suffixes of the files that come with it."""
+        path = self._declared_result(name)
+        for file in (path, *map(path.with_suffix, side_files)):
+            self.destinations.guard(name, file)
+        return path
+
+    def _declared_result(self, name: str) -> Path:
         is_raster = self.algorithm.parameterDefinition(name).type() == "rasterDestination"
         self.results[name] = self.value("OutputLayer" if is_raster else "FileOutput", name)
         return Path(self.results[name])
@@ -143,22 +161,9 @@ class Run:
         return str(self._raw(name) or "")
 
     def output_file(self, name: str) -> Path | None:
-        """With the extension that QGIS adds to a bare name; None unless it is a file that the user named."""
-        path = self.file_behind(name)
-        if path and path.name and not path.suffix:
-            return path.with_suffix(f".{self.algorithm.parameterDefinition(name).defaultFileExtension()}")
-        return path
-
-    def replaced_file(self, name: str) -> Path | None:
-        """Of a vector output; None also if features are appended to it, or it is one layer among a file's others."""
-        return None if self.is_appended(name) or "|" in self.text(name) else self.output_file(name)
-
-    def is_appended(self, name: str) -> bool:
-        given = self.parameters.get(name)
-        return isinstance(given, QgsProcessingOutputLayerDefinition) and given.useRemapping()
-
-    def _is_sink(self, name: str) -> bool:
-        return bool(self.algorithm.parameterDefinition(name).type() == "sink")
+        """None unless the output goes to a file that the user named."""
+        output = self.destinations.outputs.get(name)
+        return output.location.file if output else None
 
     def _raw(self, name: str) -> Any:
         value = self.parameters.get(name)

@@ -1,10 +1,8 @@
 """A GeoPackage opens styled in a project that knows nothing of the run."""
 
-import sqlite3
-from contextlib import closing
-
 import pytest
 from qgis.core import QgsApplication, QgsFeature, QgsGeometry, QgsProcessingException, QgsRectangle, QgsVectorLayer
+from stored_layers import sql, table_in
 
 from fw_species.algorithms.support import algorithm
 from fw_species.algorithms.support.writing import layers
@@ -21,15 +19,6 @@ def features(tmp_path):
     path = tmp_path / "features.geojson"
     path.write_text(f'{{"type": "FeatureCollection", "features": [{", ".join(rows)}]}}')
     return path
-
-
-def sql(path, statement):
-    with closing(sqlite3.connect(path)) as database, database:
-        return database.execute(statement).fetchall()
-
-
-def table_in(path, name):
-    return f"ogr:dbname='{path}' table=\"{name}\" (geom)"
 
 
 def check_styled(source):

@@ -16,6 +16,7 @@ from ..run import Run
 from ..writing.layers import as_number
 from .crs import layer_crs
 from .polygons import ring_reader
+from .sources import open_source
 
 # A retroreflector aside, nothing is brighter than this; larger numbers are percentages.
 _BRIGHTEST = 1.5
@@ -44,9 +45,9 @@ def projected_trajectory(run: Run, crs: Crs) -> Trajectory | None:
 
 
 def reference_areas(run: Run, crs: Crs) -> list[ReferenceArea]:
-    source = run.value("Source", "REFERENCE_AREAS")
-    if source is None:
+    if not run.is_set("REFERENCE_AREAS"):
         return []
+    source = open_source(run, "REFERENCE_AREAS")
     name, field = source.sourceName(), run.value("String", "REFLECTANCE_FIELD")
     index = source.fields().lookupField(field or "reflectance")
     if field and index < 0:

@@ -6,7 +6,7 @@ from collections.abc import Callable, Collection, Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from qgis.core import QgsFeatureSource, QgsField, QgsGeometry, QgsWkbTypes
+from qgis.core import QgsFeatureSource, QgsField, QgsGeometry
 
 from ....core.errors import FileError
 from ....core.features.catalogue import describe
@@ -14,7 +14,7 @@ from ....core.formats.attributes import TREE_ID_NAMES, plain_name
 from ....core.formats.crs import Crs
 from ....core.polygons import Rings
 from ..run import Run
-from ..writing.layers import all_features, as_number
+from ..writing.layers import all_features, as_number, common_shape_type
 from ..writing.table_outputs import RESERVED
 from .polygons import ring_reader
 
@@ -47,13 +47,11 @@ class CrownLayer:
         self._id = source.fields().lookupField(id_field or next(candidates, ""))
         if id_field and self._id < 0:
             raise FileError(source.sourceName(), f"has no field {id_field}", "choose the one that numbers the crowns")
-        self._shapes, self._values, self._multipart = Spool(), [], False
+        self._shapes, self._values = Spool(), []
         for crown in all_features(source, run.monitor.part(0, 0.02)):
             self._shapes.append(bytes(crown.geometry().asWkb()))
             self._values.append(crown.attributes())
-            # GeoJSON and shapefiles mix single and multipart shapes, which stricter formats do not.
-            self._multipart |= crown.geometry().isMultipart()
-        self.shape_type = QgsWkbTypes.multiType(source.wkbType()) if self._multipart else source.wkbType()
+        self.shape_type = common_shape_type(source.wkbType(), map(self._shape, range(len(self._values))))
 
     def polygons(self, crs: Crs) -> CrownPolygons:
         from ....core.survey.tree_clouds import CrownPolygons
@@ -83,10 +81,8 @@ class CrownLayer:
             if place < 0:
                 yield QgsGeometry(), [None] * len(kept)
             else:
-                shape, values = self._shape(place), self._values[place]
-                if self._multipart:
-                    shape.convertToMultiType()
-                yield shape, [values[index] for index in kept]
+                values = self._values[place]
+                yield self._shape(place), [values[index] for index in kept]
 
     def _shape(self, place: int) -> QgsGeometry:
         shape = QgsGeometry()

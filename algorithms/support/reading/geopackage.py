@@ -16,7 +16,7 @@ from qgis.core import QgsField, QgsProviderRegistry, QgsVectorLayer, QgsWkbTypes
 from ....core.errors import FileError
 from ....core.monitor import Monitor
 from .. import compat
-from ..bridge import Bridge, BridgeError, open_bridge, quoted
+from ..bridge import Bridge, BridgeError, literal, open_bridge, quoted
 from ..gdal_calls import QuietGdal
 
 _VALUES_AT_ONCE, _ROWS_AT_ONCE = 400_000, 20_000
@@ -55,6 +55,22 @@ class StoredTable:
                 if len(parts[-1]) < _ROWS_AT_ONCE:
                     return np.concatenate(parts)
                 rest = f"WHERE {key} > {parts[-1][-1]}"
+
+    @cached_property
+    def has_other_shapes(self) -> bool:
+        """Than it declares, which the standard forbids and GDAL allows."""
+        key = self.column(self.key)
+        with self._bridge() as bridge:
+            declarations = dict(bridge.query(["table_name", "geometry_type_name"], "source.gpkg_geometry_columns"))
+            declared = declarations.get(self.name, "GEOMETRY").upper()
+            is_other = f"ST_GeometryType({self.column(self.shape)}) <> {literal(declared)}"
+            for first in range(0, len(self.keys), _ROWS_AT_ONCE):
+                self.monitor.check()
+                keys = self.keys[first : first + _ROWS_AT_ONCE]
+                in_block = f"{key} BETWEEN {keys[0]} AND {keys[-1]}"
+                if bridge.query([key], f"{self.origin} WHERE {in_block} AND {is_other} LIMIT 1"):
+                    return True
+        return False
 
     def numbers(self, fields: Sequence[QgsField], monitor: Monitor) -> Generator[np.ndarray, None, None]:
         """Blocks of rows of numeric fields, with NaN for NULL."""

@@ -16,6 +16,7 @@ from ....core.arrays import groups_of
 from ....core.errors import FileError
 from ....core.formats.crs import Crs
 from ....core.formats.files import read_start
+from ....core.formats.image_files import IMAGE_SUFFIXES, images_in, visible_files
 from ....core.species.labels import listed
 from .. import compat
 from ..gdal_calls import QuietGdal
@@ -26,7 +27,6 @@ if TYPE_CHECKING:
     from ....core.features.spectra import Images
     from ..algorithm import Algorithm
 
-_ENDINGS = (".tif", ".tiff", ".jp2", ".jpg", ".jpeg", ".png", ".img", ".ecw", ".sid", ".bsq", ".bil", ".bip", ".dat")
 _VALUES_IN_A_WINDOW = 8_000_000
 
 
@@ -49,7 +49,7 @@ class ImagesParameter(QgsProcessingParameterFile):
 
 
 def add_images(algorithm: Algorithm) -> None:
-    files = f"Rasters ({' '.join(f'*{ending}' for ending in (*_ENDINGS, '.vrt'))});;All files (*)"
+    files = f"Rasters ({' '.join(f'*{ending}' for ending in (*IMAGE_SUFFIXES, '.vrt'))});;All files (*)"
     algorithm.add(
         ImagesParameter("IMAGES", "Orthophotos or hyperspectral images", optional=True, fileFilter=files),
         "A raster in any CRS, or the path of a folder of them. Each crown's spectrum becomes features.",
@@ -85,13 +85,12 @@ def _files(source: Path, run: Run) -> list[Path]:
     if not source.is_dir():
         read_start(source, 1)
         return [source]
-    everything = [path for path in sorted(source.rglob("*")) if path.is_file() and not path.name.startswith(".")]
-    # ENVI's images have any ending or none, and a header beside them.
-    files = [path for path in everything if path.suffix.lower() in _ENDINGS or Path(f"{path}.hdr").is_file()]
+    files = images_in(source)
     if not files:
         raise FileError(source, "holds no images", "choose a raster, or a folder of GeoTIFF files")
-    if len(files) < len(everything):
-        run.monitor.info(f"{len(everything) - len(files):,} files of {source.name} are no images, and are skipped.")
+    skipped = len(visible_files(source)) - len(files)
+    if skipped:
+        run.monitor.info(f"{skipped:,} files of {source.name} are no images, and are skipped.")
     return files
 
 

@@ -9,10 +9,9 @@ from qgis.core import QgsCoordinateReferenceSystem, QgsGeometry
 
 from ....core.errors import FileError, FwSpeciesError
 from ....core.formats.crs import Crs, crs_from_wkt
-from ....core.formats.files import check_output
 from ....core.formats.map_grid import MapGrid
 from ....core.notes import Notes
-from ....core.photos.camera_text import camera_file, read_camera
+from ....core.photos.camera_text import read_camera
 from ....core.photos.marks import CONTROL_TABLE, MarkTable, checked_outline, control_points, typed_outline
 from ....core.photos.orientation import Ground, camera_text, orient
 from ....core.photos.photo_file import Photo, open_photo
@@ -51,10 +50,6 @@ def read_shot(run: Run, ending: str, grid: MapGrid, ground: Ground, notes: Notes
     outline, values, control = _outline(run, ending, photo), {}, None
     text = run.value("String", label).strip()
     if text:
-        file = camera_file(text)
-        selected = run.output_file("SELECTED")
-        if file and selected:
-            check_output(selected, [file])
         values = read_camera(text, label, photo.path, grid, run.monitor)
     if run.is_set(f"CONTROL_POINTS{ending}"):
         control = control_points(_mark_table(run, f"CONTROL_POINTS{ending}", grid.crs), photo, grid, run.monitor)

@@ -15,6 +15,7 @@ from .. import compat
 from ..run import Run
 from ..writing.layers import all_features
 from .crs import defined, layer_crs
+from .sources import open_source
 
 
 def ring_reader(run: Run, name: str, own_crs: QgsCoordinateReferenceSystem, crs: Crs) -> Callable[[QgsGeometry], Rings]:
@@ -62,9 +63,7 @@ def untangled(shape: QgsGeometry) -> QgsGeometry:
 def read_area(run: Run, crs: Crs) -> Area | None:
     if not run.is_set("AREA"):
         return None
-    source = run.value("Source", "AREA")
-    if source is None:
-        raise FileError(run.text("AREA"), "is not a layer that QGIS can open", "choose a polygon layer")
+    source = open_source(run, "AREA")
     name = source.sourceName() or "AREA"
     rings_of = ring_reader(run, name, source.sourceCrs(), crs)
     return Area(name, tuple(rings_of(row.geometry()) for row in all_features(source, run.monitor.part(0, 0))))

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import closing
+from functools import cached_property
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -35,9 +36,10 @@ from ....core.species.labels import listed
 from .. import compat
 from ..gdal_calls import QuietGdal, gdal_options
 from ..run import Run
-from ..writing.layers import Row, all_features, as_number, in_batches
+from ..writing.layers import Row, all_features, as_number, common_shape_type, in_batches
 from .crs import defined
 from .geopackage import StoredTable, stored_table
+from .sources import open_source
 
 _ROWS_AT_ONCE, _ROWS_TO_JUDGE = 1000, 5000
 _FEW_FIELDS = 50
@@ -56,7 +58,7 @@ class Table:
     def __init__(
         self, name: str, source: QgsProcessingFeatureSource, monitor: Monitor, stored: StoredTable | None = None
     ) -> None:
-        self.name, self._source, self._monitor = name, source, monitor
+        self.name, self._source, self.monitor = name, source, monitor
         self.stored = stored
         self.fields: QgsFields = source.fields()
         self.crs: QgsCoordinateReferenceSystem = defined(source.sourceCrs())
@@ -74,6 +76,14 @@ class Table:
     def has_polygons(self) -> bool:
         return bool(QgsWkbTypes.geometryType(self.shape_type) == QgsWkbTypes.geometryType(compat.POLYGON))
 
+    @cached_property
+    def common_shape_type(self) -> Any:
+        """One that holds all its shapes. QGIS judges several formats by their first row alone."""
+        if not self.has_shapes or (self.stored and not self.stored.has_other_shapes):
+            return self.shape_type
+        features = all_features(self._source, self.monitor.part(0, 0), only=[], with_shapes=True)
+        return common_shape_type(self.shape_type, (feature.geometry() for feature in features))
+
     @property
     def title(self) -> str:
         """Without the folder, which a report should not give away."""
@@ -90,12 +100,12 @@ class Table:
         return error if named else FwSpeciesError(f"{self.name}: {error}")
 
     def rows(self, monitor: Monitor | None = None) -> Iterator[Row]:
-        for feature in all_features(self._source, monitor or self._monitor.part(0, 0)):
+        for feature in all_features(self._source, monitor or self.monitor.part(0, 0)):
             yield feature.geometry(), feature.attributes()
 
     def cells(self, places: Sequence[int], monitor: Monitor | None = None) -> Iterator[list[Any]]:
         """Each row's values of these fields."""
-        for feature in all_features(self._source, monitor or self._monitor.part(0, 0), places):
+        for feature in all_features(self._source, monitor or self.monitor.part(0, 0), places):
             if len(places) < _FEW_FIELDS:
                 yield [feature.attribute(int(place)) for place in places]
             else:
@@ -142,7 +152,7 @@ class Table:
         if np.sum(height > TALLEST_TREE) <= np.sum(height > 0) / 2:
             return height
         problem = f"{self.names[place]} of {self.title} is too large for tree heights, and is not used."
-        self._monitor.warn(f"{problem} {way_out}".strip())
+        self.monitor.warn(f"{problem} {way_out}".strip())
         return np.full(len(height), np.nan)
 
     def sample(self, places: Sequence[int]) -> np.ndarray:
@@ -157,12 +167,12 @@ class Table:
         fields = [self.fields.at(place) for place in places]
         if self.stored and fields and all(field.isNumeric() for field in fields):
             # A traceback must not keep the file open.
-            with closing(self.stored.numbers(fields, monitor or self._monitor.part(0, 0))) as stored:
+            with closing(self.stored.numbers(fields, monitor or self.monitor.part(0, 0))) as stored:
                 return gathered(stored, len(places)).T
         rows, odd = self.cells(places, monitor), np.zeros(len(places), np.int64)
 
         def blocks() -> Iterator[np.ndarray]:
-            for cells in in_batches(rows, _ROWS_AT_ONCE, self._monitor):
+            for cells in in_batches(rows, _ROWS_AT_ONCE, self.monitor):
                 block = np.array([[v if type(v) is float else as_number(v) for v in row] for row in cells], float)
                 for row, column in np.argwhere(np.isnan(block)).tolist():
                     cell = cells[row][column]
@@ -173,7 +183,7 @@ class Table:
         table = gathered(blocks(), len(places))
         if odd.any():
             names = [self.fields.at(place).name() for place, count in zip(places, odd) if count]
-            self._monitor.warn(f"{odd.sum():,} values of {listed(names)} are no numbers, and count as empty.")
+            self.monitor.warn(f"{odd.sum():,} values of {listed(names)} are no numbers, and count as empty.")
         return table.T
 
     def fill_down(self, place: int) -> None:
@@ -190,7 +200,7 @@ class SheetTable(Table):
     has_key = False
 
     def __init__(self, name: str, sheet: Sheet, names_in_qgis: Sequence[str], monitor: Monitor) -> None:
-        self.name, self._sheet, self._monitor, self._names_in_qgis = name, sheet, monitor, list(names_in_qgis)
+        self.name, self._sheet, self.monitor, self._names_in_qgis = name, sheet, monitor, list(names_in_qgis)
         self.fields, self.crs, self.shape_type = QgsFields(), QgsCoordinateReferenceSystem(), compat.NO_SHAPE
         self._kinds = [_kind_of({row[place] for row in sheet.rows}) for place in range(len(sheet.names))]
         for heading, kind in zip(sheet.names, self._kinds):
@@ -202,7 +212,7 @@ class SheetTable(Table):
 
     def cells(self, places: Sequence[int], monitor: Monitor | None = None) -> Iterator[list[Any]]:
         for done, row in enumerate(self._sheet.rows):
-            (monitor or self._monitor.part(0, 0)).advance(done / len(self._sheet.rows))
+            (monitor or self.monitor.part(0, 0)).advance(done / len(self._sheet.rows))
             yield [_typed(row[place], self._kinds[place]) for place in places]
 
     def row_numbers(self, count: int) -> np.ndarray:
@@ -220,7 +230,7 @@ class SheetTable(Table):
         if rows and rows[0][place] and len(set(given)) == len(given) <= len(rows) / 2:
             for above, row in zip(rows, rows[1:]):
                 row[place] = row[place] or above[place]
-            self._monitor.info(f"{self.names[place]} is given once for each run of rows, and holds for those below.")
+            self.monitor.info(f"{self.names[place]} is given once for each run of rows, and holds for those below.")
 
     def texts(self, place: int) -> np.ndarray:
         return np.array([row[place] for row in self._sheet.rows], object)
@@ -238,7 +248,7 @@ def open_table(run: Run, parameter: str) -> Table:
             read_start(path, 1)
         problem = "is not a table that QGIS can open"
         raise FileError(name, problem, "choose a vector layer, a CSV or a spreadsheet")
-    return Table(name, source, run.monitor, _stored(run, parameter))
+    return Table(name, open_source(run, parameter), run.monitor, _stored(run, parameter))
 
 
 def _stored(run: Run, parameter: str) -> StoredTable | None:

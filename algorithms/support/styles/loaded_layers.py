@@ -8,12 +8,21 @@ from pathlib import Path
 from qgis.core import QgsDataProvider, QgsMapLayer, QgsProject, QgsRasterLayer
 
 from ....core.formats.files import is_among
+from ..locations import locate, same_name
+from ..reading.inputs import table_behind
 
 
 def layers_of(destination: str, project: QgsProject) -> Iterator[QgsMapLayer]:
-    path = _file_in(destination)
+    """Those of this very table, since the others of its file keep their styles."""
+    written = locate("", destination)
+    if not (written and written.file):
+        return
     for layer in project.mapLayers().values():
-        if _file_in(layer.source()).name == path.name and is_among(path, [_file_in(layer.source())]):
+        file = Path(layer.source().partition("|")[0])
+        if file.name != written.file.name or not is_among(written.file, [file]):
+            continue
+        shown = table_behind(layer) if written.table else None
+        if not shown or same_name(shown.table, written.table):
             yield layer
 
 
@@ -29,7 +38,3 @@ def reopen(layer: QgsMapLayer) -> None:
         Path(f"{source}.aux.xml").unlink(missing_ok=True)
     layer.setDataSource(source, layer.name(), layer.providerType(), QgsDataProvider.ProviderOptions())
     layer.triggerRepaint()
-
-
-def _file_in(source: str) -> Path:
-    return Path(source.partition("|")[0])

@@ -21,6 +21,7 @@ from qgis.PyQt.QtCore import QThread
 
 from .. import compat
 from ..run import Run
+from ..writing.outputs import Kind
 from .fields import present_fields
 from .loaded_layers import layers_of, reopen
 from .rasters import style_raster
@@ -98,6 +99,8 @@ def style_results(run: Run) -> None:
                 output.description(), run.context.project(), name, compat.POINT_CLOUD_LAYER
             )
             run.context.addLayerToLoadOnCompletion(destination, details)
+        if output.type() == "sink" and name in run.destinations.results:
+            _load_if_wanted(run, name, destination)
         if not run.context.willLoadLayerOnCompletion(destination):
             continue
         details = run.context.layerToLoadOnCompletionDetails(destination)
@@ -110,6 +113,17 @@ def style_results(run: Run) -> None:
             details.layerSortKey = level
         _stylers.append(_Styler(name, level, loaded, not _runs_alone(run), run.aliases.get(name, {})))
         details.setPostProcessor(_stylers[-1])
+
+
+def _load_if_wanted(run: Run, name: str, source: str) -> None:
+    """QGIS has seen only the layer's draft."""
+    given = run.parameters[name]
+    project = getattr(given, "destinationProject", None)
+    if project is None or run.destinations.outputs[name].kind == Kind.APPENDED:
+        return
+    title = given.destinationName or run.algorithm.parameterDefinition(name).description()
+    details = QgsProcessingContext.LayerDetails(title, project, name, compat.VECTOR_LAYER)
+    run.context.addLayerToLoadOnCompletion(source, details)
 
 
 def _runs_alone(run: Run) -> bool:

@@ -1,34 +1,32 @@
-"""Keeps the files that a run may write as they were, unless the run succeeds."""
+"""Keeps the files that a run replaces, so that they can be put back if it fails after all."""
 
 from __future__ import annotations
 
 import os
 import shutil
+from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 
 from ....core.errors import FileError
-from ....core.formats.files import check_replaceable, draft_of, remove_drafts
-
-_SHAPEFILE_PARTS = (".shx", ".dbf", ".prj", ".cpg")
+from ....core.formats.files import draft_of, remove_drafts
 
 
-class Destinations:
+class EarlierFiles:
     def __init__(self) -> None:
         self._before: dict[Path, tuple[int, int] | None] = {}
         self._spares: dict[Path, Path] = {}
 
-    def watch(self, path: Path, written_in_place: bool = False) -> None:
-        """Our own writers replace a file whole, so a link keeps the old one. QGIS may append to it."""
-        parts = [path.with_suffix(suffix) for suffix in _SHAPEFILE_PARTS] if path.suffix.lower() == ".shp" else []
-        for part in (path, *parts):
-            if not written_in_place:
-                check_replaceable(part)
-            remove_drafts(part)
-            self._before[part] = _fingerprint(part)
-            if self._before[part]:
-                self._spares[part] = draft_of(part)
-                _keep(part, self._spares[part], written_in_place)
+    def keep(self, paths: Iterable[Path], written_in_place: bool = False) -> None:
+        """Our own writers replace a file whole, so a link keeps the old one. A file that is added to needs a copy."""
+        for path in paths:
+            if path in self._before:
+                continue
+            remove_drafts(path)
+            self._before[path] = _fingerprint(path)
+            if self._before[path]:
+                self._spares[path] = draft_of(path)
+                _duplicate(path, self._spares[path], written_in_place)
 
     def restore(self) -> None:
         for path, before in self._before.items():
@@ -46,7 +44,7 @@ class Destinations:
                 spare.unlink()
 
 
-def _keep(path: Path, spare: Path, by_copy: bool) -> None:
+def _duplicate(path: Path, spare: Path, by_copy: bool) -> None:
     for duplicate in (shutil.copy2,) if by_copy else (os.link, shutil.copy2):
         try:
             duplicate(path, spare)

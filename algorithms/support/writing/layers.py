@@ -9,6 +9,7 @@ from itertools import islice
 from typing import Any
 
 import numpy as np
+from osgeo import gdal
 from qgis.core import (
     QgsCoordinateReferenceSystem,
     QgsFeature,
@@ -18,10 +19,11 @@ from qgis.core import (
     QgsGeometry,
     QgsPointXY,
     QgsProcessingFeatureSource,
+    QgsWkbTypes,
 )
 
 from ....core.arrays import taken
-from ....core.errors import FileError
+from ....core.errors import DamagedFileError, FileError
 from ....core.formats.crs import Crs
 from ....core.formats.sheets import as_plain_text
 from ....core.formats.text_table import parse_number
@@ -30,11 +32,13 @@ from .. import compat
 from ..run import Run
 from ..styles.aliases import aliases_for
 from .geopackage import takes_rows
-from .sinks import is_new_geopackage, new_geopackage, whole_sink
+from .sinks import is_geopackage, new_geopackage, whole_sink
 
 Row = tuple[QgsGeometry, Sequence[Any]]
 
 _FEATURES_AT_ONCE = 2000
+# In these formats, a spreadsheet program takes a text that starts with = for a formula.
+_RUN_FORMULAS = (".csv", ".tsv", ".ods")
 _VALUES_AT_ONCE, _NUMBERS_AT_ONCE = 200_000, 1_000_000
 
 
@@ -63,7 +67,7 @@ def write_joined(
     fields = fields_for(columns)
     for field in further:
         fields.append(field)
-    if not (is_new_geopackage(run, name) and takes_rows(fields, shape)):
+    if not (is_geopackage(run, name) and takes_rows(fields, shape)):
         joined = ((geometry, [*ours, *own]) for ours, (geometry, own) in zip(rows_of(columns), rows))
         write_rows(run, name, shape, crs, fields, joined)
         return
@@ -81,6 +85,10 @@ def write_rows(
     path = run.output_file(name)
     if path and path.suffix.lower() in (".shp", ".dbf"):
         fields = _cut_short(fields, run.monitor)
+    if path and path.suffix.lower() in _RUN_FORMULAS:
+        fields = _with_plain_headings(fields)
+    if QgsWkbTypes.isMultiType(shape):
+        rows = ((_as_multipart(geometry), values) for geometry, values in rows)
     with whole_sink(run, name, fields, shape, crs) as sink:
         if not sink:
             return
@@ -124,21 +132,48 @@ def polygon_geometries(rings: Iterable[np.ndarray], crs: Crs) -> Iterator[QgsGeo
         yield geometry
 
 
+def common_shape_type(declared: Any, shapes: Iterable[QgsGeometry]) -> Any:
+    """The `declared` type if it holds all shapes, else its multipart form, and else the type that holds any shape."""
+    types = {shape.wkbType() for shape in shapes if not shape.isNull()}
+    if declared != compat.ANY_SHAPE:
+        types.add(declared)
+    kinds = {QgsWkbTypes.flatType(QgsWkbTypes.multiType(kind)) for kind in types}
+    if len(kinds) != 1:
+        return compat.ANY_SHAPE
+    common = QgsWkbTypes.flatType(next(iter(types)))
+    if any(map(QgsWkbTypes.isMultiType, types)):
+        common = QgsWkbTypes.multiType(common)
+    if any(map(QgsWkbTypes.hasZ, types)):
+        common = QgsWkbTypes.addZ(common)
+    if any(map(QgsWkbTypes.hasM, types)):
+        common = QgsWkbTypes.addM(common)
+    return common
+
+
 def all_features(
-    source: QgsProcessingFeatureSource, monitor: Monitor, only: Sequence[int] | None = None
+    source: QgsProcessingFeatureSource, monitor: Monitor, only: Sequence[int] | None = None, with_shapes: bool = False
 ) -> Iterator[QgsFeature]:
     """Features with invalid geometry too, since only their attributes matter here.
 
-    With `only`, the shapes and the fields at other places may be left empty.
+    With `only`, the fields at other places may be left empty, and so may the shapes unless they are asked for.
     """
-    count, request = max(source.featureCount(), 1), QgsFeatureRequest()
+    count, request = source.featureCount(), QgsFeatureRequest()
     if only is not None:
-        request.setFlags(compat.WITHOUT_SHAPES)
+        if not with_shapes:
+            request.setFlags(compat.WITHOUT_SHAPES)
         request.setSubsetOfAttributes(list(only))
-    for done, feature in enumerate(source.getFeatures(request, compat.SKIP_GEOMETRY_CHECKS)):
+    done = 0
+    gdal.ErrorReset()
+    for feature in source.getFeatures(request, compat.SKIP_GEOMETRY_CHECKS):
         if done % _FEATURES_AT_ONCE == 0:
-            monitor.advance(done / count)
+            monitor.advance(done / max(count, 1))
+        done += 1
         yield feature
+    # QGIS takes a row that cannot be read for the end. A count alone may be an estimate, or include deleted rows.
+    if gdal.GetLastErrorType() >= gdal.CE_Failure and done != count:
+        raise DamagedFileError(source.sourceName(), f"cannot be read beyond row {done:,} ({gdal.GetLastErrorMsg()})")
+    if done < count:
+        monitor.warn(f"{source.sourceName()} states {count:,} rows, but has {done:,}. Check that it is complete.")
 
 
 def as_number(value: Any) -> float:
@@ -164,6 +199,20 @@ def _cut_short(fields: QgsFields, monitor: Monitor) -> QgsFields:
     return short
 
 
+def _with_plain_headings(fields: QgsFields) -> QgsFields:
+    guarded = QgsFields()
+    for field in map(QgsField, fields):
+        field.setName(as_plain_text(field.name()))
+        guarded.append(field)
+    return guarded
+
+
+def _as_multipart(shape: QgsGeometry) -> QgsGeometry:
+    shape = QgsGeometry(shape)
+    shape.convertToMultiType()
+    return shape
+
+
 def _rows_at_once(fields: int, values: int = _VALUES_AT_ONCE) -> int:
     return min(values // fields + 1, _FEATURES_AT_ONCE)
 
@@ -174,7 +223,7 @@ def _plain_values(values: np.ndarray) -> list[Any]:
 
 
 def _features(fields: QgsFields, rows: list[Row], destination: str) -> list[QgsFeature]:
-    if destination.lower().endswith((".csv", ".tsv", ".ods")):
+    if destination.lower().endswith(_RUN_FORMULAS):
         texts = [place for place, field in enumerate(fields) if not field.isNumeric()]
         rows = [(shape, _without_formulas(row, texts)) for shape, row in rows]
     if destination.lower().endswith(".fgb") and any(shape.isEmpty() for shape, _ in rows):

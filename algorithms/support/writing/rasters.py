@@ -12,6 +12,7 @@ from osgeo import gdal
 from ....core.errors import FileError
 from ....core.formats.crs import Crs
 from ....core.formats.files import staged
+from ....core.monitor import Monitor
 from .. import compat
 from ..reading.crs import layer_crs
 from ..run import Run
@@ -33,8 +34,12 @@ def raster_destination(run: Run, name: str) -> Path | None:
 
 def write_raster(run: Run, path: Path | None, tiles: Sequence[Raster], crs: Crs, value_unit: float = 1.0) -> None:
     """Writes tiles of one lattice as a GeoTIFF; does nothing without a path."""
-    if not path:
-        return
+    if path:
+        with staged(path) as draft:
+            _write_geotiff(draft, tiles, crs, value_unit, run.monitor)
+
+
+def _write_geotiff(path: Path, tiles: Sequence[Raster], crs: Crs, value_unit: float, monitor: Monitor) -> None:
     grids = [tile.grid for tile in tiles if tile.values.size]
     west, east = min(grid.first_column for grid in grids), max(grid.first_column + grid.shape[1] for grid in grids)
     south, north = min(grid.first_row for grid in grids), max(grid.first_row + grid.shape[0] for grid in grids)
@@ -42,11 +47,10 @@ def write_raster(run: Run, path: Path | None, tiles: Sequence[Raster], crs: Crs,
     if (east - west) * (north - south) > _MOST_CELLS:
         problem = f"would span {max(east - west, north - south) * grids[0].cell / 1000:,.0f} km, too far for one raster"
         raise FileError(path, problem, "skip this output, or remove the files or points that lie far from the rest")
-    draft = run.open_until_end.enter_context(staged(path))
     gdal.ErrorReset()
     try:
         dataset = gdal.GetDriverByName("GTiff").Create(
-            str(draft), east - west, north - south, 1, gdal.GDT_Float32, _GEOTIFF_OPTIONS
+            str(path), east - west, north - south, 1, gdal.GDT_Float32, _GEOTIFF_OPTIONS
         )
         if dataset is None:
             raise OSError(gdal.GetLastErrorMsg())
@@ -55,6 +59,7 @@ def write_raster(run: Run, path: Path | None, tiles: Sequence[Raster], crs: Crs,
         dataset.GetRasterBand(1).SetNoDataValue(_NO_DATA)
         waiting = 0
         for tile in (tile for tile in tiles if tile.values.size):
+            monitor.check()
             grid = tile.grid
             values = np.nan_to_num(tile.values[::-1] / value_unit, nan=_NO_DATA).astype(np.float32)
             dataset.WriteRaster(
@@ -75,5 +80,3 @@ def write_raster(run: Run, path: Path | None, tiles: Sequence[Raster], crs: Crs,
         dataset = None
     if gdal.GetLastErrorType() >= gdal.CE_Failure:
         raise OSError(gdal.GetLastErrorMsg())
-    # Statistics that QGIS cached for an earlier file of this name would give the new one a wrong colour range.
-    Path(f"{path}.aux.xml").unlink(missing_ok=True)

@@ -1,8 +1,7 @@
-"""Vector outputs that appear whole or not at all, even if QGIS is killed."""
+"""Writes a layer's features to its draft, which takes the output's place only when the run ends well."""
 
 from __future__ import annotations
 
-import shutil
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -11,171 +10,190 @@ from typing import Any
 from osgeo import gdal
 from qgis.core import (
     QgsCoordinateReferenceSystem,
-    QgsDataSourceUri,
+    QgsExpressionContext,
     QgsFeature,
+    QgsFeatureStore,
     QgsField,
     QgsFields,
+    QgsProcessingException,
     QgsProcessingOutputLayerDefinition,
-    QgsProject,
+    QgsRemappingProxyFeatureSink,
 )
 
 from ....core.errors import UnwritableError
-from ....core.formats.files import draft_of, replace_file, unwritable
 from ..bridge import BridgeError
-from ..gdal_calls import QuietGdal
 from ..run import Run
 from .geopackage import NewTable, filled_table
-
-# What belonged to an earlier file of the same name would contradict the new one.
-_JOURNALS, _SHAPEFILE_EXTRAS = ("-wal", "-shm", "-journal"), (".prj", ".qpj", ".qix", ".sbn", ".sbx")
-_LEAST_ROOM = 65_536
+from .output_names import existing_layer
+from .outputs import Kind, Output
+from .read_back import check_whole
+from .server_tables import draft_table
 
 
 class Sink:
-    """`name` is the destination as the user gave it, and `draft` where QGIS writes a file meanwhile."""
+    """`name` is the destination as the user knows it, and `count` the features so far."""
 
     def __init__(self, sink: Any, name: str) -> None:
         self._sink, self.name = sink, name
-        self.draft = Path(name)
+        self.count = 0
 
     def add(self, features: Sequence[QgsFeature]) -> None:
         if not self._sink.addFeatures(features):
-            raise self.failure(self._sink.lastError())
+            raise write_failure(self.name, self._sink.lastError())
+        self.count += len(features)
 
     def finish(self) -> None:
         if self._sink is None:
             return
         gdal.ErrorReset()
-        self._sink.flushBuffer()
+        cause = "" if self._sink.flushBuffer() else self._sink.lastError() or "its last features were refused"
         self.close()
         # Most formats write their last part on closing, where QGIS cannot report an error.
-        if gdal.GetLastErrorType() >= gdal.CE_Failure:
-            raise self.failure(gdal.GetLastErrorMsg())
+        if cause or gdal.GetLastErrorType() >= gdal.CE_Failure:
+            raise write_failure(self.name, cause or gdal.GetLastErrorMsg())
 
     def close(self) -> None:
         """The file is complete, and can be removed, only once the sink is gone."""
         self._sink = None
 
-    def failure(self, cause: str) -> UnwritableError:
-        problem = f"could not be written ({cause.strip().rpartition(' failed: ')[2][:200]})"
-        return UnwritableError(self.name, problem, "free disk space or choose another format")
+
+def write_failure(name: str, cause: str) -> UnwritableError:
+    problem = f"could not be written ({cause.strip().rpartition(' failed: ')[2][:200]})"
+    return UnwritableError(name, problem, "free disk space or choose another format")
 
 
 @contextmanager
 def whole_sink(
-    run: Run, output: str, fields: QgsFields, shape: Any, crs: QgsCoordinateReferenceSystem
+    run: Run, name: str, fields: QgsFields, shape: Any, crs: QgsCoordinateReferenceSystem
 ) -> Iterator[Sink | None]:
-    """None if the user skips this output. A file waits in a hidden folder for the end of the run."""
-    path, parameters = run.replaced_file(output), run.parameters
-    if path:
-        draft = run.open_until_end.enter_context(_drafted(path))
-        parameters = {**parameters, output: _redirected(parameters[output], draft, None)}
-    # This is how the dialog's "Save to GeoPackage" names one table among others.
-    table = QgsDataSourceUri(run.text(output).removeprefix("ogr:")) if run.text(output).startswith("ogr:") else None
-    is_new_file = table is not None and not Path(table.database()).exists()
-    sink = _open(run, parameters, output, fields, shape, crs)
-    if not sink.name:
-        yield None
-        return
-    if not run.is_appended(output):
-        run.new_layers[output] = sink.name
-        run.aliases[output] = {field.name(): field.alias() for field in fields if field.alias()}
-        if table is not None:
-            run.open_until_end.enter_context(_dropped_on_failure(Path(table.database()), table.table(), is_new_file))
-    if path:
-        sink.name = str(path.with_name(sink.draft.name))
-    try:
+    """None if the user skips this output."""
+    output = run.destinations.outputs.get(name)
+    run.aliases[name] = {field.name(): field.alias() for field in fields if field.alias()}
+    if output is None:
+        opened = _temporary_layer(run, name, fields, shape, crs)
+    elif output.kind == Kind.APPENDED:
+        opened = _appended_features(run, output, fields)
+    else:
+        opened = _draft(run, output, fields, shape, crs)
+    with opened as sink:
         yield sink
-        sink.finish()
-    finally:
-        sink.close()
-    if path:
-        # Some drivers cut a file short without a word.
-        if shutil.disk_usage(path.parent).free < _LEAST_ROOM:
-            raise unwritable(path, OSError("No space left on device"))
-        # This has QGIS load the result, if the user wants that.
-        final = _redirected(
-            run.parameters[output], Path(sink.name), getattr(run.parameters[output], "destinationProject", None)
-        )
-        run.algorithm.parameterAsOutputLayer({output: final}, output, run.context)
-    run.results[output] = sink.name
 
 
-def is_new_geopackage(run: Run, output: str) -> bool:
-    path = run.replaced_file(output)
-    return path is not None and path.suffix.lower() == ".gpkg"
+def is_geopackage(run: Run, name: str) -> bool:
+    """Whether the output's draft is one, as it is for a table of any SQLite file."""
+    output = run.destinations.outputs.get(name)
+    return output is not None and output.kind == Kind.TABLE
 
 
 @contextmanager
 def new_geopackage(
-    run: Run, output: str, fields: QgsFields, shape: Any, crs: QgsCoordinateReferenceSystem
+    run: Run, name: str, fields: QgsFields, shape: Any, crs: QgsCoordinateReferenceSystem
 ) -> Iterator[NewTable]:
     """QGIS creates the table and lets go of it."""
-    with whole_sink(run, output, fields, shape, crs) as sink:
-        if sink is None:
-            raise unwritable(Path(run.text(output)), OSError("QGIS did not create it"))
-        sink.finish()
-        try:
-            with filled_table(sink.draft, fields, shape) as table:
-                yield table
-                run.tallies[output] = table.tally()
-        except BridgeError as error:
-            raise sink.failure(str(error)) from None
-
-
-@contextmanager
-def _drafted(path: Path) -> Iterator[Path]:
-    """A folder, since a file's name is also its layer's."""
-    folder = draft_of(path).with_suffix("")
-    # GDAL gives the parts of a shapefile suffixes in lower case.
-    name = path.with_suffix(".shp").name if path.suffix.lower() == ".shp" else path.name
+    output = run.destinations.outputs[name]
+    with whole_sink(run, name, fields, shape, crs):
+        pass
     try:
-        folder.mkdir(parents=True)
-        yield folder / name
-        _move_into_place(folder, path.with_name(name))
-    except OSError as error:
-        raise unwritable(path, error) from None
-    finally:
-        shutil.rmtree(folder, ignore_errors=True)
+        with _discarded_on_failure(output), filled_table(output.draft(), fields, shape) as table:
+            yield table
+            run.tallies[name] = table.tally()
+    except BridgeError as error:
+        raise write_failure(str(output.file), str(error)) from None
 
 
 @contextmanager
-def _dropped_on_failure(path: Path, table: str, is_new_file: bool) -> Iterator[None]:
-    """A file that holds other layers may be in use, so it is written in place and no draft can replace it."""
+def _temporary_layer(
+    run: Run, name: str, fields: QgsFields, shape: Any, crs: QgsCoordinateReferenceSystem
+) -> Iterator[Sink | None]:
+    sink = Sink(*run.algorithm.parameterAsSink(run.parameters, name, run.context, _bare(fields), shape, crs))
+    if not sink.name:
+        yield None
+        return
+    layer = run.context.temporaryLayerStore().mapLayer(sink.name)
+    if layer is not None:
+        for place, field in enumerate(fields):
+            layer.setFieldAlias(place, field.alias())
+        # Given no CRS, it would claim to be in degrees.
+        if not crs.isValid():
+            layer.setCrs(crs)
+    with _finished(sink):
+        yield sink
+    run.results[name] = sink.name
+
+
+@contextmanager
+def _draft(
+    run: Run, output: Output, fields: QgsFields, shape: Any, crs: QgsCoordinateReferenceSystem
+) -> Iterator[Sink]:
+    is_on_server = output.kind == Kind.SERVER_TABLE
+    destination = QgsProcessingOutputLayerDefinition(_draft_address(output))
+    options = getattr(run.parameters[output.name], "createOptions", {})
+    destination.createOptions = {option: value for option, value in options.items() if option != "layerName"}
+    if output.kind != Kind.TABLE:
+        fields = _bare(fields)
+    elif not crs.isValid():
+        # Given no CRS, a GeoPackage would claim to be in degrees.
+        crs = QgsCoordinateReferenceSystem.fromWkt('LOCAL_CS["Undefined Cartesian SRS",UNIT["metre",1]]')
+    known_as = str(output.location if is_on_server else output.file)
+    with _discarded_on_failure(output):
+        try:
+            parameters = {output.name: destination}
+            sink = Sink(
+                run.algorithm.parameterAsSink(parameters, output.name, run.context, fields, shape, crs)[0], known_as
+            )
+        except QgsProcessingException as error:
+            raise write_failure(known_as, str(error).rpartition(f"{Path(known_as).name}: ")[2]) from None
+        with _finished(sink):
+            yield sink
+        if is_on_server:
+            run.destinations.mark_finished(output.name)
+        else:
+            check_whole(output, sink.count, run.monitor)
+
+
+def _draft_address(output: Output) -> str:
+    if output.kind == Kind.SERVER_TABLE:
+        return draft_table(output)
+    return str(output.draft().with_name(output.address) if output.kind == Kind.FILE else output.draft())
+
+
+@contextmanager
+def _appended_features(run: Run, output: Output, fields: QgsFields) -> Iterator[Sink]:
+    """They wait in memory, with the fields and in the CRS of the layer that gets them."""
+    layer = existing_layer(output)
+    mapping = run.parameters[output.name].remappingDefinition()
+    mapping.setDestinationFields(layer.fields())
+    mapping.setDestinationCrs(layer.crs())
+    mapping.setDestinationWkbType(layer.wkbType())
+    del layer
+    expressions = QgsExpressionContext(run.context.expressionContext())
+    expressions.setFields(fields)
+    store = QgsFeatureStore()
+    mapped = QgsRemappingProxyFeatureSink(mapping, store)
+    mapped.setExpressionContext(expressions)
+    mapped.setTransformContext(run.context.transformContext())
+    yield Sink(mapped, str(output.location))
+    output.appended = store.features()
+    run.destinations.mark_finished(output.name)
+
+
+@contextmanager
+def _finished(sink: Sink) -> Iterator[None]:
+    try:
+        yield
+        sink.finish()
+    finally:
+        sink.close()
+
+
+@contextmanager
+def _discarded_on_failure(output: Output) -> Iterator[None]:
+    """Any draft that stays is whole, and so worth keeping if the run fails later."""
     try:
         yield
     except BaseException:
-        if is_new_file:
-            path.unlink(missing_ok=True)
-        else:
-            _drop_table(path, table)
+        output.discard_draft()
         raise
-
-
-def _drop_table(path: Path, table: str) -> None:
-    with QuietGdal():
-        dataset = gdal.OpenEx(str(path), gdal.OF_VECTOR | gdal.OF_UPDATE)
-        if dataset is not None and dataset.GetLayerByName(table) is not None:
-            dataset.DeleteLayer(table)
-
-
-def _open(
-    run: Run, parameters: dict[str, Any], output: str, fields: QgsFields, shape: Any, crs: QgsCoordinateReferenceSystem
-) -> Sink:
-    """Given no CRS, a GeoPackage and a temporary layer would both claim to be in degrees."""
-    path = run.output_file(output)
-    is_geopackage = path.suffix.lower() == ".gpkg" if path else ".gpkg" in run.text(output).lower()
-    if not crs.isValid() and is_geopackage:
-        crs = QgsCoordinateReferenceSystem.fromWkt('LOCAL_CS["Undefined Cartesian SRS",UNIT["metre",1]]')
-    stored = fields if is_geopackage else _bare(fields)
-    sink, destination = run.algorithm.parameterAsSink(parameters, output, run.context, stored, shape, crs)
-    temporary = run.context.temporaryLayerStore().mapLayer(destination)
-    if temporary is not None:
-        for place, field in enumerate(fields):
-            temporary.setFieldAlias(place, field.alias())
-        if not crs.isValid():
-            temporary.setCrs(crs)
-    return Sink(sink, destination)
 
 
 def _bare(fields: QgsFields) -> QgsFields:
@@ -186,20 +204,3 @@ def _bare(fields: QgsFields) -> QgsFields:
         field.setComment("")
         bare.append(field)
     return bare
-
-
-def _redirected(given: object, path: Path, project: QgsProject | None) -> QgsProcessingOutputLayerDefinition:
-    definition = QgsProcessingOutputLayerDefinition(str(path), project)
-    if isinstance(given, QgsProcessingOutputLayerDefinition):
-        definition.createOptions, definition.destinationName = given.createOptions, given.destinationName
-    return definition
-
-
-def _move_into_place(folder: Path, path: Path) -> None:
-    stale = [Path(f"{path}{ending}") for ending in _JOURNALS]
-    if path.suffix == ".shp":
-        stale += [path, *map(path.with_suffix, _SHAPEFILE_EXTRAS)]
-    for file in stale:
-        file.unlink(missing_ok=True)
-    for file in sorted(folder.iterdir(), key=lambda file: file.name == path.name):
-        replace_file(file, path.with_name(file.name))

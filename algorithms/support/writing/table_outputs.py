@@ -8,11 +8,13 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 import numpy as np
 from qgis.core import QgsField, QgsFields
 
+from ..reading.geopackage import StoredTable
 from ..reading.tables import Table
 from ..run import Run
 from .geopackage import RESERVED, takes_copies
 from .layers import Row, fields_for, in_batches, rows_of, write_rows
-from .sinks import is_new_geopackage, new_geopackage
+from .reserved_names import note_reserved_names, without_reserved_names
+from .sinks import is_geopackage, new_geopackage
 from .table_limits import check_fields_fit
 
 _ROWS_AT_ONCE = 2000
@@ -52,17 +54,21 @@ def joined_fields(*parts: Iterable[QgsField]) -> QgsFields:
 def own_fields(table: Table, taken: Collection[str] = (), dropped: Collection[int] = ()) -> dict[int, QgsField]:
     """A layer may keep its own key, but a column of a sheet that is called so need not be one."""
     places = (place for place in range(len(table.fields)) if place not in dropped)
-    return renamed_fields(table, places, (*taken, *(() if table.has_key else RESERVED)), "input_")
+    kept = renamed_fields(table, places, (*taken, *(() if table.has_key else RESERVED)), "input_")
+    names = table.names
+    note_reserved_names(((names[place], field.name()) for place, field in kept.items()), table.monitor)
+    return kept
 
 
 def write_like(run: Run, output: str, table: Table, fields: QgsFields, rows: Iterable[Row]) -> None:
     check_fields_fit(run, output, len(fields))
-    write_rows(run, output, table.shape_type, table.crs, fields, iter(rows))
+    fields = without_reserved_names(run, output, table, fields)
+    write_rows(run, output, table.common_shape_type, table.crs, fields, iter(rows))
 
 
 def write_extended(run: Run, table: Table, kept: Mapping[int, QgsField], added: Mapping[str, np.ndarray]) -> None:
     fields, monitor = joined_fields(kept.values(), fields_for(added)), run.monitor.part(0.7, 0.98)
-    if table.stored and is_new_geopackage(run, "OUTPUT") and takes_copies(fields, table.shape_type, table.stored):
+    if table.stored and is_geopackage(run, "OUTPUT") and _can_be_copied(table, table.stored, fields):
         check_fields_fit(run, "OUTPUT", len(fields))
         keys, names = table.stored.keys, [table.fields.at(place).name() for place in kept]
         batches = in_batches(zip(keys.tolist(), rows_of(added)), _ROWS_AT_ONCE, monitor)
@@ -74,3 +80,7 @@ def write_extended(run: Run, table: Table, kept: Mapping[int, QgsField], added: 
     pairs = zip(table.rows(monitor), rows_of(added))
     rows = ((shape, [*(own[place] for place in kept), *more]) for (shape, own), more in pairs)
     write_like(run, "OUTPUT", table, fields, rows)
+
+
+def _can_be_copied(table: Table, stored: StoredTable, fields: QgsFields) -> bool:
+    return table.common_shape_type == table.shape_type and takes_copies(fields, table.shape_type, stored)
