@@ -23,8 +23,9 @@ from .support.reading.polygons import ring_reader
 from .support.reading.positions import require_positions
 from .support.reading.tables import Table, open_table
 from .support.run import Run
+from .support.writing.geopackage import RESERVED
 from .support.writing.layers import fields_for, point_geometries, rows_of, write_layer
-from .support.writing.table_outputs import RESERVED, joined_fields, own_fields, renamed_fields, write_like
+from .support.writing.table_outputs import joined_fields, own_fields, renamed_fields, write_like
 
 if TYPE_CHECKING:
     from ..core.reference.outcome import Matching

@@ -11,7 +11,8 @@ import numpy as np
 from harness import CHABLAIS, FOREST, run_parts
 from scipy.spatial import cKDTree
 
-from fw_species.core.survey.segment import Segmentation, segment_crowns
+from fw_species.core.survey.segment import segment_crowns
+from fw_species.core.survey.stages.crowns import Segmentation
 
 FOOT = 0.3048
 PLOTS_OF_A_SITE = 2

@@ -29,7 +29,10 @@ def real(name):
     return SHARED / name
 
 
-def released(version="0.2.0"):
+RELEASES = ("0.2.0", "0.3.0")
+
+
+def released(version):
     if not (SHARED.parent / "released" / version).exists():
         pytest.skip(f"what release {version} wrote is not in ../shared/released")
     return SHARED.parent / "released" / version

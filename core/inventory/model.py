@@ -1,4 +1,4 @@
-"""What was learned about sizes. These classes and their fields are part of the model file's format."""
+"""What was learned about sizes. A model file stores these classes."""
 
 from __future__ import annotations
 
@@ -107,9 +107,6 @@ class SizeModel:
         is_whole = self.diameters and isinstance(self.source, str) and 0 < len(self.lowest) <= len(TRAITS)
         if not (is_whole and np.isfinite(numbers).all() and numbers.min() >= 0):
             raise ValueError("its sizes contradict each other")
-
-
-STORED_KINDS = (SizeModel, StockModel, StockCurves, Curve, Precision)
 
 
 def diameters_at(curves: tuple[Curve, ...], traits: np.ndarray) -> np.ndarray:

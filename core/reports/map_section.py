@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-    from ..survey.segment import Segmentation
+    from ..survey.stages.crowns import Segmentation
 
 # In metres. On a wider map, single crowns are too small to see.
 _WIDEST_MAP, _CLOSE_UP, _MARGIN = 250.0, 150.0, 4.0

@@ -12,9 +12,9 @@ from ..monitor import LOG_ONLY
 from ..notes import Notes
 from ..species.estimates import Species
 from ..species.training import Training
-from ..survey.calibrate import CalibrationSummary
 from ..survey.chain import SpeciesMap
 from ..survey.decompose import DecompositionSummary
+from ..survey.stages.calibration import CalibrationSummary
 from .accuracy_section import accuracy_section
 from .classed_trees import ClassedTrees
 from .colours import SURE_FROM

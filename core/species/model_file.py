@@ -5,7 +5,7 @@ from __future__ import annotations
 import io
 import json
 import zipfile
-from dataclasses import fields, is_dataclass, replace
+from dataclasses import is_dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -14,38 +14,12 @@ import numpy as np
 from ..crowns.crown_rule import FIRST_RULE
 from ..errors import FileError
 from ..formats.files import read_start, staged
-from ..inventory.model import STORED_KINDS
-from .blend import Blend
-from .familiarity import KnownSurvey, KnownTrees
-from .fingerprints import TrainingTrees
-from .flights import KnownBrightness, KnownFlight
 from .model import Model
-from .predictors import Forest, Gaussians, Kernel, Linear, Neighbours, Spectral
-from .scaling import Scaling
+from .predictors import Neighbours
+from .stored_names import STORED_CLASSES, stored_class_name, stored_field_names
 
 FORMAT, FORMAT_VERSION = "fw_species model", 2
 
-# These names and their fields are the format: changing one needs a new version and a migration.
-_KINDS = {
-    kind.__name__: kind
-    for kind in (
-        Model,
-        Scaling,
-        Blend,
-        KnownTrees,
-        KnownSurvey,
-        TrainingTrees,
-        KnownFlight,
-        KnownBrightness,
-        Linear,
-        Spectral,
-        Gaussians,
-        Neighbours,
-        Kernel,
-        Forest,
-        *STORED_KINDS,
-    )
-}
 _INDEX = "model.json"
 _MOST_BYTES = 2**31
 # Real models unpack to under ten times their size.
@@ -72,7 +46,9 @@ def save_model(model: Model, path: Path | str) -> None:
             members[name] = data.getvalue()
             return {"array": name}
         if is_dataclass(value):
-            return {"kind": type(value).__name__} | {f.name: encode(getattr(value, f.name)) for f in fields(value)}
+            kind = stored_class_name(value)
+            names = stored_field_names(kind)
+            return {"kind": kind} | {stored: encode(getattr(value, name)) for name, stored in names.items()}
         return [encode(item) for item in value] if isinstance(value, tuple) else value
 
     index = {"format": FORMAT, "format_version": FORMAT_VERSION, "model": encode(model)}
@@ -126,7 +102,9 @@ def _decode(value: Any, archive: zipfile.ZipFile) -> Any:
     if "array" in value:
         array = np.load(io.BytesIO(archive.read(value["array"])), allow_pickle=False)
         return array.astype(float if array.dtype.kind == "f" else np.int64)
-    return _KINDS[value["kind"]](**{name: _decode(item, archive) for name, item in value.items() if name != "kind"})
+    kind = value.pop("kind")
+    names = {stored: name for name, stored in stored_field_names(kind).items()}
+    return STORED_CLASSES[kind](**{names[stored]: _decode(item, archive) for stored, item in value.items()})
 
 
 def _try_out(model: Model) -> None:

@@ -43,10 +43,10 @@ def test_the_rule_stays_in_the_cloud_until_it_is_segmented_again(tmp_path):
 
 
 def test_a_released_model_gets_the_very_trees_of_its_release(tmp_path, monitor):
-    model = core.load_model(released() / "quatre_montagnes.fwmodel")
-    core.map_species(released() / "segmented.laz", tmp_path / "again.laz", model=model, monitor=monitor)
+    model = core.load_model(released("0.2.0") / "quatre_montagnes.fwmodel")
+    core.map_species(released("0.2.0") / "segmented.laz", tmp_path / "again.laz", model=model, monitor=monitor)
     then, now = (
-        np.asarray(laspy.read(path).tree_id) for path in (released() / "segmented.laz", tmp_path / "again.laz")
+        np.asarray(laspy.read(path).tree_id) for path in (released("0.2.0") / "segmented.laz", tmp_path / "again.laz")
     )
     assert np.unique(np.c_[then, now], axis=0).shape[0] == len(np.unique(then)) == len(np.unique(now))
     assert "made as in release 0.2.0" in monitor.log

@@ -14,7 +14,7 @@ from fw_species.core.reports import map_section
 from fw_species.core.reports.mosaic import Mosaic
 from fw_species.core.reports.sections import species_section
 from fw_species.core.species.estimates import Species
-from fw_species.core.survey.segment import Segmentation
+from fw_species.core.survey.stages.crowns import Segmentation
 from fw_species.core.terrain.grid import Grid, Raster
 
 matplotlib_figure = pytest.importorskip("matplotlib.figure")

@@ -11,6 +11,7 @@ from fw_species.core import Crowns, estimate_sizes
 from fw_species.core.errors import FileError
 from fw_species.core.species.model import apply_model
 from fw_species.core.species.model_file import FORMAT_VERSION, load_model, save_model
+from fw_species.core.species.stored_names import STORED_CLASSES, stored_field_names
 
 # Models of simulated trees as each format version wrote them. They must never be written again.
 STORED = Path(__file__).with_name("stored_models")
@@ -96,3 +97,21 @@ def test_damaged_bytes_are_refused_or_change_nothing(tmp_path):
             else:
                 assert found == pytest.approx(np.array(EXPECTED["models"]["v1_blend.fwmodel"])[:, :3], abs=1e-6)
     assert refused > 100
+
+
+def names_in(value):
+    """Each stored class with its fields."""
+    if isinstance(value, list):
+        return set().union(*map(names_in, value))
+    if not isinstance(value, dict) or "kind" not in value:
+        return set()
+    return {(value["kind"], frozenset(value) - {"kind"})} | names_in(list(value.values()))
+
+
+def test_every_class_is_stored_under_the_names_of_the_current_format():
+    stored = set()
+    for path in STORED.glob(f"v{FORMAT_VERSION}_*.fwmodel"):
+        with zipfile.ZipFile(path) as archive:
+            stored |= names_in(json.loads(archive.read("model.json"))["model"])
+    latest = {kind: frozenset(stored_field_names(kind).values()) for kind in STORED_CLASSES}
+    assert set(latest.items()) <= stored

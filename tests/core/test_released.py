@@ -10,21 +10,26 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from builders import labelled_trees, released
+from builders import RELEASES, labelled_trees, released
 
 from fw_species import core
 
 FUNCTIONS = [name for name in core.__all__ if inspect.isfunction(getattr(core, name))]
 
 
-def stored_features():
-    with (released() / "features.csv").open(newline="", encoding="utf-8-sig") as file:
+@pytest.fixture(params=RELEASES)
+def release(request):
+    return released(request.param)
+
+
+def stored_features(release):
+    with (release / "features.csv").open(newline="", encoding="utf-8-sig") as file:
         rows = list(csv.DictReader(file))
     return {name: np.array([float(row[name] or "nan") for row in rows]) for name in rows[0] if core.describe(name)}
 
 
-def test_released_calls_still_fit_at_their_paths_and_at_the_top():
-    for place, parameters in json.loads((released() / "interface.json").read_text())["core"].items():
+def test_released_calls_still_fit_at_their_paths_and_at_the_top(release):
+    for place, parameters in json.loads((release / "interface.json").read_text())["core"].items():
         module, name = place.split(":")
         function = getattr(import_module(f"fw_species.core.{module}"), name)
         assert getattr(core, name) is function
@@ -36,13 +41,29 @@ def test_released_calls_still_fit_at_their_paths_and_at_the_top():
         assert required <= {key for key, _, has_default in parameters if not has_default}, place
 
 
-def test_a_released_model_gives_a_released_table_its_species():
-    species = core.apply_model(core.load_model(released() / "simulated.fwmodel"), stored_features())
-    assert species.names.tolist() == json.loads((released() / "expected.json").read_text())["species"]
+def test_released_names_are_all_one_import_away():
+    names = json.loads((released("0.3.0") / "interface.json").read_text())["names"]
+    assert all(getattr(core, name).__name__ == name for name in names)
 
 
-def test_a_released_cloud_gives_its_released_features():
-    found, stored = core.compute_features(released() / "segmented.laz").table.columns, stored_features()
+def test_every_released_model_opens_and_is_saved_whole(release, tmp_path):
+    for path in release.glob("*.fwmodel"):
+        model = core.load_model(path)
+        core.save_model(model, tmp_path / "again.fwmodel")
+        again = core.load_model(tmp_path / "again.fwmodel")
+        trees = dict(zip(model.features, model.scaling.centre[:, None] + np.outer(model.scaling.spread, [-1, 0, 1])))
+        first, second = (core.apply_model(one, trees).probabilities for one in (model, again))
+        assert np.array_equal(first, second)
+        assert (again.sizes and again.sizes.summary) == (model.sizes and model.sizes.summary)
+
+
+def test_a_released_model_gives_a_released_table_its_species(release):
+    species = core.apply_model(core.load_model(release / "simulated.fwmodel"), stored_features(release))
+    assert species.names.tolist() == json.loads((release / "expected.json").read_text())["species"]
+
+
+def test_a_released_cloud_gives_its_released_features(release):
+    found, stored = core.compute_features(release / "segmented.laz").table.columns, stored_features(release)
     shared = [name for name in stored if name in found]
     assert len(shared) > 380
     agree = [np.isclose(found[name], stored[name], rtol=2e-3, atol=1e-4, equal_nan=True) for name in shared]

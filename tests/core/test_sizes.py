@@ -10,7 +10,6 @@ from fw_species.core.inventory.coverage import covered_shares
 from fw_species.core.inventory.crowns import Crowns
 from fw_species.core.inventory.diameter_classes import CLASS_STARTS
 from fw_species.core.inventory.learning import learn_diameters
-from fw_species.core.inventory.model import STORED_KINDS
 from fw_species.core.inventory.plot_outlines import measured_ground, split_plots
 from fw_species.core.inventory.precision import precision_of
 from fw_species.core.inventory.sizes import estimate_sizes
@@ -18,6 +17,7 @@ from fw_species.core.inventory.stock import Mixture
 from fw_species.core.inventory.volume import VolumeFunction, basal_area_of, by_form_factor
 from fw_species.core.polygons import polygon_area
 from fw_species.core.species.stands import summarize_stands
+from fw_species.core.species.stored_names import STORED_CLASSES
 
 WHOLE = rectangle(0, 0, SIDE, SIDE)
 
@@ -159,7 +159,9 @@ def test_diameters_are_learned_from_a_table_of_matched_trees(forest, monitor):
 def test_a_model_is_plain_data_and_notices_damage(sizes):
     def is_plain(value):
         if is_dataclass(value):
-            return type(value) in STORED_KINDS and all(is_plain(getattr(value, item.name)) for item in fields(value))
+            return type(value) in STORED_CLASSES.values() and all(
+                is_plain(getattr(value, item.name)) for item in fields(value)
+            )
         return all(map(is_plain, value)) if type(value) is tuple else type(value) in (str, int, float, np.ndarray)
 
     assert is_plain(sizes.model)

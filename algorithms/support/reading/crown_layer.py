@@ -14,8 +14,8 @@ from ....core.formats.attributes import TREE_ID_NAMES, plain_name
 from ....core.formats.crs import Crs
 from ....core.polygons import Rings
 from ..run import Run
+from ..writing.geopackage import RESERVED
 from ..writing.layers import all_features, as_number, common_shape_type
-from ..writing.table_outputs import RESERVED
 from .polygons import ring_reader
 
 if TYPE_CHECKING:

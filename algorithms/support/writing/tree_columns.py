@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from ....core.species.training import Training
     from ....core.survey.chain import SpeciesMap
     from ....core.survey.features import FeatureSummary
-    from ....core.survey.segment import Segmentation
+    from ....core.survey.stages.crowns import Segmentation
 
 _DIGITS = 4
 
