@@ -6,8 +6,9 @@ import numpy as np
 
 from ..core.errors import FileError, FwSpeciesError
 from ..core.notes import Notes
-from ..core.species.accuracy import assess_accuracy
-from ..core.species.labels import clean_labels, clean_species, listed
+from ..core.tables.labels import clean_labels, clean_species
+from ..core.text import listed
+from ..core.validation.accuracy import assess_accuracy
 from .support.algorithm import TOOLS, Algorithm
 from .support.parameters.options import typed_values
 from .support.parameters.training_options import add_accuracy, note_accuracy

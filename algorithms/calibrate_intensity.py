@@ -15,7 +15,7 @@ from qgis.core import (
 from ..core.calibration.settings import CalibrationSettings
 from ..core.errors import FwSpeciesError
 from ..core.formats.cloud_sets import cloud_files
-from ..core.formats.text_table import parse_number
+from ..core.tables.text_table import parse_number
 from .support import compat
 from .support.algorithm import STEPS, Algorithm
 from .support.parameters.engine_options import add_engine, start_engine

@@ -24,8 +24,8 @@ from .support.writing.table_outputs import own_fields, write_extended
 from .support.writing.tree_columns import species_columns
 
 if TYPE_CHECKING:
+    from ..core.model.model import Model
     from ..core.species.estimates import Species
-    from ..core.species.model import Model
 
 METHODS = (
     "The model if one is given, else the best estimate",
@@ -75,7 +75,7 @@ class ClassifySpecies(Algorithm):
         self.add_verdict("Whether the data suit the method or model")
 
     def execute(self, run: Run) -> None:
-        from ..core.species.model_file import load_model
+        from ..core.model.model_file import load_model
 
         table, method = open_table(run, "INPUT"), run.value("Enum", "METHOD")
         if run.is_set("MODEL") and method != _BEST:
@@ -117,8 +117,8 @@ class ClassifySpecies(Algorithm):
 
 
 def _by_model(run: Run, table: Table, model: Model) -> Species:
+    from ..core.model.model import apply_model
     from ..core.species.flights import DENSITY_COLUMNS
-    from ..core.species.model import apply_model
 
     model.check_features(feature_places(table, model.features), table.name)
     features = read_features(table, [*model.features, *DENSITY_COLUMNS], run.monitor.part(0, 0.4))
@@ -142,7 +142,7 @@ def _by_rules(run: Run, table: Table) -> Species:
 
 def _without_field_data(run: Run, table: Table) -> Species:
     from ..core.species.clustering import NEEDED_FEATURES, USED_COLUMNS, cluster_by_features, cluster_species
-    from ..core.species.kinds import BRIGHTNESS, estimate_kinds, shipped_rule
+    from ..core.species.leaf_types import BRIGHTNESS, estimate_kinds, shipped_rule
 
     chosen, rule = chosen_features(run, table), shipped_rule().features
     if not chosen and run.value("Enum", "METHOD") == _BEST and run.value("Int", "CLUSTERS") == 2:
@@ -160,7 +160,7 @@ def _without_field_data(run: Run, table: Table) -> Species:
 
 def _size_columns(run: Run, table: Table, model: Model | None, species: Species) -> dict[str, np.ndarray]:
     """Empty unless the model has learned sizes. A table's own sizes keep their names."""
-    from ..core.inventory.crowns import Crowns
+    from ..core.inventory.covariates import Crowns
     from ..core.inventory.sizes import SIZE_FIELDS, estimate_sizes
 
     if not (model and model.sizes):

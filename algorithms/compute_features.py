@@ -14,6 +14,7 @@ from qgis.core import (
     QgsProcessingParameterString,
 )
 
+from ..core.crs import Crs
 from ..core.features.settings import (
     PAPER_BIN_COUNTS,
     PAPER_RADII,
@@ -23,7 +24,6 @@ from ..core.features.settings import (
     TreeSource,
 )
 from ..core.formats.cloud_sets import cloud_files, waveform_files
-from ..core.formats.crs import Crs
 from .support import compat
 from .support.algorithm import CLOUD_FILES, STEPS, WAVEFORM_FILES, Algorithm
 from .support.parameters.engine_options import add_engine, start_engine

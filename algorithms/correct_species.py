@@ -14,8 +14,8 @@ from qgis.core import (
 
 from ..core.errors import FileError, FwSpeciesError
 from ..core.notes import Notes
-from ..core.species.labels import clean_labels, label_key
 from ..core.species.settings import TrainingSettings
+from ..core.tables.labels import clean_labels, label_key
 from .support import compat
 from .support.algorithm import TOOLS, Algorithm
 from .support.parameters.feature_choice import catalogue_name, default_features, read_density, read_features
@@ -72,11 +72,11 @@ class CorrectSpecies(Algorithm):
         return True
 
     def execute(self, run: Run) -> None:
-        from ..core.species.corrections import knowledge_of_map, with_corrections
-        from ..core.species.lessons import BY_STEMS
-        from ..core.species.model import apply_model
-        from ..core.species.model_file import save_model
-        from ..core.survey.training import train_from_knowledge
+        from ..core.model.model import apply_model
+        from ..core.model.model_file import save_model
+        from ..core.training.corrections import knowledge_of_map, with_corrections
+        from ..core.training.train import train_from_knowledge
+        from ..core.training.training_labels import BY_STEMS
 
         table, notes = open_table(run, "INPUT"), Notes(run.monitor)
         earlier, corrected = _map_and_corrections(run, table, self._selected, notes)

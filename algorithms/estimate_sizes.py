@@ -8,9 +8,10 @@ import numpy as np
 
 from ..core.crowns.crown_rule import difference_from_model
 from ..core.errors import FileError, FwSpeciesError
-from ..core.reference.records import MappedTrees
-from ..core.reference.settings import MatchSettings
-from ..core.species.labels import clean_labels, listed
+from ..core.field.matching.settings import MatchSettings
+from ..core.field.released_types import MappedTrees
+from ..core.tables.labels import clean_labels
+from ..core.text import listed
 from .support import compat
 from .support.algorithm import STEPS, Algorithm
 from .support.parameters.size_options import (
@@ -31,7 +32,7 @@ from .support.run import Run
 from .support.writing.table_outputs import own_fields, write_extended
 
 if TYPE_CHECKING:
-    from ..core.inventory.model import SizeModel
+    from ..core.inventory.size_model import SizeModel
 
 
 class EstimateSizes(Algorithm):
@@ -66,9 +67,9 @@ class EstimateSizes(Algorithm):
         add_size_errors(self)
 
     def execute(self, run: Run) -> None:
-        from ..core.inventory.crowns import Crowns
+        from ..core.field.matching.match import match_reference
+        from ..core.inventory.covariates import Crowns
         from ..core.inventory.sizes import SIZE_FIELDS, estimate_sizes
-        from ..core.reference.matching import match_reference
 
         table, volume = open_table(run, "INPUT"), volume_function(run)
         model, positions = _stored_sizes(run, table), require_positions(table)
@@ -116,7 +117,7 @@ class EstimateSizes(Algorithm):
 
 
 def _stored_sizes(run: Run, table: Table) -> SizeModel | None:
-    from ..core.species.model_file import load_model
+    from ..core.model.model_file import load_model
 
     if not run.is_set("MODEL"):
         return None

@@ -56,10 +56,10 @@ class InspectData(Algorithm):
             self.addOutput(QgsProcessingOutputString(name, label))
 
     def execute(self, run: Run) -> None:
-        from ..core.inspection.systems import NO_CRS
-        from ..core.inspection.whole_survey import inspect_data
-        from ..core.reports.inspection_sections import inspection_sections
         from ..core.reports.page import write_page
+        from ..core.tools.inspection.page import inspection_sections
+        from ..core.tools.inspection.systems import NO_CRS
+        from ..core.tools.inspection.whole_survey import inspect_data
         from .support.reading.crs_lookup import QgisCrsLookup
 
         source = run.input_path()

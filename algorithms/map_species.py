@@ -10,10 +10,10 @@ from qgis.core import (
 )
 
 from ..core.crowns.settings import SegmentationSettings
+from ..core.crs import Crs
 from ..core.errors import FwSpeciesError
+from ..core.field.matching.settings import MatchSettings
 from ..core.formats.cloud_sets import waveform_files
-from ..core.formats.crs import Crs
-from ..core.reference.settings import MatchSettings
 from ..core.survey.sensors import Sensor
 from .support import compat
 from .support.algorithm import WAVEFORM_FILES, WHOLE_CHAIN, Algorithm
@@ -129,9 +129,9 @@ class MapSpecies(Algorithm):
 
     def execute(self, run: Run) -> None:
         from ..core.formats.sources import is_simulated
+        from ..core.model.model_file import load_model, save_model
         from ..core.reports.page import write_page
         from ..core.reports.sections import chain_sections, settings_section
-        from ..core.species.model_file import load_model, save_model
         from ..core.survey.chain import map_species
 
         _check_field_data(run)

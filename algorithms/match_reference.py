@@ -8,13 +8,13 @@ import numpy as np
 from qgis.core import QgsProcessingOutputString, QgsProcessingParameterBoolean
 
 from ..core.crowns.crown_rule import RULE_FIELD
+from ..core.crs import Crs
 from ..core.errors import FileError
 from ..core.features.catalogue import describe
-from ..core.formats.crs import Crs
-from ..core.polygons import polygon_area
-from ..core.reference.records import MappedTrees
-from ..core.reference.settings import MatchRule, MatchSettings
-from ..core.species.labels import clean_labels
+from ..core.field.matching.settings import MatchRule, MatchSettings
+from ..core.field.released_types import MappedTrees
+from ..core.geometry import polygon_area
+from ..core.tables.labels import clean_labels
 from .support import compat
 from .support.algorithm import STEPS, Algorithm
 from .support.reading.crs import layer_crs
@@ -28,7 +28,7 @@ from .support.writing.layers import fields_for, point_geometries, rows_of, write
 from .support.writing.table_outputs import joined_fields, own_fields, renamed_fields, write_like
 
 if TYPE_CHECKING:
-    from ..core.reference.outcome import Matching
+    from ..core.field.matching.outcome import Matching
 
 
 class MatchReference(Algorithm):
@@ -78,7 +78,7 @@ class MatchReference(Algorithm):
         self.addOutput(QgsProcessingOutputString("PLOT_FIELD", "The result's field with the reference's plots"))
 
     def execute(self, run: Run) -> None:
-        from ..core.reference.matching import match_reference
+        from ..core.field.matching.match import match_reference
 
         table = open_table(run, "INPUT")
         trees, crs = _mapped_trees(run, table)

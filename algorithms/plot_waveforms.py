@@ -5,7 +5,7 @@ from __future__ import annotations
 from qgis.core import QgsProcessingParameterFileDestination, QgsProcessingParameterNumber, QgsProcessingParameterPoint
 
 from ..core.formats.cloud_sets import waveform_files
-from ..core.viewing.settings import USUAL_RADIUS, PlotSettings
+from ..core.tools.viewing.settings import USUAL_RADIUS, PlotSettings
 from ..core.waveforms.settings import DecompositionMethod, DecompositionSettings
 from .support import compat
 from .support.algorithm import TOOLS, WAVEFORM_FILES, Algorithm
@@ -68,8 +68,8 @@ class PlotWaveforms(Algorithm):
 
     def execute(self, run: Run) -> None:
         require_matplotlib()
-        from ..core.reports.waveform_page import check_plot_output, write_plot
-        from ..core.viewing.waveform_plot import view_waveforms
+        from ..core.tools.viewing.page import check_plot_output, write_plot
+        from ..core.tools.viewing.waveform_plot import view_waveforms
 
         source, output = run.input_path(), run.required_output()
         check_plot_output(output)

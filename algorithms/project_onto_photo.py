@@ -15,12 +15,12 @@ from qgis.core import (
     QgsProcessingParameterString,
 )
 
+from ..core.crs import Crs
 from ..core.errors import FwSpeciesError
 from ..core.formats.cloud_sets import waveform_files
-from ..core.formats.crs import Crs
 from ..core.notes import Notes, note_crs
-from ..core.photos.camera_text import EXAMPLE
-from ..core.viewing.settings import Colouring, Drawn, OverlaySettings
+from ..core.tools.photos.camera_text import EXAMPLE
+from ..core.tools.viewing.settings import Colouring, Drawn, OverlaySettings
 from .support import compat
 from .support.algorithm import SURVEY_HINT, TOOLS, WAVEFORM_FILES, Algorithm, TableParameter
 from .support.parameters.picture_options import require_matplotlib
@@ -30,7 +30,7 @@ from .support.run import Run
 from .support.writing.layers import write_layer
 
 if TYPE_CHECKING:
-    from ..core.viewing.nearby_echoes import MapEchoes
+    from ..core.tools.viewing.nearby_echoes import MapEchoes
 
 _PHOTOS = "Photos (*.jpg *.jpeg *.png *.tif *.tiff *.JPG *.JPEG *.PNG *.TIF);;All files (*)"
 _PICTURES = "PNG files (*.png);;JPEG files (*.jpg);;TIFF files (*.tif)"
@@ -112,10 +112,10 @@ class ProjectOntoPhoto(Algorithm):
 
     def execute(self, run: Run) -> None:
         require_matplotlib()
-        from ..core.photos.page import photo_section, write_photo_report
-        from ..core.photos.picture import check_picture_output, draw_overlay, write_picture
-        from ..core.photos.projection import project_onto_photos
-        from ..core.viewing.nearby_echoes import ground_under
+        from ..core.tools.photos.page import photo_section, write_photo_report
+        from ..core.tools.photos.picture import check_picture_output, draw_overlay, write_picture
+        from ..core.tools.photos.projection import project_onto_photos
+        from ..core.tools.viewing.nearby_echoes import ground_under
         from .support.reading.photo_inputs import areas_near, map_grid, read_shot
 
         endings = ("", _SECOND) if run.is_set("PHOTO_2") else ("",)

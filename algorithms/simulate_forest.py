@@ -10,8 +10,8 @@ from qgis.core import (
     QgsProcessingParameterFileDestination,
 )
 
+from ..core.crs import PLANAR
 from ..core.errors import FwSpeciesError
-from ..core.formats.crs import PLANAR
 from ..core.formats.trajectory import write_trajectory
 from ..core.simulation.settings import SPECIES_NAMES, WAVELENGTHS, FlightSettings, ForestSettings
 from ..core.simulation.species import SPECIES

@@ -9,8 +9,8 @@ import numpy as np
 from qgis.core import QgsProcessingParameterString
 
 from ..core.errors import FileError
-from ..core.species.accuracy import MOST_CLASSES
-from ..core.species.labels import label_key
+from ..core.tables.labels import label_key
+from ..core.validation.accuracy import MOST_CLASSES
 from .support import compat
 from .support.algorithm import TOOLS, Algorithm
 from .support.reading.positions import require_positions
@@ -51,7 +51,7 @@ class SummarizeStands(Algorithm):
         self.add_counts(STAND_COUNT="Stands", TREE_COUNT="Trees in a stand")
 
     def execute(self, run: Run) -> None:
-        from ..core.species.stands import summarize_stands
+        from ..core.inventory.stands import summarize_stands
 
         trees, polygons = open_table(run, "INPUT"), open_stands(run)
         positions = require_positions(trees)

@@ -9,10 +9,11 @@ import numpy as np
 from qgis.core import QgsProcessingParameterFeatureSink
 
 from ..core.errors import FileError, FwSpeciesError
+from ..core.field.column_names import PLOT_NAMES
+from ..core.field.status import GONE
 from ..core.notes import Notes
-from ..core.reference.headings import PLOT_NAMES, find_heading
-from ..core.reference.status import GONE
 from ..core.species.settings import TrainingSettings
+from ..core.tables.headings import find_heading
 from .support import compat
 from .support.algorithm import STEPS, Algorithm
 from .support.parameters.feature_choice import (
@@ -46,8 +47,8 @@ from .support.writing.layers import fields_for, rows_of
 from .support.writing.table_outputs import class_fields, joined_fields, write_like
 
 if TYPE_CHECKING:
-    from ..core.species.soft_training import SoftTraining
-    from ..core.species.training import Training
+    from ..core.training.from_shares import SoftTraining
+    from ..core.training.from_stems import Training
 
 
 class TrainClassifier(Algorithm):
@@ -99,9 +100,9 @@ class TrainClassifier(Algorithm):
         self.add_counts(TREE_COUNT="Training trees", FEATURE_COUNT="Features that the model needs")
 
     def execute(self, run: Run) -> None:
-        from ..core.species.lessons import Knowledge
-        from ..core.species.model_file import save_model
-        from ..core.survey.training import train_classifier, train_from_knowledge
+        from ..core.model.model_file import save_model
+        from ..core.training.train import train_classifier, train_from_knowledge
+        from ..core.training.training_labels import Knowledge
 
         table, report, settings = open_table(run, "INPUT"), run.output_path("REPORT"), training_settings(run)
         positions = read_positions(table)

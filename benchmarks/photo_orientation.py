@@ -9,11 +9,11 @@ import laspy
 import numpy as np
 from harness import ROOT, process, rows_of, run_parts
 
-from fw_species.core.photos.camera import Lens
-from fw_species.core.photos.resection import resect
 from fw_species.core.simulation.settings import FlightSettings, ForestSettings
 from fw_species.core.simulation.simulate import simulate_forest
 from fw_species.core.survey.decompose import decompose_waveforms
+from fw_species.core.tools.photos.camera import Lens
+from fw_species.core.tools.photos.resection import resect
 
 sys.path.append(str(ROOT / "tests"))
 from photos import KnownCamera, facing_tree, outline_around, photograph_stems, write_control

@@ -21,9 +21,9 @@ from fw_species.core.arrays import groups_of
 from fw_species.core.crowns.canopy import cell_for
 from fw_species.core.crowns.segment import segment_tile
 from fw_species.core.crowns.settings import SegmentationMethod, SegmentationSettings
+from fw_species.core.model.model_file import load_model, save_model
 from fw_species.core.simulation.settings import FlightSettings, ForestSettings
 from fw_species.core.simulation.simulate import simulate_forest
-from fw_species.core.species.model_file import load_model, save_model
 from fw_species.core.survey.decompose import decompose_waveforms
 from fw_species.core.survey.heights import normalize_heights
 from fw_species.core.survey.segment import detect_stems, segment_crowns

@@ -140,3 +140,11 @@ def _rows_of(column: np.ndarray, rows: np.ndarray | slice) -> np.ndarray:
 def _arrays_of(columns: Any) -> dict[str, np.ndarray]:
     values = {field.name: getattr(columns, field.name) for field in fields(columns)}
     return {name: value for name, value in values.items() if isinstance(value, np.ndarray)}
+
+
+def column_quantiles(values: np.ndarray, shares: list[float]) -> np.ndarray:
+    """One row per share, without NaN. NumPy's own goes through the columns one by one."""
+    ordered, last = np.sort(values, axis=0), np.maximum(np.isfinite(values).sum(axis=0) - 1, 0)
+    place = np.array(shares)[:, None] * last
+    below, above = (np.take_along_axis(ordered, whole(place).astype(np.int64), 0) for whole in (np.floor, np.ceil))
+    return (below + above) / 2

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from .formats.crs import Crs
+from .crs import Crs
 from .monitor import Monitor
 
 _MOST_DISTORTION = 0.05

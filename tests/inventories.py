@@ -6,12 +6,12 @@ import numpy as np
 from builders import EAST, NORTH
 from scipy.spatial import cKDTree
 
-from fw_species.core.inventory.crowns import Crowns
+from fw_species.core.field.composition import Composition, CompositionKind
+from fw_species.core.field.matching.match import match_reference
+from fw_species.core.field.matching.settings import MatchSettings
+from fw_species.core.field.released_types import MappedTrees, Reference
+from fw_species.core.inventory.covariates import Crowns
 from fw_species.core.monitor import SILENT
-from fw_species.core.reference.composition import Composition, CompositionKind
-from fw_species.core.reference.matching import match_reference
-from fw_species.core.reference.records import MappedTrees, Reference
-from fw_species.core.reference.settings import MatchSettings
 
 CORNER, SIDE, RADIUS = np.array([EAST, NORTH], float), 480, 15
 # Nine clusters of three plots, with 12 m between the plots of one.

@@ -29,7 +29,7 @@ from qgis.PyQt.QtGui import QIcon
 
 from ...core.blas import one_blas_thread
 from ...core.errors import CancelledError, FwSpeciesError
-from ...core.formats.sheets import SPREADSHEETS, TEXT_TABLES
+from ...core.tables.sheets import SPREADSHEETS, TEXT_TABLES
 from . import compat
 from .dependencies import installation_advice
 from .finding import help_url, report_name, tags_of

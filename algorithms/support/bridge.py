@@ -20,7 +20,7 @@ from typing import Any
 import numpy as np
 from osgeo import gdal
 
-from ...core.formats.files import unwritable
+from ...core.files import unwritable
 from .gdal_calls import QuietGdal, gdal_options
 
 MOST_COLUMNS = 2000 if sqlite3.sqlite_version_info >= (3, 32) else 999

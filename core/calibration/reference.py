@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..polygons import Rings, inside_rings
+from ..geometry import Rings, inside_rings
 
 
 @dataclass(frozen=True)

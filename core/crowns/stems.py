@@ -9,7 +9,7 @@ from scipy import ndimage
 from scipy.spatial import cKDTree
 
 from ..arrays import group_mean, join_rows, run_starts, take_rows
-from ..links import linked_groups
+from ..clusters import linked_groups
 from ..terrain.grid import highest_in_groups
 from .canopy import TreePoints
 

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import ndimage
 from scipy.spatial import cKDTree
 
-from ..links import linked_groups
+from ..clusters import linked_groups
 from ..terrain.grid import highest_in_groups
 from .canopy import Canopy, smooth_surface
 

@@ -13,9 +13,9 @@ import numpy as np
 from laspy import ScaleAwarePointRecord as Points
 from laspy.vlrs.known import ExtraBytesVlr
 
+from ..crs import Crs, require_planar, require_scaling
 from ..errors import DamagedFileError, FileError
 from .attributes import plain_name
-from .crs import Crs, require_planar, require_scaling
 from .extra_bytes import declared_no_data
 from .las_layout import header_for_laspy, read_las_layout
 from .laz_chunks import LazChunks

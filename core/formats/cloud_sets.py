@@ -12,7 +12,7 @@ from urllib.parse import urlsplit
 from urllib.request import url2pathname
 
 from ..errors import DamagedFileError, FileError
-from .files import read_start
+from ..files import read_start
 from .qgis_index import without_indexes
 
 VIRTUAL_SUFFIXES = (".vpc", ".vpz")

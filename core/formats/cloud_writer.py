@@ -12,12 +12,12 @@ import laspy
 import numpy as np
 from laspy.vlrs.vlrlist import VLRList
 
+from ..crs import WKT_RECORD, Crs
 from ..errors import FileError
+from ..files import check_output, staged
 from .attributes import ATTRIBUTES
 from .cloud import CROWN_RULE_RECORD, Cloud, Points
-from .crs import WKT_RECORD, Crs
 from .extra_bytes import EXTRA_BYTES_RECORD, AttributeRanges
-from .files import check_output, staged
 from .las_layout import CRS_AS_WKT, PACKETS_INSIDE, PROJECTION_USER, Record
 
 SIMULATED = "Simulated scanner"

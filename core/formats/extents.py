@@ -7,10 +7,10 @@ from pathlib import Path
 
 import numpy as np
 
+from ..crs import Crs
 from ..errors import FileError
+from ..files import read_start
 from .cloud import Cloud
-from .crs import Crs
-from .files import read_start
 from .pulsewaves import PulseWaves
 from .pulsewaves_header import SIGNATURE
 from .shared_pulses import recordings_of

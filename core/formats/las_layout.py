@@ -7,10 +7,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import BinaryIO
 
+from ..crs import Crs, crs_from_records
 from ..errors import DamagedFileError, FileError
-from .crs import Crs, crs_from_records
+from ..files import read_start
 from .extra_bytes import DESCRIPTOR_SIZE, EXTRA_BYTES_RECORD
-from .files import read_start
 from .gps_time import ADJUSTMENT
 
 PROJECTION_USER = "LASF_Projection"

@@ -11,9 +11,9 @@ import laspy
 import numpy as np
 
 from ..arrays import ranks_within
+from ..crs import Crs
+from ..files import staged
 from .cloud_writer import SCAN_ANGLE_STEP, SIMULATED, new_header, new_points, write_cloud
-from .crs import Crs
-from .files import staged
 from .las_layout import WAVEFORM_RECORD
 from .waveforms import Pulses
 

@@ -10,11 +10,11 @@ from pathlib import Path
 import numpy as np
 
 from ..arrays import groups_of, run_starts
+from ..crs import Crs
 from ..errors import DamagedFileError, FileError
+from ..files import find_side_file
 from .classes import is_marked_noise
 from .cloud import Cloud, Points
-from .crs import Crs
-from .files import find_side_file
 from .las_samples import parse_descriptor, read_samples, require_readable, sample_strides
 from .padding import without_padding
 from .rejected_points import none_rejected, rejected_stretches

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..crs import Crs
 from ..errors import FwSpeciesError
-from .crs import Crs
 
 WGS84 = "EPSG:4326"
 

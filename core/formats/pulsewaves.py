@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 
 from ..arrays import groups_of, join_rows, take_rows
+from ..crs import Crs
 from ..errors import DamagedFileError, FileError
+from ..files import find_side_file, read_start
 from .byte_ranges import gather_values, read_ranges
-from .crs import Crs
-from .files import find_side_file, read_start
 from .gps_time import ADJUSTMENT, SECONDS_PER_WEEK, is_full_time
 from .padding import without_padding
 from .pulsewaves_header import (

@@ -10,9 +10,9 @@ from typing import BinaryIO
 
 import numpy as np
 
+from ..crs import Crs, crs_from_records, require_scaling
 from ..errors import DamagedFileError, FileError
-from .crs import Crs, crs_from_records, require_scaling
-from .files import read_start
+from ..files import read_start
 from .las_layout import MOST_RECORD_BYTES, text_of
 from .lookup_tables import parse_lookup_table
 from .waveforms import MOST_SAMPLES

@@ -6,8 +6,8 @@ from collections.abc import Collection, Sequence
 from pathlib import Path
 
 from ..errors import FileError
+from ..files import check_replaceable, is_among
 from ..monitor import Monitor
-from .files import check_replaceable, is_among
 from .las_layout import read_las_layout
 
 

@@ -7,11 +7,11 @@ from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
+from ..crs import Crs
 from ..errors import FileError
+from ..files import read_start
 from .cloud import Cloud
 from .cloud_writer import SIMULATED, SOFTWARE
-from .crs import Crs
-from .files import read_start
 from .las_layout import read_las_layout
 from .las_waveforms import PACKET_FORMATS, LasWaveforms
 from .pulsewaves import PulseWaves

@@ -9,9 +9,9 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import DamagedFileError, FileError
-from .files import read_start, staged
-from .text_encoding import is_binary
-from .text_table import NumberTable, read_number_table
+from ..files import read_start, staged
+from ..tables.text_encoding import is_binary
+from ..tables.text_table import NumberTable, read_number_table
 
 _OTHER_FORMATS = (b"LASF", b"PulseWaves", b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _SBET_FIELDS = 17

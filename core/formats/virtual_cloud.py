@@ -10,7 +10,7 @@ from typing import Any, Optional
 import laspy
 import numpy as np
 
-from .crs import Crs
+from ..crs import Crs
 
 ToDegrees = Callable[[Crs, np.ndarray], Optional[np.ndarray]]
 """Longitudes and latitudes of rows of x and y in the CRS's own unit; None if there are none."""

@@ -11,10 +11,10 @@ from pathlib import Path
 import numpy as np
 
 from ..arrays import hash_to_unit, power_of_two
+from ..crs import Crs
 from ..errors import FileError
 from ..monitor import Monitor
 from ..threads import map_in_order
-from .crs import Crs
 from .record_order import cut_between_keys, sort_on_disk
 from .shared_pulses import join_batches
 from .waveforms import WaveformBatch

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import ndimage
 from scipy.spatial import cKDTree
 
-from ..polygons import Rings, points_in_polygons, polygon_area
+from ..geometry import Rings, points_in_polygons, polygon_area
 
 # No tree this near, or three usual spacings in open woodland, means that there may be no survey.
 _LEAST_REACH, _SPACINGS = 10.0, 3.0

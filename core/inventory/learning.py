@@ -9,19 +9,19 @@ from scipy.spatial import cKDTree
 
 from ..arrays import group_mean
 from ..blas import one_blas_thread
-from ..links import linked_groups
+from ..clusters import linked_groups
+from ..field.composition import Composition, CompositionKind
+from ..field.matching.outcome import Matching
 from ..monitor import LOG_ONLY, SILENT, Monitor
 from ..notes import Notes
-from ..reference.composition import Composition, CompositionKind
-from ..reference.outcome import Matching
-from ..species.folds import plan_folds
-from .crowns import EDGE, OWN_TRAITS, TRAITS, Crowns, own_traits
-from .curves import Curve, Shape, fit_curve
+from ..validation.folds import plan_folds
+from .allometry import Curve, Shape, fit_curve
+from .covariates import EDGE, OWN_TRAITS, TRAITS, Crowns, own_traits
 from .diameter_classes import spread_of
-from .field_plots import FieldPlots, Pairs
-from .model import SizeModel, StockCurves, StockModel, diameters_at
 from .precision import precision_of
+from .size_model import SizeModel, StockCurves, StockModel, diameters_at
 from .stem_maps import matched_pairs, plots_of_stems
+from .stems_by_crown import FieldPlots, Pairs
 from .tallies import plots_of_tally
 
 # From the most traits to the fewest. Nothing here is tuned in a run, so holding out is a fair test.

@@ -8,15 +8,15 @@ import numpy as np
 
 from ..arrays import ratio
 from ..blas import one_blas_thread
+from ..field.composition import Composition
+from ..field.matching.outcome import Matching
 from ..monitor import LOG_ONLY, Monitor
 from ..notes import Notes
-from ..reference.composition import Composition
-from ..reference.outcome import Matching
 from .basis import FIELD, MODEL, ROUGH, Basis
-from .crowns import BREAST_HEIGHT, TRAITS, Crowns, all_traits
+from .covariates import BREAST_HEIGHT, TRAITS, Crowns, all_traits
 from .learning import check_slenderness, learn_sizes
-from .model import SizeModel, diameters_at
 from .precision import FEWEST_PLOTS
+from .size_model import SizeModel, diameters_at
 from .volume import VolumeFunction, basal_area_of, by_form_factor
 
 # Traits are logarithms, so this allows some 15 % beyond what a model saw.

@@ -8,12 +8,12 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from ..arrays import groups_of, hash_to_unit
+from ..field.matching.outcome import AT_CENTRE, NO_POSITION, NOT_STANDING, OUTSIDE, REPEAT, SAME_TREE, Matching
+from ..geometry import points_in_polygons, polygon_area
 from ..notes import Notes
-from ..polygons import points_in_polygons, polygon_area
-from ..reference.outcome import AT_CENTRE, NO_POSITION, NOT_STANDING, OUTSIDE, REPEAT, SAME_TREE, Matching
-from .crowns import Crowns
-from .field_plots import FieldPlots, Pairs, heights_by_curve, smallest_diameter
-from .plot_outlines import FEWEST_STEMS, measured_ground, split_plots
+from .covariates import Crowns
+from .measured_ground import FEWEST_STEMS, measured_ground, split_plots
+from .stems_by_crown import FieldPlots, Pairs, heights_by_curve, smallest_diameter
 from .volume import basal_area_of
 
 # Some crowns of a whole plot have no stem: a tree split in two, or one that leans in from outside.

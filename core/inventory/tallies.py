@@ -5,13 +5,13 @@ from __future__ import annotations
 import numpy as np
 
 from ..arrays import groups_of, ratio
+from ..field.composition import Composition
+from ..field.matching.stem_heights import check_height_unit
+from ..geometry import points_in_polygons, polygon_area
 from ..notes import Notes
-from ..polygons import points_in_polygons, polygon_area
-from ..reference.composition import Composition
-from ..reference.stem_heights import check_height_unit
+from .covariates import Crowns
 from .coverage import covered_shares
-from .crowns import Crowns
-from .field_plots import FieldPlots, Pairs, heights_by_curve, smallest_diameter
+from .stems_by_crown import FieldPlots, Pairs, heights_by_curve, smallest_diameter
 from .volume import basal_area_of
 
 _AREA_IN_RANK = 0.2

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..notes import Notes
-from ..species.accuracy import Accuracy
+from ..validation.accuracy import Accuracy
 from .colours import PALETTE
 from .figures import embedded, literal
 from .page import number, section, subsection, table

@@ -9,8 +9,8 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from ..species.labels import is_dead
-from ..species.names import BROADLEAF, CONIFER, taxa_in
+from ..field.species_names import BROADLEAF, CONIFER, taxa_in
+from ..tables.labels import is_dead
 from .colour_vision import differences
 
 # For figures of other things than species. The first seven are Okabe and Ito's.

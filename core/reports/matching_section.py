@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..crowns.trees import CANOPY_LAYERS
-from ..reference.outcome import Matching
+from ..field.matching.outcome import Matching
 from .colours import PALETTE
 from .figures import embedded, literal
 from .page import number, section, subsection, table

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 from html import escape
 from pathlib import Path
 
-from ..formats.files import staged
+from ..files import staged
 from ..notes import Notes
 
 _STYLE = """

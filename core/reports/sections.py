@@ -11,10 +11,10 @@ from ..arrays import group_quantiles, ratio
 from ..monitor import LOG_ONLY
 from ..notes import Notes
 from ..species.estimates import Species
-from ..species.training import Training
 from ..survey.chain import SpeciesMap
 from ..survey.decompose import DecompositionSummary
 from ..survey.stages.calibration import CalibrationSummary
+from ..training.from_stems import Training
 from .accuracy_section import accuracy_section
 from .classed_trees import ClassedTrees
 from .colours import SURE_FROM

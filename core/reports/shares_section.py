@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..reference.composition import CompositionKind
-from ..species.share_errors import ShareErrors
+from ..field.composition import CompositionKind
+from ..training.share_errors import ShareErrors
 from .colours import PALETTE
 from .figures import embedded, literal
 from .page import subsection, table

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..inventory.basis import MODEL
-from ..inventory.model import SizeModel
+from ..inventory.size_model import SizeModel
 from ..inventory.sizes import Sizes
 from ..inventory.volume import TITLES
 from .colours import PALETTE

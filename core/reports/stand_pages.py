@@ -10,9 +10,9 @@ import numpy as np
 
 from ..inventory.basis import MODEL, ROUGH
 from ..inventory.diameter_classes import CLASS_STARTS
+from ..inventory.stands import Stands
 from ..inventory.stock import MOST_OUTSIDE, Stock
 from ..inventory.volume import TITLES
-from ..species.stands import Stands
 from .colours import GREY, PALETTE, class_colours
 from .page import heading, number, paragraph, table, warning, write_page
 

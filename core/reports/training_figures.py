@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..species.learners.sample import best_first
-from ..species.training import Training
+from ..training.from_stems import Training
 from .colours import PALETTE, class_colours
 from .figures import literal
 

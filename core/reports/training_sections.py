@@ -8,12 +8,12 @@ import numpy as np
 
 from ..features.catalogue import describe
 from ..features.subsets import needs_waveforms
-from ..species.groupings import HOLDS_FROM, Grouping, finest_that_holds
-from ..species.insights import Insights
 from ..species.learners.sample import best_first
 from ..species.settings import Groups
-from ..species.soft_training import SoftTraining
-from ..species.training import Training
+from ..training.from_shares import SoftTraining
+from ..training.from_stems import Training
+from ..training.groupings import HOLDS_FROM, Grouping, finest_that_holds
+from ..training.insights import Insights
 from .accuracy_section import accuracy_section
 from .figures import embedded
 from .page import folded, paragraph, section, subsection, table

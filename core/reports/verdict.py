@@ -6,11 +6,11 @@ import numpy as np
 
 from ..features.subsets import image_bands
 from ..notes import Notes
-from ..species.accuracy import Accuracy
-from ..species.groupings import HOLDS_FROM, finest_that_holds
-from ..species.kinds import shipped_rule
-from ..species.labels import listed
+from ..species.leaf_types import shipped_rule
 from ..survey.chain import SpeciesMap
+from ..text import listed
+from ..training.groupings import HOLDS_FROM, finest_that_holds
+from ..validation.accuracy import Accuracy
 from .classed_trees import ClassedTrees
 from .page import bullets, labelled, verdict
 from .sizes_section import sizes_verdict

@@ -12,10 +12,10 @@ import numpy as np
 from ..arrays import join_rows, take_rows
 from ..blas import one_blas_thread
 from ..calibration.reference import ReferenceArea
+from ..crs import Crs
 from ..errors import FileError, FwSpeciesError
+from ..files import check_replaceable
 from ..formats.cloud_writer import check_cloud_output
-from ..formats.crs import Crs
-from ..formats.files import check_replaceable
 from ..formats.las_waveform_writer import write_waveforms
 from ..formats.qgis_index import check_index, drop_index
 from ..formats.waveforms import METRES_PER_NS, Pulses

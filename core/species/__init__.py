@@ -1,1 +1,1 @@
-"""From features to species."""
+"""Learners, their transfer to other flights, and species without field data."""

@@ -13,11 +13,11 @@ from sklearn.mixture import GaussianMixture
 from ..arrays import groups_of
 from ..blas import one_blas_thread
 from ..errors import FwSpeciesError
+from ..features.table import feature_matrix
 from ..matrices import matrix_product
 from ..notes import Notes
+from ..text import listed
 from .estimates import KINDS, Species
-from .examples import feature_matrix
-from .labels import listed
 
 NEEDED_FEATURES = ("height", "radius_10")
 USED_COLUMNS = (*NEEDED_FEATURES, "parab_a", "parab_b", "int_mean", "points")

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ..notes import Notes
-from .labels import listed
+from ..text import listed
 
 KINDS = ("conifer", "broadleaf")
 

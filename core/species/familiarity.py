@@ -8,11 +8,12 @@ import numpy as np
 from scipy import linalg
 from scipy.optimize import nnls
 
+from ..arrays import column_quantiles
 from ..matrices import matrix_product
 from .learners.gaussians import fit_gaussians
 from .learners.sample import Sample, best_first
 from .predictors import Gaussians, squared_distances
-from .scaling import Scaling, column_quantiles
+from .scaling import Scaling
 
 _MOST_EXAMPLES, _MOST_FEATURES, _NEAREST, _AXES = 1000, 60, 5, 4
 _USUAL_SHARE = 0.99

@@ -7,9 +7,9 @@ from collections.abc import Mapping
 import numpy as np
 
 from ..errors import FwSpeciesError
+from ..features.table import feature_matrix
 from ..notes import Notes
 from .estimates import Species
-from .examples import feature_matrix
 from .settings import FuzzyRules
 
 CLASSES = ("beech", "spruce", "larch")

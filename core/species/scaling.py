@@ -6,6 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..arrays import column_quantiles
+
 _LIMIT = 3.0
 _LARGEST = np.finfo(float).max
 
@@ -45,11 +47,3 @@ def fit_scaling(values: np.ndarray) -> Scaling:
     centre = np.where(known, usual, 0).sum(axis=0) / count
     spread = np.sqrt((np.where(known, usual - centre, 0) ** 2).sum(axis=0) / count)
     return Scaling(centre, np.where(spread > 1e-9 * np.abs(centre), spread, np.maximum(np.abs(centre), 1)))
-
-
-def column_quantiles(values: np.ndarray, shares: list[float]) -> np.ndarray:
-    """One row per share, without NaN. NumPy's own goes through the columns one by one."""
-    ordered, last = np.sort(values, axis=0), np.maximum(np.isfinite(values).sum(axis=0) - 1, 0)
-    place = np.array(shares)[:, None] * last
-    below, above = (np.take_along_axis(ordered, whole(place).astype(np.int64), 0) for whole in (np.floor, np.ceil))
-    return (below + above) / 2

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..errors import FileError
-from ..polygons import Rings, points_in_polygons
+from ..geometry import Rings, points_in_polygons
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from ..calibration.reference import ReferenceArea
 from ..calibration.settings import CalibrationSettings
-from ..formats.crs import Crs
+from ..crs import Crs
 from ..formats.trajectory import Trajectory
 from ..monitor import LOG_ONLY, Monitor
 from ..notes import Notes, note_crs

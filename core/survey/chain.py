@@ -9,27 +9,27 @@ from pathlib import Path
 import numpy as np
 
 from ..crowns.settings import SegmentationSettings
+from ..crs import Crs
 from ..features.spectra import Images
+from ..field.composition import Composition
+from ..field.matching.outcome import Matching
+from ..field.matching.settings import MatchSettings
+from ..field.released_types import Reference
 from ..formats.cloud_sets import waveform_files
-from ..formats.crs import Crs
 from ..formats.trajectory import Trajectory
-from ..inventory.crowns import Crowns
+from ..inventory.covariates import Crowns
 from ..inventory.sizes import Sizes, estimate_sizes
 from ..inventory.volume import VolumeFunction, by_form_factor
+from ..model.model import Model
 from ..monitor import LOG_ONLY, Monitor
 from ..notes import Notes, note_crs
-from ..reference.composition import Composition
-from ..reference.outcome import Matching
-from ..reference.records import Reference
-from ..reference.settings import MatchSettings
-from ..species.accuracy import Accuracy
 from ..species.estimates import Species
-from ..species.model import Model
 from ..species.settings import TrainingSettings
-from ..species.share_errors import ShareErrors
-from ..species.soft_training import SoftTraining
-from ..species.training import Training
 from ..terrain.heights import TerrainModel
+from ..training.from_shares import SoftTraining
+from ..training.from_stems import Training
+from ..training.share_errors import ShareErrors
+from ..validation.accuracy import Accuracy
 from .area import Area
 from .crown_choice import CrownChoice
 from .decompose import DecompositionSummary

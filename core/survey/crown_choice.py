@@ -9,7 +9,7 @@ import numpy as np
 from ..crowns.crown_rule import FIRST_RULE, following, rule_of, settings_of
 from ..crowns.settings import SegmentationSettings
 from ..notes import Notes
-from ..reference.crown_size import CrownSize, choose_crown_size
+from ..training.crown_size import CrownSize, choose_crown_size
 from .species_step import SpeciesStep
 from .stages.crown_trials import ScaleChooser, Trials
 

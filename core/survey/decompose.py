@@ -12,9 +12,9 @@ from typing import Any
 import laspy
 import numpy as np
 
+from ..crs import Crs
 from ..errors import DamagedFileError
 from ..formats.cloud_writer import SCAN_ANGLE_STEP, new_header, new_points, set_flag, write_cloud
-from ..formats.crs import Crs
 from ..formats.las_layout import STANDARD_TIME
 from ..formats.shared_pulses import recordings_of
 from ..formats.sources import shared_wavelength

@@ -8,12 +8,12 @@ from pathlib import Path
 
 import numpy as np
 
+from ..crs import Crs
 from ..errors import FwSpeciesError
 from ..features.catalogue import plan_features
 from ..features.settings import FeatureSettings
 from ..features.spectra import Images
 from ..features.table import FeatureTable
-from ..formats.crs import Crs
 from ..monitor import LOG_ONLY, Monitor
 from ..notes import Notes, note_crs
 from ..terrain.heights import TerrainModel

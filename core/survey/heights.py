@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from ..formats.crs import Crs
+from ..crs import Crs
 from ..monitor import LOG_ONLY, Monitor
 from ..notes import Notes, note_crs
 from ..terrain.grid import Raster

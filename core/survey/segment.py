@@ -7,7 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from ..crowns.settings import EchoRaster, SegmentationSettings
-from ..formats.crs import Crs
+from ..crs import Crs
 from ..monitor import LOG_ONLY, Monitor
 from ..notes import Notes, note_crs
 from ..terrain.heights import TerrainModel

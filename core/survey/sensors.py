@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from pathlib import Path
 
-from ..formats.crs import Crs
+from ..crs import Crs
 
 
 @dataclass(frozen=True)

@@ -12,30 +12,30 @@ from ..errors import FileError, FwSpeciesError
 from ..features.settings import FeatureGroup, FeatureSettings
 from ..features.subsets import is_predictor, needs_waveforms, settings_for
 from ..features.table import FeatureTable
+from ..field.composition import Composition
+from ..field.matching.match import MISPLACED, match_reference
+from ..field.matching.outcome import Matching
+from ..field.matching.settings import MatchSettings
+from ..field.released_types import MappedTrees, Reference
+from ..model.model import Model, apply_model
 from ..monitor import SILENT, Monitor
 from ..notes import Notes
-from ..reference.composition import Composition
-from ..reference.crown_size import CrownSize
-from ..reference.matching import MISPLACED, match_reference
-from ..reference.outcome import Matching
-from ..reference.records import MappedTrees, Reference
-from ..reference.settings import MatchSettings
-from ..species.accuracy import Accuracy
 from ..species.estimates import Species
-from ..species.field_checks import accuracy_on_stems, errors_on_plots
 from ..species.flights import point_density
-from ..species.groups import plan_groups
-from ..species.kinds import estimate_kinds
-from ..species.labels import clean_labels
-from ..species.lessons import Knowledge
-from ..species.model import Model, apply_model
+from ..species.leaf_types import estimate_kinds
 from ..species.settings import TrainingSettings
-from ..species.share_errors import ShareErrors
-from ..species.soft_training import SoftTraining
-from ..species.training import Training
+from ..tables.labels import clean_labels
+from ..training.crown_size import CrownSize
+from ..training.field_checks import accuracy_on_stems, errors_on_plots
+from ..training.from_shares import SoftTraining
+from ..training.from_stems import Training
+from ..training.groups import plan_groups
+from ..training.share_errors import ShareErrors
+from ..training.train import train_classifier, train_from_knowledge
+from ..training.training_labels import Knowledge
+from ..validation.accuracy import Accuracy
 from .stages.crowns import Segmentation
 from .tiling.clouds import CloudSurvey
-from .training import train_classifier, train_from_knowledge
 
 _FOR_THE_RULE = FeatureSettings(groups=(FeatureGroup.REITBERGER2006, FeatureGroup.FURTHER, FeatureGroup.CANOPY))
 _FAR = 1000.0

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..polygons import Rings
+from ..geometry import Rings
 
 
 @dataclass(frozen=True)

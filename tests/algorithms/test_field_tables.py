@@ -145,7 +145,7 @@ def test_dead_trees_get_the_label_that_is_asked_for(match, choice, label):
 
 
 def test_a_us_inventory_arrives_in_metres_and_centimetres(match, monkeypatch):
-    from fw_species.core.reference import matching
+    from fw_species.core.field.matching import match as matching
 
     given, match_reference = [], matching.match_reference
     monkeypatch.setattr(matching, "match_reference", lambda *all: given.append(all[1]) or match_reference(*all))

@@ -9,7 +9,7 @@ from inventories import CENTRES, RADIUS, circle, layered_forest, rectangle
 from qgis.core import NULL, QgsFeature, QgsGeometry, QgsPointXY, QgsProcessingException, QgsVectorLayer
 
 from fw_species.core.inventory.sizes import estimate_sizes
-from fw_species.core.species.model_file import load_model, save_model
+from fw_species.core.model.model_file import load_model, save_model
 
 
 def table(path, **columns):

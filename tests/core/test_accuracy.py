@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from fw_species.core.species.accuracy import assess_accuracy
-from fw_species.core.species.labels import clean_labels, is_dead
-from fw_species.core.species.stands import summarize_stands
+from fw_species.core.inventory.stands import summarize_stands
+from fw_species.core.tables.labels import clean_labels, is_dead
+from fw_species.core.validation.accuracy import assess_accuracy
 
 
 def assessed(names, matrix):

@@ -13,11 +13,11 @@ from damage import overwritten
 from packed_files import write_wdz
 
 from fw_species.core.errors import FileError
-from fw_species.core.formats.sheets import read_text_sheet
 from fw_species.core.formats.trajectory import read_trajectory
+from fw_species.core.model.model_file import load_model
 from fw_species.core.monitor import LOG_ONLY
-from fw_species.core.species.model_file import load_model
 from fw_species.core.survey.chain import map_species
+from fw_species.core.tables.sheets import read_text_sheet
 
 WAVES = render(np.full((60, 1), 9.0), np.full((60, 1), 90), length=20)
 BILLIONS = 4_000_000_000

@@ -5,7 +5,7 @@ from builders import EAST, NORTH, labelled_trees, real, write_cloud, write_trees
 from fw_species.core import FeatureGroup, FeatureSettings, Images, TrainingSettings, apply_model, compute_features
 from fw_species.core.errors import FileError, FwSpeciesError
 from fw_species.core.survey.segment import segment_crowns
-from fw_species.core.survey.training import train_classifier
+from fw_species.core.training.train import train_classifier
 
 CANOPY = FeatureSettings(groups=(FeatureGroup.CANOPY,))
 

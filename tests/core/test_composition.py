@@ -16,12 +16,12 @@ from fw_species.core import (
     train_from_knowledge,
 )
 from fw_species.core.errors import FwSpeciesError
-from fw_species.core.reference.share_columns import mixtures_in, numbered_pairs, species_columns, species_in_heading
+from fw_species.core.field.share_columns import mixtures_in, numbered_pairs, species_columns, species_in_heading
 from fw_species.core.reports.training_sections import training_sections
-from fw_species.core.species.corrections import knowledge_of_map, with_corrections
-from fw_species.core.species.field_checks import errors_on_plots
-from fw_species.core.species.groupings import Grouping, coarser_groupings, finest_that_holds
-from fw_species.core.species.plot_shares import PlotShares, Stems
+from fw_species.core.training.corrections import knowledge_of_map, with_corrections
+from fw_species.core.training.field_checks import errors_on_plots
+from fw_species.core.training.groupings import Grouping, coarser_groupings, finest_that_holds
+from fw_species.core.training.plot_shares import PlotShares, Stems
 
 NAMES = np.array(["beech", "fir", "spruce"])
 SQUARE = np.array([[0.0, 0], [30, 0], [30, 30], [0, 30], [0, 0]])

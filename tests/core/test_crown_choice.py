@@ -9,7 +9,7 @@ from builders import EAST, NORTH, cone_forest, released, write_cloud
 
 from fw_species import core
 from fw_species.core.crowns.crown_rule import difference_from_model, rule_of, settings_of
-from fw_species.core.reference.crown_size import TRIAL_SCALES, choose_crown_size
+from fw_species.core.training.crown_size import TRIAL_SCALES, choose_crown_size
 
 Method, Settings = core.SegmentationMethod, core.SegmentationSettings
 QUICK = core.TrainingSettings(core.Classifier.NEAREST_CENTRE, folds=3)

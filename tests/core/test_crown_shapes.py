@@ -14,7 +14,7 @@ from fw_species.core.crowns.outlines import outline_crowns, ring_areas
 from fw_species.core.crowns.segment import label_points
 from fw_species.core.crowns.settings import EchoRaster, SegmentationMethod, SegmentationSettings
 from fw_species.core.errors import FileError
-from fw_species.core.polygons import points_in_polygons
+from fw_species.core.geometry import points_in_polygons
 from fw_species.core.survey.segment import segment_crowns
 from fw_species.core.terrain.grid import Grid
 

@@ -8,8 +8,8 @@ from stands import GROVE, grove, level, pylon, raised, rock_step, rows, save, sc
 
 from fw_species.core.crowns.settings import SegmentationMethod, SegmentationSettings
 from fw_species.core.errors import FwSpeciesError
-from fw_species.core.inspection.whole_survey import inspect_data
 from fw_species.core.survey.segment import segment_crowns
+from fw_species.core.tools.inspection.whole_survey import inspect_data
 
 HEIGHTS = sorted(height for *_, height in GROVE)
 FOOT = 0.3048
@@ -248,7 +248,7 @@ def test_sound_forests_raise_no_doubt(segment, folder):
 )
 @pytest.mark.parametrize("most_points", [10**6, 10**4], ids=["whole", "in patches"])
 def test_an_inspection_says_what_a_run_would(tmp_path, monkeypatch, points, said, is_supported, most_points):
-    monkeypatch.setattr("fw_species.core.inspection.trial_map._MOST_POINTS", most_points)
+    monkeypatch.setattr("fw_species.core.tools.inspection.trial_map._MOST_POINTS", most_points)
     found = inspect_data(save(tmp_path / "in.las", points))
     assert said in " ".join([*found.trial_facts, *found.problems])
     assert found.supported == is_supported

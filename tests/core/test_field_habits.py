@@ -4,17 +4,19 @@ import numpy as np
 import pytest
 
 from fw_species.core.errors import FileError
+from fw_species.core.field import column_names
+from fw_species.core.field.centres import at_centres
+from fw_species.core.field.matching.match import match_reference
+from fw_species.core.field.matching.outcome import AT_CENTRE, NOT_STANDING, SAME_TREE
+from fw_species.core.field.matching.stools import main_stems
+from fw_species.core.field.measures import diameters_in_cm, heights_in_metres, without_codes
+from fw_species.core.field.polar import Reading, Sightings, readings_of
+from fw_species.core.field.released_types import MappedTrees, Reference
+from fw_species.core.field.status import DEAD, GONE, LIVE, read_status
 from fw_species.core.notes import Notes
-from fw_species.core.reference import headings
-from fw_species.core.reference.centres import at_centres
-from fw_species.core.reference.matching import match_reference
-from fw_species.core.reference.outcome import AT_CENTRE, NOT_STANDING, SAME_TREE
-from fw_species.core.reference.records import MappedTrees, Reference
-from fw_species.core.reference.sightings import Reading, Sightings, readings_of
-from fw_species.core.reference.sizes import METRES_IN, diameters_in_cm, heights_in_metres, without_codes
-from fw_species.core.reference.status import DEAD, GONE, LIVE, read_status
-from fw_species.core.reference.stools import main_stems
-from fw_species.core.species.labels import clean_labels, clean_species
+from fw_species.core.tables import headings
+from fw_species.core.tables.labels import clean_labels, clean_species
+from fw_species.core.units import METRES_IN
 
 DIAMETER = np.linspace(10, 60, 40).round(1)
 HEIGHT = (2.6 * DIAMETER**0.6).round(1)
@@ -45,7 +47,7 @@ def trees_at(rows):
     ],
 )
 def test_a_diameter_is_found_with_its_unit(heading, unit):
-    assert headings.find_heading(["crown_diameter", "maxCrownDiameter", heading], headings.DIAMETER_NAMES) == 2
+    assert headings.find_heading(["crown_diameter", "maxCrownDiameter", heading], column_names.DIAMETER_NAMES) == 2
     assert headings.stated_unit(heading, METRES_IN) == unit
 
 

@@ -3,8 +3,8 @@ import pytest
 
 from fw_species.core import Classifier, Notes, TrainingSettings, apply_model, estimate_kinds, train_classifier
 from fw_species.core.features.subsets import gains_of
-from fw_species.core.species.kinds import BRIGHTNESS, shipped_rule
-from fw_species.core.species.model_file import load_model, save_model
+from fw_species.core.model.model_file import load_model, save_model
+from fw_species.core.species.leaf_types import BRIGHTNESS, shipped_rule
 
 LIT = ("int_mean", "int_top_4", "int_p50")
 

@@ -22,10 +22,10 @@ from builders import (
 
 from fw_species.core.errors import CancelledError, FileError
 from fw_species.core.features.catalogue import Need
-from fw_species.core.inspection.advice import Answer
-from fw_species.core.inspection.coverage import Coverage
-from fw_species.core.inspection.whole_survey import inspect_data
-from fw_species.core.reports.inspection_sections import inspection_sections
+from fw_species.core.tools.inspection.advice import Answer
+from fw_species.core.tools.inspection.coverage import Coverage
+from fw_species.core.tools.inspection.page import inspection_sections
+from fw_species.core.tools.inspection.whole_survey import inspect_data
 
 XYZ, ON_GROUND = cone_forest([(10, 10, 20)], size=20, density=10)
 FIRST_HALF = np.arange(len(XYZ)) < len(XYZ) / 2

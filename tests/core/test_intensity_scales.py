@@ -9,9 +9,9 @@ from fw_species.core.calibration.reference import ReferenceArea
 from fw_species.core.calibration.sampling import SurveySamples
 from fw_species.core.calibration.settings import CalibrationSettings
 from fw_species.core.formats.cloud import Cloud
-from fw_species.core.inspection import scale_check
-from fw_species.core.inspection.scale_check import find_scale_changes
 from fw_species.core.survey.calibrate import calibrate_intensity
+from fw_species.core.tools.inspection import scale_check
+from fw_species.core.tools.inspection.scale_check import find_scale_changes
 
 XYZ, ON_GROUND = cone_forest([(x, y, 20) for x in range(0, 97, 12) for y in range(4, 97, 11)], size=96, density=4)
 IS_EAST = XYZ[:, 0] >= EAST + 48

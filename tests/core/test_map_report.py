@@ -7,7 +7,7 @@ from builders import EAST, NORTH
 from fw_species.core.blas import one_blas_thread
 from fw_species.core.crowns.outlines import Outlines
 from fw_species.core.crowns.trees import Trees
-from fw_species.core.formats.crs import Crs
+from fw_species.core.crs import Crs
 from fw_species.core.monitor import LOG_ONLY
 from fw_species.core.notes import Notes
 from fw_species.core.reports import map_section

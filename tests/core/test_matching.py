@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 from fw_species.core.errors import FileError
-from fw_species.core.reference.matching import match_reference
-from fw_species.core.reference.outcome import NO_POSITION, NO_TREE, NOT_UPPER, OUTSIDE, TAKEN
-from fw_species.core.reference.records import MappedTrees, Reference
-from fw_species.core.reference.settings import MatchRule, MatchSettings
+from fw_species.core.field.matching.match import match_reference
+from fw_species.core.field.matching.outcome import NO_POSITION, NO_TREE, NOT_UPPER, OUTSIDE, TAKEN
+from fw_species.core.field.matching.settings import MatchRule, MatchSettings
+from fw_species.core.field.released_types import MappedTrees, Reference
 from fw_species.core.reports.matching_section import matching_section
 
 

@@ -9,9 +9,9 @@ import pytest
 
 from fw_species.core import Crowns, estimate_sizes
 from fw_species.core.errors import FileError
-from fw_species.core.species.model import apply_model
-from fw_species.core.species.model_file import FORMAT_VERSION, load_model, save_model
-from fw_species.core.species.stored_names import STORED_CLASSES, stored_field_names
+from fw_species.core.model.model import apply_model
+from fw_species.core.model.model_file import FORMAT_VERSION, load_model, save_model
+from fw_species.core.model.stored_names import STORED_CLASSES, stored_field_names
 
 # Models of simulated trees as each format version wrote them. They must never be written again.
 STORED = Path(__file__).with_name("stored_models")

@@ -16,19 +16,19 @@ from builders import UTM_33, render, write_pulsewaves, write_waveform_las
 from damage import damage_archive, damage_bytes, damage_json, damage_text
 from packed_files import write_copc, write_wdz
 
+from fw_species.core.crs import crs_from_wkt
 from fw_species.core.errors import FileError
 from fw_species.core.formats.cloud_sets import cloud_files
 from fw_species.core.formats.cloud_writer import extend_cloud
-from fw_species.core.formats.crs import crs_from_wkt
-from fw_species.core.formats.sheets import read_text_sheet
 from fw_species.core.formats.sources import has_waveforms, open_cloud, open_waveforms, stated_crs, stated_wavelength
 from fw_species.core.formats.trajectory import read_trajectory, write_trajectory
+from fw_species.core.model.model import apply_model
+from fw_species.core.model.model_file import load_model
 from fw_species.core.monitor import LOG_ONLY
 from fw_species.core.simulation.settings import FlightSettings, ForestSettings
 from fw_species.core.simulation.simulate import simulate_forest
-from fw_species.core.species.model import apply_model
-from fw_species.core.species.model_file import load_model
 from fw_species.core.survey.decompose import decompose_waveforms
+from fw_species.core.tables.sheets import read_text_sheet
 
 SEEDS = int(os.environ.get("FW_SPECIES_SEEDS", 30))
 MOST_MEMORY = 50e6

@@ -2,7 +2,7 @@
 
 import pytest
 
-from fw_species.core.species.names import genus_of, kind_of, taxa_in
+from fw_species.core.field.species_names import genus_of, kind_of, taxa_in
 
 GENERA = {
     ("conifer", "Picea"): "PIAB, Picea abies (L.) H. Karst., P. abies, picea_abies, Fichte, Rottanne, Épicéa, gran, "

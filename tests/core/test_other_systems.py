@@ -16,10 +16,10 @@ from surveys import cut_into_tiles
 from threadpoolctl import threadpool_info
 
 from fw_species.core.blas import one_blas_thread
+from fw_species.core.crs import crs_from_wkt
 from fw_species.core.errors import CancelledError, FileError
+from fw_species.core.files import staged
 from fw_species.core.formats.cloud_sets import cloud_files
-from fw_species.core.formats.crs import crs_from_wkt
-from fw_species.core.formats.files import staged
 from fw_species.core.survey.decompose import decompose_waveforms
 from fw_species.core.survey.engine import digests, spill, work_folder
 from fw_species.core.survey.engine.stored import Stored

@@ -7,12 +7,12 @@ import pytest
 from photos import blank_photo
 from PIL import Image, ImageOps
 
+from fw_species.core.crs import Crs
 from fw_species.core.errors import FileError
-from fw_species.core.formats.crs import Crs
 from fw_species.core.formats.map_grid import MapGrid
-from fw_species.core.photos.camera_text import read_camera
-from fw_species.core.photos.marks import MarkTable, control_points, typed_outline
-from fw_species.core.photos.photo_file import Photo, open_photo
+from fw_species.core.tools.photos.camera_text import read_camera
+from fw_species.core.tools.photos.marks import MarkTable, control_points, typed_outline
+from fw_species.core.tools.photos.photo_file import Photo, open_photo
 
 PHOTO = Photo(Path("East side.JPG"), (900, 600))
 GRID = MapGrid(Crs(), lambda xy, code: xy * 1000 if code == "EPSG:4326" else xy + 1)

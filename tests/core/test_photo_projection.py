@@ -6,18 +6,18 @@ import pytest
 from builders import EAST, NORTH, TOP, render, write_cloud, write_waveform_las
 from photos import KnownCamera, blank_photo
 
+from fw_species.core.crs import Crs
 from fw_species.core.errors import CancelledError, FileError
-from fw_species.core.formats.crs import Crs
 from fw_species.core.formats.map_grid import MapGrid
 from fw_species.core.notes import Notes
-from fw_species.core.photos import overlay
-from fw_species.core.photos.camera_text import read_camera
-from fw_species.core.photos.marks import ControlPoints, typed_outline
-from fw_species.core.photos.orientation import camera_text, orient
-from fw_species.core.photos.photo_file import Photo, open_photo
-from fw_species.core.photos.picture import RAY, SELECTED, draw_overlay
-from fw_species.core.photos.projection import Shot, project_onto_photos
-from fw_species.core.viewing.settings import Drawn, OverlaySettings
+from fw_species.core.tools.photos import overlay
+from fw_species.core.tools.photos.camera_text import read_camera
+from fw_species.core.tools.photos.marks import ControlPoints, typed_outline
+from fw_species.core.tools.photos.orientation import camera_text, orient
+from fw_species.core.tools.photos.photo_file import Photo, open_photo
+from fw_species.core.tools.photos.picture import RAY, SELECTED, draw_overlay
+from fw_species.core.tools.photos.projection import Shot, project_onto_photos
+from fw_species.core.tools.viewing.settings import Drawn, OverlaySettings
 
 HERE = np.array([EAST, NORTH, 101.6])
 KNOWN = KnownCamera(HERE, 230, 18, -4)

@@ -3,9 +3,9 @@ import sys
 import pytest
 
 from fw_species.core.errors import FileError
-from fw_species.core.formats.sheets import as_plain_text, read_text_sheet
-from fw_species.core.formats.text_encoding import decode_text
-from fw_species.core.formats.text_table import parse_number
+from fw_species.core.tables.sheets import as_plain_text, read_text_sheet
+from fw_species.core.tables.text_encoding import decode_text
+from fw_species.core.tables.text_table import parse_number
 
 PLAIN = "x,y,Höhe,species\n1.5,2,20.25,Föhre\n3.5,4,,Picea abies\n5,6,7,Föhre\n"
 GERMAN = PLAIN.replace(",", ";").replace(".", ",")

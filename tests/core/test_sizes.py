@@ -5,19 +5,19 @@ import pytest
 from inventories import CENTRES, CORNER, SIDE, circle, layered_forest, rectangle
 
 from fw_species.core.errors import FileError
+from fw_species.core.geometry import polygon_area
 from fw_species.core.inventory.basis import read_basis
+from fw_species.core.inventory.covariates import Crowns
 from fw_species.core.inventory.coverage import covered_shares
-from fw_species.core.inventory.crowns import Crowns
 from fw_species.core.inventory.diameter_classes import CLASS_STARTS
 from fw_species.core.inventory.learning import learn_diameters
-from fw_species.core.inventory.plot_outlines import measured_ground, split_plots
+from fw_species.core.inventory.measured_ground import measured_ground, split_plots
 from fw_species.core.inventory.precision import precision_of
 from fw_species.core.inventory.sizes import estimate_sizes
+from fw_species.core.inventory.stands import summarize_stands
 from fw_species.core.inventory.stock import Mixture
 from fw_species.core.inventory.volume import VolumeFunction, basal_area_of, by_form_factor
-from fw_species.core.polygons import polygon_area
-from fw_species.core.species.stands import summarize_stands
-from fw_species.core.species.stored_names import STORED_CLASSES
+from fw_species.core.model.stored_names import STORED_CLASSES
 
 WHOLE = rectangle(0, 0, SIDE, SIDE)
 

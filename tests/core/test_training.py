@@ -10,18 +10,18 @@ from sklearn.neighbors import KNeighborsClassifier, NearestCentroid
 from fw_species.core.errors import CancelledError, FwSpeciesError
 from fw_species.core.features.settings import CrownBase, FeatureGroup
 from fw_species.core.features.subsets import feature_subsets, settings_for
+from fw_species.core.model.model import apply_model
 from fw_species.core.notes import Notes
 from fw_species.core.reports.page import write_page
 from fw_species.core.reports.training_sections import training_sections
-from fw_species.core.species.folds import plan_folds
 from fw_species.core.species.learners.distances import nearest_centre, nearest_neighbours
 from fw_species.core.species.learners.forest import random_forest
 from fw_species.core.species.learners.gaussians import fit_gaussians
 from fw_species.core.species.learners.logistic import fit_logistic, forward_order
 from fw_species.core.species.learners.sample import Sample
-from fw_species.core.species.model import apply_model
 from fw_species.core.species.settings import Balance, Classifier, TrainingSettings
-from fw_species.core.survey.training import train_classifier
+from fw_species.core.training.train import train_classifier
+from fw_species.core.validation.folds import plan_folds
 
 QDA = TrainingSettings(Classifier.QDA_BY_F_TEST, repeats=0)
 

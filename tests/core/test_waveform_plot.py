@@ -7,10 +7,10 @@ from builders import EAST, NORTH, RIEGL_FOREST, STEP, TOP, real, render, write_w
 from scipy.spatial import cKDTree
 
 from fw_species.core.errors import FileError
-from fw_species.core.reports.waveform_page import write_plot
-from fw_species.core.viewing import waveform_plot
-from fw_species.core.viewing.place import Place
-from fw_species.core.viewing.waveform_plot import view_waveforms
+from fw_species.core.tools.viewing import waveform_plot
+from fw_species.core.tools.viewing.page import write_plot
+from fw_species.core.tools.viewing.place import Place
+from fw_species.core.tools.viewing.waveform_plot import view_waveforms
 
 # The pulse at 10 m east and 2 m north, and its neighbours in the row.
 MIDDLE, CENTRE = 420, np.array([EAST + 10, NORTH + 2])

@@ -13,7 +13,7 @@ from ....core.errors import FileError
 from ....core.features.catalogue import describe
 from ....core.features.subsets import is_predictor
 from ....core.monitor import Monitor
-from ....core.species.labels import listed
+from ....core.text import listed
 from .. import compat
 from ..algorithm import Algorithm
 from ..reading.tables import Table

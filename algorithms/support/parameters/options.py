@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 from qgis.core import QgsProcessingParameterEnum, QgsProcessingParameterString
 
 from ....core.errors import FwSpeciesError
-from ....core.formats.text_table import parse_number
+from ....core.tables.text_table import parse_number
 from ..run import Run
 
 if TYPE_CHECKING:

@@ -9,14 +9,14 @@ from qgis.core import QgsExpression, QgsExpressionContext, QgsFeature, QgsFields
 
 from ....core.errors import FwSpeciesError
 from ....core.inventory.volume import FORM_FACTOR, VolumeFunction, by_form_factor
-from ....core.species.labels import listed
+from ....core.text import listed
 from .. import compat
 from ..run import Run
 from ..writing.layers import as_number
 from .options import add_option, chosen_option
 
 if TYPE_CHECKING:
-    from ....core.inventory.model import SizeModel
+    from ....core.inventory.size_model import SizeModel
     from ..algorithm import Algorithm
 
 _DESIGNS = ("Every stem of the plots was measured", "A sample of single trees")

@@ -14,8 +14,8 @@ from ..reading.species_groups import read_groups
 from ..run import Run
 
 if TYPE_CHECKING:
-    from ....core.species.accuracy import Accuracy
-    from ....core.species.share_errors import ShareErrors
+    from ....core.training.share_errors import ShareErrors
+    from ....core.validation.accuracy import Accuracy
 
 _BALANCES = ("Only for the elastic net and nearest centre", "Yes: all are equally common", "No: as in the field data")
 _COUNTS = ("FOLDS", "SELECTED_FEATURES", "NEIGHBOURS", "REPEATS", "POOL_BELOW")

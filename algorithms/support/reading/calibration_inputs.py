@@ -8,8 +8,8 @@ import numpy as np
 from qgis.core import QgsCoordinateReferenceSystem, QgsCoordinateTransform, QgsCsException, QgsLineString
 
 from ....core.calibration.reference import ReferenceArea
+from ....core.crs import Crs, crs_from_wkt
 from ....core.errors import FileError
-from ....core.formats.crs import Crs, crs_from_wkt
 from ....core.formats.trajectory import Trajectory, read_trajectory
 from .. import compat
 from ..run import Run

@@ -7,13 +7,13 @@ import re
 import numpy as np
 from qgis.core import QgsCoordinateReferenceSystem, QgsGeometry, QgsVectorLayer
 
+from ....core.crs import Crs
 from ....core.errors import FileError, FwSpeciesError
 from ....core.formats.attributes import TREE_ID_NAMES
-from ....core.formats.crs import Crs
-from ....core.polygons import inside_rings
-from ....core.species.labels import listed
-from ....core.viewing.place import Place, crown_place
-from ....core.viewing.settings import USUAL_RADIUS
+from ....core.geometry import inside_rings
+from ....core.text import listed
+from ....core.tools.viewing.place import Place, crown_place
+from ....core.tools.viewing.settings import USUAL_RADIUS
 from ..run import Run
 from ..writing.layers import as_number
 from .polygons import ring_reader

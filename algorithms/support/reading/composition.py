@@ -9,14 +9,16 @@ from typing import TYPE_CHECKING
 import numpy as np
 from qgis.core import QgsProcessingParameterField
 
+from ....core.crs import Crs
 from ....core.errors import FileError
-from ....core.formats.crs import Crs
+from ....core.field import column_names
+from ....core.field.composition import Composition, CompositionKind
+from ....core.field.share_columns import mixtures_in, numbered_pairs, species_columns, species_in_heading
+from ....core.field.status import GONE
 from ....core.notes import Notes
-from ....core.reference import headings
-from ....core.reference.composition import Composition, CompositionKind
-from ....core.reference.share_columns import mixtures_in, numbered_pairs, species_columns, species_in_heading
-from ....core.reference.status import GONE
-from ....core.species.labels import clean_labels, clean_species, listed
+from ....core.tables import headings
+from ....core.tables.labels import clean_labels, clean_species
+from ....core.text import listed
 from .. import compat
 from ..parameters.options import typed_values
 from ..run import Run
@@ -77,7 +79,7 @@ def read_composition(run: Run, crs: Crs | None, trees: Table | None = None, can_
             table.require(name)
         elif name and trees is not None and trees.find(name) is None and table.find(name) is None:
             notes.warn(f"Neither {trees.title} nor {table.title} has the field {name}, so {parameter} is not used.")
-    own_names = headings.find_heading(table.names, (*headings.PLOT_NAMES, *headings.STAND_NAMES))
+    own_names = headings.find_heading(table.names, (*column_names.PLOT_NAMES, *column_names.STAND_NAMES))
     groups = _named(run, table, "GROUP_FIELD")
     groups = own_names if groups is None else groups
     group = _names(table, groups)
@@ -157,7 +159,7 @@ def _entries(run: Run, table: Table, plot: np.ndarray, taken: set[int | None], n
     species = table.chosen(run, "COMPOSITION_SPECIES_FIELD")
     species = _named(run, table, "SPECIES_FIELD") if species is None else species
     if species is None:
-        species = headings.find_heading(table.names, (*headings.MAIN_SPECIES_NAMES, *headings.SPECIES_NAMES))
+        species = headings.find_heading(table.names, (*column_names.MAIN_SPECIES_NAMES, *column_names.SPECIES_NAMES))
     is_row_per_plot = len(np.unique(plot[plot >= 0])) > _MOSTLY_ONCE * np.count_nonzero(plot >= 0)
     pairs = numbered_pairs(table.names) if not chosen else []
     if pairs:
@@ -187,7 +189,7 @@ def _mixtures(table: Table, place: int) -> list[list[tuple[str, float]]] | None:
 
 
 def _species_columns(table: Table, taken: set[int | None]) -> list[int]:
-    other = ("fid", "id", "objectid", *headings.AREA_NAMES, *headings.RADIUS_NAMES)
+    other = ("fid", "id", "objectid", *column_names.AREA_NAMES, *column_names.RADIUS_NAMES)
     taken = taken | {place for pair in headings.coordinate_pairs(table.names) for place in pair}
     places = [at for at, name in enumerate(table.names) if at not in taken and not headings.is_named(name, other)]
     values = table.sample(places).T if places else np.empty((0, 0))
@@ -210,7 +212,7 @@ def _by_species_field(
     run: Run, table: Table, plot: np.ndarray, field: int, share: int | None, notes: Notes
 ) -> _Entries:
     statuses = _named(run, table, "STATUS_FIELD")
-    statuses = headings.find_heading(table.names, headings.STATUS_NAMES) if statuses is None else statuses
+    statuses = headings.find_heading(table.names, column_names.STATUS_NAMES) if statuses is None else statuses
     row, placed = np.arange(len(plot), dtype=np.int64), plot >= 0
     if np.bincount(plot[placed], minlength=1).max() <= 1:
         return _Entries(
@@ -223,9 +225,9 @@ def _by_species_field(
         stands = np.asarray(status != GONE)
     pairs = set(zip(plot[placed].tolist(), species[placed].tolist()))
     if share is None:
-        share = headings.find_heading(table.names, headings.SHARE_NAMES)
+        share = headings.find_heading(table.names, column_names.SHARE_NAMES)
     if share is None and len(pairs) > _MOSTLY_ONCE * placed.sum():
-        share = headings.find_heading(table.names, (*headings.STOCK_NAMES, *headings.COUNT_NAMES, "n"))
+        share = headings.find_heading(table.names, (*column_names.STOCK_NAMES, *column_names.COUNT_NAMES, "n"))
     if share is not None:
         amount = np.nan_to_num(table.numbers([share])[0]) * stands
         return _Entries(CompositionKind.SHARES, row, species, amount, [field, share])
@@ -234,6 +236,9 @@ def _by_species_field(
 
 def _size_fields(run: Run, table: Table) -> Iterator[int | None]:
     """Those of the heights and the diameters."""
-    for parameter, usual in (("HEIGHT_FIELD", headings.HEIGHT_NAMES), ("DIAMETER_FIELD", headings.DIAMETER_NAMES)):
+    for parameter, usual in (
+        ("HEIGHT_FIELD", column_names.HEIGHT_NAMES),
+        ("DIAMETER_FIELD", column_names.DIAMETER_NAMES),
+    ):
         place = _named(run, table, parameter)
         yield headings.find_heading(table.names, usual) if place is None else place

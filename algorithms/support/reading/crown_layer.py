@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from qgis.core import QgsFeatureSource, QgsField, QgsGeometry
 
+from ....core.crs import Crs
 from ....core.errors import FileError
 from ....core.features.catalogue import describe
 from ....core.formats.attributes import TREE_ID_NAMES, plain_name
-from ....core.formats.crs import Crs
-from ....core.polygons import Rings
+from ....core.geometry import Rings
 from ..run import Run
 from ..writing.geopackage import RESERVED
 from ..writing.layers import all_features, as_number, common_shape_type

@@ -14,9 +14,9 @@ import numpy as np
 from osgeo import gdal, osr
 from qgis.core import QgsCoordinateReferenceSystem, QgsCoordinateTransform, QgsCsException, QgsPointXY, QgsRectangle
 
+from ....core.crs import DOUBLES_RECORD, KEYS_RECORD, PLANAR, TEXT_RECORD, Crs, crs_from_wkt
 from ....core.errors import FileError
-from ....core.formats.crs import DOUBLES_RECORD, KEYS_RECORD, PLANAR, TEXT_RECORD, Crs, crs_from_wkt
-from ....core.formats.wkt import horizontal_part
+from ....core.wkt import horizontal_part
 from .. import compat
 from ..gdal_calls import QuietGdal, gdal_options
 from ..run import Run

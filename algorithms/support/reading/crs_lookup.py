@@ -7,8 +7,8 @@ from pathlib import Path
 
 from qgis.core import QgsCoordinateReferenceSystem, QgsCoordinateTransform, QgsCsException, QgsPointXY
 
-from ....core.formats.crs import Crs
-from ....core.inspection.systems import CrsLookup
+from ....core.crs import Crs
+from ....core.tools.inspection.systems import CrsLookup
 from ..run import Run
 from .crs import at_scale_of_files, input_crs, layer_crs, lies_far_from
 

@@ -7,10 +7,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ....core.errors import FileError
+from ....core.field.column_names import STATUS_NAMES
+from ....core.field.status import DEAD, DeadTrees, label_dead, read_status, status_meanings
 from ....core.notes import Notes
-from ....core.reference.headings import STATUS_NAMES, find_heading
-from ....core.reference.status import DEAD, DeadTrees, label_dead, read_status, status_meanings
-from ....core.species.labels import clean_labels, clean_species, is_dead, listed
+from ....core.tables.headings import find_heading
+from ....core.tables.labels import clean_labels, clean_species, is_dead
+from ....core.text import listed
 from ..parameters.options import add_option, add_values, typed_values
 from ..run import Run
 from .tables import Table

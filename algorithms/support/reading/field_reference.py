@@ -8,13 +8,15 @@ from typing import TYPE_CHECKING
 import numpy as np
 from qgis.core import QgsProcessingParameterCrs
 
+from ....core.crs import Crs
 from ....core.errors import FileError
-from ....core.formats.crs import Crs
+from ....core.field import column_names
+from ....core.field.matching.settings import MatchSettings
+from ....core.field.released_types import Reference
 from ....core.notes import Notes
-from ....core.reference import headings
-from ....core.reference.records import Reference
-from ....core.reference.settings import MatchSettings
-from ....core.species.labels import clean_labels, listed
+from ....core.tables import headings
+from ....core.tables.labels import clean_labels
+from ....core.text import listed
 from ..run import Run
 from .field_labels import add_status, add_unknown_species, read_labels
 from .measures import add_diameter_unit, add_height_unit, read_measures
@@ -74,12 +76,12 @@ def add_reference(algorithm: Algorithm, label: str, optional: bool) -> None:
 def read_reference(run: Run, crs: Crs, needs_species: bool) -> FieldReference:
     table, notes = open_table(run, "REFERENCE"), Notes(run.monitor)
     fields = {
-        "species": table.chosen(run, "SPECIES_FIELD", headings.SPECIES_NAMES),
-        "height": table.chosen(run, "HEIGHT_FIELD", headings.HEIGHT_NAMES),
-        "diameter": table.chosen(run, "DIAMETER_FIELD", headings.DIAMETER_NAMES),
-        "plot": table.chosen(run, "GROUP_FIELD", headings.PLOT_NAMES),
-        "status": table.chosen(run, "STATUS_FIELD", headings.STATUS_NAMES),
-        "tree": table.chosen(run, "TREE_FIELD", headings.TREE_NAMES),
+        "species": table.chosen(run, "SPECIES_FIELD", column_names.SPECIES_NAMES),
+        "height": table.chosen(run, "HEIGHT_FIELD", column_names.HEIGHT_NAMES),
+        "diameter": table.chosen(run, "DIAMETER_FIELD", column_names.DIAMETER_NAMES),
+        "plot": table.chosen(run, "GROUP_FIELD", column_names.PLOT_NAMES),
+        "status": table.chosen(run, "STATUS_FIELD", column_names.STATUS_NAMES),
+        "tree": table.chosen(run, "TREE_FIELD", column_names.TREE_NAMES),
     }
     if fields["species"] is None and needs_species:
         raise FileError(table.name, "has no field named like species", f"choose it among {listed(table.names, 20)}")
@@ -125,7 +127,7 @@ def _tree_numbers(table: Table, trees: int | None, species: int | None) -> np.nd
     """From the trees' own numbers, or else from those of their stems, which start at 1 for each tree."""
     if trees is not None and trees != species:
         return clean_labels(table.texts(trees))
-    stems = headings.find_heading(table.names, headings.STEM_NAMES)
+    stems = headings.find_heading(table.names, column_names.STEM_NAMES)
     if stems is None:
         return None
     is_further = np.isin(clean_labels(table.texts(stems)), [str(number) for number in range(2, 100)])

@@ -6,12 +6,14 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ....core.formats.crs import Crs
+from ....core.crs import Crs
+from ....core.field.column_names import DIAMETER_NAMES
+from ....core.field.composition import Composition
+from ....core.field.measures import diameters_in_cm, without_codes
 from ....core.notes import Notes
-from ....core.reference.composition import Composition
-from ....core.reference.headings import DIAMETER_NAMES, find_heading
-from ....core.reference.sizes import DIAMETER_UNITS, diameters_in_cm, without_codes
-from ....core.species.labels import clean_labels
+from ....core.tables.headings import find_heading
+from ....core.tables.labels import clean_labels
+from ....core.units import DIAMETER_UNITS
 from ..parameters.options import chosen_option
 from ..run import Run
 from .positions import Positions
@@ -19,7 +21,7 @@ from .tables import Table
 from .tree_sizes import read_crown_areas
 
 if TYPE_CHECKING:
-    from ....core.inventory.model import SizeModel
+    from ....core.inventory.size_model import SizeModel
 
 
 def learned_sizes(
@@ -31,7 +33,7 @@ def learned_sizes(
     composition: Composition | None,
 ) -> SizeModel | None:
     """From a tally, or else from the table's own field diameters. None if there are neither."""
-    from ....core.inventory.crowns import Crowns
+    from ....core.inventory.covariates import Crowns
     from ....core.inventory.learning import learn_diameters
     from ....core.inventory.sizes import estimate_sizes
 

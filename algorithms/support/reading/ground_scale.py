@@ -7,7 +7,7 @@ from typing import Optional
 
 import numpy as np
 
-from ....core.formats.crs import Crs
+from ....core.crs import Crs
 
 ToDegrees = Callable[[np.ndarray], Optional[np.ndarray]]
 

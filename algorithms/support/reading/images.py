@@ -13,11 +13,11 @@ from osgeo import gdal, osr
 from qgis.core import QgsProcessingParameterFile
 
 from ....core.arrays import groups_of
+from ....core.crs import Crs
 from ....core.errors import FileError
-from ....core.formats.crs import Crs
-from ....core.formats.files import read_start
+from ....core.files import read_start
 from ....core.formats.image_files import IMAGE_SUFFIXES, images_in, visible_files
-from ....core.species.labels import listed
+from ....core.text import listed
 from .. import compat
 from ..gdal_calls import QuietGdal
 from ..run import Run

@@ -14,8 +14,8 @@ from qgis.core import QgsMapLayer, QgsProcessingUtils, QgsProject, QgsVectorLaye
 from qgis.PyQt.QtCore import QUrl
 
 from ....core.errors import FileError
+from ....core.files import find_side_file
 from ....core.formats.cloud_sets import cloud_files, waveform_files
-from ....core.formats.files import find_side_file
 from ....core.formats.image_files import images_in
 from ..containers import is_database, read_database
 from ..gdal_calls import QuietGdal
@@ -147,7 +147,7 @@ def _of_survey(path: Path) -> list[Path]:
 
 
 def _of_camera(text: str) -> list[Path]:
-    from ....core.photos.camera_text import camera_file
+    from ....core.tools.photos.camera_text import camera_file
 
     path = camera_file(text)
     return [path] if path else []

@@ -6,16 +6,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ....core.field.measures import TALLEST_TREE, diameters_in_cm, heights_in_metres, middles_of_classes, without_codes
 from ....core.notes import Notes
-from ....core.reference.sizes import (
-    DIAMETER_UNITS,
-    HEIGHT_UNITS,
-    TALLEST_TREE,
-    diameters_in_cm,
-    heights_in_metres,
-    middles_of_classes,
-    without_codes,
-)
+from ....core.units import DIAMETER_UNITS, HEIGHT_UNITS
 from ..parameters.options import add_option, chosen_option
 from ..run import Run
 from .tables import Table

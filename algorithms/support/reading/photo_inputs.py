@@ -7,16 +7,16 @@ from collections.abc import Sequence
 import numpy as np
 from qgis.core import QgsCoordinateReferenceSystem, QgsGeometry
 
+from ....core.crs import Crs, crs_from_wkt
 from ....core.errors import FileError, FwSpeciesError
-from ....core.formats.crs import Crs, crs_from_wkt
 from ....core.formats.map_grid import MapGrid
+from ....core.geometry import Rings
 from ....core.notes import Notes
-from ....core.photos.camera_text import read_camera
-from ....core.photos.marks import CONTROL_TABLE, MarkTable, checked_outline, control_points, typed_outline
-from ....core.photos.orientation import Ground, camera_text, orient
-from ....core.photos.photo_file import Photo, open_photo
-from ....core.photos.projection import Shot
-from ....core.polygons import Rings
+from ....core.tools.photos.camera_text import read_camera
+from ....core.tools.photos.marks import CONTROL_TABLE, MarkTable, checked_outline, control_points, typed_outline
+from ....core.tools.photos.orientation import Ground, camera_text, orient
+from ....core.tools.photos.photo_file import Photo, open_photo
+from ....core.tools.photos.projection import Shot
 from .. import compat
 from ..run import Run
 from .crs import layer_crs

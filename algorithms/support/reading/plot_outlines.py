@@ -7,14 +7,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ....core.crs import Crs
 from ....core.errors import FileError
-from ....core.formats.crs import Crs
+from ....core.field import column_names
+from ....core.field.centres import repeated_below, without_placeholders
+from ....core.geometry import Rings, polygon_area
 from ....core.notes import Notes
-from ....core.polygons import Rings, polygon_area
-from ....core.reference import headings
-from ....core.reference.centres import repeated_below, without_placeholders
-from ....core.reference.sizes import METRES_IN
-from ....core.species.labels import listed
+from ....core.tables import headings
+from ....core.text import listed
+from ....core.units import METRES_IN
 from ..run import Run
 from .polygons import ring_reader, untangled
 from .positions import read_positions
@@ -83,7 +84,9 @@ def _polygons(run: Run, table: Table, crs: Crs) -> PlotOutlines:
 
 def _radii(run: Run, table: Table, size: int, notes: Notes) -> tuple[np.ndarray, tuple[int, ...]]:
     """In metres, and the field that they are from."""
-    radii, areas = (headings.find_heading(table.names, usual) for usual in (headings.RADIUS_NAMES, headings.AREA_NAMES))
+    radii, areas = (
+        headings.find_heading(table.names, usual) for usual in (column_names.RADIUS_NAMES, column_names.AREA_NAMES)
+    )
     column = tuple(place for place in (radii, areas) if place is not None)
     if run.is_set("PLOT_RADIUS"):
         return np.full(size, run.number("PLOT_RADIUS")), column
@@ -91,7 +94,7 @@ def _radii(run: Run, table: Table, size: int, notes: Notes) -> tuple[np.ndarray,
         radius = table.numbers([radii])[0] * METRES_IN[headings.stated_unit(table.names[radii], METRES_IN) or "m"]
     elif areas is not None:
         radius = np.sqrt(_square_metres(np.abs(table.numbers([areas])[0]), table.names[areas], notes) / np.pi)
-    elif headings.find_heading(table.names, headings.ANGLE_FACTOR_NAMES) is not None:
+    elif headings.find_heading(table.names, column_names.ANGLE_FACTOR_NAMES) is not None:
         notes.say(f"An angle count has no edge, so it is compared with the crowns within {_ANGLE_COUNT_RADIUS:g} m.")
         return np.full(size, _ANGLE_COUNT_RADIUS), column
     else:

@@ -7,9 +7,9 @@ from collections.abc import Callable
 import numpy as np
 from qgis.core import QgsCoordinateReferenceSystem, QgsCoordinateTransform, QgsCsException, QgsGeometry, QgsWkbTypes
 
+from ....core.crs import Crs
 from ....core.errors import FileError
-from ....core.formats.crs import Crs
-from ....core.polygons import Rings
+from ....core.geometry import Rings
 from ....core.survey.area import Area
 from .. import compat
 from ..run import Run

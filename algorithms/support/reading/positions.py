@@ -16,11 +16,11 @@ from qgis.core import (
     QgsPointXY,
 )
 
+from ....core.crs import Crs, crs_from_wkt
 from ....core.errors import FileError
-from ....core.formats.crs import Crs, crs_from_wkt
-from ....core.reference.centres import count_places
-from ....core.reference.headings import coordinate_pairs, names_a_plot, names_an_offset
-from ....core.species.labels import listed
+from ....core.field.centres import count_places
+from ....core.tables.headings import coordinate_pairs, names_a_plot, names_an_offset
+from ....core.text import listed
 from .. import compat
 from ..run import Run
 from ..writing.layers import as_number

@@ -5,9 +5,9 @@ from __future__ import annotations
 from qgis.core import QgsProcessingFeatureSource
 
 from ....core.errors import FileError
-from ....core.formats.quotes import check_quotes
-from ....core.formats.sheets import TEXT_TABLES
-from ....core.species.labels import listed
+from ....core.tables.quotes import check_quotes
+from ....core.tables.sheets import TEXT_TABLES
+from ....core.text import listed
 from ..containers import is_database, read_database
 from ..locations import locate
 from ..run import Run

@@ -5,9 +5,11 @@ from __future__ import annotations
 import re
 
 from ....core.errors import FileError
-from ....core.reference.headings import SPECIES_NAMES, find_heading, is_named
-from ....core.species.labels import clean_labels, label_key, listed
+from ....core.field.column_names import SPECIES_NAMES
 from ....core.species.settings import Groups
+from ....core.tables.headings import find_heading, is_named
+from ....core.tables.labels import clean_labels, label_key
+from ....core.text import listed
 from ..run import Run
 from .tables import Table, open_table
 

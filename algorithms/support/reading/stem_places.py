@@ -8,12 +8,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 from qgis.core import QgsCoordinateReferenceSystem
 
+from ....core.crs import Crs
 from ....core.errors import FileError
-from ....core.formats.crs import Crs
-from ....core.notes import Notes
-from ....core.reference import headings
-from ....core.reference.centres import at_centres, count_places, repeated_below, scatter_around, without_placeholders
-from ....core.reference.sightings import (
+from ....core.field import column_names
+from ....core.field.centres import at_centres, count_places, repeated_below, scatter_around, without_placeholders
+from ....core.field.polar import (
     DISTANCE_UNITS,
     FULL_CIRCLE,
     SLOPE_UNITS,
@@ -24,7 +23,10 @@ from ....core.reference.sightings import (
     readings_of,
     slope_units,
 )
-from ....core.species.labels import clean_labels, listed
+from ....core.notes import Notes
+from ....core.tables import headings
+from ....core.tables.labels import clean_labels
+from ....core.text import listed
 from ..parameters.options import add_option, chosen_option
 from ..run import Run
 from .positions import Positions, coordinate_fields, offset_fields, read_positions
@@ -95,7 +97,7 @@ def _positions(run: Run, table: Table) -> Positions:
     positions = read_positions(table, columns, run.crs("REFERENCE_CRS"))
     if positions is None:
         remedy = f"choose X_FIELD and Y_FIELD among {listed(table.names, 20)}"
-        if headings.find_heading(table.names, headings.AZIMUTH_NAMES) is not None:
+        if headings.find_heading(table.names, column_names.AZIMUTH_NAMES) is not None:
             remedy = f"join the coordinates of each plot's centre to it, or {remedy}"
         raise FileError(table.name, "has neither shapes nor coordinates with usual names", remedy)
     # A layer may have been made from the plots' centres, although its fields hold the stems' own coordinates.
@@ -115,8 +117,8 @@ def _is_finer(places: np.ndarray, origins: np.ndarray) -> bool:
 
 def _sightings(run: Run, table: Table, positions: Positions, centre: np.ndarray, notes: Notes) -> Sightings | None:
     """None if the positions are the stems' own, even if the table also says how they were measured."""
-    distances = table.chosen(run, "DISTANCE_FIELD", headings.DISTANCE_NAMES)
-    azimuths = table.chosen(run, "AZIMUTH_FIELD", headings.AZIMUTH_NAMES)
+    distances = table.chosen(run, "DISTANCE_FIELD", column_names.DISTANCE_NAMES)
+    azimuths = table.chosen(run, "AZIMUTH_FIELD", column_names.AZIMUTH_NAMES)
     is_chosen = run.is_set("DISTANCE_FIELD") or run.is_set("AZIMUTH_FIELD")
     is_named_centre = bool(positions.columns and headings.names_a_plot(table.names[positions.columns[0]]))
 
@@ -158,12 +160,12 @@ def _slopes(
     run: Run, table: Table, centre: np.ndarray, distance_name: str, angle_unit: str, notes: Notes
 ) -> tuple[np.ndarray, list[str], np.ndarray | None]:
     """The slopes, their possible units, and the aspect if they are the ground's. An empty unit leaves them unused."""
-    place, level = table.chosen(run, "SLOPE_FIELD", headings.SLOPE_NAMES), (np.zeros(len(centre)), [""], None)
+    place, level = table.chosen(run, "SLOPE_FIELD", column_names.SLOPE_NAMES), (np.zeros(len(centre)), [""], None)
     is_asked_for = run.is_set("SLOPE_FIELD") or run.is_set("SLOPE_UNIT")
-    is_along_slope = headings.is_named(distance_name, headings.SLOPE_DISTANCE_NAMES)
+    is_along_slope = headings.is_named(distance_name, column_names.SLOPE_DISTANCE_NAMES)
     if chosen_option(run, "SLOPE_UNIT", _SLOPE_OPTIONS) == _LEVEL:
         return level
-    if headings.is_named(distance_name, headings.LEVEL_DISTANCE_NAMES) and not is_asked_for:
+    if headings.is_named(distance_name, column_names.LEVEL_DISTANCE_NAMES) and not is_asked_for:
         return level
     slope = np.full(len(centre), np.nan) if place is None else table.numbers([place])[0]
     if place is None or not np.isfinite(slope).any():
@@ -172,12 +174,12 @@ def _slopes(
         return level
     name, aspect = table.names[place], None
     units = _stated(run, "SLOPE_UNIT", name, SLOPE_UNITS)
-    if headings.is_named(name, headings.ZENITH_NAMES):
+    if headings.is_named(name, column_names.ZENITH_NAMES):
         units = units or [angle_unit]
         slope = FULL_CIRCLE.get(units[0], 360) / 4 - slope
     units = units or slope_units(slope, angle_unit)
     if not _is_finer(slope[:, None], centre) and not run.is_set("SLOPE_FIELD"):
-        aspects = headings.find_heading(table.names, headings.ASPECT_NAMES)
+        aspects = headings.find_heading(table.names, column_names.ASPECT_NAMES)
         if aspects is None or not (is_along_slope or is_asked_for):
             say = notes.warn if is_along_slope else notes.say
             say(f"{name} is the slope of whole plots and not towards each stem, so {distance_name} is not corrected.")
@@ -216,7 +218,7 @@ def _declination(run: Run) -> float:
 
 def _note_stations(table: Table, centre: np.ndarray, notes: Notes) -> None:
     """Some inventories sight from several points of a plot, and publish only its centre."""
-    place = headings.find_heading(table.names, headings.STATION_NAMES)
+    place = headings.find_heading(table.names, column_names.STATION_NAMES)
     if place is None:
         return
     station = np.unique(clean_labels(table.texts(place)), return_inverse=True)[1]

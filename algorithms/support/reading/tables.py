@@ -26,13 +26,14 @@ from qgis.core import (
 from qgis.PyQt.QtCore import QDate, QDateTime
 
 from ....core.errors import FileError, FwSpeciesError
-from ....core.formats.files import read_start
-from ....core.formats.sheets import SPREADSHEETS, TEXT_TABLES, Sheet, heading_key, read_text_sheet, tidy_sheet
-from ....core.formats.text_table import is_blank
+from ....core.field.measures import TALLEST_TREE
+from ....core.files import read_start
 from ....core.monitor import Monitor
-from ....core.reference.headings import find_heading, stated_unit
-from ....core.reference.sizes import HEIGHT_UNITS, METRES_IN, TALLEST_TREE
-from ....core.species.labels import listed
+from ....core.tables.headings import find_heading, stated_unit
+from ....core.tables.sheets import SPREADSHEETS, TEXT_TABLES, Sheet, heading_key, read_text_sheet, tidy_sheet
+from ....core.tables.text_table import is_blank
+from ....core.text import listed
+from ....core.units import HEIGHT_UNITS, METRES_IN
 from .. import compat
 from ..gdal_calls import QuietGdal, gdal_options
 from ..run import Run

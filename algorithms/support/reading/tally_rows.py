@@ -5,11 +5,13 @@ from __future__ import annotations
 import numpy as np
 
 from ....core.arrays import groups_of
+from ....core.field import column_names
 from ....core.inventory.volume import basal_area_of
 from ....core.notes import Notes
-from ....core.reference import headings
-from ....core.reference.sizes import METRES_IN
-from ....core.species.labels import clean_labels, listed
+from ....core.tables import headings
+from ....core.tables.labels import clean_labels
+from ....core.text import listed
+from ....core.units import METRES_IN
 from .tables import Table
 
 _ACRES_IN_A_HECTARE = 2.47105
@@ -25,15 +27,15 @@ def stems_per_hectare(
     """Of each row of a tally. It was counted on so many `hectares`, unless the table says otherwise."""
     counts, factors, angles = (
         headings.find_heading(table.names, usual)
-        for usual in (headings.COUNT_NAMES, headings.EXPANSION_NAMES, headings.ANGLE_FACTOR_NAMES)
+        for usual in (column_names.COUNT_NAMES, column_names.EXPANSION_NAMES, column_names.ANGLE_FACTOR_NAMES)
     )
-    densities = next((at for at, name in enumerate(table.names) if headings.stems_per(name)), None)
+    densities = next((at for at, name in enumerate(table.names) if column_names.stems_per(name)), None)
     count = np.ones(len(plot))
     if counts is not None and counts != densities:
         notes.say(f"Each row counts for as many trees as {table.names[counts]} says.")
         count = np.nan_to_num(table.numbers([counts])[0], nan=1)
     if densities is not None:
-        in_hectares = _ACRES_IN_A_HECTARE if headings.stems_per(table.names[densities]) == "acre" else 1
+        in_hectares = _ACRES_IN_A_HECTARE if column_names.stems_per(table.names[densities]) == "acre" else 1
         stems = table.numbers([densities])[0] * in_hectares
         if _is_of_rows(stems, plot, hectares):
             return _checked(stems, table.names[densities], plot, hectares, notes)
@@ -84,7 +86,7 @@ def _by_angle_count(
 
 def of_the_last_inventory(table: Table, plot: np.ndarray, notes: Notes) -> np.ndarray:
     """Two inventories of a plot would double its stems."""
-    place = headings.find_heading(table.names, headings.YEAR_NAMES)
+    place = headings.find_heading(table.names, column_names.YEAR_NAMES)
     if place is None:
         return np.ones(len(plot), bool)
     year, last = table.numbers([place])[0], np.full(plot.max() + 2, np.nan)
@@ -100,11 +102,11 @@ def of_the_last_inventory(table: Table, plot: np.ndarray, notes: Notes) -> np.nd
 
 def of_the_upper_storey(table: Table, plot: np.ndarray, notes: Notes) -> np.ndarray:
     """The survey sees little else. A stand without an upper storey keeps what it has."""
-    place = headings.find_heading(table.names, headings.STOREY_NAMES)
+    place = headings.find_heading(table.names, column_names.STOREY_NAMES)
     storey = np.full(len(plot), "") if place is None else clean_labels(table.texts(place))
     if place is None or len(set(zip(plot.tolist(), storey.tolist()))) == len(set(plot.tolist())):
         return np.ones(len(plot), bool)
-    is_upper = np.array([headings.is_upper_storey(name) for name in storey.tolist()])
+    is_upper = np.array([column_names.is_upper_storey(name) for name in storey.tolist()])
     if not is_upper.any():
         notes.warn(
             f"The storeys in {table.names[place]} are taken together, since none is called upper: "

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 from osgeo import gdal
 
+from ....core.crs import Crs, crs_from_wkt
 from ....core.errors import FileError
-from ....core.formats.crs import Crs, crs_from_wkt
 from .. import compat
 from ..run import Run
 from .crs import defined, layer_crs

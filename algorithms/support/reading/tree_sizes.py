@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ....core.formats.crs import Crs
-from ....core.polygons import polygon_area
-from ....core.species.labels import clean_labels
+from ....core.crs import Crs
+from ....core.geometry import polygon_area
+from ....core.tables.labels import clean_labels
 from ..run import Run
 from ..writing.table_outputs import class_fields
 from .polygons import ring_reader

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from qgis.core import QgsDataProvider, QgsMapLayer, QgsProject, QgsRasterLayer
 
-from ....core.formats.files import is_among
+from ....core.files import is_among
 from ..locations import locate, same_name
 from ..reading.inputs import table_behind
 

@@ -8,7 +8,7 @@ from __future__ import annotations
 from qgis.core import QgsMapLayer, QgsReadWriteContext, QgsVectorLayer
 from qgis.PyQt.QtXml import QDomDocument
 
-from ....core.formats.files import unwritable
+from ....core.files import unwritable
 from ..gdal_calls import gdal_options
 from ..run import Run
 from ..writing.outputs import Output

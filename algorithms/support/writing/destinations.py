@@ -9,7 +9,7 @@ from pathlib import Path
 
 from ....core.errors import FileError
 from ....core.monitor import Monitor
-from ....core.species.labels import listed
+from ....core.text import listed
 from ..containers import read_database
 from ..locations import Location
 from .earlier_files import EarlierFiles

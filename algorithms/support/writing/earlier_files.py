@@ -9,7 +9,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from ....core.errors import FileError
-from ....core.formats.files import draft_of, remove_drafts
+from ....core.files import draft_of, remove_drafts
 
 
 class EarlierFiles:

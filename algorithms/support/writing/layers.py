@@ -23,11 +23,11 @@ from qgis.core import (
 )
 
 from ....core.arrays import taken
+from ....core.crs import Crs
 from ....core.errors import DamagedFileError, FileError
-from ....core.formats.crs import Crs
-from ....core.formats.sheets import as_plain_text
-from ....core.formats.text_table import parse_number
 from ....core.monitor import Monitor
+from ....core.tables.sheets import as_plain_text
+from ....core.tables.text_table import parse_number
 from .. import compat
 from ..run import Run
 from ..styles.aliases import aliases_for

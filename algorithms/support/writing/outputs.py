@@ -13,8 +13,8 @@ from pathlib import Path
 from typing import Any
 
 from ....core.errors import FileError
-from ....core.formats.files import check_output, check_replaceable, draft_of, remove_drafts, replace_file, unwritable
-from ....core.species.labels import listed
+from ....core.files import check_output, check_replaceable, draft_of, remove_drafts, replace_file, unwritable
+from ....core.text import listed
 from ..containers import is_database, layer_names, read_database
 from ..locations import Location, same_name
 from .earlier_files import EarlierFiles

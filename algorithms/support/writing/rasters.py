@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 from osgeo import gdal
 
+from ....core.crs import Crs
 from ....core.errors import FileError
-from ....core.formats.crs import Crs
-from ....core.formats.files import staged
+from ....core.files import staged
 from ....core.monitor import Monitor
 from .. import compat
 from ..reading.crs import layer_crs

@@ -8,7 +8,7 @@ from pathlib import Path
 from osgeo import gdal
 
 from ....core.errors import UnwritableError
-from ....core.formats.files import unwritable
+from ....core.files import unwritable
 from ....core.monitor import Monitor
 from ....core.threads import cancellable
 from ..gdal_calls import QuietGdal

@@ -8,7 +8,7 @@ import numpy as np
 from qgis.core import QgsDataSourceUri, QgsField, QgsFields
 
 from ....core.monitor import Monitor
-from ....core.species.labels import listed
+from ....core.text import listed
 from .. import compat
 from ..reading.tables import Table
 from ..run import Run

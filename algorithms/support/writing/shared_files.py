@@ -16,7 +16,7 @@ from typing import Any
 from osgeo import gdal, ogr
 
 from ....core.errors import UnwritableError
-from ....core.formats.files import replace_file, unwritable
+from ....core.files import replace_file, unwritable
 from ....core.monitor import Monitor
 from ..containers import is_database
 from ..gdal_calls import QuietGdal

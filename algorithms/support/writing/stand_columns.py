@@ -12,8 +12,8 @@ from ..stand_fields import BY_DIAMETER, BY_SPECIES, LIMITS, TOTALS
 from .table_outputs import class_fields
 
 if TYPE_CHECKING:
+    from ....core.inventory.stands import Stands
     from ....core.inventory.stock import Stock
-    from ....core.species.stands import Stands
 
 _DECIMALS = (1, 2, 1)
 

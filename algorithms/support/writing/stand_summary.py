@@ -13,9 +13,9 @@ from qgis.core import (
     QgsProcessingParameterFileDestination,
 )
 
+from ....core.crs import Crs
 from ....core.errors import FileError, FwSpeciesError
-from ....core.formats.crs import Crs
-from ....core.polygons import Rings
+from ....core.geometry import Rings
 from .. import compat
 from ..reading.polygons import ring_reader, untangled
 from ..reading.tables import Table, open_table
@@ -27,8 +27,8 @@ from .table_outputs import joined_fields, own_fields, write_like
 
 if TYPE_CHECKING:
     from ....core.inventory.sizes import Sizes
+    from ....core.inventory.stands import Stands
     from ....core.species.estimates import Species
-    from ....core.species.stands import Stands
     from ..algorithm import Algorithm
 
 _NAMES = ("stand", "stand_id", "stand_name", "compartment", "name", "plot", "bestand", "parcelle", "id")
@@ -94,8 +94,8 @@ def write_mapped_stands(
     run: Run, stands: StandLayer, xy: np.ndarray, height: np.ndarray, species: Species, sizes: Sizes
 ) -> None:
     """The whole chain's STAND_SUMMARY and STAND_REPORT. The trees' tops and heights are in metres."""
+    from ....core.inventory.stands import summarize_stands
     from ....core.inventory.stock import Mixture
-    from ....core.species.stands import summarize_stands
 
     found = summarize_stands(
         stands.outlines,

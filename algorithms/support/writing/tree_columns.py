@@ -9,19 +9,19 @@ import numpy as np
 from qgis.core import QgsGeometry
 
 from ....core.crowns.crown_rule import RULE_FIELD
-from ....core.formats.crs import Crs
+from ....core.crs import Crs
 from ..styles.fields import FIRST_FIELDS
 from .layers import polygon_geometries
 from .table_outputs import class_fields
 
 if TYPE_CHECKING:
+    from ....core.model.model import Model
     from ....core.species.estimates import Species
-    from ....core.species.model import Model
-    from ....core.species.soft_training import SoftTraining
-    from ....core.species.training import Training
     from ....core.survey.chain import SpeciesMap
     from ....core.survey.features import FeatureSummary
     from ....core.survey.stages.crowns import Segmentation
+    from ....core.training.from_shares import SoftTraining
+    from ....core.training.from_stems import Training
 
 _DIGITS = 4
 
@@ -83,7 +83,7 @@ def map_columns(result: SpeciesMap, model: Model | None) -> dict[str, np.ndarray
     trees, sizes = tree_columns(result.segmentation), result.sizes.columns if result.sizes else {}
     columns = {"corrected": np.broadcast_to(np.array(""), len(trees["tree_id"]))} | species | trees | sizes
     if result.matching:
-        from ....core.species.groups import grouped
+        from ....core.training.groups import grouped
 
         reference = result.matching.reference
         columns["ref_species"] = result.matching.for_trees(grouped(reference.species, model.groups if model else ()))

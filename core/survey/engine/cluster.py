@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from ...errors import ClusterError, FwSpeciesError
-from ...formats.files import look_again
+from ...files import look_again
 from ...monitor import Monitor
 from ...version import build
 from .digests import Source

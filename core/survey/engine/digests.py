@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from ...errors import FileError
-from ...formats.files import read_start
+from ...files import read_start
 from .stored import Stored
 
 # A larger file is known by this many stretches of its bytes, from its start to its end.

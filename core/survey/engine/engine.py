@@ -104,13 +104,13 @@ class Engine:
             self._sources[path] = source_of(path)
         return self._sources[path]
 
-    def expect(self, sources: Sequence[Source], points: int) -> None:
-        """Gets workers ready for these files, which hold so many points or pulses."""
+    def expect(self, sources: Sequence[Source], points: int, job_module: str) -> None:
+        """Gets workers ready for these files, which hold so many points or pulses, and for a module's jobs."""
         count = self._settings.workers or min(core_count(), _MOST_PROCESSES, self._fitting(2 * _IDLE_PROCESS))
         if self._cluster:
             self._cluster.require(sources)
         elif points >= _WORTH_PROCESSES and count > 1 and not self._processes:
-            self._processes = Processes(count)
+            self._processes = Processes(count, [job_module])
 
     def at_end(self, deliver: Callable[[], None]) -> None:
         self._deliveries.append(deliver)

@@ -11,7 +11,7 @@ import sys
 import threading
 import time
 import traceback
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor, Future, ThreadPoolExecutor, wait
 from contextlib import closing, contextmanager
 from functools import partial
@@ -46,7 +46,8 @@ class Processes:
     waits for good if they are stopped while a large job is on its way to them.
     """
 
-    def __init__(self, count: int) -> None:
+    def __init__(self, count: int, job_modules: Sequence[str] = ()) -> None:
+        """While the run gets ready, the workers import the `job_modules`."""
         self.count, self._problem = count, ""
         self._workers: list[_Worker] = []
         self._idle: SimpleQueue[_Worker] = SimpleQueue()
@@ -60,7 +61,7 @@ class Processes:
             for _ in range(count):
                 self._workers.append(_Worker(python))
                 self._idle.put(self._workers[-1])
-            self._answers = [self._submit(_versions) for _ in range(count)]
+            self._answers = [self._submit(partial(_get_ready, job_modules)) for _ in range(count)]
         # Sandboxes and other programs' workers forbid processes in many ways.
         except Exception as error:
             self._problem = f"{type(error).__name__}: {error}"
@@ -177,9 +178,13 @@ def _prepare_worker() -> None:
     threading.Thread(target=end_with_parent, daemon=True).start()
 
 
+def _get_ready(job_modules: Sequence[str]) -> str:
+    for module in job_modules:
+        importlib.import_module(module)
+    return _versions()
+
+
 def _versions() -> str:
-    # While the run gets ready, a worker imports what most jobs need.
-    importlib.import_module("..stages.run", __package__)
     return f"FW Species {build()} on Python {platform.python_version()} with numpy {np.__version__}"
 
 

@@ -14,7 +14,7 @@ from typing import Any, overload
 import numpy as np
 
 from ...arrays import Spilled, release
-from ...formats.files import unwritable
+from ...files import unwritable
 from ...terrain.grid import Grid, Raster
 from .stored import Stored
 

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.lib.format import descr_to_dtype, dtype_to_descr
 
 from ...errors import FileError
-from ...formats.files import look_again, staged, unwritable
+from ...files import look_again, staged, unwritable
 
 Values = Union[Mapping[str, Any], Iterable[tuple[str, Any]]]
 """Arrays and JSON values by name. Pairs that are made one by one are never all in memory."""

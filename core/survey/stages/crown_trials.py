@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 
 from ...arrays import groups_of, hash_to_unit, take_rows
+from ...clusters import find_plots
 from ...crowns.outlines import ring_areas
 from ...crowns.segment import segment_tile
+from ...field.released_types import MappedTrees
 from ...monitor import Monitor
-from ...reference.crown_size import TRIAL_SCALES
-from ...reference.plots import find_plots
-from ...reference.records import MappedTrees
+from ...training.crown_size import TRIAL_SCALES
 from ..tiling.blocks import BLOCK, Window, blocks_at
 from ..tiling.tiles import Tile, Tiling
 from .heights import HeightStage

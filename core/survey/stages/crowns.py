@@ -21,8 +21,8 @@ from ...crowns.plausibility import cut_out_trees
 from ...crowns.segment import segment_tile
 from ...crowns.settings import EchoRaster, SegmentationMethod, SegmentationSettings
 from ...crowns.trees import CANOPY_LAYERS, Trees, canopy_layers
+from ...crs import Crs
 from ...formats.cloud import Cloud, Points
-from ...formats.crs import Crs
 from ...monitor import Monitor
 from ...notes import Notes
 from ...terrain.grid import Raster, grid_around

@@ -16,9 +16,9 @@ from ...errors import FileError
 from ...features.settings import FeatureSettings
 from ...formats.classes import BUILDING, GROUND, is_in, is_marked_noise
 from ...formats.cloud_writer import SOFTWARE
+from ...geometry import Rings, points_in_polygons
 from ...monitor import Monitor
 from ...notes import Notes
-from ...polygons import Rings, points_in_polygons
 from ...terrain.heights import TerrainModel, is_height_above_ground
 from ..engine.stored import Stored
 from ..measuring.groups import group_trees

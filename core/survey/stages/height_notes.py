@@ -9,16 +9,16 @@ from typing import Any
 
 import numpy as np
 
+from ...crs import Crs
 from ...errors import FileError, FwSpeciesError
 from ...formats.classes import GROUND, STRUCTURES
-from ...formats.crs import Crs
 from ...notes import Notes
-from ...species.labels import listed
 from ...terrain.class_looks import Verdict
 from ...terrain.ground_checks import GIVE_DTM, MANY_BLIND, lost_last_echoes
 from ...terrain.heights import GroundSource, TerrainModel
 from ...terrain.scattered import AREA_OF_A_POINT
 from ...terrain.seams import Seam
+from ...text import listed
 
 _SUSPECT_OFFSET = 2.0
 _MUCH_FOG = 0.01

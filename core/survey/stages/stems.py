@@ -15,7 +15,7 @@ from ...crowns.canopy import cell_for
 from ...crowns.segment import label_points
 from ...crowns.settings import SegmentationMethod, SegmentationSettings
 from ...crowns.stems import Stems, find_stems
-from ...formats.crs import Crs
+from ...crs import Crs
 from ...monitor import Monitor
 from ...notes import Notes
 from ...terrain.heights import TerrainModel

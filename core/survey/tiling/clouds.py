@@ -8,10 +8,10 @@ from dataclasses import dataclass, field
 from functools import lru_cache
 from pathlib import Path
 
+from ...crs import Crs
 from ...errors import FileError
 from ...formats.cloud import Cloud, Points
 from ...formats.cloud_sets import cloud_files
-from ...formats.crs import Crs
 from ...formats.sources import open_cloud
 from ...monitor import Monitor
 from ...notes import Notes
@@ -85,7 +85,7 @@ class CloudSurvey:
         for cloud in self.clouds:
             cloud.crs = self.crs
         self._check_coordinates()
-        engine.expect([engine.source(cloud.path) for cloud in self.clouds], self.count)
+        engine.expect([engine.source(cloud.path) for cloud in self.clouds], self.count, __name__)
 
     @property
     def count(self) -> int:

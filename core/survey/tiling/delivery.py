@@ -12,9 +12,9 @@ from functools import partial
 from pathlib import Path
 from typing import TypeVar
 
+from ...crs import Crs
 from ...errors import FileError
-from ...formats.crs import Crs
-from ...formats.files import check_output, check_replaceable, remove_drafts, staged
+from ...files import check_output, check_replaceable, remove_drafts, staged
 from ...formats.qgis_index import check_index, drop_index, index_of
 from ...formats.virtual_cloud import virtual_cloud
 from ..engine.engine import Engine

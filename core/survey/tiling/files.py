@@ -9,8 +9,8 @@ from typing import TypeVar
 
 import numpy as np
 
+from ...crs import Crs
 from ...errors import FileError
-from ...formats.crs import Crs
 from ...formats.extents import holds_its_data, stated_extent
 from ...formats.las_layout import is_empty_tile
 from ...formats.sources import stated_crs

@@ -11,9 +11,9 @@ from typing import Any, TypeVar
 import numpy as np
 
 from ...arrays import power_of_two
+from ...crs import Crs, require_planar
 from ...errors import FileError
 from ...formats.cloud_sets import waveform_files
-from ...formats.crs import Crs, require_planar
 from ...formats.shared_pulses import join_batches, recordings_of, without_recordings
 from ...formats.sources import open_waveforms
 from ...formats.waveform_file import WaveformFile, extent_of, highest_draw, share_to_draw
@@ -105,7 +105,7 @@ class WaveformSurvey:
             file.crs = self.crs
             self._handles[file] = _File((engine.source(file.path), engine.source(file.samples_path)), self.crs)
         sources = [source for handle in self._handles.values() for source in handle.sources]
-        engine.expect(sources, _POINTS_LIKE_A_PULSE * sum(file.count for file in self.files))
+        engine.expect(sources, _POINTS_LIKE_A_PULSE * sum(file.count for file in self.files), __name__)
 
     def sample(self, most_samples: int, monitor: Monitor) -> WaveformBatch:
         """Cuts the files into batches of up to so many samples, and gives pulses to learn the scanner from.

@@ -1,0 +1,1 @@
+"""Field data: plots, stems and the shares of species, from any table."""

@@ -1,0 +1,1 @@
+"""Links field stems to mapped trees."""

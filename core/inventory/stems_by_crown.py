@@ -1,0 +1,61 @@
+"""Plots in which every stem was measured, with their stems shared out among their crowns."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..field.measures import HEIGHT_EXPONENT
+
+_FEWEST_FOR_A_CURVE = 8
+
+
+@dataclass(frozen=True)
+class FieldPlots:
+    """`hectares` and `group` have a row for each plot. Those with one name as their group are held out as one.
+
+    The other arrays have a row for each `crown` in a `plot`. They hold the number of all its `stems`, the basal area in
+    m² of its `own` stem and of the `hidden` ones, and the sum of basal area times height of the hidden ones.
+    `smallest` is the least diameter that was measured, in centimetres.
+    """
+
+    name: str
+    hectares: np.ndarray
+    group: np.ndarray
+    smallest: float
+    crown: np.ndarray
+    plot: np.ndarray
+    stems: np.ndarray
+    own: np.ndarray
+    hidden: np.ndarray
+    hidden_cylinders: np.ndarray
+
+
+@dataclass(frozen=True)
+class Pairs:
+    """Rows of crowns with their stems' diameters in centimetres. `group` names their plots, if that is known."""
+
+    name: str
+    crown: np.ndarray
+    diameter: np.ndarray
+    group: np.ndarray | None = None
+
+
+def heights_by_curve(
+    diameter: np.ndarray, height: np.ndarray, own_diameter: np.ndarray, own_height: np.ndarray
+) -> np.ndarray:
+    """Fills in the missing heights from those that were measured, or else from the crowns and their own stems."""
+    measured = (height > 0) & (diameter > 0)
+    if measured.sum() >= _FEWEST_FOR_A_CURVE and np.ptp(diameter[measured]):
+        own_diameter, own_height = diameter[measured], height[measured]
+    exponent = HEIGHT_EXPONENT
+    if len(own_diameter) >= _FEWEST_FOR_A_CURVE and np.ptp(own_diameter):
+        exponent = np.clip(np.polyfit(np.log(own_diameter), np.log(own_height), 1)[0], 0.2, 1)
+    factor = own_height.sum() / np.sum(own_diameter**exponent)
+    return np.where(height > 0, height, factor * diameter**exponent)
+
+
+def smallest_diameter(diameter: np.ndarray) -> float:
+    """The calliper limit, whatever a few slips of the pen say."""
+    return float(np.quantile(diameter, 0.01).round(1))

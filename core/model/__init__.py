@@ -1,0 +1,1 @@
+"""All that was learned from field data, and its file."""

@@ -1,1 +1,0 @@
-"""Field reference: its stems and polygons, and the trees that they belong to."""

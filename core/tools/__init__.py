@@ -1,0 +1,1 @@
+"""What users look at. Each tool has its own pages."""

@@ -1,0 +1,1 @@
+"""From field data and trees to a validated model."""

@@ -1,0 +1,179 @@
+"""Nested validation: no tree is predicted by anything that it helped to scale, select, tune or calibrate."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy.special import softmax
+
+from ..monitor import Monitor
+from ..species.blend import Blend, Calibration, calibrate, weigh_sources
+from ..species.learners.sample import Learner, class_shares, tree_weights
+from ..species.predictors import Predictor
+from ..species.scaling import Scaling
+from ..text import listed
+from ..validation.folds import Folds
+from .examples import Examples
+
+MapJobs = Callable[[Callable[[Any], Any], Iterable[Any]], Iterator[Any]]
+"""Like `map`, which will do; the caller may run the jobs on threads."""
+
+# A learner whose summed loss is this much higher gets a third of the weight.
+_TOLERANCE = 3.0
+_LEAST_WEIGHT = 0.02
+_LOG_LINES = 4
+
+
+@dataclass(frozen=True)
+class Validated:
+    """`scaling` and `blend` are fitted on all trees, and `held_out` comes from the same steps without each fold.
+
+    `member_accuracy` is each learner's alone, and `member_share` its weight in the blend. `curve` is the first
+    learner's accuracy by its number of features.
+    """
+
+    scaling: Scaling
+    blend: Blend
+    held_out: np.ndarray
+    member_accuracy: dict[str, float]
+    member_share: dict[str, float]
+    curve: dict[int, float]
+
+
+@dataclass(frozen=True)
+class _Fit:
+    """By learner: each predictor's evidence, NaN for the trees that it learned from, and the predictors if kept."""
+
+    evidence: dict[str, np.ndarray]
+    predictors: dict[str, list[Predictor]]
+    scaling: Scaling
+
+
+@dataclass(frozen=True)
+class _Choice:
+    """`candidate` and `share` are by learner; the blend has their weights, but no members yet."""
+
+    candidate: dict[str, int]
+    share: dict[str, float]
+    blend: Blend
+
+    def probabilities(self, fit: _Fit, rows: np.ndarray) -> np.ndarray:
+        return self.blend.weigh([fit.evidence[name][index, rows] for name, index in self.candidate.items()])
+
+
+def validate(
+    examples: Examples,
+    sources: Mapping[str, Mapping[str, Learner]],
+    folds: Folds,
+    balanced: bool,
+    map_jobs: MapJobs,
+    monitor: Monitor,
+) -> Validated:
+    label, everything = examples.label, np.arange(len(examples.label))
+    learners = {name: learn for own in sources.values() for name, learn in own.items()}
+    outer = [(everything[folds.fold != held], everything[folds.fold == held]) for held in np.unique(folds.fold)]
+    tuned = [everything, *(train for train, _ in outer)]
+    # Leaving out two folds serves the tuning for either, so most training sets are needed twice and fitted once.
+    sets = {rows.tobytes(): rows for train in tuned for rows in (train, *(s[0] for s in folds.splits(train, label)))}
+
+    def fit(rows: np.ndarray) -> _Fit:
+        scaling, sample = examples.sample(rows, balanced, monitor.check)
+        predictors = {name: learn(sample) for name, learn in learners.items()}
+        others = np.setdiff1d(everything, rows)
+        scaled = scaling.apply(examples.values[others])
+        evidence = {
+            name: np.full((len(found), len(label), sample.classes), np.nan) for name, found in predictors.items()
+        }
+        for name, found in predictors.items():
+            evidence[name][:, others] = [predictor.evidence(scaled) for predictor in found]
+        return _Fit(evidence, predictors if len(rows) == len(label) else {}, scaling)
+
+    monitor.info(f"Fitting {listed(list(learners))} to {len(sets)} sets of trees, to tune and to validate.")
+    fits: dict[bytes, _Fit] = {}
+    for key, fitted in zip(sets, map_jobs(fit, sets.values())):
+        fits[key] = fitted
+        monitor.advance(len(fits) / (len(sets) + 1))
+        monitor.show_status(f"Training: {len(fits)} of {len(sets)} sets done")
+        if len(fits) % math.ceil(len(sets) / _LOG_LINES) == 0 and len(fits) < len(sets):
+            monitor.info(f"Fitted {len(fits)} of {len(sets)} sets.")
+
+    def held_out_evidence(rows: np.ndarray) -> tuple[dict[str, np.ndarray], np.ndarray]:
+        splits = folds.splits(rows, label)
+        parts = {name: [fits[train.tobytes()].evidence[name][:, test] for train, test in splits] for name in learners}
+        return {name: np.hstack(found) for name, found in parts.items()}, label[np.hstack([s[1] for s in splits])]
+
+    def choose(rows: np.ndarray) -> tuple[_Choice, dict[str, _Choice]]:
+        monitor.check()
+        return _choose(*held_out_evidence(rows), sources.values(), balanced)
+
+    (final_choice, _), *choices = map_jobs(choose, tuned)
+    held_out, right = np.empty((len(label), len(examples.classes))), dict.fromkeys(learners, 0)
+    for (train, test), (choice, alone) in zip(outer, choices):
+        held_out[test] = choice.probabilities(fits[train.tobytes()], test)
+        for name in learners:
+            right[name] += np.sum(alone[name].probabilities(fits[train.tobytes()], test).argmax(axis=1) == label[test])
+
+    final, first = fits[everything.tobytes()], next(iter(learners))
+    evidence, tested = held_out_evidence(everything)
+    members = tuple(final.predictors[name][index] for name, index in final_choice.candidate.items())
+    return Validated(
+        final.scaling,
+        replace(final_choice.blend, members=members),
+        held_out,
+        {name: count / len(label) for name, count in right.items()},
+        final_choice.share,
+        _curve(final.predictors[first], evidence[first], tested, final_choice.blend.shares),
+    )
+
+
+def _choose(
+    evidence: dict[str, np.ndarray], label: np.ndarray, sources: Iterable[Iterable[str]], balanced: bool
+) -> tuple[_Choice, dict[str, _Choice]]:
+    """The blend of each learner's best predictor, and each of them alone. `sources` name their learners."""
+    shares = class_shares(label, next(iter(evidence.values())).shape[2], balanced)
+    weight, best, alone = tree_weights(label, balanced), {}, {}
+    for name, candidates in evidence.items():
+        found = [calibrate(candidate, label, weight, shares) for candidate in candidates]
+        # Of nearly equal ones the first, which is the simplest.
+        index = int(np.argmax([one.loss < min(other.loss for other in found) + 0.25 for one in found]))
+        best[name] = index, found[index]
+        alone[name] = _Choice(
+            {name: index}, {}, Blend((), np.array([found[index].factor]), shares, found[index].blunders)
+        )
+
+    def summed(factors: Mapping[str, float]) -> np.ndarray:
+        return np.sum([factor * evidence[name][best[name][0]] for name, factor in factors.items()], axis=0)
+
+    merits = [_merits({name: best[name][1] for name in names}) for names in sources]
+    parts = [{name: share * best[name][1].factor for name, share in merit.items()} for merit in merits]
+    trust = np.ones(1)
+    if len(parts) > 1:
+        trust = weigh_sources(np.array([*map(summed, parts)]), np.eye(len(shares))[label], weight, shares)
+    factors = {name: own * factor for own, part in zip(trust, parts) if own for name, factor in part.items()}
+    kept = {name: own * share for own, merit in zip(trust, merits) if own for name, share in merit.items()}
+    together = calibrate(summed(factors), label, weight, shares)
+    return _Choice(
+        {name: best[name][0] for name in kept},
+        {name: share / sum(kept.values()) for name, share in kept.items()},
+        Blend((), np.array(list(factors.values())) * together.factor, shares, together.blunders),
+    ), alone
+
+
+def _merits(learners: Mapping[str, Calibration]) -> dict[str, float]:
+    """The learners of one source know the same, so they share one weight."""
+    merit = softmax([-fitted.loss / _TOLERANCE for fitted in learners.values()])
+    return {name: share for name, share in zip(learners, merit) if share >= _LEAST_WEIGHT}
+
+
+def _curve(
+    predictors: list[Predictor], evidence: np.ndarray, label: np.ndarray, shares: np.ndarray
+) -> dict[int, float]:
+    right, sizes = (
+        ((evidence + np.log(shares)).argmax(axis=2) == label).mean(axis=1),
+        [len(p.columns) for p in predictors],
+    )
+    return {size: float(right[np.equal(sizes, size)].mean()) for size in sorted(set(sizes))}

@@ -1,0 +1,79 @@
+"""How well the shares of held-out plots are mapped. Without stems, nothing else can be checked."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..field.composition import CompositionKind
+from ..notes import Notes
+from .plot_shares import PlotShares
+
+# Plots that differ from their mean by less than this share teach nothing.
+_ALIKE = 0.06
+_CLEAR_GAIN, _STANDARD_ERRORS = 0.1, 1.65
+
+
+@dataclass(frozen=True)
+class ShareErrors:
+    """A row for each plot and a column for each class: the `true` shares, those `mapped` by a model that had not seen
+    the plot, and the `usual` ones of the plots that it had seen."""
+
+    kind: CompositionKind
+    classes: tuple[str, ...]
+    true: np.ndarray
+    mapped: np.ndarray
+    usual: np.ndarray
+
+    @property
+    def error(self) -> float:
+        """The mean share of a plot that goes to a wrong species; for main species, the share of wrong stands."""
+        return float(self._errors(self.mapped).mean())
+
+    @property
+    def error_of_guessing(self) -> float:
+        return float(self._errors(self.usual).mean())
+
+    @property
+    def summary(self) -> str:
+        if self.kind == CompositionKind.MAIN_SPECIES:
+            return (
+                f"The main species is right in {1 - self.error:.0%} of {len(self.true):,} held-out stands; "
+                f"the most common one alone would give {1 - self.error_of_guessing:.0%}."
+            )
+        return (
+            f"In {len(self.true):,} held-out plots, {self.error:.1%} of a plot goes to a wrong species on average; "
+            f"giving each the usual mix would misplace {self.error_of_guessing:.1%}."
+        )
+
+    def note(self, notes: Notes) -> None:
+        notes.say(self.summary)
+        gain = self._errors(self.usual) - self._errors(self.mapped)
+        chance = _STANDARD_ERRORS * gain.std() / np.sqrt(max(len(gain) - 1, 1))
+        if np.abs(self.true - self.true.mean(axis=0)).sum(axis=1).mean() / 2 < _ALIKE:
+            notes.doubt(
+                "The plots are too alike to learn from: all have nearly the same mix of species, so nothing shows "
+                "which tree is which. Do not rely on the model; add plots that are rich or poor in each species."
+            )
+        elif gain.mean() <= max(chance, _CLEAR_GAIN * self.error_of_guessing):
+            notes.doubt(
+                "On plots that it has not seen, the model is not clearly better than guessing the usual mix; do not "
+                "rely on it. The plots may be too few or too alike to learn from, or misplaced."
+            )
+
+    def _errors(self, shares: np.ndarray) -> np.ndarray:
+        if self.kind == CompositionKind.MAIN_SPECIES:
+            return 1.0 * (shares.argmax(axis=1) != self.true.argmax(axis=1))
+        return np.abs(shares - self.true).sum(axis=1) / 2
+
+
+def share_errors(plots: PlotShares, classes: tuple[str, ...], held_out: np.ndarray, fold: np.ndarray) -> ShareErrors:
+    rows = np.flatnonzero(plots.plot >= 0)
+    numbers, first = np.unique(plots.plot[rows], return_index=True)
+    true, own_fold = plots.shares[numbers], fold[rows[first]]
+    usual = np.empty(true.shape)
+    for number in np.unique(own_fold):
+        others = own_fold != number
+        usual[~others] = true[others if others.any() else ~others].mean(axis=0)
+    return ShareErrors(plots.kind, classes, true, plots.mapped_shares(held_out[rows], rows)[numbers], usual)

@@ -1,0 +1,239 @@
+"""All that is known of the trees' species, short of a field label for each: stems, plots' shares, an earlier map."""
+
+from __future__ import annotations
+
+from collections import Counter
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from ..arrays import hash_to_unit, order_within, ranks_within
+from ..clusters import linked_groups
+from ..errors import FwSpeciesError
+from ..field.composition import Composition
+from ..monitor import SILENT
+from ..notes import Notes
+from ..species.estimates import Species
+from ..species.settings import Groups, TrainingSettings
+from ..tables.labels import clean_labels
+from ..text import listed
+from ..validation.accuracy import MOST_CLASSES
+from ..validation.folds import Folds, dealt_folds, plan_folds
+from .groups import grouped, plan_groups
+from .plot_shares import PlotShares
+from .plot_trees import PlotTrees, find_plot_trees
+
+BY_STEMS = "field stems"
+
+_MOST_GUESSED = 1500
+# What a tree with a label counts beside one in a plot, and how many of them an earlier map is worth.
+_WEIGHT_OF_A_LABEL, _WORTH_OF_A_MAP = 2.0, 50.0
+_FEWEST_GROUPS, _NEAR = 4, 30.0
+
+
+@dataclass(frozen=True)
+class Knowledge:
+    """Any of these, with a row for each tree; a name is empty where it is unknown.
+
+    `species` are from the field, in these `plots`. The user has `corrected` some on a map, and since those are no
+    random sample they test nothing. `earlier` is what another model or rule makes of the trees.
+    """
+
+    species: np.ndarray | None = None
+    plots: np.ndarray | None = None
+    composition: Composition | None = None
+    corrected: np.ndarray | None = None
+    earlier: Species | None = None
+
+
+@dataclass(frozen=True)
+class Lessons:
+    """For the trees in `rows` of the table. Each learns its `label`, is tested against its `true` one, or has -1.
+
+    `guess` is an earlier map's chances, and 0 for a tree of which more is known.
+    """
+
+    classes: tuple[str, ...]
+    groups: Groups
+    rows: np.ndarray
+    label: np.ndarray
+    true: np.ndarray
+    guess: np.ndarray
+    plots: PlotShares | None
+    folds: Folds
+
+    @property
+    def is_guess(self) -> np.ndarray:
+        return self.guess.any(axis=1)
+
+    @property
+    def taught_by(self) -> str:
+        teachers = {BY_STEMS: (self.true >= 0).any(), "plots": self.plots, "an earlier map": self.is_guess.any()}
+        return ", ".join(name for name, has_taught in teachers.items() if has_taught)
+
+    @property
+    def weight(self) -> np.ndarray:
+        of_a_guess = min(_WORTH_OF_A_MAP / max(self.is_guess.sum(), 1), 1)
+        return np.where(
+            self.label >= 0, _WEIGHT_OF_A_LABEL, np.where(self.is_guess, _WEIGHT_OF_A_LABEL * of_a_guess, 1)
+        )
+
+    def soft_labels(self, evidence: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """Of some `rows` of the lessons, given what their features say so far."""
+        chances, label = self.guess[rows], self.label[rows]
+        certain = np.eye(len(self.classes))[label]
+        if self.plots:
+            inside = self.plots.plot[rows] >= 0
+            # A tree with a label takes up its part of the plot's share.
+            evidence = np.where(label[:, None] >= 0, 50 * certain, evidence)
+            if inside.any():
+                chances[inside] = self.plots.soft_labels(evidence[inside], rows[inside])
+        return np.where(label[:, None] >= 0, certain, chances)
+
+
+def gather_lessons(
+    known: Knowledge,
+    xy: np.ndarray | None,
+    height: np.ndarray | None,
+    measured: np.ndarray,
+    settings: TrainingSettings,
+    notes: Notes,
+) -> Lessons:
+    earlier, size = known.earlier, len(measured)
+    names = None if known.plots is None else clean_labels(known.plots)
+    in_plots = find_plot_trees(known.composition, xy, names, measured, notes) if known.composition else None
+    species, corrected, listed_species = _one_spelling(known, size, notes)
+    counts = Counter(np.r_[species, corrected].tolist())
+    if in_plots:
+        in_plots = replace(in_plots, composition=replace(in_plots.composition, species=listed_species))
+        counts |= Counter(in_plots.expected_counts())
+    if earlier:
+        counts.update(dict(zip(earlier.classes, np.nansum(earlier.probabilities, axis=0).tolist())))
+    groups = plan_groups(counts, settings, notes)
+    if earlier:
+        of_the_field = grouped(np.r_[species, listed_species], groups)
+        _note_new_names(of_the_field, grouped(np.array(earlier.classes), groups), notes)
+    classes = _classes(grouped(np.array(list(counts), str), groups))
+    true, corrected = (np.where(measured, _numbers(grouped(own, groups), classes), -1) for own in (species, corrected))
+    label = np.where(corrected >= 0, corrected, true)
+    plots = in_plots.shares_of(grouped(listed_species, groups), classes, height) if in_plots else None
+    is_taught = (label >= 0) | (plots.plot >= 0 if plots else False)
+    if earlier and earlier.held_out is not None and (seen := np.count_nonzero(is_taught & (earlier.held_out != ""))):
+        notes.warn(
+            f"The earlier model has already learned from {seen:,} of these field trees, so the figures of the update "
+            "are too good. Give only the new field data, or all of them without the model."
+        )
+    guessed = _guessed_rows(earlier, measured & ~is_taught)
+    rows = np.union1d(np.flatnonzero(is_taught), guessed)
+    guess = np.zeros((len(rows), len(classes)))
+    if earlier:
+        member = np.eye(len(classes) + 1)[_numbers(grouped(np.array(earlier.classes), groups), classes), :-1]
+        chances = np.einsum("te,ec->tc", earlier.probabilities[guessed], member) + 1e-9
+        guess[np.searchsorted(rows, guessed)] = chances / chances.sum(axis=1, keepdims=True)
+    plots = plots and replace(plots, plot=plots.plot[rows], height=plots.height[rows])
+    lessons = Lessons(classes, groups, rows, label[rows], true[rows], guess, plots, Folds(rows, rows))
+    own_names, own_xy = (None if values is None else values[rows] for values in (names, xy))
+    return replace(lessons, folds=_plan_folds(lessons, in_plots, own_names, own_xy, settings.folds, notes))
+
+
+def _one_spelling(known: Knowledge, size: int, notes: Notes) -> list[np.ndarray]:
+    parts = [np.full(size, "") if names is None else names for names in (known.species, known.corrected)]
+    parts.append(known.composition.species if known.composition else np.empty(0, str))
+    everything = np.concatenate([np.asarray(part, object) for part in parts])
+    return np.split(
+        clean_labels(everything, notes.say, known.earlier.classes if known.earlier else ()), [size, 2 * size]
+    )
+
+
+def _note_new_names(names: np.ndarray, known: np.ndarray, notes: Notes) -> None:
+    names = names[names != ""]
+    is_new = ~np.isin(names, known)
+    if 2 * is_new.sum() > len(names):
+        notes.warn(
+            f"Most field trees have names that the earlier model lacks: {listed(sorted(set(names[is_new])))}. If those "
+            f"mean its own {listed(known.tolist())}, join them with SPECIES_GROUPS, or each species is mapped twice."
+        )
+
+
+def _classes(names: np.ndarray) -> tuple[str, ...]:
+    classes = sorted(set(names.tolist()) - {""})
+    if len(classes) < 2:
+        raise FwSpeciesError(f"The field data hold only {listed(classes) or 'unknown trees'}; two species are needed.")
+    if len(classes) > MOST_CLASSES:
+        raise FwSpeciesError(
+            f"The field data have {len(classes):,} different species, such as {', '.join(classes[:3])}; "
+            "choose the field that holds species, or set POOL_BELOW."
+        )
+    return tuple(classes)
+
+
+def _numbers(names: np.ndarray, classes: tuple[str, ...]) -> np.ndarray:
+    return np.where(np.isin(names, classes), np.searchsorted(classes, names), -1)
+
+
+def _guessed_rows(earlier: Species | None, allowed: np.ndarray) -> np.ndarray:
+    if not earlier:
+        return np.empty(0, np.int64)
+    rows = np.flatnonzero(allowed & np.isfinite(earlier.probabilities).all(axis=1))
+    return np.sort(rows[np.argsort(hash_to_unit(rows))[:_MOST_GUESSED]])
+
+
+def _plan_folds(
+    lessons: Lessons,
+    in_plots: PlotTrees | None,
+    names: np.ndarray | None,
+    xy: np.ndarray | None,
+    count: int,
+    notes: Notes,
+) -> Folds:
+    """Trees that test nothing go with the tested ones near them, or a correction would give its neighbours away."""
+    size, tested = len(lessons.rows), lessons.true >= 0
+    group = np.full(size, -1)
+    if tested.any():
+        own_names, own_xy = (None if values is None else values[tested] for values in (names, xy))
+        own_notes = Notes(SILENT) if in_plots else notes
+        group[tested] = plan_folds(lessons.true[tested], own_names, own_xy, count, own_notes).group
+    if in_plots and lessons.plots:
+        group = _joined(group, lessons.plots.plot, in_plots.composition.group)
+        group = _enough_groups(group, lessons.plots.plot, xy, count, notes)
+    fold, loose = np.full(size, -1), np.flatnonzero(group < 0)
+    if len(loose) < size:
+        likeliest = lessons.soft_labels(np.zeros(lessons.guess.shape), np.arange(size)).argmax(axis=1)
+        fold[group >= 0] = dealt_folds(
+            np.unique(group[group >= 0], return_inverse=True)[1], likeliest[group >= 0], count
+        )
+    fold[loose] = np.arange(len(loose)) % count
+    placed = np.zeros(size, bool) if xy is None else np.isfinite(xy).all(axis=1)
+    anchors, loose = np.flatnonzero(placed & (group >= 0)), loose[placed[loose]]
+    if xy is not None and len(anchors) and len(loose):
+        distance, nearest = cKDTree(xy[anchors]).query(xy[loose])
+        fold[loose] = np.where(distance < _NEAR, fold[anchors[nearest]], fold[loose])
+    return Folds(group, fold)
+
+
+def _joined(stem_group: np.ndarray, plot: np.ndarray, plot_names: np.ndarray) -> np.ndarray:
+    """A group of stems and a group of plots that share a tree are one. -1 for a tree in neither."""
+    own_names = np.where(plot_names == "", np.char.add("\n", np.arange(len(plot_names)).astype(str)), plot_names)
+    plot_group = np.append(np.unique(own_names, return_inverse=True)[1], -1)[plot]
+    stem_group = np.where(stem_group >= 0, stem_group + len(plot_names), -1)
+    both, size = (stem_group >= 0) & (plot_group >= 0), max(stem_group.max() + 1, len(plot_names))
+    return np.append(linked_groups(stem_group[both], plot_group[both], size), -1)[np.maximum(stem_group, plot_group)]
+
+
+def _enough_groups(group: np.ndarray, plot: np.ndarray, xy: np.ndarray | None, count: int, notes: Notes) -> np.ndarray:
+    rows, groups = np.flatnonzero(group >= 0), len(np.unique(group[group >= 0]))
+    if groups >= _FEWEST_GROUPS:
+        notes.say(
+            f"Validation held out {groups:,} whole plots, stands or groups of them in {min(count, groups)} folds."
+        )
+        return group
+    notes.warn(
+        "There are too few separate plots or stands to hold out whole ones, so strips of each were held out, and the "
+        "figures are too good. The model may know these places rather than their species; add more."
+    )
+    owner = plot[rows] + 1
+    rows, sizes = rows[order_within(owner, rows if xy is None else xy[rows, 0])], np.bincount(owner)
+    strips = np.full(len(group), -1)
+    strips[rows] = ranks_within(sizes) * count // np.repeat(sizes, sizes)
+    return strips

@@ -1,0 +1,7 @@
+"""The units of lengths and areas in field tables."""
+
+from __future__ import annotations
+
+METRES_IN = {"m": 1.0, "ft": 0.3048, "dm": 0.1, "cm": 0.01, "mm": 0.001, "in": 0.0254}
+HEIGHT_UNITS = ("m", "ft", "dm", "cm")
+DIAMETER_UNITS = ("cm", "mm", "in", "m")

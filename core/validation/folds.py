@@ -1,0 +1,113 @@
+"""Which trees are held out together. Neighbours resemble each other, so they must not test one another."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import groups_of
+from ..clusters import find_plots
+from ..notes import Notes
+
+_FEWEST_PLOTS, _LARGEST_PLOT, _MOST_ALONE = 3, 0.6, 0.1
+
+
+@dataclass(frozen=True)
+class Folds:
+    """`group` numbers the plots or blocks, and `fold` the sets of them that are held out in turn."""
+
+    group: np.ndarray
+    fold: np.ndarray
+
+    def splits(self, rows: np.ndarray, label: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+        """Training and test rows within `rows`, for tuning.
+
+        Plots must be divided for that if there are under three folds, or if a common class is all in one.
+        """
+        fold = self.fold[rows]
+        alone = sum(len(members) for _, members in groups_of(label[rows]) if not np.ptp(fold[members]))
+        if len(np.unique(fold)) < 3 or alone > _MOST_ALONE * len(rows):
+            fold = _runs(label[rows], 3)
+        return [(rows[fold != held], rows[fold == held]) for held in np.unique(fold) if (fold != held).any()]
+
+
+def plan_folds(label: np.ndarray, plots: np.ndarray | None, xy: np.ndarray | None, count: int, notes: Notes) -> Folds:
+    """`plots` are names, empty where unknown; `xy` is in metres."""
+    if plots is not None and (fault := _fault_of(plots)):
+        notes.warn(f"{fault}, so the plots are not used.")
+        plots = None
+    if plots is not None:
+        group, kind = np.unique(plots, return_inverse=True)[1], "plots"
+        unnamed = np.count_nonzero(plots == "")
+        if unnamed:
+            notes.warn(f"{unnamed:,} trees name no plot, and are held out together.")
+    elif xy is not None and len(np.unique(xy[np.isfinite(xy).all(axis=1)], axis=0)) >= count:
+        group, kind = _spatial_groups(xy, count, notes)
+    else:
+        group, kind = _runs(label, count), "runs of rows"
+        notes.warn(
+            "The trees have neither plots nor positions, so neighbours may test each other and the accuracy may be "
+            "too high. Choose the plot field."
+        )
+    fold = dealt_folds(group, label, count)
+    notes.say(
+        f"Validation held out {len(np.unique(group)):,} whole {kind} in {fold.max() + 1} folds; "
+        "scaling, selection, tuning and calibration were repeated inside each."
+    )
+    return Folds(group, fold)
+
+
+def _fault_of(plots: np.ndarray) -> str:
+    count = len(np.unique(plots))
+    if np.mean(plots == "") > 0.5:
+        return "Most trees name no plot"
+    return "All trees are in one plot" if count < 2 else "Each tree is a plot of its own" if count == len(plots) else ""
+
+
+def _spatial_groups(xy: np.ndarray, count: int, notes: Notes) -> tuple[np.ndarray, str]:
+    placed = np.isfinite(xy).all(axis=1)
+    if not placed.all():
+        notes.warn(f"{np.count_nonzero(~placed):,} trees have no position, and are held out together.")
+    group, kind = find_plots(xy[placed]), "spatial blocks (clusters of trees)"
+    sizes = np.bincount(group)
+    if len(sizes) < _FEWEST_PLOTS or sizes.max() > _LARGEST_PLOT * len(group):
+        group, kind = _blocks(xy[placed], 2 * count), "spatial blocks"
+        notes.say("The trees form no separate plots, so the accuracy holds for this stand, and may be lower in others.")
+    everywhere = np.full(len(xy), group.max() + 1)
+    everywhere[placed] = group
+    return everywhere, kind
+
+
+def _blocks(xy: np.ndarray, count: int) -> np.ndarray:
+    """Compact blocks of equally many trees. Trees in one place stay together."""
+    along = xy[:, np.ptp(xy, axis=0).argmax()]
+    first = along < np.quantile(along, count // 2 / count)
+    block = np.zeros(len(xy), np.int64)
+    if count > 1 and first.any():
+        block[first] = _blocks(xy[first], count // 2)
+        block[~first] = block[first].max() + 1 + _blocks(xy[~first], count - count // 2)
+    return block
+
+
+def _runs(label: np.ndarray, count: int) -> np.ndarray:
+    """Each class in runs of its rows, which in most tables are near each other."""
+    run = np.empty(len(label), np.int64)
+    for number, rows in groups_of(label):
+        run[rows] = (np.arange(len(rows)) * count // len(rows) + number * (len(rows) < count)) % count
+    return np.unique(run, return_inverse=True)[1]
+
+
+def dealt_folds(group: np.ndarray, label: np.ndarray, count: int) -> np.ndarray:
+    """Largest first, each group goes to the fold that has the least of its classes.
+
+    Unlike scikit-learn's StratifiedGroupKFold this leaves no fold empty, and takes classes smaller than `count`.
+    """
+    held = np.zeros((group.max() + 1, label.max() + 1))
+    np.add.at(held, (group, label), 1)
+    load, fold = np.zeros((min(count, len(held)), held.shape[1])), np.empty(len(held), np.int64)
+    for number in np.argsort(-held.sum(axis=1), kind="stable"):
+        crowding = (load * held[number] / np.maximum(held.sum(axis=0), 1)).sum(axis=1) / held[number].sum()
+        fold[number] = (crowding + load.sum(axis=1) / len(group)).argmin()
+        load[fold[number]] += held[number]
+    return fold[group]
