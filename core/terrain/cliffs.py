@@ -6,7 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from ..arrays import groups_of
-from .grid import Grid, Raster, grid_around, spread
+from .grid import Grid, Raster, grid_around, lowest_in_cells, spread
 from .ground import find_ground
 from .ground_checks import blind_cells
 from .surface import TERRAIN_CELL, fit_terrain
@@ -20,6 +20,9 @@ _FEWEST_MISSED, _MISSED_BY = 10, 3.0
 _STEEPEST_GROUND = 1.5
 # In metres, square metres, and as the share of its ground that lies under branches.
 _TERRACE_CELL, _TERRACE_STEP, _SMALLEST_TERRACE, _LEAST_WOODED = 3.0, 9.0, 100.0, 0.2
+_LEAST_TERRACE_GROUND = 0.9 * _SMALLEST_TERRACE
+# As rise over run. The underside of crowns that overhang the edge of a swath is far steeper.
+_STEEPEST_TERRACE = 1.0
 _AROUND = np.argwhere(np.ones((5, 5), bool)) - 2
 
 CLIFF = 2.5
@@ -51,15 +54,24 @@ def _terraces(xyz: np.ndarray, terrain: Raster) -> np.ndarray:
     for _, members in groups_of(patch[cell[within]]):
         rows = within[members]
         ground = find_ground(xyz[rows])
-        if _is_wooded_ground(xyz[rows], ground):
+        if _is_terrace(xyz[rows], ground):
             found.append(rows[ground])
     return np.concatenate(found)
 
 
-def _is_wooded_ground(xyz: np.ndarray, ground: np.ndarray) -> bool:
+def _is_terrace(xyz: np.ndarray, ground: np.ndarray) -> bool:
+    """Whether the `ground` rows are wide, not too steep, and under trees. The filter finds some in crowns too."""
+    ground_area = len(lowest_in_cells(xyz[ground], _TERRACE_CELL)) * _TERRACE_CELL**2
+    if ground_area < _LEAST_TERRACE_GROUND:
+        return False
     x, y, z = xyz.T
-    grid = grid_around(x, y, TERRAIN_CELL)
-    cell, height = grid.index(x, y), z - fit_terrain(xyz[ground], grid).at(x, y)
+    grid = grid_around(x, y, TERRAIN_CELL, margin=1)
+    cell = grid.index(x, y)
+    terrain = fit_terrain(xyz[ground], grid)
+    slope = np.hypot(*np.gradient(terrain.values, grid.cell)).ravel()
+    if np.median(slope[cell[ground]]) > _STEEPEST_TERRACE:
+        return False
+    height = z - terrain.at(x, y)
     has_branches = grid.sums(cell[height > _MISSED_BY]).ravel() > 0
     is_blind = blind_cells(x, y, height, grid).ravel()
     return bool(has_branches[cell[ground]].mean() > _LEAST_WOODED and is_blind[cell].mean() < 0.5)

@@ -89,6 +89,13 @@ def grid_around(x: np.ndarray, y: np.ndarray, cell: float, margin: int = 0) -> G
     return Grid(cell, west - margin, south - margin, (north - south + 1 + 2 * margin, east - west + 1 + 2 * margin))
 
 
+def lowest_in_cells(xyz: np.ndarray, cell: float) -> np.ndarray:
+    """The row of the lowest point in each cell that has one."""
+    grid = grid_around(xyz[:, 0], xyz[:, 1], cell)
+    lowest = grid.highest(grid.index(xyz[:, 0], xyz[:, 1]), -xyz[:, 2])
+    return lowest[lowest >= 0]
+
+
 def highest_in_groups(group: np.ndarray, values: np.ndarray, size: int) -> np.ndarray:
     """The row of the largest value in each of `size` groups, or -1. Among equals it is the first, in any tile."""
     best, level = np.full(size, -1), np.full(size, -np.inf, np.result_type(values, np.float32))
