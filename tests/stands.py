@@ -76,3 +76,18 @@ def save(path, points, **options):
     path.parent.mkdir(exist_ok=True)
     attributes = {"classification": points[:, 3], "intensity": 80, "return_number": 1, "number_of_returns": 1}
     return write_cloud(path, points[:, :3] + [EAST, NORTH, 0], **attributes | options)
+
+
+def cut_by_pulse(points, ground, is_flown, azimuth, slant=25):
+    """The points whose beams meet the ground where `is_flown`, a function of x and y. Crowns lean to the azimuth."""
+    x, y, z = points[:, :3].T
+    lean = (z - ground(x, y)) * np.tan(np.radians(slant))
+    angle = np.radians(azimuth)
+    return points[is_flown(x - lean * np.sin(angle), y - lean * np.cos(angle))]
+
+
+def with_background(points, per_m3, ground=level, ceiling=120):
+    """With false echoes in class 1, evenly from 30 m under the ground up to the ceiling."""
+    count = round(per_m3 * SIZE**2 * (30 + ceiling))
+    x, y, up = np.random.default_rng(3).uniform([0, 0, -30], [SIZE, SIZE, ceiling], (count, 3)).T
+    return np.r_[points, rows(x, y, ground(x, y) + up, 1)]

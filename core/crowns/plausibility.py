@@ -6,13 +6,15 @@ The limits lie well beyond what 270 real plots show, from savanna and willow scr
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..terrain.extrapolation import FAR_BEYOND_GROUND
 from ..terrain.grid import Raster
 from ..terrain.ground_checks import GIVE_DTM, MANY_BLIND, WITHOUT_GROUND
 from ..terrain.height_unit import FOOT
+from .settings import EXTRAPOLATED_FIELD
 from .trees import Trees
 
 _FEWEST_TO_JUDGE = 5
@@ -29,6 +31,8 @@ _LEAST_HITS = 0.15
 # From this share of the trees on, the whole map is in doubt.
 _MANY = 0.05
 _BLIND_STAND = 50
+# Shares of the trees. Extrapolated ground is seldom a metre off, so it takes more of them to put the map in doubt.
+_MANY_FAR_OUT, _MOST_FAR_OUT = 0.1, 0.5
 # In metres from a top, and as a share of the trees.
 _NARROW_CUT, _ALL_CUT_OUT = 2.0, 0.8
 
@@ -39,12 +43,14 @@ class Evidence:
 
     `covered` is the ground that has points, in square metres. `height_unit` is the metres that a unit of z was taken
     for, and `height_factor` what the beams say that heights must be multiplied by, if they say anything.
+    `beyond_ground` is how many metres each top lies beyond the ground's echoes.
     """
 
     is_roof: np.ndarray
     is_blind: np.ndarray
     at_cliff: np.ndarray
     is_cut_out: np.ndarray
+    beyond_ground: np.ndarray
     spacing: float
     covered: float
     height_unit: float
@@ -85,6 +91,14 @@ def check_trees(trees: Trees, evidence: Evidence) -> Iterator[Finding]:
 def _ground(trees: Trees, evidence: Evidence) -> Iterator[Finding]:
     if evidence.is_blind.mean() > MANY_BLIND or evidence.is_blind.sum() > _BLIND_STAND:
         yield _about(trees, evidence.is_blind, f"stand {WITHOUT_GROUND}", GIVE_DTM)
+    is_far_out = evidence.beyond_ground >= FAR_BEYOND_GROUND
+    if is_far_out.mean() > _MANY_FAR_OUT:
+        fault = (
+            f"lie {FAR_BEYOND_GROUND:g} m or more beyond the last ground echo, as at the edge of a swath, "
+            "so their ground is extrapolated and their heights are less sure"
+        )
+        remedy = f"{GIVE_DTM}, add the neighbouring swath, or leave out the trees with {EXTRAPOLATED_FIELD} = 1"
+        yield replace(_about(trees, is_far_out, fault, remedy), is_grave=bool(is_far_out.mean() > _MOST_FAR_OUT))
     if evidence.at_cliff.any():
         fault = "stand at a cliff or a step in the terrain, where a height can be many metres off"
         yield _about(trees, evidence.at_cliff, fault, "Check them; a finer terrain model (DTM) may help")

@@ -5,6 +5,9 @@ from __future__ import annotations
 from dataclasses import dataclass
 from enum import Enum, IntEnum
 
+EXTRAPOLATED_FIELD = "extrapolated"
+"""The field that marks the trees whose ground is extrapolated."""
+
 
 class SegmentationMethod(IntEnum):
     BEST = 0

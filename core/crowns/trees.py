@@ -19,13 +19,17 @@ _STAND_RADIUS, _STAND_SQUARES = 25.0, 20
 
 @dataclass(frozen=True)
 class Trees:
-    """One row per tree, in metres. `top` is its highest point and `height` that point's height above the ground."""
+    """One row per tree, in metres. `top` is its highest point and `height` that point's height above the ground.
+
+    The ground under a top `is_extrapolated` if it lies beyond the last ground echo; None if that is not known.
+    """
 
     tree_id: np.ndarray
     top: np.ndarray
     height: np.ndarray
     point_count: np.ndarray
     crown_area: np.ndarray
+    is_extrapolated: np.ndarray | None = None
 
 
 def canopy_layers(trees: Trees) -> np.ndarray:

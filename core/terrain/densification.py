@@ -11,9 +11,9 @@ from scipy.spatial import cKDTree
 _NEIGHBOURS = 8
 _MOST_ROUNDS, _MOST_SPIKE_ROUNDS = 12, 6
 _LONGEST_STEP = 8.0
-# How far a point may lie from the plane: so many metres, so many more for each metre to the nearest ground, and at most.
-_NEW_GROUND = (0.07, 0.22, 1.5)
-_SPIKE = (0.3, 0.27, 1.5)
+# Metres that a point may lie from the plane: at least, for each metre to the nearest ground point, and at most.
+_NEW_GROUND = (0.07, 0.22, 1.0)
+_SPIKE = (0.3, 0.27, 0.8)
 _PIT = (0.5, 0.2, np.inf)
 # In square metres. The added variance keeps a plane level across a line of points.
 _ADDED_VARIANCE = 0.3

@@ -19,7 +19,7 @@ _FINEST_CELL = 0.5
 _PIT_CELLS = (1.0, 2.0)
 _DENSIFIED_CELLS = (4.0, 2.0)
 # Around the densified ground, and then around the finest surface.
-_MICRORELIEF, _ROUGHNESS = 0.32, 0.2
+_MICRORELIEF, _ROUGHNESS = 0.28, 0.2
 _ROUNDS = 3
 
 _STEEPEST_SLOPE = 1.6

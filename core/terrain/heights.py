@@ -10,7 +10,9 @@ from pathlib import Path
 import numpy as np
 from scipy import ndimage
 
+from .background import find_background
 from .cliffs import cliff_cells, find_stepped_ground, heights_over_rock
+from .extrapolation import distance_beyond
 from .grid import Grid, Raster, fill_from_nearest, grid_around
 from .ground_checks import MANY_BLIND, blind_cells, true_ground
 from .hanging import find_hanging
@@ -48,11 +50,12 @@ class GroundSource(Enum):
 
 @dataclass(frozen=True)
 class TileHeights:
-    """The masks are of points. `noise` includes what is `hanging` in the air, and the `wires`.
+    """The masks are of points. `noise` includes the `background`, what is `hanging` in the air, and the `wires`.
 
     `ground` is class 2 as far as it is ground, which all of it is unless it was `no_surface`. `own_ground` is where a
     terrain model had no value, and `model_offset` that model's height over the cloud's ground. Heights are unsure
-    where the cloud is `blind` to the ground, and `at_cliff`.
+    where the cloud is `blind` to the ground, `at_cliff`, and `in_heavy_noise`. `beyond_ground` is how many metres the
+    terrain under a point is extrapolated.
     """
 
     height: np.ndarray
@@ -67,6 +70,9 @@ class TileHeights:
     wires: np.ndarray
     blind: np.ndarray
     at_cliff: np.ndarray
+    background: np.ndarray
+    in_heavy_noise: np.ndarray
+    beyond_ground: np.ndarray
 
 
 def tile_heights(
@@ -80,7 +86,9 @@ def tile_heights(
     """The three masks come from the classes. `known_height` is used as it is."""
     x, y, z = xyz.T
     grid = grid_around(x, y, TERRAIN_CELL)
-    cell, stray = grid.index(x, y), find_noise(xyz)
+    cell = grid.index(x, y)
+    background = find_background(xyz, is_noise)
+    stray = _with_clusters_apart(xyz, background.is_noise)
     trusted = true_ground(xyz, is_ground, ~is_noise & (is_ground | ~stray)) if is_ground.any() else is_ground
     no_surface = np.count_nonzero(is_ground) >= _FEWEST_GROUND_POINTS and not trusted.any()
     noise = is_noise | (stray & ~trusted)
@@ -89,6 +97,7 @@ def tile_heights(
     else:
         sources, ground, filtered = _ground_points(xyz, trusted, ~(noise | is_building), grid)
     terrain = fit_terrain(ground, grid)
+    beyond_ground = distance_beyond(ground if known_height is None else xyz[np.abs(known_height) < _LEVEL], grid)
     own_ground, offset = np.zeros(len(x), bool), np.nan
     if model:
         given = model.sample(grid)
@@ -101,6 +110,7 @@ def tile_heights(
             nearest, distance = fill_from_nearest(difference, known)
             sources, terrain = {GroundSource.MODEL}, Raster(grid, terrain.values + nearest * np.exp(-distance / 5))
             filtered &= ~known
+            beyond_ground = np.minimum(beyond_ground, distance * grid.cell, dtype=np.float32)
     height = z - terrain.at(x, y) if known_height is None else known_height
     cliffs = cliff_cells(terrain)
     if known_height is None and cliffs.any():
@@ -125,7 +135,19 @@ def tile_heights(
         wires=wires,
         blind=blind.ravel()[cell],
         at_cliff=cliffs.ravel()[cell],
+        background=background.is_noise & noise & ~is_noise,
+        in_heavy_noise=background.is_heavy,
+        beyond_ground=beyond_ground.ravel()[cell],
     )
+
+
+def _with_clusters_apart(xyz: np.ndarray, is_background: np.ndarray) -> np.ndarray:
+    """The background noise, and the clusters that stand apart once it no longer links them to the trees."""
+    if is_background.all() or not is_background.any():
+        return find_noise(xyz)
+    stray = is_background.copy()
+    stray[~is_background] = find_noise(xyz[~is_background])
+    return stray
 
 
 def _model_offset(

@@ -10,7 +10,7 @@ from .noise import stray_count
 
 # In metres: how far a pit lies under the floor, half the thickness of that floor, and where undergrowth ends.
 _PIT_DEPTH, _FLOOR_LAYER, _UNDERGROWTH = 0.8, 0.3, 2.0
-_POINTS_IN_A_PIT = 2
+_POINTS_IN_A_PIT = 3
 # Of the 5 by 5 cells around: the quantile that is taken for the floor, and how many must lie in it.
 _FLOOR_QUANTILE, _FEWEST_CELLS, _SMOOTH_SHARE = 0.35, 7, 0.65
 
@@ -28,7 +28,7 @@ def in_crowded_layers(xyz: np.ndarray) -> np.ndarray:
 
 
 def find_pits(points: np.ndarray, cell: float) -> np.ndarray:
-    """True for one or two points well under a smooth floor. Where the floor is rough, they may be the only ground.
+    """True for a few points well under a smooth floor. Where the floor is rough, they may be the only ground.
 
     Their z must be a height over the trend of the land.
     """

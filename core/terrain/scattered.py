@@ -53,4 +53,7 @@ def scattered_heights(
         wires=none,
         blind=none,
         at_cliff=none,
+        background=none,
+        in_heavy_noise=none,
+        beyond_ground=np.zeros(len(xyz), np.float32),
     )

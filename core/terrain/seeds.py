@@ -13,8 +13,8 @@ _SLOPE_CELL, _SLOPE_REACH, _SLOPE_TOLERANCE = 2.0, 20.0, 0.5
 _SEED_CELL, _SEED_LAYER = 8.0, 0.5
 _FEWEST_IN_LAYER = 4
 
-_SLOPES = (1.0, 0.5)
-"""As rise over run, against the trend. The limit tightens as the trend gets rid of the crowns."""
+_SLOPES = (0.7, 0.5, 0.5)
+"""As rise over run, against the trend. Each pass rids the trend of more crowns, and so sharpens the next."""
 
 
 def find_seeds(points: np.ndarray) -> np.ndarray:

@@ -19,8 +19,10 @@ from qgis.core import (
     QgsRasterLayer,
     QgsVectorLayer,
 )
+from stands import cut_by_pulse, grove, level, save
 
 from fw_species.algorithms.support.reading.crs import input_crs, layer_crs
+from fw_species.algorithms.support.styles.aliases import aliases_for
 from fw_species.core.formats.las_layout import read_las_layout
 
 TOPS = [(8, 8, 20), (14, 9, 22), (29, 13, 26), (18, 30, 14)]
@@ -75,6 +77,16 @@ def test_each_top_has_one_valid_crown_around_it(run, simulated, tmp_path, method
         )
     ground = simulated[2].ground_elevation(np.array([(top["top_x"], top["top_y"]) for top in tops]))
     assert [top["top_z"] - top["height"] for top in tops] == pytest.approx(ground, abs=0.6)
+
+
+def test_trees_over_extrapolated_ground_are_marked_in_every_tree_layer(run, tmp_path):
+    source = save(tmp_path / "swath.las", cut_by_pulse(grove(), level, lambda x, y: x < 20, 90))
+    steps = run("segmentcrowns", INPUT=source, OUTPUT=tmp_path / "out.las", CROWNS="memory:", TOPS="memory:")
+    whole = run("mapspecies", INPUT=source, OUTPUT="memory:", REPORT=tmp_path / "map.html")
+    for layer in (steps["CROWNS"], steps["TOPS"], whole["OUTPUT"]):
+        marks = [(tree["extrapolated"], tree["top_x"] > EAST + 22) for tree in features_of(layer)]
+        assert set(marks) == {(0, False), (1, True)}
+        assert aliases_for(layer.fields().names())["extrapolated"] == "Ground is extrapolated (1 = yes)"
 
 
 def test_echo_rasters_are_written_at_one_metre(run, simulated, tmp_path):

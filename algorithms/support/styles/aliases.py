@@ -27,6 +27,7 @@ _ALIASES = {
         "top_x": "Tree top, x",
         "top_y": "Tree top, y",
         "top_z": "Tree top, elevation",
+        "extrapolated": "Ground is extrapolated (1 = yes)",
         "crown_rule": "How the tree was segmented",
     },
     "probability": {

@@ -9,6 +9,7 @@ import numpy as np
 from qgis.core import QgsGeometry
 
 from ....core.crowns.crown_rule import RULE_FIELD
+from ....core.crowns.settings import EXTRAPOLATED_FIELD
 from ....core.crs import Crs
 from ..styles.fields import FIRST_FIELDS
 from .layers import polygon_geometries
@@ -33,7 +34,7 @@ def crown_geometries(segmentation: Segmentation) -> Iterator[QgsGeometry]:
 
 def tree_columns(segmentation: Segmentation) -> dict[str, np.ndarray]:
     trees = segmentation.trees
-    return {
+    columns = {
         "tree_id": trees.tree_id,
         "height": trees.height.astype(float).round(3),
         "layer": segmentation.layer,
@@ -41,6 +42,9 @@ def tree_columns(segmentation: Segmentation) -> dict[str, np.ndarray]:
         "points": trees.point_count,
         **_top_columns(trees.top, segmentation.crs),
     }
+    if trees.is_extrapolated is not None:
+        columns[EXTRAPOLATED_FIELD] = trees.is_extrapolated.astype(np.int64)
+    return columns
 
 
 def feature_columns(features: FeatureSummary) -> dict[str, np.ndarray]:

@@ -25,6 +25,7 @@ from ...crs import Crs
 from ...formats.cloud import Cloud, Points
 from ...monitor import Monitor
 from ...notes import Notes
+from ...terrain.extrapolation import BEYOND_GROUND
 from ...terrain.grid import Raster, grid_around
 from ...terrain.heights import TerrainModel
 from ..engine.spill import StoredRasters, large_array, raster_values
@@ -196,6 +197,7 @@ def _find_trees(plan: TreePlan, tile: LoadedTile, data: None) -> dict[str, Any]:
         "point_count": np.bincount(tile.trees.tree, minlength=len(top)),
         "crown_area": ring_areas(rings, len(top) + 1)[1:],
         "is_blind": heights.blind[rows[top]],
+        "beyond_ground": heights.beyond_ground[rows[top]],
         "at_cliff": heights.at_cliff[rows[top]],
         "is_cut_out": cut_out_trees(segments.canopy_height, points.x[top], points.y[top]),
         "is_roof": trees_with_flat_faces(points, segments.tree, plan.spacing)[is_own],
@@ -221,7 +223,8 @@ def _trees(filled: Sequence[Stored], count: int) -> Trees:
         return np.concatenate([result[name] for result in filled] or [np.empty((0, *width))])
 
     ids = np.arange(1, count + 1)
-    return Trees(ids, joined("tree_top", 3), joined("tree_height"), joined("point_count"), joined("crown_area"))
+    measures = joined("tree_top", 3), joined("tree_height"), joined("point_count"), joined("crown_area")
+    return Trees(ids, *measures, is_extrapolated=joined("beyond_ground") >= BEYOND_GROUND)
 
 
 def _outlines(results: Sequence[Stored], trees_before: Sequence[int], folder: Path) -> Outlines:

@@ -22,6 +22,8 @@ from ...text import listed
 
 _SUSPECT_OFFSET = 2.0
 _MUCH_FOG = 0.01
+# From this share of the points on, heavy noise puts the whole result in doubt.
+_MUCH_IN_NOISE = 0.05
 # Normalised clouds are often cut off at a height between these, in metres.
 _CUT_HEIGHTS = (0.45, 5.05)
 
@@ -72,6 +74,8 @@ def note_ground(
             f"removed, and heights are too low. {GIVE_DTM}, or the whole cloud."
         )
     notes.say(f"Heights come from {' and '.join(source.value for source in sources)}.")
+    if tally["extrapolated"]:
+        notes.say(f"Under {tally['extrapolated']:,} points the ground is extrapolated beyond its last echo.")
 
 
 def note_points(tally: Counter[str], stored: int, notes: Notes) -> None:
@@ -92,6 +96,7 @@ def note_points(tally: Counter[str], stored: int, notes: Notes) -> None:
         kinds = {"were marked so": "marked", "hang in the air like fog or birds": "hanging", "lie on wires": "wires"}
         shares = ", ".join(f"{tally[key]:,} {what}" for what, key in kinds.items() if tally[key] or key == "marked")
         notes.say(f"{tally['noise']:,} points are set aside as noise ({shares}); they stay in the cloud.")
+    _note_background(tally, notes)
     if tally["hanging"] > _MUCH_FOG * tally["points"]:
         notes.warn(
             f"{tally['hanging'] / tally['points']:.0%} of the points hang clear of all that stands, and are taken for "
@@ -102,6 +107,23 @@ def note_points(tally: Counter[str], stored: int, notes: Notes) -> None:
             f"{tally['unclassed_wires']:,} unclassified points lie on wires, and belong to no tree. "
             "Their pylons or poles cannot be told from trees; look along the line, and delete those from the map."
         )
+
+
+def _note_background(tally: Counter[str], notes: Notes) -> None:
+    if not tally["background"]:
+        return
+    found = (
+        "Background noise fills the air, as sunlight does in a single-photon survey; "
+        f"{tally['background']:,} isolated points are set aside"
+    )
+    if tally["in_heavy_noise"]:
+        tell = notes.doubt if tally["in_heavy_noise"] > _MUCH_IN_NOISE * tally["points"] else notes.warn
+        tell(
+            f"{found}. Around {tally['in_heavy_noise']:,} points it is too dense to tell from the trees, so noise just "
+            "over the crowns makes heights and volume wrong. Get the cloud with its noise classified (7 or 18)."
+        )
+    else:
+        notes.warn(f"{found}. Noise just over a crown cannot be told from it, so a few trees may be 1 or 2 m off.")
 
 
 def note_seams(facts: Sequence[Mapping[str, Any]], file_names: Mapping[int, str], crs: Crs, notes: Notes) -> None:

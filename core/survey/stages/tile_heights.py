@@ -11,6 +11,7 @@ import numpy as np
 from scipy import ndimage
 
 from ...formats.classes import BUILDING, GROUND, NOISE, is_in
+from ...terrain.extrapolation import BEYOND_GROUND
 from ...terrain.grid import Grid, Raster, grid_around
 from ...terrain.ground_checks import blind_cells
 from ...terrain.heights import GroundSource, TerrainModel, TileHeights, tile_heights
@@ -24,7 +25,19 @@ from .stage import LoadedTile
 
 HEIGHT = "HeightAboveGround"
 
-_OF_POINTS = ("height", "noise", "ground", "hanging", "wires", "blind", "at_cliff", "own_ground")
+_OF_POINTS = (
+    "height",
+    "noise",
+    "ground",
+    "hanging",
+    "wires",
+    "blind",
+    "at_cliff",
+    "own_ground",
+    "background",
+    "in_heavy_noise",
+    "beyond_ground",
+)
 # In metres: files this near each other meet, and land this near 0 may be the shore rather than a normalised file.
 _MEETING, _SEA_LEVEL = 3.0, 1.5
 
@@ -100,6 +113,9 @@ def _heights(
         # Without classes, a shore with hills behind it passes for a normalised cloud.
         x, y, grid = xyz[:, 0], xyz[:, 1], found.terrain.grid
         found = replace(found, blind=blind_cells(x, y, found.height, grid).ravel()[grid.index(x, y)])
+    if is_level:
+        # The ground that such a cloud was normalised with is unknown, and may have reached further.
+        found = replace(found, beyond_ground=np.zeros_like(found.beyond_ground))
     return replace(found, sources={source}) if source else found
 
 
@@ -147,6 +163,9 @@ def _tally(plan: HeightPlan, tile: LoadedTile) -> dict[str, int]:
         "marked": is_in(classes, NOISE) & found.noise,
         "building": building,
         "usable": ~(found.noise | building),
+        "background": found.background & found.noise,
+        "in_heavy_noise": found.in_heavy_noise,
+        "extrapolated": (found.beyond_ground >= BEYOND_GROUND) & ~found.noise,
         "hanging": found.hanging & found.noise,
         "wires": found.wires & found.noise,
         "unclassed_wires": found.wires & found.noise & (classes <= 1),

@@ -7,16 +7,17 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...crowns.plausibility import Evidence, check_trees
-from ...crowns.settings import SegmentationSettings
+from ...crowns.settings import EXTRAPOLATED_FIELD, SegmentationSettings
 from ...crowns.trees import Trees
 from ...notes import Notes
+from ...terrain.extrapolation import BEYOND_GROUND
 from ...terrain.height_unit import height_factor
 from ..engine.stored import Stored
 from ..tiling.clouds import CloudSurvey
 from .height_notes import place_name
 
 _POINTS_TO_JUDGE = 100_000
-_OF_EACH_TREE = ("is_roof", "is_blind", "at_cliff", "is_cut_out")
+_OF_EACH_TREE = ("is_roof", "is_blind", "at_cliff", "is_cut_out", "beyond_ground")
 
 
 def note_findings(
@@ -36,6 +37,12 @@ def note_findings(
         height_factor=_factor_by_beams(survey),
         roofs_excluded=settings.exclude_buildings,
     )
+    extrapolated = np.count_nonzero(evidence.beyond_ground >= BEYOND_GROUND)
+    if extrapolated:
+        notes.say(
+            f"The ground is extrapolated under {extrapolated:,} of {len(trees.height):,} trees, whose tops lie "
+            f"{BEYOND_GROUND:g} m or more beyond the last ground echo. They have 1 in the field {EXTRAPOLATED_FIELD}."
+        )
     for finding in check_trees(trees, evidence):
         row = finding.example
         where = (
