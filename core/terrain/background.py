@@ -27,7 +27,7 @@ _WINDOW, _MOST_COLUMNS = 5, 0.7
 # The radius in which neighbours are counted: in spacings of the points, and its limits in metres.
 _SPACINGS, _RADII = 5.0, (1.0, 3.0)
 # A false echo has enough neighbours by chance with this probability.
-_SIGNIFICANCE = 0.002
+_SIGNIFICANCE = 0.0005
 _FEWEST_NEIGHBOURS = 2
 _POINTS_AT_ONCE = 200_000
 

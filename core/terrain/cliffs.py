@@ -20,7 +20,6 @@ _FEWEST_MISSED, _MISSED_BY = 10, 3.0
 _STEEPEST_GROUND = 1.5
 # In metres, square metres, and as the share of its ground that lies under branches.
 _TERRACE_CELL, _TERRACE_STEP, _SMALLEST_TERRACE, _LEAST_WOODED = 3.0, 9.0, 100.0, 0.2
-_LEAST_TERRACE_GROUND = 0.9 * _SMALLEST_TERRACE
 # As rise over run. The underside of crowns that overhang the edge of a swath is far steeper.
 _STEEPEST_TERRACE = 1.0
 _AROUND = np.argwhere(np.ones((5, 5), bool)) - 2
@@ -62,7 +61,7 @@ def _terraces(xyz: np.ndarray, terrain: Raster) -> np.ndarray:
 def _is_terrace(xyz: np.ndarray, ground: np.ndarray) -> bool:
     """Whether the `ground` rows are wide, not too steep, and under trees. The filter finds some in crowns too."""
     ground_area = len(lowest_in_cells(xyz[ground], _TERRACE_CELL)) * _TERRACE_CELL**2
-    if ground_area < _LEAST_TERRACE_GROUND:
+    if ground_area < _SMALLEST_TERRACE:
         return False
     x, y, z = xyz.T
     grid = grid_around(x, y, TERRAIN_CELL, margin=1)

@@ -123,7 +123,7 @@ def _note_background(tally: Counter[str], notes: Notes) -> None:
             "over the crowns makes heights and volume wrong. Get the cloud with its noise classified (7 or 18)."
         )
     else:
-        notes.warn(f"{found}. Noise just over a crown cannot be told from it, so a few trees may be 1 or 2 m off.")
+        notes.warn(f"{found}. Noise just over a crown cannot be told from it, so a few trees may be metres off.")
 
 
 def note_seams(facts: Sequence[Mapping[str, Any]], file_names: Mapping[int, str], crs: Crs, notes: Notes) -> None:
