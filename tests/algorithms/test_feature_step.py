@@ -47,6 +47,7 @@ def test_every_column_is_in_the_catalogue_and_own_crowns_keep_their_fields(measu
         "crown_rule",
         "layer",
         "crown_area",
+        "extrapolated",
     ]
     assert len(names) > 300 and "ew_mean" not in names and layer.featureCount() == 3
     assert all(tree["hull_area"] == pytest.approx(tree["crown_area"], rel=0.25) for tree in layer.getFeatures())
