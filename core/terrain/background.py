@@ -43,21 +43,24 @@ class Background:
     is_heavy: np.ndarray
 
 
-def find_background(xyz: np.ndarray, is_marked: np.ndarray) -> Background:
-    """Noise that `is_marked` as such does not count, or a supplier's clean-up would be done again on the trees."""
+def find_background(xyz: np.ndarray, is_marked: np.ndarray, in_own_class: np.ndarray) -> Background:
+    """Noise that `is_marked` as such does not count, or a supplier's clean-up would be done again on the trees.
+
+    Points `in_own_class`, such as one for artefacts, are no sign of noise either; their class is judged as a whole.
+    """
     if is_marked.all() or not is_marked.any():
-        return _background_of(xyz)
-    found = _background_of(xyz[~is_marked])
+        return _background_of(xyz, in_own_class)
+    found = _background_of(xyz[~is_marked], in_own_class[~is_marked])
     background = Background(np.zeros(len(xyz), bool), np.zeros(len(xyz), bool))
     background.is_noise[~is_marked] = found.is_noise
     background.is_heavy[~is_marked] = found.is_heavy
     return background
 
 
-def _background_of(xyz: np.ndarray) -> Background:
+def _background_of(xyz: np.ndarray, in_own_class: np.ndarray) -> Background:
     grid = grid_around(xyz[:, 0], xyz[:, 1], _COLUMN)
     column = grid.index(xyz[:, 0], xyz[:, 1])
-    per_m3, per_m2 = _densities(xyz, grid, column)
+    per_m3, per_m2 = _densities(xyz, in_own_class, grid, column)
     is_noise = np.zeros(len(xyz), bool)
     if not per_m3.any():
         return Background(is_noise, is_noise)
@@ -74,10 +77,13 @@ def _background_of(xyz: np.ndarray) -> Background:
     return Background(is_noise, (per_m3 > _MOST_NOISE * per_m2)[column])
 
 
-def _densities(xyz: np.ndarray, grid: Grid, column: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _densities(
+    xyz: np.ndarray, in_own_class: np.ndarray, grid: Grid, column: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """Around each column: the false echoes in a cubic metre, or 0 if none show; and the true ones on a square metre."""
     z = xyz[:, 2]
-    top = z[grid.highest(column, z).ravel()]
+    highest = grid.highest(column, z).ravel()
+    top = z[highest]
     bottom = z[grid.highest(column, -z).ravel()]
     points = grid.sums(column).ravel()
     at_top = grid.sums(column[z > top[column] - _LAYER]).ravel()
@@ -91,7 +97,7 @@ def _densities(xyz: np.ndarray, grid: Grid, column: np.ndarray) -> tuple[np.ndar
     is_thin = at_top <= np.maximum(_THIN * points, _STRAY_POINTS)
     are_ends_alike = np.maximum(at_top, at_bottom) < 2 * np.minimum(at_top, at_bottom)
     is_thin |= are_ends_alike & (at_top < _THIN_AT_BOTH_ENDS * points)
-    is_thin &= can_tell
+    is_thin &= can_tell & ~in_own_class[highest]
     is_noisy = (around(can_tell) >= _FEWEST_COLUMNS) & (around(is_thin) >= _MOST_COLUMNS * around(can_tell))
     if not is_noisy.any():
         return np.zeros(grid.size), np.ones(grid.size)

@@ -82,12 +82,13 @@ def tile_heights(
     is_building: np.ndarray,
     known_height: np.ndarray | None,
     model: TerrainModel | None,
+    in_own_class: np.ndarray | None = None,
 ) -> TileHeights:
-    """The three masks come from the classes. `known_height` is used as it is."""
+    """The masks come from the classes; those `in_own_class` are a supplier's own. `known_height` is used as it is."""
     x, y, z = xyz.T
     grid = grid_around(x, y, TERRAIN_CELL)
     cell = grid.index(x, y)
-    background = find_background(xyz, is_noise)
+    background = find_background(xyz, is_noise, is_building if in_own_class is None else in_own_class)
     stray = _with_clusters_apart(xyz, background.is_noise)
     trusted = true_ground(xyz, is_ground, ~is_noise & (is_ground | ~stray)) if is_ground.any() else is_ground
     no_surface = np.count_nonzero(is_ground) >= _FEWEST_GROUND_POINTS and not trusted.any()

@@ -17,7 +17,7 @@ def sound_heights(tmp_path_factory):
 
 
 def background_of(points):
-    return find_background(points[:, :3], points[:, 3] == 18)
+    return find_background(points[:, :3], points[:, 3] == 18, points[:, 3] > 18)
 
 
 @pytest.mark.parametrize("has_classes", [True, False])
@@ -56,6 +56,13 @@ def test_noise_that_the_supplier_has_classified_is_not_sought_again():
     found = background_of(points)
     assert not found.is_noise.any()
     assert not found.is_heavy.any()
+
+
+def test_artefacts_in_a_class_of_their_own_are_left_to_the_judgement_of_classes():
+    points = with_background(grove(), 0.0005)
+    assert background_of(points).is_noise.any()
+    points[points[:, 3] == 1, 3] = 65
+    assert not background_of(points).is_noise.any()
 
 
 def test_a_real_forest_keeps_its_tallest_trees(tmp_path):

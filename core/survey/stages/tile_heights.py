@@ -38,6 +38,8 @@ _OF_POINTS = (
     "in_heavy_noise",
     "beyond_ground",
 )
+# Unclassified, ground, vegetation and overlap.
+_ORDINARY_CLASSES = (0, 1, 2, 3, 4, 5, 12)
 # In metres: files this near each other meet, and land this near 0 may be the shore rather than a normalised file.
 _MEETING, _SEA_LEVEL = 3.0, 1.5
 
@@ -108,7 +110,8 @@ def _heights(
         source, given = GroundSource.ATTRIBUTE, points.columns[HEIGHT][rows]
     is_noise = is_in(classes, set(NOISE) - set(plan.kept))
     is_built = is_in(classes, {BUILDING, *plan.dropped} - set(plan.kept))
-    found = tile_heights(xyz, classes == GROUND, is_noise, is_built, given, None if is_level else model)
+    in_own_class = ~is_in(classes, _ORDINARY_CLASSES)
+    found = tile_heights(xyz, classes == GROUND, is_noise, is_built, given, None if is_level else model, in_own_class)
     if is_level and not (classes == GROUND).any():
         # Without classes, a shore with hills behind it passes for a normalised cloud.
         x, y, grid = xyz[:, 0], xyz[:, 1], found.terrain.grid
