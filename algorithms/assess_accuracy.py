@@ -15,6 +15,7 @@ from .support.parameters.training_options import add_accuracy, note_accuracy
 from .support.reading.field_labels import add_unknown_species
 from .support.reading.tables import open_table
 from .support.run import Run
+from .support.writing.reports import write_report
 
 _MANY_FOREIGN = 0.1
 
@@ -85,9 +86,8 @@ class AssessAccuracy(Algorithm):
         report = run.output_path("REPORT")
         if report:
             from ..core.reports.accuracy_section import accuracy_section
-            from ..core.reports.page import write_page
 
             subject = f"{table.title}: {table.names[fields[1]]} against {table.names[fields[0]]}"
-            write_page(report, "Accuracy of species", subject, [accuracy_section(accuracy, notes)])
+            write_report(run, "Accuracy of species", subject, lambda: [accuracy_section(accuracy, notes)])
         note_accuracy(run, accuracy)
         run.results["TREE_COUNT"] = int(accuracy.confusion.sum())

@@ -22,6 +22,7 @@ from .support.parameters.engine_options import add_engine, start_engine
 from .support.reading.calibration_inputs import projected_trajectory, reference_areas
 from .support.reading.crs import shared_crs
 from .support.run import Run
+from .support.writing.reports import write_report
 
 
 class CalibrateIntensity(Algorithm):
@@ -135,10 +136,9 @@ class CalibrateIntensity(Algorithm):
         )
         report = run.output_path("REPORT")
         if report:
-            from ..core.reports.page import write_page
             from ..core.reports.sections import calibration_section
 
-            write_page(report, "Calibrated intensity", source.name, [calibration_section(summary)])
+            write_report(run, "Calibrated intensity", source.name, lambda: [calibration_section(summary)])
         run.results.update(
             POINT_COUNT=summary.points, UNCALIBRATED_COUNT=summary.uncalibrated, STRIP_COUNT=len(summary.strips)
         )

@@ -19,6 +19,7 @@ from .support.reading.positions import read_positions
 from .support.reading.tables import Table, open_table
 from .support.reading.tree_sizes import earlier_sizes, read_crown_areas
 from .support.run import Run
+from .support.writing.reports import write_report
 from .support.writing.table_limits import add_feature_choice, features_fit
 from .support.writing.table_outputs import own_fields, write_extended
 from .support.writing.tree_columns import species_columns
@@ -104,10 +105,9 @@ class ClassifySpecies(Algorithm):
         write_extended(run, table, kept, added)
         report = run.output_path("REPORT")
         if report:
-            from ..core.reports.page import write_page
             from ..core.reports.sections import species_section
 
-            write_page(report, "Tree species", table.title, [species_section(species)])
+            write_report(run, "Tree species", table.title, lambda: [species_section(species)])
         run.results.update(
             TREE_COUNT=len(species.probabilities),
             UNCLASSIFIED_COUNT=int(np.sum(species.names == "")),

@@ -26,6 +26,7 @@ from .support.reading.positions import read_positions
 from .support.reading.tables import Table, open_table
 from .support.reading.tree_sizes import TIE, read_mixture
 from .support.run import Run
+from .support.writing.reports import write_report
 from .support.writing.table_outputs import own_fields, write_extended
 from .support.writing.tree_columns import trained_columns
 
@@ -114,12 +115,16 @@ class CorrectSpecies(Algorithm):
         if model_path:
             save_model(training.model, model_path)
         if report:
-            from ..core.reports.page import section, write_page
+            from ..core.reports.page import section
             from ..core.reports.sections import species_section
             from ..core.reports.training_sections import training_sections
 
-            sections = [section("Corrections", notes), *training_sections(training), species_section(species)]
-            write_page(report, "Corrected species", table.title, sections)
+            write_report(
+                run,
+                "Corrected species",
+                table.title,
+                lambda: [section("Corrections", notes), *training_sections(training), species_section(species)],
+            )
         note_accuracy(run, training.accuracy)
         count = int(np.count_nonzero(corrected != ""))
         run.results.update(TREE_COUNT=len(corrected), CORRECTED_COUNT=count, CHANGED_COUNT=changed)

@@ -8,6 +8,7 @@ from .support.algorithm import STEPS, WAVEFORM_FILES, Algorithm
 from .support.parameters.engine_options import add_engine, start_engine
 from .support.reading.crs import shared_crs
 from .support.run import Run
+from .support.writing.reports import write_report
 
 
 class DecomposeWaveforms(Algorithm):
@@ -75,10 +76,9 @@ class DecomposeWaveforms(Algorithm):
         )
         report = run.output_path("REPORT")
         if report:
-            from ..core.reports.page import write_page
             from ..core.reports.sections import decomposition_section
 
-            write_page(report, "Echoes", source.name, [decomposition_section(summary)])
+            write_report(run, "Echoes", source.name, lambda: [decomposition_section(summary)])
         run.results.update(
             PULSE_COUNT=summary.pulses,
             ECHO_COUNT=sum(summary.echoes),

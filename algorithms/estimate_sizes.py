@@ -29,6 +29,7 @@ from .support.reading.positions import require_positions
 from .support.reading.tables import Table, open_table
 from .support.reading.tree_sizes import earlier_sizes, read_crown_areas
 from .support.run import Run
+from .support.writing.reports import write_report
 from .support.writing.table_outputs import own_fields, write_extended
 
 if TYPE_CHECKING:
@@ -108,10 +109,12 @@ class EstimateSizes(Algorithm):
         write_extended(run, table, own_fields(table, SIZE_FIELDS, earlier_sizes(run, table)), sizes.columns)
         report = run.output_path("REPORT")
         if report:
-            from ..core.reports.page import paragraph, write_page
+            from ..core.reports.page import paragraph
             from ..core.reports.sizes_section import sizes_section, sizes_verdict
 
-            write_page(report, "Tree sizes", table.title, [paragraph(sizes_verdict(sizes)), sizes_section(sizes)])
+            write_report(
+                run, "Tree sizes", table.title, lambda: [paragraph(sizes_verdict(sizes)), sizes_section(sizes)]
+            )
         note_size_errors(run, sizes.model)
         run.results["TREE_COUNT"] = int(np.isfinite(sizes.dbh).sum())
 

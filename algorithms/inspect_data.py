@@ -9,6 +9,7 @@ from qgis.core import QgsProcessingOutputBoolean, QgsProcessingOutputString
 from ..core.formats.cloud_sets import waveform_files
 from .support.algorithm import WAVEFORM_FILES, WHOLE_CHAIN, Algorithm
 from .support.run import Run
+from .support.writing.reports import write_report
 
 
 class InspectData(Algorithm):
@@ -56,7 +57,6 @@ class InspectData(Algorithm):
             self.addOutput(QgsProcessingOutputString(name, label))
 
     def execute(self, run: Run) -> None:
-        from ..core.reports.page import write_page
         from ..core.tools.inspection.page import inspection_sections
         from ..core.tools.inspection.systems import NO_CRS
         from ..core.tools.inspection.whole_survey import inspect_data
@@ -66,7 +66,7 @@ class InspectData(Algorithm):
         found = inspect_data(source, lookup=QgisCrsLookup(run, waveform_files(source)), monitor=run.monitor)
         report = run.output_path("REPORT")
         if report:
-            write_page(report, "Inspection of LiDAR data", source.name, inspection_sections(found))
+            write_report(run, "Inspection of LiDAR data", source.name, lambda: inspection_sections(found))
         contents, next_step = found.contents, found.advice.next_step
         run.results.update(
             FILE_COUNT=contents.files,

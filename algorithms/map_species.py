@@ -50,6 +50,7 @@ from .support.run import Run
 from .support.writing.layers import write_layer
 from .support.writing.provenance import settings_of, software
 from .support.writing.rasters import raster_destination, write_raster
+from .support.writing.reports import write_report
 from .support.writing.stand_summary import add_stand_pages, add_stands, read_stands, write_mapped_stands
 from .support.writing.table_limits import add_feature_choice, features_fit
 from .support.writing.tree_columns import crown_geometries, map_columns
@@ -130,7 +131,6 @@ class MapSpecies(Algorithm):
     def execute(self, run: Run) -> None:
         from ..core.formats.sources import is_simulated
         from ..core.model.model_file import load_model, save_model
-        from ..core.reports.page import write_page
         from ..core.reports.sections import chain_sections, settings_section
         from ..core.survey.chain import map_species
 
@@ -177,12 +177,9 @@ class MapSpecies(Algorithm):
             trees = result.segmentation.trees
             write_mapped_stands(run, stands, trees.top[:, :2], trees.height, result.species, result.sizes)
         if report:
-            write_page(
-                report,
-                "Tree species map",
-                source.name + ", a simulated forest" * is_simulated(files),
-                chain_sections(result, settings_section(settings_of(run), software())),
-            )
+            subject = source.name + ", a simulated forest" * is_simulated(files)
+            settings = settings_section(settings_of(run), software())
+            write_report(run, "Tree species map", subject, lambda: chain_sections(result, settings))
         if result.matching or result.shares:
             note_accuracy(run, result.accuracy)
             note_share_error(run, result.shares)

@@ -8,6 +8,7 @@ import numpy as np
 from qgis.core import QgsProcessingOutputString, QgsProcessingParameterBoolean
 
 from ..core.crowns.crown_rule import RULE_FIELD
+from ..core.crowns.settings import EXTRAPOLATED_FIELD
 from ..core.crs import Crs
 from ..core.errors import FileError
 from ..core.features.catalogue import describe
@@ -25,6 +26,7 @@ from .support.reading.tables import Table, open_table
 from .support.run import Run
 from .support.writing.geopackage import RESERVED
 from .support.writing.layers import fields_for, point_geometries, rows_of, write_layer
+from .support.writing.reports import write_report
 from .support.writing.table_outputs import joined_fields, own_fields, renamed_fields, write_like
 
 if TYPE_CHECKING:
@@ -97,9 +99,8 @@ class MatchReference(Algorithm):
         report = run.output_path("REPORT")
         if report:
             from ..core.reports.matching_section import matching_section
-            from ..core.reports.page import write_page
 
-            write_page(report, "Field reference", reference.table.title, [matching_section(matching)])
+            write_report(run, "Field reference", reference.table.title, lambda: [matching_section(matching)])
         placed = np.concatenate([plot.rows for plot in matching.plots])
         shift = np.mean((matching.stem_xy - matching.reference.xy)[placed], axis=0).round(2).tolist()
         run.results.update(
@@ -140,7 +141,7 @@ def _write_labelled(run: Run, table: Table, reference: FieldReference, matching:
     taken = {field.name() for field in own.values()}
     # A field measurement must never pass for a feature.
     taken |= {*ours, *RESERVED, *filter(describe, source.names), "probability", "held_out"}
-    taken |= {"top_x", "top_y", "top_z", RULE_FIELD}
+    taken |= {"top_x", "top_y", "top_z", RULE_FIELD, EXTRAPOLATED_FIELD}
     places = [at for at, name in enumerate(source.names) if at != reference.species or name.lower() != "species"]
     joined, records = renamed_fields(source, places, taken, "ref_"), [values for _, values in source.rows()]
     run.results["PLOT_FIELD"] = joined[reference.plot].name() if reference.plot in joined else ""

@@ -33,8 +33,9 @@ class SegmentCrowns(Algorithm):
     are the method of Hollaus et al. 2009, which leaves out buildings. The refined canopy model suits models that were
     trained with release 0.2.0.
 
-    Wires, fog, birds and classes that do not look like vegetation are left out, and the log says so. The finished trees
-    are checked; if they are implausible, a warning gives the likely cause.
+    Wires, fog, birds, background noise and classes that do not look like vegetation are left out, and the log says so.
+    The finished trees are checked; if they are implausible, a warning gives the likely cause. Trees beyond the last
+    ground echo, as at the edge of a swath, have extrapolated = 1.
 
     Every point is kept and gets HeightAboveGround and tree_id (0 for none). The same tree_id is on the crowns and
     tops. Next, run Compute features.

@@ -44,6 +44,7 @@ from .support.reading.positions import read_positions
 from .support.reading.tables import Table, open_table
 from .support.run import Run
 from .support.writing.layers import fields_for, rows_of
+from .support.writing.reports import write_report
 from .support.writing.table_outputs import class_fields, joined_fields, write_like
 
 if TYPE_CHECKING:
@@ -143,10 +144,9 @@ class TrainClassifier(Algorithm):
         if run.is_set("VALIDATION"):
             _write_held_out(run, table, training)
         if report:
-            from ..core.reports.page import write_page
             from ..core.reports.training_sections import training_sections
 
-            write_page(report, "Species model", table.title, training_sections(training))
+            write_report(run, "Species model", table.title, lambda: training_sections(training))
         note_accuracy(run, training.accuracy)
         note_share_error(run, training.shares)
         run.results.update(TREE_COUNT=len(training.examples.rows), FEATURE_COUNT=len(training.model.features))

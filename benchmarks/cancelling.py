@@ -23,7 +23,10 @@ WORTH_LISTING = 1.0
 
 
 class Stopwatch:
-    """A cancel waits for the run's own thread, and for each thread that is in the middle of a job."""
+    """A cancel waits for the run's own thread, and for each thread that is in the middle of a job.
+
+    While the run's thread only waits for such a job, it is the job's looks that count.
+    """
 
     def __init__(self) -> None:
         self.last_look: dict[int, tuple[float, str]] = {}
@@ -40,6 +43,9 @@ class Stopwatch:
             key = (earlier_place, place)
             self.stretches[key] = max(now - since, self.stretches.get(key, 0))
         self.last_look[threading.get_ident()] = (now, place)
+        main = threading.main_thread().ident
+        if main is not None and sys._current_frames()[main].f_code.co_name == "wait":
+            self.last_look[main] = (now, place)
         return False
 
 

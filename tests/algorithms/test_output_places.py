@@ -3,6 +3,7 @@
 import gc
 import shutil
 from itertools import combinations, product
+from pathlib import Path
 
 import pytest
 from builders import cone_forest, write_cloud
@@ -171,7 +172,7 @@ def test_the_files_that_an_input_stands_for_are_inputs(refused, folder):
     (folder / "all.vpc").write_text(
         virtual_cloud({"./cloud.las": folder / "cloud.las"}, stated_crs(folder / "cloud.las"), None)
     )
-    gdal.BuildVRT("terrain.vrt", ["terrain.tif"]).FlushCache()
+    gdal.BuildVRT(str(Path.cwd() / "terrain.vrt"), [str(Path.cwd() / "terrain.tif")]).FlushCache()
     shutil.make_archive("zipped", "zip", ".", "crowns.geojson")
     for name, given in (
         ("estimatesizes", {"INPUT": "crowns.shp", "REPORT": "crowns.dbf"}),

@@ -36,6 +36,8 @@ from .sinks import is_geopackage, new_geopackage, whole_sink
 
 Row = tuple[QgsGeometry, Sequence[Any]]
 
+# A wide table is read at a thousand rows a second, and a cancel must not wait for that.
+_READ_BETWEEN_CHECKS = 200
 _FEATURES_AT_ONCE = 2000
 # In these formats, a spreadsheet program takes a text that starts with = for a formula.
 _RUN_FORMULAS = (".csv", ".tsv", ".ods")
@@ -165,7 +167,7 @@ def all_features(
     done = 0
     gdal.ErrorReset()
     for feature in source.getFeatures(request, compat.SKIP_GEOMETRY_CHECKS):
-        if done % _FEATURES_AT_ONCE == 0:
+        if done % _READ_BETWEEN_CHECKS == 0:
             monitor.advance(done / max(count, 1))
         done += 1
         yield feature

@@ -21,6 +21,7 @@ from qgis.core import (
 )
 
 from ....core.errors import UnwritableError
+from ....core.threads import cancellable
 from ..bridge import BridgeError
 from ..run import Run
 from .geopackage import NewTable, filled_table
@@ -145,6 +146,9 @@ def _draft(
             raise write_failure(known_as, str(error).rpartition(f"{Path(known_as).name}: ")[2]) from None
         with _finished(sink):
             yield sink
+            if output.kind == Kind.FILE:
+                # A spreadsheet is written all at once, on closing.
+                cancellable(sink.finish, run.monitor)
         if is_on_server:
             run.destinations.mark_finished(output.name)
         else:
