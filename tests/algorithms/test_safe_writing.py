@@ -22,9 +22,8 @@ from qgis.core import (
 from stored_layers import add_layer, box, files_in, rows_by_table, sql, table_in, write_crowns, write_geojson
 
 from fw_species.algorithms import estimate_sizes
-from fw_species.algorithms.support.writing import shared_files
+from fw_species.algorithms.support.writing import reports, shared_files
 from fw_species.core.errors import CancelledError, FwSpeciesError
-from fw_species.core.reports import page
 
 FORMATS = ("geojson", "geojsonl", "gml", "kml", "xlsx", "ods", "csv", "shp", "fgb", "tab", "sqlite", "gpkg")
 
@@ -205,7 +204,7 @@ def test_a_locked_geopackage_is_refused_before_the_work(run, forest, crowns, mon
 
 
 def test_what_is_finished_is_kept_and_what_was_there_too(run, feedback, crowns, tmp_path, monkeypatch):
-    monkeypatch.setattr(page, "write_page", fail_with(FwSpeciesError("No report.")))
+    monkeypatch.setattr(reports, "write_page", fail_with(FwSpeciesError("No report.")))
     path = tmp_path / "sized.shp"
     for kept in ("sized.shp", "sized_new1.shp"):
         before = files_in(tmp_path)
@@ -237,7 +236,7 @@ def test_appended_features_come_all_or_not_at_all(run, forest, crowns, tmp_path,
 
     before = heights()
     with monkeypatch.context() as patch, pytest.raises(QgsProcessingException, match="Cancelled"):
-        patch.setattr(page, "write_page", fail_with(CancelledError))
+        patch.setattr(reports, "write_page", fail_with(CancelledError))
         run("estimatesizes", INPUT=crowns, OUTPUT=output, REPORT=tmp_path / "report.html")
     with pytest.raises(QgsProcessingException, match="is an input as well"):
         run("estimatesizes", INPUT=source, OUTPUT=output)

@@ -41,7 +41,7 @@ def test_plot_of_a_point_in_another_crs_from_a_virtual_point_cloud(run, waves, t
 
 
 def test_tree_is_chosen_by_number_click_or_selection(run, waves, tmp_path, feedback, monkeypatch):
-    monkeypatch.setattr("fw_species.core.reports.waveform_page.write_plot", lambda *_: None)
+    monkeypatch.setattr("fw_species.core.tools.viewing.page.write_plot", lambda *_: None)
     shapes = [(box(EAST + 4.8, NORTH + 0.2, EAST + east, NORTH + 1.2), tree) for east, tree in ((5.7, 7), (3.2, 8))]
     crowns = layer("Polygon?crs=EPSG:32633&field=tree_id:integer", *shapes)
     given = {"INPUT": waves, "TREES": crowns, "OUTPUT": tmp_path / "plot.html"}

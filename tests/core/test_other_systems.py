@@ -41,7 +41,8 @@ IN_OLDEST_GDAL = """
     GetFID GetLayerDefn OFSTBoolean OFTDateTime OFTInteger OFTString SetField SetSubType StartTransaction
     CoordinateTransformation GCI_AlphaBand GCI_PaletteIndex GetColorInterpretation GetGeoTransform GetMaskBand
     GetMaskFlags GetNoDataValue InvGeoTransform IsGeographic IsLocal IsSame RasterCount RasterXSize RasterYSize
-    SetAxisMappingStrategy TransformPoints
+    SetAxisMappingStrategy TransformPoints GetDriver GetFeatureCount GetFileList GetNextFeature GetSpatialRef
+    RollbackTransaction SetFID SetFromWithMap ShortName SyncToDisk
 """
 
 
