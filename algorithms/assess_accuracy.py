@@ -4,15 +4,15 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..core.errors import FileError, FwSpeciesError
+from ..core.errors import FileError
 from ..core.notes import Notes
 from ..core.tables.labels import clean_labels, clean_species
 from ..core.text import listed
 from ..core.validation.accuracy import assess_accuracy
 from .support.algorithm import TOOLS, Algorithm
+from .support.parameters.field_options import add_unknown_species
 from .support.parameters.options import typed_values
 from .support.parameters.training_options import add_accuracy, note_accuracy
-from .support.reading.field_labels import add_unknown_species
 from .support.reading.tables import open_table
 from .support.run import Run
 from .support.writing.reports import write_report
@@ -44,6 +44,7 @@ class AssessAccuracy(Algorithm):
         self.add_report()
         add_accuracy(self)
         self.add_counts(TREE_COUNT="Trees compared")
+        self.add_findings()
 
     def execute(self, run: Run) -> None:
         table, notes = open_table(run, "INPUT"), Notes(run.monitor)
@@ -62,26 +63,31 @@ class AssessAccuracy(Algorithm):
                 notes.say(f"{seen:,} trees trained the model, so their species in held_out counts instead.")
         unknown = typed_values(run, "UNKNOWN_SPECIES")
         true, mapped = clean_species(np.concatenate([true, mapped]), notes.say, unknown).reshape(2, -1)
-        plot, tally = table.chosen(run, "GROUP_FIELD"), table.chosen(run, "COUNT_FIELD")
+        plot, tally = table.choose(run.string("GROUP_FIELD")), table.choose(run.string("COUNT_FIELD"))
         counts = np.ones(len(true)) if tally is None else np.nan_to_num(table.numbers([tally])[0])
         if (counts != np.clip(counts.round(), 0, 1e9)).any():
             raise FileError(table.name, "has counts that are not whole numbers of trees", "choose another count field")
         rows = (true != "") & (mapped != "")
         for lacking, kind in ((true == "", "true"), ((true != "") & (mapped == ""), "mapped")):
             if lacking.any():
-                notes.warn(f"{counts[lacking].sum():,.0f} trees have no {kind} species, and are left out.")
+                notes.warn(
+                    f"{counts[lacking].sum():,.0f} trees have no {kind} species, and are left out.",
+                    code="trees_without_species",
+                )
         plots = None if plot is None else clean_labels(table.texts(plot))[rows]
-        try:
+        with table.named_in_errors():
             accuracy = assess_accuracy(true[rows], mapped[rows], plots, counts[rows].astype(np.int64))
-        except FwSpeciesError as error:
-            raise table.blamed_for(error) from None
         notes.say(accuracy.summary)
         if not set(true[rows]) & set(mapped[rows]):
-            notes.warn(f"The two fields share no name, so all trees count as wrong: {listed(accuracy.classes)}.")
+            notes.warn(
+                f"The two fields share no name, so all trees count as wrong: {listed(accuracy.classes)}.",
+                code="names_differ",
+            )
         elif np.mean(foreign := ~np.isin(mapped[rows], true[rows])) > _MANY_FOREIGN:
             notes.warn(
                 f"{foreign.mean():.0%} of the trees are mapped as names that no true species has, and count as wrong: "
-                f"{listed(sorted(set(mapped[rows][foreign])))}. If those are joined classes, join the true ones too."
+                f"{listed(sorted(set(mapped[rows][foreign])))}. If those are joined classes, join the true ones too.",
+                code="names_differ",
             )
         report = run.output_path("REPORT")
         if report:

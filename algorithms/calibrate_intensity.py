@@ -105,6 +105,7 @@ class CalibrateIntensity(Algorithm):
         self.add_counts(
             POINT_COUNT="Points", UNCALIBRATED_COUNT="Points that missed a correction", STRIP_COUNT="Strips"
         )
+        self.add_findings()
 
     def execute(self, run: Run) -> None:
         from ..core.survey.calibrate import calibrate_intensity

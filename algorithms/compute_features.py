@@ -39,7 +39,6 @@ from .support.run import Run
 from .support.writing.layers import point_geometries, write_joined, write_layer
 from .support.writing.reserved_names import note_reserved_names
 from .support.writing.table_limits import check_fields_fit, check_names_fit
-from .support.writing.tree_columns import feature_columns
 
 if TYPE_CHECKING:
     from ..core.survey.features import FeatureSummary
@@ -136,6 +135,7 @@ class ComputeFeatures(Algorithm):
         add_engine(self)
         self.add_layer_output("OUTPUT", "Tree features", compat.ANY_GEOMETRY)
         self.add_counts(TREE_COUNT="Trees", FEATURE_COUNT="Features")
+        self.add_findings()
 
     def execute(self, run: Run) -> None:
         from ..core.survey.features import compute_features
@@ -147,7 +147,7 @@ class ComputeFeatures(Algorithm):
 
         def check_names(names: Sequence[str]) -> None:
             kept = crowns.kept_fields(names, by_polygons=False).values() if crowns else ()
-            check_fields_fit(run, "OUTPUT", len(names) + len(kept) + 6)
+            check_fields_fit(run, "OUTPUT", len(names) + len(kept) + 7)
             check_names_fit(run, "OUTPUT", names)
 
         result = compute_features(
@@ -163,6 +163,7 @@ class ComputeFeatures(Algorithm):
             engine=start_engine(run),
             monitor=run.monitor.part(0.02, 0.85),
         )
+        run.notes.inherit(result.findings)
         _write(run, result, crowns)
         run.results.update(TREE_COUNT=len(result.table.tree_id), FEATURE_COUNT=len(result.table.names))
 
@@ -199,6 +200,8 @@ def _further_sensors(run: Run, crs: Crs) -> list[Sensor]:
 
 
 def _write(run: Run, result: FeatureSummary, crowns: CrownLayer | None) -> None:
+    from ..core.survey.layer_fields import feature_columns
+
     columns = feature_columns(result)
     if not crowns:
         tops = point_geometries(result.table.top, result.crs)
@@ -206,6 +209,6 @@ def _write(run: Run, result: FeatureSummary, crowns: CrownLayer | None) -> None:
         return
     kept = crowns.kept_fields(columns, result.by_polygons)
     names = crowns.source.fields().names()
-    note_reserved_names(((names[place], field.name()) for place, field in kept.items()), run.monitor)
+    note_reserved_names(((names[place], field.name()) for place, field in kept.items()), run.notes)
     rows = crowns.rows(result.polygon, kept)
     write_joined(run, "OUTPUT", crowns.shape_type, crowns.source.sourceCrs(), columns, kept.values(), rows)

@@ -54,6 +54,7 @@ class DecomposeWaveforms(Algorithm):
             SCANNER_POINT_COUNT="The scanner's own points",
             SATURATED_COUNT="Clipped echoes",
         )
+        self.add_findings()
 
     def execute(self, run: Run) -> None:
         from ..core.survey.decompose import decompose_waveforms

@@ -33,6 +33,7 @@ class DetectStems(Algorithm):
         add_engine(self)
         self.add_layer_output("OUTPUT", "Stems", compat.POINTS)
         self.add_counts(STEM_COUNT="Stems")
+        self.add_findings()
 
     def execute(self, run: Run) -> None:
         from ..core.survey.segment import detect_stems

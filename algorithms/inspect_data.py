@@ -55,6 +55,7 @@ class InspectData(Algorithm):
             ("NEXT_STEP", "The id of the algorithm to run next, or empty"),
         ):
             self.addOutput(QgsProcessingOutputString(name, label))
+        self.add_findings()
 
     def execute(self, run: Run) -> None:
         from ..core.tools.inspection.page import inspection_sections

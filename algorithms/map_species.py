@@ -11,22 +11,19 @@ from qgis.core import (
 
 from ..core.crowns.settings import SegmentationSettings
 from ..core.crs import Crs
-from ..core.errors import FwSpeciesError
+from ..core.errors import FileError, FwSpeciesError
+from ..core.field.column_names import SPECIES_NAMES
+from ..core.field.field_data import FieldData
 from ..core.field.matching.settings import MatchSettings
 from ..core.formats.cloud_sets import waveform_files
 from ..core.survey.sensors import Sensor
+from ..core.text import listed
 from .support import compat
 from .support.algorithm import WAVEFORM_FILES, WHOLE_CHAIN, Algorithm
 from .support.parameters.engine_options import add_engine, start_engine
+from .support.parameters.field_options import add_composition, add_field_design, add_reference
 from .support.parameters.sensors import FURTHER_SENSORS, add_shift, add_wavelengths, wavelengths
-from .support.parameters.size_options import (
-    add_field_design,
-    add_size_errors,
-    add_volume,
-    are_plots_complete,
-    note_size_errors,
-    volume_function,
-)
+from .support.parameters.size_options import add_size_errors, add_volume, note_size_errors, volume_function
 from .support.parameters.survey_parameter import SurveyParameter
 from .support.parameters.training_options import (
     add_accuracy,
@@ -40,20 +37,19 @@ from .support.parameters.training_options import (
 )
 from .support.parameters.tree_points import add_building_choice, add_class_choices, add_crown_scale, with_chosen_points
 from .support.reading.calibration_inputs import projected_trajectory
-from .support.reading.composition import add_composition, read_composition
 from .support.reading.crs import layer_crs, shared_crs
-from .support.reading.field_reference import add_reference, read_reference
+from .support.reading.field_data import read_composition, read_reference
 from .support.reading.images import add_images, read_images
 from .support.reading.polygons import read_area
+from .support.reading.tables import open_table
 from .support.reading.terrain_model import terrain_model
 from .support.run import Run
-from .support.writing.layers import write_layer
+from .support.writing.layers import crown_geometries, write_layer
 from .support.writing.provenance import settings_of, software
 from .support.writing.rasters import raster_destination, write_raster
 from .support.writing.reports import write_report
-from .support.writing.stand_summary import add_stand_pages, add_stands, read_stands, write_mapped_stands
+from .support.writing.stand_summary import add_stand_pages, add_stands, read_stands, write_stands
 from .support.writing.table_limits import add_feature_choice, features_fit
-from .support.writing.tree_columns import crown_geometries, map_columns
 
 
 class MapSpecies(Algorithm):
@@ -64,7 +60,7 @@ class MapSpecies(Algorithm):
     stands, it also gives their stems, basal area and volume per hectare.
 
     It learns species and diameters from a field reference, from plot tallies or a stand register, or from both, and
-    tests them on plots held out. With a model, it makes trees as the model's own were made and corrects the flight's
+    tests them by cross-validation. With a model, it makes trees as the model's own were made and corrects the flight's
     gain; field data then test the model, or update it. With neither, a rule estimates conifer or broadleaf. Read the
     top of the report before you rely on the map.
 
@@ -102,7 +98,7 @@ class MapSpecies(Algorithm):
         add_crown_scale(self, None)
         self.add(
             QgsProcessingParameterBoolean("CHECK_CROWN_SIZE", "Correct the crown size by the reference", True, True),
-            "Only when a model is trained, without a factor above, and if it also helps on plots held out.",
+            "Only when a model is trained, without a factor above, and if it also helps in cross-validation.",
             advanced=True,
         )
         add_class_choices(self)
@@ -127,6 +123,7 @@ class MapSpecies(Algorithm):
         add_share_error(self)
         add_size_errors(self)
         self.add_verdict("Whether the trees passed all checks, and the data suit the method or model")
+        self.add_findings()
 
     def execute(self, run: Run) -> None:
         from ..core.formats.sources import is_simulated
@@ -143,8 +140,8 @@ class MapSpecies(Algorithm):
         result = map_species(
             source,
             run.cloud_path("CLOUD") if run.is_set("CLOUD") else None,
-            reference=read_reference(run, crs, needs_species=True).records if run.is_set("REFERENCE") else None,
-            composition=read_composition(run, crs) if run.is_set("COMPOSITION") else None,
+            reference=_read_reference(run, crs) if run.is_set("REFERENCE") else None,
+            composition=read_composition(run, crs),
             model=model,
             update_model=run.value("Boolean", "UPDATE_MODEL"),
             area=read_area(run, crs),
@@ -158,35 +155,43 @@ class MapSpecies(Algorithm):
             segmentation_settings=with_chosen_points(run, SegmentationSettings(crown_scale=scale)),
             check_crown_size=run.value("Boolean", "CHECK_CROWN_SIZE") and not run.is_set("CROWN_SCALE"),
             volume=volume_function(run),
-            are_plots_complete=are_plots_complete(run),
             trajectory=projected_trajectory(run, crs),
             terrain_model=terrain_model(run, crs),
             crs=crs,
             engine=start_engine(run),
             monitor=run.monitor.part(0, 0.9),
         )
-        columns = map_columns(result, result.training.model if result.training else model)
-        features = {name: values for name, values in result.features.table.columns.items() if name not in columns}
+        run.notes.inherit(result.findings)
+        columns = result.columns
+        features = result.feature_columns
         if features_fit(run, len(features), len(columns)):
             columns |= features
         write_layer(run, "OUTPUT", compat.POLYGON, layer_crs(crs), crown_geometries(result.segmentation), columns)
         write_raster(run, canopy_path, result.segmentation.canopy_height, crs)
         if result.training and (model_path := run.output_path("OUTPUT_MODEL")):
             save_model(result.training.model, model_path)
-        if stands and result.sizes:
-            trees = result.segmentation.trees
-            write_mapped_stands(run, stands, trees.top[:, :2], trees.height, result.species, result.sizes)
+        if stands:
+            are_estimates = result.model is None
+            cautions = ["The species are estimates: no field data trained them."] if are_estimates else []
+            write_stands(run, stands, result.trees, ("STAND_SUMMARY", "STAND_REPORT"), source.name, cautions)
         if report:
             subject = source.name + ", a simulated forest" * is_simulated(files)
             settings = settings_section(settings_of(run), software())
-            write_report(run, "Tree species map", subject, lambda: chain_sections(result, settings))
+            write_report(run, "Tree species map", subject, lambda: chain_sections(result, settings), has_verdict=True)
         if result.matching or result.shares:
             note_accuracy(run, result.accuracy)
             note_share_error(run, result.shares)
         note_size_errors(run, result.sizes.model if result.sizes else None)
         if result.matching:
             run.results["MATCHED_COUNT"] = int(np.sum(result.matching.stem_tree >= 0))
-        run.results.update(TREE_COUNT=len(columns["tree_id"]), SUPPORTED=result.species.supported)
+        run.results["TREE_COUNT"] = result.trees.count
+
+
+def _read_reference(run: Run, crs: Crs) -> FieldData:
+    table = open_table(run, "REFERENCE")
+    if table.choose(run.string("SPECIES_FIELD"), SPECIES_NAMES) is None:
+        raise FileError(table.name, "has no field named like species", f"choose it among {listed(table.names, 20)}")
+    return read_reference(run, table, crs)
 
 
 def _further_sensors(run: Run, crs: Crs) -> list[Sensor]:

@@ -10,19 +10,18 @@ from qgis.core import QgsProcessingOutputString, QgsProcessingParameterBoolean
 from ..core.crowns.crown_rule import RULE_FIELD
 from ..core.crowns.settings import EXTRAPOLATED_FIELD
 from ..core.crs import Crs
-from ..core.errors import FileError
 from ..core.features.catalogue import describe
 from ..core.field.matching.settings import MatchRule, MatchSettings
-from ..core.field.released_types import MappedTrees
-from ..core.geometry import polygon_area
+from ..core.maps.stored_trees import read_trees_to_match
+from ..core.stored_findings import FINDINGS_FIELD
 from ..core.tables.labels import clean_labels
+from ..core.tables.table import Table
 from .support import compat
 from .support.algorithm import STEPS, Algorithm
+from .support.parameters.field_options import add_reference
 from .support.reading.crs import layer_crs
-from .support.reading.field_reference import FieldReference, add_reference, read_reference
-from .support.reading.polygons import ring_reader
-from .support.reading.positions import require_positions
-from .support.reading.tables import Table, open_table
+from .support.reading.field_data import read_reference
+from .support.reading.tables import InputTable, open_table
 from .support.run import Run
 from .support.writing.geopackage import RESERVED
 from .support.writing.layers import fields_for, point_geometries, rows_of, write_layer
@@ -78,13 +77,16 @@ class MatchReference(Algorithm):
         )
         self.addOutput(QgsProcessingOutputString("LABEL_FIELD", "The result's field with the reference's species"))
         self.addOutput(QgsProcessingOutputString("PLOT_FIELD", "The result's field with the reference's plots"))
+        self.add_findings()
 
     def execute(self, run: Run) -> None:
         from ..core.field.matching.match import match_reference
+        from ..core.reports.matching_section import matching_section
 
         table = open_table(run, "INPUT")
-        trees, crs = _mapped_trees(run, table)
-        reference = read_reference(run, crs, needs_species=False)
+        trees = read_trees_to_match(table)
+        stems_table = open_table(run, "REFERENCE")
+        reference = read_reference(run, stems_table, trees.crs)
         settings = MatchSettings(
             MatchRule(run.value("Enum", "METHOD")),
             run.number("BASE_DISTANCE"),
@@ -92,17 +94,14 @@ class MatchReference(Algorithm):
             run.number("MAX_SHIFT"),
             run.value("Boolean", "UPPER_LAYER_ONLY"),
         )
-        matching = match_reference(trees, reference.records, settings, run.monitor.part(0.2, 0.7))
-        _write_labelled(run, table, reference, matching)
+        matching = match_reference(trees, reference, settings, run.monitor.part(0.2, 0.7))
+        run.notes.inherit(matching.findings)
+        _write_labelled(run, table, stems_table, matching)
         if run.is_set("UNMATCHED"):
-            _write_unmatched(run, table, matching, crs)
-        report = run.output_path("REPORT")
-        if report:
-            from ..core.reports.matching_section import matching_section
-
-            write_report(run, "Field reference", reference.table.title, lambda: [matching_section(matching)])
+            _write_unmatched(run, table, matching, trees.crs)
+        write_report(run, "Field reference", stems_table.title, lambda: [matching_section(matching)])
         placed = np.concatenate([plot.rows for plot in matching.plots])
-        shift = np.mean((matching.stem_xy - matching.reference.xy)[placed], axis=0).round(2).tolist()
+        shift = np.mean((matching.stem_xy - matching.stems.xy)[placed], axis=0).round(2).tolist()
         run.results.update(
             MATCHED_COUNT=int(np.sum(matching.stem_tree >= 0)),
             UNMATCHED_COUNT=int(np.sum(matching.stem_tree < 0)),
@@ -113,44 +112,36 @@ class MatchReference(Algorithm):
         )
 
 
-def _mapped_trees(run: Run, table: Table) -> tuple[MappedTrees, Crs]:
-    positions, height = require_positions(table), table.find("height", "tree_height", "h", "z")
-    crs, unknown = positions.metric_crs(), np.full(len(positions.top), np.nan)
-    if not np.isfinite(positions.top).any():
-        raise FileError(table.name, "has no trees with a position", "choose the result of Compute features")
-    if height is None:
-        run.monitor.warn("The trees have no height, so they are matched by position alone.")
-    area = unknown
-    if table.has_polygons:
-        rings_of = ring_reader(run, table.name, table.crs, crs)
-        area = np.array([polygon_area(rings_of(shape)) for shape, _ in table.rows(run.monitor.part(0, 0.2))])
-    top, centre = (positions.in_metres(run, xy, crs) for xy in (positions.top, positions.centre))
-    return MappedTrees(top, table.tree_heights(height, len(top)), centre, area), crs
+def _write_labelled(run: Run, table: InputTable, source: InputTable, matching: Matching) -> None:
+    """The matched trees, with the fields of their stems in the `source`."""
+    trees = np.flatnonzero(matching.stem >= 0)
+    stems = matching.stem[trees]
+    headings = matching.field_data.columns
+    label = "ref_species" if "species" in map(str.lower, table.names) else "species"
+    ours = {label: matching.stems.species[stems]} if "species" in headings else {}
+    ours["ref_row"] = matching.stems.row[stems]
+    ours["ref_offset"] = np.linalg.norm(matching.stem_xy[stems] - matching.trees.top[trees], axis=1).round(2)
+    kept = own_fields(table, ours)
 
-
-def _write_labelled(run: Run, table: Table, reference: FieldReference, matching: Matching) -> None:
-    trees, source = np.flatnonzero(matching.stem >= 0), reference.table
-    stems, label = matching.stem[trees], "ref_species" if "species" in map(str.lower, table.names) else "species"
-    ours = {
-        "ref_row": reference.records.row[stems],
-        "ref_offset": np.linalg.norm(matching.stem_xy[stems] - matching.trees.top[trees], axis=1).round(2),
-    }
-    if reference.species is not None:
-        ours = {label: reference.records.species[stems], **ours}
-    run.results["LABEL_FIELD"], own = "" if reference.species is None else label, own_fields(table, ours)
-    taken = {field.name() for field in own.values()}
     # A field measurement must never pass for a feature.
+    taken = {field.name() for field in kept.values()}
     taken |= {*ours, *RESERVED, *filter(describe, source.names), "probability", "held_out"}
-    taken |= {"top_x", "top_y", "top_z", RULE_FIELD, EXTRAPOLATED_FIELD}
-    places = [at for at, name in enumerate(source.names) if at != reference.species or name.lower() != "species"]
-    joined, records = renamed_fields(source, places, taken, "ref_"), [values for _, values in source.rows()]
-    run.results["PLOT_FIELD"] = joined[reference.plot].name() if reference.plot in joined else ""
+    taken |= {"top_x", "top_y", "top_z", RULE_FIELD, EXTRAPOLATED_FIELD, FINDINGS_FIELD}
+    places = [
+        at for at, name in enumerate(source.names) if name != headings.get("species") or name.lower() != "species"
+    ]
+    joined = renamed_fields(source, places, taken, "ref_")
+    joined_names = {source.names[place]: field.name() for place, field in joined.items()}
+    run.results["LABEL_FIELD"] = label if label in ours else ""
+    run.results["PLOT_FIELD"] = joined_names.get(headings.get("plot", ""), "")
+
+    records = [values for _, values in source.rows()]
     matched = (row for row, stem in zip(table.rows(run.monitor.part(0.7, 0.9)), matching.stem) if stem >= 0)
     rows = (
         (shape, [*values, *more, *(records[stem][place] for place in joined)])
         for (shape, values), more, stem in zip(matched, rows_of(ours), stems)
     )
-    write_like(run, "OUTPUT", table, joined_fields(own.values(), fields_for(ours), joined.values()), rows)
+    write_like(run, "OUTPUT", table, joined_fields(kept.values(), fields_for(ours), joined.values()), rows)
 
 
 def _write_unmatched(run: Run, table: Table, matching: Matching, crs: Crs) -> None:
@@ -163,9 +154,9 @@ def _write_unmatched(run: Run, table: Table, matching: Matching, crs: Crs) -> No
 
     columns = {
         "kind": both("stem", "tree"),
-        "row_or_id": both(matching.reference.row.astype(str), ids),
-        "species": both(matching.reference.species, ""),
-        "height": both(matching.reference.height, matching.trees.height),
+        "row_or_id": both(matching.stems.row.astype(str), ids),
+        "species": both(matching.stems.species, ""),
+        "height": both(matching.stems.height, matching.trees.height),
         "layer": both(matching.stem_layer, matching.layer),
         "reason": both(matching.stem_fault, "no stem"),
     }

@@ -36,6 +36,7 @@ class NormalizeHeights(Algorithm):
         self.add_raster_output("OUTPUT_DTM", "Terrain")
         self.add_counts(POINT_COUNT="Points", NOISE_COUNT="Points set aside as noise")
         self.add_verdict("Whether the ground passed all checks")
+        self.add_findings()
 
     def execute(self, run: Run) -> None:
         from ..core.survey.heights import normalize_heights
@@ -52,4 +53,4 @@ class NormalizeHeights(Algorithm):
             monitor=run.monitor,
         )
         write_raster(run, terrain_path, summary.terrain, crs, value_unit=crs.to_metres[2])
-        run.results.update(POINT_COUNT=summary.points, NOISE_COUNT=summary.noise, SUPPORTED=not summary.notes.doubts)
+        run.results.update(POINT_COUNT=summary.points, NOISE_COUNT=summary.noise)

@@ -65,6 +65,7 @@ class PlotWaveforms(Algorithm):
             WAVEFORM_COUNT="Waveforms plotted",
             SAMPLE_COUNT="Samples in the slice",
         )
+        self.add_findings()
 
     def execute(self, run: Run) -> None:
         require_matplotlib()

@@ -84,6 +84,7 @@ class ProjectOntoPhoto(Algorithm):
             }
             self.add_counts(**{name + ending: label for name, label in counts.items()})
         self.add_counts(SELECTED_COUNT="Echoes within the outlines")
+        self.add_findings()
 
     def _add_photo(self, ending: str, prefix: str) -> None:
         def label(text: str) -> str:
@@ -156,9 +157,9 @@ class ProjectOntoPhoto(Algorithm):
         if projection.selected is not None:
             _write_selected(run, projection.selected, crs)
         elif run.output_file("SELECTED"):
-            notes.warn("There is no outline, so SELECTED is not written.")
+            notes.warn("There is no outline, so SELECTED is not written.", code="output_not_written")
         if len(endings) == 1 and run.output_file("OUTPUT_2"):
-            notes.warn("There is no second photo, so OUTPUT_2 is not written.")
+            notes.warn("There is no second photo, so OUTPUT_2 is not written.", code="output_not_written")
         if report:
             write_photo_report(report, source.name, notes, sections)
 

@@ -11,9 +11,8 @@ from .support.parameters.tree_points import add_building_choice, add_class_choic
 from .support.reading.crs import layer_crs, shared_crs
 from .support.reading.terrain_model import terrain_model
 from .support.run import Run
-from .support.writing.layers import point_geometries, write_layer
+from .support.writing.layers import crown_geometries, point_geometries, write_layer
 from .support.writing.rasters import raster_destination, write_raster
-from .support.writing.tree_columns import crown_geometries, tree_columns
 
 METHODS = ("Best available", "Canopy model", "Normalized cut", "Edges (Hollaus 2009)", "Refined canopy model (0.2.0)")
 _ECHO_RASTERS = {
@@ -68,8 +67,10 @@ class SegmentCrowns(Algorithm):
             self.add_raster_output(name, label, by_default=False)
         self.add_counts(TREE_COUNT="Trees")
         self.add_verdict("Whether the ground, the units and the trees passed all checks")
+        self.add_findings()
 
     def execute(self, run: Run) -> None:
+        from ..core.survey.layer_fields import tree_columns
         from ..core.survey.segment import segment_crowns
 
         source, canopy_path = run.input_path(), raster_destination(run, "CHM")
@@ -94,10 +95,11 @@ class SegmentCrowns(Algorithm):
             engine=start_engine(run),
             monitor=run.monitor.part(0, 0.9),
         )
+        run.notes.inherit(result.findings)
         columns = tree_columns(result)
         write_layer(run, "CROWNS", compat.POLYGON, layer_crs(crs), crown_geometries(result), columns)
         write_layer(run, "TOPS", compat.POINT, layer_crs(crs), point_geometries(result.trees.top, crs), columns)
         write_raster(run, canopy_path, result.canopy_height, crs)
         for kind, tiles in result.echo_rasters.items():
             write_raster(run, raster_paths[kind], tiles, crs)
-        run.results.update(TREE_COUNT=len(result.trees.tree_id), SUPPORTED=not result.notes.doubts)
+        run.results["TREE_COUNT"] = len(result.trees.tree_id)

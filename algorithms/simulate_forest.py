@@ -80,6 +80,7 @@ class SimulateForest(Algorithm):
         self.add_layer_output("TREES", "True trees", compat.POINTS)
         self.add_layer_output("REFERENCE_AREAS", "Reference areas", compat.POLYGONS)
         self.add_counts(TREE_COUNT="Trees", PULSE_COUNT="Pulses")
+        self.add_findings()
 
     def execute(self, run: Run) -> None:
         from ..core.simulation.simulate import simulate_forest

@@ -13,7 +13,7 @@ from harness import CHABLAIS, CHABLAIS_STEMS, FOREST, process, rows_of, run_part
 from labelled_trees import QUATRE_MONTAGNES, VERCORS, VERCORS_STEMS, saved, shuffled
 from species_models import SAPPHO, SAPPHO_METRICS, olympic_trees, train
 
-from fw_species.core.field.species_names import kind_of
+from fw_species.core.field.species_names import leaf_type_of
 
 Rows = list[dict[str, str]]
 FLIGHTS = {"as flown": (1, 1), **{f"gain {gain}": (gain, 1) for gain in (0.5, 1.3, 2)}, "a quarter dense": (1, 0.25)}
@@ -191,8 +191,8 @@ def update(folder: Path) -> None:
 def without_field_data(folder: Path) -> None:
     """With the rule as it is shipped; fit_leaf_type_rule.py leaves sites out."""
     process("mapspecies", INPUT=VERCORS["INPUT"], CRS=VERCORS["CRS"], OUTPUT=folder / "map.gpkg")
-    trees = [tree for tree in with_stems(folder / "map.gpkg") if kind_of(tree["ref_species"])]
-    print(f"quatre_montagnes: {np.mean([tree['species'] == kind_of(tree['ref_species']) for tree in trees]):.3f}")
+    trees = [tree for tree in with_stems(folder / "map.gpkg") if leaf_type_of(tree["ref_species"])]
+    print(f"quatre_montagnes: {np.mean([tree['species'] == leaf_type_of(tree['ref_species']) for tree in trees]):.3f}")
     for cloud in sorted(FOREST.glob("canada_als/plots/*.laz")):
         process("mapspecies", INPUT=cloud, OUTPUT=folder / "map.csv")
         conifers = np.mean([tree["species"] == "conifer" for tree in rows_of(folder / "map.csv")])

@@ -19,8 +19,8 @@ from sklearn.linear_model import LogisticRegression
 
 from fw_species.core import Monitor, Notes, cluster_species, estimate_kinds
 from fw_species.core.features.table import feature_matrix
-from fw_species.core.field.species_names import kind_of
-from fw_species.core.species.leaf_types import RULE_FILE, KindRule
+from fw_species.core.field.species_names import leaf_type_of
+from fw_species.core.species.leaf_types import RULE_FILE, LeafTypeRule
 from fw_species.core.species.scaling import fit_scaling
 
 # Shape alone: intensities and numbers of returns mean something else in each survey.
@@ -34,10 +34,10 @@ _FEW_TREES = 40
 
 
 def kinds_of(survey: LabelledTrees) -> np.ndarray:
-    return np.array([kind_of(name) for name in survey.species])
+    return np.array([leaf_type_of(name) for name in survey.species])
 
 
-def fit_rule(surveys: Sequence[LabelledTrees]) -> KindRule:
+def fit_rule(surveys: Sequence[LabelledTrees]) -> LeafTypeRule:
     """Each forest counts alike, and so do the two kinds."""
     names = tuple(name for name in surveys[0].features if name.startswith(SHAPES))
     kind = np.concatenate([kinds_of(survey) for survey in surveys])
@@ -49,7 +49,7 @@ def fit_rule(surveys: Sequence[LabelledTrees]) -> KindRule:
     weight /= np.where(is_conifer, weight[is_conifer].sum(), weight[~is_conifer].sum())
     scaling = fit_scaling(values)
     fitted = LogisticRegression(C=50, max_iter=1000).fit(scaling.apply(values), is_conifer, weight)
-    return KindRule(names, scaling, fitted.coef_[0], float(fitted.intercept_[0]))
+    return LeafTypeRule(names, scaling, fitted.coef_[0], float(fitted.intercept_[0]))
 
 
 def main(surveys: Sequence[LabelledTrees]) -> None:

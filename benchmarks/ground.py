@@ -10,9 +10,10 @@ import laspy
 import numpy as np
 from harness import CHABLAIS, FOREST, SHARED, WAVEFORMS, run_parts
 
-from fw_species.core.survey.chain import SpeciesMap, map_species
+from fw_species.core.survey.chain import map_species
 from fw_species.core.survey.decompose import decompose_waveforms
 from fw_species.core.survey.heights import normalize_heights
+from fw_species.core.survey.species_map import SpeciesMap
 from fw_species.core.terrain.grid import lowest_in_cells
 from fw_species.core.terrain.heights import is_normalised
 from fw_species.core.waveforms.settings import DecompositionMethod, DecompositionSettings

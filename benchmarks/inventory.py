@@ -16,16 +16,16 @@ from osgeo import gdal, ogr
 from scipy.spatial import cKDTree
 
 from fw_species.core.arrays import take_rows
-from fw_species.core.field.composition import Composition, CompositionKind
+from fw_species.core.crowns.released_types import Crowns, MappedTrees
+from fw_species.core.field.field_data import CompositionKind
 from fw_species.core.field.matching.match import match_reference
 from fw_species.core.field.matching.outcome import Matching
-from fw_species.core.field.released_types import MappedTrees, Reference
+from fw_species.core.field.measures import basal_area_of
+from fw_species.core.field.released_types import Composition, Reference
 from fw_species.core.geometry import Rings
-from fw_species.core.inventory.covariates import Crowns
 from fw_species.core.inventory.diameter_classes import CLASS_STARTS
 from fw_species.core.inventory.sizes import estimate_sizes, rough_diameters
 from fw_species.core.inventory.stands import summarize_stands
-from fw_species.core.inventory.volume import basal_area_of
 
 VERCORS = FOREST / "quatre_montagnes"
 RADIUS = 15.0

@@ -23,13 +23,13 @@ SIZE, TRIALS = (3008, 2000), 100
 
 def resection(_: Path) -> None:
     """Control points 8 to 35 m away, with errors of 2 pixels on the photo and 0.1 m on the map."""
-    for count, find_focal, blunders in ((4, False, 0), (6, True, 0), (10, True, 0), (10, False, 0), (10, True, 1)):
+    for count, find_focal, label_noise in ((4, False, 0), (6, True, 0), (10, True, 0), (10, False, 0), (10, True, 1)):
         rng, errors, right = np.random.default_rng(1), [], 0
         for _trial in range(TRIALS):
             angles = rng.uniform(0, 360), rng.uniform(-10, 40), rng.normal(0, 5)
             known = KnownCamera(np.array([500_000.0, 5_400_000, 500]), *angles, rng.uniform(1800, 4500), SIZE)
             xyz, pixels = known.scatter(count, rng)
-            pixels[:blunders] += 300
+            pixels[:label_noise] += 300
             lens = Lens(SIZE, 3008.0 if find_focal else known.focal, (1504, 1000))
             fit = resect(xyz + rng.normal(0, 0.1, xyz.shape), pixels + rng.normal(0, 2, pixels.shape), lens, find_focal)
             camera, (others, true_pixels) = fit.camera, known.scatter(200, rng)
@@ -38,9 +38,9 @@ def resection(_: Path) -> None:
             turn = np.degrees(np.arccos(min((np.trace(camera.rotation @ known.axes.T) - 1) / 2, 1)))
             moved = np.linalg.norm(camera.position - known.position)
             errors.append((moved, turn, np.sqrt(np.mean((missed * local[:, 2] / known.focal) ** 2))))
-            right += fit.used.tolist() == [False] * blunders + [True] * (count - blunders)
+            right += fit.used.tolist() == [False] * label_noise + [True] * (count - label_noise)
         usual, worse = np.quantile(errors, [0.5, 0.95], axis=0).round(2)
-        print(f"{count} points, focal {'found' if find_focal else 'known'}, {blunders} wrong: position (m), angle")
+        print(f"{count} points, focal {'found' if find_focal else 'known'}, {label_noise} wrong: position (m), angle")
         print(f"  (degrees) and other points (m) {usual}, 95 % {worse}; {right} of {TRIALS} kept the right points")
 
 

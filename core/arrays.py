@@ -148,3 +148,13 @@ def column_quantiles(values: np.ndarray, shares: list[float]) -> np.ndarray:
     place = np.array(shares)[:, None] * last
     below, above = (np.take_along_axis(ordered, whole(place).astype(np.int64), 0) for whole in (np.floor, np.ceil))
     return (below + above) / 2
+
+
+NOT_GIVEN: Any = None
+"""The default of a dataclass's field that `__post_init__` works out from the others."""
+
+
+def plain_values(values: np.ndarray) -> list[Any]:
+    """Python's own, with None for NaN and for empty text."""
+    blank = values == "" if values.dtype.kind == "U" else ~np.isfinite(values)
+    return (np.where(blank, np.array(None), values) if blank.any() else values).tolist()

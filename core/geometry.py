@@ -1,4 +1,4 @@
-"""Points in polygons, and their areas."""
+"""Polygons and circles: their areas, and the points in them."""
 
 from __future__ import annotations
 
@@ -13,6 +13,7 @@ Rings = tuple[np.ndarray, ...]
 
 _PAIRS_AT_ONCE = 500_000
 _STRIP = 2.0
+_CORNERS_OF_A_CIRCLE = 72
 
 
 def inside_rings(rings: Rings, x: np.ndarray, y: np.ndarray) -> np.ndarray:
@@ -53,10 +54,40 @@ def points_in_polygons(
 
 
 def polygon_area(rings: Rings) -> float:
-    total = 0.0
+    return float(sum(_signed_areas(rings)))
+
+
+def centroid(rings: Rings) -> np.ndarray:
+    centres = []
+    for ring in rings:
+        corners = ring - ring[0]
+        triangles = _twice_the_triangles(corners)
+        middles = (corners[:-1] + corners[1:]) / 3
+        centres.append(ring[0] + triangles @ middles / (triangles.sum() or 1))
+    areas = _signed_areas(rings)
+    return np.average(centres, axis=0, weights=areas if sum(areas) else None)
+
+
+def circle(centre: np.ndarray, radius: float) -> np.ndarray:
+    """A closed ring that has the circle's area."""
+    step = 2 * np.pi / _CORNERS_OF_A_CIRCLE
+    angle = np.r_[np.arange(_CORNERS_OF_A_CIRCLE) * step, 0]
+    to_corners = radius * np.sqrt(step / np.sin(step))
+    return centre + to_corners * np.c_[np.cos(angle), np.sin(angle)]
+
+
+def _signed_areas(rings: Rings) -> list[float]:
+    """That of a hole is negative."""
+    areas = []
     for number, ring in enumerate(rings):
-        x, y = (ring - ring[0]).T
+        area = abs(_twice_the_triangles(ring - ring[0]).sum()) / 2
         others = rings[:number] + rings[number + 1 :]
         is_hole = bool(others) and inside_rings(others, *ring.T).mean() > 0.5
-        total += abs((x[:-1] * y[1:] - x[1:] * y[:-1]).sum()) / (-2 if is_hole else 2)
-    return total
+        areas.append(-area if is_hole else area)
+    return areas
+
+
+def _twice_the_triangles(corners: np.ndarray) -> np.ndarray:
+    """The signed areas between the origin and each side, doubled."""
+    x, y = corners.T
+    return x[:-1] * y[1:] - x[1:] * y[:-1]

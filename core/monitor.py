@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 
 from .errors import CancelledError
+from .findings import Finding
 
 
 class Monitor:
@@ -15,6 +16,10 @@ class Monitor:
 
     def warn(self, message: str) -> None:
         logging.getLogger("fw_species").warning(message)
+
+    def report(self, finding: Finding) -> None:
+        """Receives each warning with its code and severity, and by default passes its text to `warn`."""
+        self.warn(str(finding))
 
     def show_progress(self, fraction: float) -> None:
         """Receives the share of the job that is done, from 0 to 1."""
@@ -62,6 +67,9 @@ class _Part(Monitor):
     def warn(self, message: str) -> None:
         self._whole.warn(message)
 
+    def report(self, finding: Finding) -> None:
+        self._whole.report(finding)
+
     def show_progress(self, fraction: float) -> None:
         self._whole.show_progress(self._start + fraction * (self._end - self._start))
 
@@ -78,9 +86,17 @@ class _WithoutRepeats(_Part):
         self._warned: set[str] = set()
 
     def warn(self, message: str) -> None:
-        if message not in self._warned:
-            self._warned.add(message)
+        if self._is_new(message):
             super().warn(message)
+
+    def report(self, finding: Finding) -> None:
+        if self._is_new(str(finding)):
+            super().report(finding)
+
+    def _is_new(self, message: str) -> bool:
+        is_new = message not in self._warned
+        self._warned.add(message)
+        return is_new
 
 
 class _Silent(Monitor):
@@ -88,6 +104,9 @@ class _Silent(Monitor):
         pass
 
     def warn(self, message: str) -> None:
+        pass
+
+    def report(self, finding: Finding) -> None:
         pass
 
 

@@ -12,17 +12,17 @@ from typing import Any
 # A released module, and those that now hold its names; none for a package. A name is imported when it is first used.
 MOVED_MODULES = {
     "formats.crs": ("crs",),
-    "inventory.crowns": ("inventory.covariates",),
+    "inventory.crowns": ("crowns.released_types", "crowns.tree_table"),
     "inventory.model": ("inventory.size_model",),
     "polygons": ("geometry",),
     "reference": (),
-    "reference.composition": ("field.composition",),
+    "reference.composition": ("field.released_types", "field.field_data"),
     "reference.matching": ("field.matching.match",),
     "reference.outcome": ("field.matching.outcome",),
-    "reference.records": ("field.released_types",),
+    "reference.records": ("field.released_types", "crowns.released_types"),
     "reference.settings": ("field.matching.settings",),
     "reference.sightings": ("field.polar",),
-    "reference.status": ("field.status",),
+    "reference.status": ("field.status", "field.settings"),
     "species.accuracy": ("validation.accuracy",),
     "species.examples": ("training.examples",),
     "species.folds": ("validation.folds",),
@@ -40,7 +40,12 @@ MOVED_MODULES = {
     "survey.training": ("training.train",),
 }
 # Names that those modules had, and what they are called now.
-RENAMED: dict[str, str] = {}
+RENAMED = {
+    "KINDS": "LEAF_TYPES",
+    "KindRule": "LeafTypeRule",
+    "Lessons": "TrainingLabels",
+    "Sightings": "PolarCoordinates",
+}
 
 _CORE = __name__.rpartition(".")[0]
 

@@ -5,3 +5,8 @@ from __future__ import annotations
 METRES_IN = {"m": 1.0, "ft": 0.3048, "dm": 0.1, "cm": 0.01, "mm": 0.001, "in": 0.0254}
 HEIGHT_UNITS = ("m", "ft", "dm", "cm")
 DIAMETER_UNITS = ("cm", "mm", "in", "m")
+
+HECTARE, ACRE = 10_000.0, 4046.8564224
+"""In square metres."""
+TALLEST_TREE = 120
+"""In metres. Larger values are elevations, or in another unit."""

@@ -1,4 +1,4 @@
-"""Writes docs/algorithms.md and docs/features.md from the code. With --check it only says whether they are current."""
+"""Writes the reference pages of docs from the code. With --check it only says whether they are current."""
 
 from __future__ import annotations
 
@@ -19,6 +19,7 @@ from fw_species.core.features.catalogue import (
     WIDTH_EDGES,
 )
 from fw_species.core.features.settings import FeatureGroup
+from fw_species.core.stored_findings import GRAVE_FINDINGS
 from fw_species.fw_species_plugin.provider import ALGORITHMS
 
 DOCS = Path(__file__).resolve().parents[1] / "docs"
@@ -85,10 +86,18 @@ def feature_page() -> str:
     return "\n\n".join(lines) + "\n"
 
 
+def findings_page() -> str:
+    by_hand, notice, _ = (DOCS / "findings.md").read_text("utf-8").partition("-->")
+    rows = [f"| `{code}` | {seen} | {remedy} |" for code, (seen, remedy) in GRAVE_FINDINGS.items()]
+    return "\n".join([by_hand + notice, "", "| code | what was seen | remedy |", "|---|---|---|", *rows, ""])
+
+
 if __name__ == "__main__":
     os.environ.setdefault("QT_QPA_PLATFORM", "offscreen")
     application = QgsApplication([], False)
-    for path, text in ((DOCS / "algorithms.md", algorithm_page()), (DOCS / "features.md", feature_page())):
+    pages = {"algorithms.md": algorithm_page(), "features.md": feature_page(), "findings.md": findings_page()}
+    for name, text in pages.items():
+        path = DOCS / name
         if "--check" not in sys.argv:
             path.write_text(text, "utf-8")
         elif path.read_text("utf-8") != text:

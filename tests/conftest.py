@@ -36,6 +36,7 @@ class Recorder(Monitor):
 
     def __init__(self):
         self.facts, self.warnings, self.progress, self.cancel_at = [], [], [0.0], 2.0
+        self.findings = []
 
     def info(self, message):
         self.facts.append(message)
@@ -43,11 +44,23 @@ class Recorder(Monitor):
     def warn(self, message):
         self.warnings.append(message)
 
+    def report(self, finding):
+        self.findings.append(finding)
+        super().report(finding)
+
     def show_progress(self, fraction):
         self.progress.append(fraction)
 
     def is_cancelled(self):
         return self.progress[-1] >= self.cancel_at
+
+    @property
+    def codes(self):
+        return [finding.code for finding in self.findings]
+
+    @property
+    def grave_codes(self):
+        return [finding.code for finding in self.findings if finding.is_grave]
 
     @property
     def log(self):

@@ -6,11 +6,11 @@ import numpy as np
 from builders import EAST, NORTH
 from scipy.spatial import cKDTree
 
-from fw_species.core.field.composition import Composition, CompositionKind
+from fw_species.core.crowns.released_types import Crowns, MappedTrees
+from fw_species.core.field.field_data import CompositionKind
 from fw_species.core.field.matching.match import match_reference
 from fw_species.core.field.matching.settings import MatchSettings
-from fw_species.core.field.released_types import MappedTrees, Reference
-from fw_species.core.inventory.covariates import Crowns
+from fw_species.core.field.released_types import Composition, Reference
 from fw_species.core.monitor import SILENT
 
 CORNER, SIDE, RADIUS = np.array([EAST, NORTH], float), 480, 15

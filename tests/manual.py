@@ -25,9 +25,14 @@ def run_page(name, folder, shortcut=lambda code: False):
     (folder / "scripts").symlink_to(ROOT / "scripts")
     (folder / "fw_species_plugin").symlink_to(ROOT / "fw_species_plugin")
     page = (ROOT / "docs" / name).read_text()
-    for language, code in re.findall(r"```(sh|python)\n(.*?)```", page, re.S):
-        if language == "sh" and shortcut(code):
+    commands = [["bash", "-e", "-c", code] for code in re.findall(r"```sh\n(.*?)```", page, re.S)]
+    # A page's Python is one session.
+    python = "".join(re.findall(r"```python\n(.*?)```", page, re.S))
+    if python:
+        commands.append([sys.executable, "-c", python])
+    for command in commands:
+        if command[0] == "bash" and shortcut(command[-1]):
             continue
-        finished = call(*(["bash", "-e", "-c"] if language == "sh" else [sys.executable, "-c"]), code, cwd=folder)
+        finished = call(*command, cwd=folder)
         assert finished.returncode == 0, finished.stderr
     return finished

@@ -13,6 +13,7 @@ from qgis.core import (
     QgsProcessingFeedback,
     QgsProcessingOutputBoolean,
     QgsProcessingOutputNumber,
+    QgsProcessingOutputString,
     QgsProcessingParameterCrs,
     QgsProcessingParameterDefinition,
     QgsProcessingParameterEnum,
@@ -218,6 +219,9 @@ class Algorithm(QgsProcessingAlgorithm):
 
     def add_verdict(self, label: str) -> None:
         self.addOutput(QgsProcessingOutputBoolean("SUPPORTED", label))
+
+    def add_findings(self) -> None:
+        self.addOutput(QgsProcessingOutputString("FINDINGS", "The codes of all warnings, parted by spaces"))
 
     def add_counts(self, **labels: str) -> None:
         for name, label in labels.items():

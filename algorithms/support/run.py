@@ -22,7 +22,9 @@ from qgis.core import (
 )
 
 from ...core.errors import CancelledError, FileError, FwSpeciesError
+from ...core.findings import Finding, grave_findings, is_supported
 from ...core.monitor import Monitor
+from ...core.notes import Notes
 from .reading.inputs import input_locations
 from .writing.destinations import Destinations
 from .writing.output_names import resolve_output
@@ -32,12 +34,17 @@ from .writing.tally import Tally
 class FeedbackMonitor(Monitor):
     def __init__(self, feedback: QgsProcessingFeedback) -> None:
         self._feedback = feedback
+        self.findings: list[Finding] = []
 
     def info(self, message: str) -> None:
         self._feedback.pushInfo(message)
 
     def warn(self, message: str) -> None:
         self._feedback.pushWarning(message)
+
+    def report(self, finding: Finding) -> None:
+        self.findings.append(finding)
+        super().report(finding)
 
     def show_progress(self, fraction: float) -> None:
         self._feedback.setProgress(max(100 * fraction, self._feedback.progress()))
@@ -64,7 +71,9 @@ class Run:
     ) -> None:
         self.algorithm, self.parameters, self.context = algorithm, parameters, context
         self.feedback = feedback
-        self.monitor = FeedbackMonitor(feedback or QgsProcessingFeedback()).without_repeats()
+        self._log = FeedbackMonitor(feedback or QgsProcessingFeedback())
+        self.monitor = self._log.without_repeats()
+        self.notes = Notes(self.monitor)
         self.results: dict[str, Any] = {}
         # Those of the written fields, which most formats and older GDAL do not store.
         self.aliases: dict[str, dict[str, str]] = {}
@@ -97,6 +106,20 @@ class Run:
             raise
         self.results.update(self.destinations.results)
         self.monitor.show_progress(1)
+        self._conclude()
+
+    @property
+    def findings(self) -> tuple[Finding, ...]:
+        """All that were logged, and those that its `notes` have inherited from a result."""
+        return (*self.notes.findings, *self._log.findings)
+
+    def _conclude(self) -> None:
+        self.results["FINDINGS"] = " ".join(dict.fromkeys(finding.code for finding in self.findings))
+        if self.algorithm.outputDefinition("SUPPORTED"):
+            self.results.setdefault("SUPPORTED", is_supported(self.findings))
+        grave = grave_findings(self.findings)
+        if grave:
+            self._log.warn("\n".join(["Do not rely on this result:", *(f"- {finding}" for finding in grave)]))
 
     def _give_up(self, failure: BaseException) -> None:
         if isinstance(failure, FileError):
@@ -106,14 +129,14 @@ class Run:
         finally:
             self.destinations.give_up(keep_finished=not isinstance(failure, CancelledError))
         for name, path in self.destinations.rescued.items():
-            self.monitor.warn(f"The run failed, but {name} was finished, and is kept as {path}.")
+            self.notes.warn(f"The run failed, but {name} was finished, and is kept as {path}.", code="output_kept")
 
     def value(self, kind: str, name: str) -> Any:
         """What `parameterAs<kind>` gives."""
         return getattr(self.algorithm, f"parameterAs{kind}")(self.parameters, name, self.context)
 
     def is_set(self, name: str) -> bool:
-        return self._raw(name) not in (None, "")
+        return self.algorithm.parameterDefinition(name) is not None and self._raw(name) not in (None, "")
 
     def crs(self, name: str) -> QgsCoordinateReferenceSystem:
         """Invalid if none is chosen."""
@@ -121,6 +144,10 @@ class Run:
         if isinstance(raw, str) and raw and raw != "ProjectCrs" and not crs.isValid():
             raise FwSpeciesError(f"QGIS knows no CRS {raw}; write it like EPSG:32633.")
         return crs
+
+    def string(self, name: str) -> str:
+        """Empty if the algorithm has no such parameter."""
+        return str(self.value("String", name)).strip() if self.is_set(name) else ""
 
     def number(self, name: str) -> float:
         return float(self.value("Double", name))
@@ -131,7 +158,8 @@ class Run:
             raise FileError(layer.name(), "is no LAS or LAZ file on a disk", "export the layer as LAZ, and choose that")
         # Older point cloud layers have no filters.
         if layer is not None and getattr(layer, "subsetString", str)():
-            self.monitor.warn(f"The filter on {layer.name()} is not used: all points of its file are read.")
+            seen = f"The filter on {layer.name()} is not used: all points of its file are read."
+            self.notes.warn(seen, code="filter_not_used")
         return path or Path(self.value("File", name))
 
     def output_path(self, name: str) -> Path | None:

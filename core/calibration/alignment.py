@@ -53,7 +53,10 @@ def align_trajectory(
     if shift:
         notes.say(f"The trajectory is in another time base; {shift:+.0f} s were added to its times.")
     if trajectory.skipped_rows:
-        notes.warn(f"Skipped {trajectory.skipped_rows:,} rows of {trajectory.path.name} without a time and position.")
+        notes.warn(
+            f"Skipped {trajectory.skipped_rows:,} rows of {trajectory.path.name} without a time and position.",
+            code="trajectory_rows_skipped",
+        )
     return track
 
 

@@ -51,7 +51,9 @@ class CalibrationSurvey:
                 self._notes.say("Strength is made linear by the scanner's lookup tables.")
         else:
             above = " above the amplitude offset" if self._settings.amplitude_offset else ""
-            self._notes.warn(f"{self._path.name} holds no intensities{above}, so there is no cal_intensity.")
+            self._notes.warn(
+                f"{self._path.name} holds no intensities{above}, so there is no cal_intensity.", code="no_intensities"
+            )
         calibrator = Calibrator(
             settings=self._settings,
             strips=strips,
@@ -98,7 +100,10 @@ class CalibrationSurvey:
                 f"for {len(tracks)} of {len(strips.names)} strips."
             )
         elif not self._reader.is_reflectance:
-            self._notes.warn("The range is unknown, so strength is not corrected for it. A trajectory would give it.")
+            self._notes.warn(
+                "The range is unknown, so strength is not corrected for it. A trajectory would give it.",
+                code="range_unknown",
+            )
         return tracks
 
     def _usual_range(self, calibrator: Calibrator, sample: Measurements) -> np.ndarray:
@@ -183,7 +188,7 @@ class CalibrationSurvey:
 
     def _warn_of_scale(self, warning: str) -> None:
         self.scale_warnings.append(warning)
-        self._notes.warn(warning)
+        self._notes.warn(warning, code="intensity_scales_differ")
 
     def _reflectance_scale(self, calibrator: Calibrator) -> np.ndarray:
         settings, scale = self._settings, calibrator.reflectance_scale.copy()
@@ -228,5 +233,8 @@ class CalibrationSurvey:
             problem = f"has only {len(factors)} unclipped single returns on the reference areas"
             raise FileError(self._path, problem, "draw them on open ground inside the cloud and check their CRS")
         if np.isnan(scale).any():
-            self._notes.warn("Some scanner channels miss the reference areas; their points have no reflectance.")
+            self._notes.warn(
+                "Some scanner channels miss the reference areas; their points have no reflectance.",
+                code="channels_without_reference",
+            )
         return scale

@@ -6,9 +6,11 @@ it was cut out. It is stored, so a name keeps its meaning: a new network needs a
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from dataclasses import replace
 from typing import Any
 
+from ..notes import Notes
 from .settings import SegmentationMethod, SegmentationSettings
 
 RULE_FIELD = "crown_rule"
@@ -59,16 +61,19 @@ def following(model_settings: SegmentationSettings, given: SegmentationSettings)
     return replace(given, method=method, **(_changed(model_settings) | _changed(given)))
 
 
-def difference_from_model(model_rule: str, rule: str) -> str:
-    """A warning with its way out; empty if the rules agree, or one is unknown."""
-    wanted, found = settings_of(model_rule), settings_of(rule)
-    if wanted is None or found is None or wanted == found:
-        return ""
-    parameters = " ".join([f"METHOD={wanted.method.value}", *rule_of(wanted).split()[1:]])
-    return (
-        f"The model learned from trees made by the rule '{model_rule}', but these were made by '{rule}', which can "
-        f"cost accuracy. Segment with {parameters}, as Map species does by itself, or train the model again."
-    )
+def check_crown_rules(model_rule: str, rules: Collection[str], notes: Notes) -> None:
+    """Warns of trees that were made otherwise than the model's, if both rules are known."""
+    wanted = settings_of(model_rule)
+    for rule in rules:
+        if wanted is None or settings_of(rule) in (None, wanted):
+            continue
+        parameters = " ".join([f"METHOD={wanted.method.value}", *rule_of(wanted).split()[1:]])
+        notes.warn(
+            f"The model learned from trees made by the rule '{model_rule}', but these were made by '{rule}', which can "
+            "cost accuracy.",
+            f"Segment with {parameters}, as Map species does by itself, or train the model again.",
+            code="other_crown_rule",
+        )
 
 
 def _changed(settings: SegmentationSettings) -> dict[str, Any]:

@@ -5,11 +5,12 @@ The limits lie well beyond what 270 real plots show, from savanna and willow scr
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
+from ..findings import Finding, Severity
 from ..terrain.extrapolation import FAR_BEYOND_GROUND
 from ..terrain.grid import Raster
 from ..terrain.ground_checks import GIVE_DTM, MANY_BLIND, WITHOUT_GROUND
@@ -43,7 +44,7 @@ class Evidence:
 
     `covered` is the ground that has points, in square metres. `height_unit` is the metres that a unit of z was taken
     for, and `height_factor` what the beams say that heights must be multiplied by, if they say anything.
-    `beyond_ground` is how many metres each top lies beyond the ground's echoes.
+    `beyond_ground` is how many metres each top lies beyond the ground's echoes. `place_name` says where a top is.
     """
 
     is_roof: np.ndarray
@@ -56,16 +57,7 @@ class Evidence:
     height_unit: float
     height_factor: float | None
     roofs_excluded: bool
-
-
-@dataclass(frozen=True)
-class Finding:
-    """`fault` and `remedy` are sentences without their stops. `example` is the row of a tree that shows it."""
-
-    fault: str
-    remedy: str
-    is_grave: bool
-    example: int | None = None
+    place_name: Callable[[np.ndarray], str]
 
 
 def cut_out_trees(canopy_height: Raster, x: np.ndarray, y: np.ndarray) -> np.ndarray:
@@ -84,13 +76,13 @@ def check_trees(trees: Trees, evidence: Evidence) -> Iterator[Finding]:
     is_upper = trees.height >= 0.6 * np.quantile(trees.height, 0.9)
     yield from _ground(trees, evidence)
     wrong_unit = _height_unit(trees.height[is_upper], slenderness[is_upper], evidence)
-    yield from [wrong_unit] if wrong_unit else _masts(trees, slenderness)
+    yield from [wrong_unit] if wrong_unit else _masts(trees, slenderness, evidence)
     yield from _crowns(trees, is_upper, evidence)
 
 
 def _ground(trees: Trees, evidence: Evidence) -> Iterator[Finding]:
     if evidence.is_blind.mean() > MANY_BLIND or evidence.is_blind.sum() > _BLIND_STAND:
-        yield _about(trees, evidence.is_blind, f"stand {WITHOUT_GROUND}", GIVE_DTM)
+        yield _about("no_visible_ground", trees, evidence, evidence.is_blind, f"stand {WITHOUT_GROUND}", GIVE_DTM)
     is_far_out = evidence.beyond_ground >= FAR_BEYOND_GROUND
     if is_far_out.mean() > _MANY_FAR_OUT:
         fault = (
@@ -98,10 +90,12 @@ def _ground(trees: Trees, evidence: Evidence) -> Iterator[Finding]:
             "so their ground is extrapolated and their heights are less sure"
         )
         remedy = f"{GIVE_DTM}, add the neighbouring swath, or leave out the trees with {EXTRAPOLATED_FIELD} = 1"
-        yield replace(_about(trees, is_far_out, fault, remedy), is_grave=bool(is_far_out.mean() > _MOST_FAR_OUT))
+        yield _about("extrapolated_ground", trees, evidence, is_far_out, fault, remedy, grave_from=_MOST_FAR_OUT)
     if evidence.at_cliff.any():
         fault = "stand at a cliff or a step in the terrain, where a height can be many metres off"
-        yield _about(trees, evidence.at_cliff, fault, "Check them; a finer terrain model (DTM) may help")
+        yield _about(
+            "at_cliff", trees, evidence, evidence.at_cliff, fault, "Check them; a finer terrain model (DTM) may help"
+        )
 
 
 def _height_unit(height: np.ndarray, slenderness: np.ndarray, evidence: Evidence) -> Finding | None:
@@ -118,44 +112,81 @@ def _height_unit(height: np.ndarray, slenderness: np.ndarray, evidence: Evidence
         reason = f"Trees of {usual:.0f} m{shape} are implausible"
     if in_feet:
         remedy = "If so, set CRS with heights in feet, by adding +6360 to its code, as in EPSG:26910+6360"
-        return Finding(f"{reason}: heights seem to be in feet, but were read as metres", remedy, True)
+        return Finding(
+            "height_unit",
+            Severity.GRAVE,
+            f"{reason}: heights seem to be in feet, but were read as metres.",
+            f"{remedy}.",
+        )
     if in_metres:
         remedy = "If so, set CRS with heights in metres, by adding +5703 to its code, as in EPSG:2927+5703"
-        return Finding(f"{reason}: heights seem to be in metres, but were read as feet", remedy, True)
+        return Finding(
+            "height_unit",
+            Severity.GRAVE,
+            f"{reason}: heights seem to be in metres, but were read as feet.",
+            f"{remedy}.",
+        )
     return None
 
 
-def _masts(trees: Trees, slenderness: np.ndarray) -> Iterator[Finding]:
+def _masts(trees: Trees, slenderness: np.ndarray, evidence: Evidence) -> Iterator[Finding]:
     towers = trees.height > _TOWERING * np.quantile(trees.height, 0.9)
     is_mast = (trees.height > _TALL_TREE) & ((slenderness > _MAST) | (towers & (slenderness > _SLENDER)))
     is_mast |= towers & (trees.height > _TALLEST_STAND)
     if is_mast.any():
         fault = "are implausibly tall for their crowns or their neighbours, and may be masts, noise or wrong ground"
-        yield _about(trees, is_mast, fault, "Check them, and leave out their class with DROP_CLASSES if they have one")
+        yield _about(
+            "masts",
+            trees,
+            evidence,
+            is_mast,
+            fault,
+            "Check them, and leave out their class with DROP_CLASSES if they have one",
+        )
 
 
 def _crowns(trees: Trees, is_upper: np.ndarray, evidence: Evidence) -> Iterator[Finding]:
     if evidence.is_roof.any():
         remedy = "Delete them" if evidence.roofs_excluded else "Set Leave out buildings (EXCLUDE_BUILDINGS=true)"
         fault = "have flat faces, like roofs, decks or bare rock; they are probably no trees"
-        yield _about(trees, evidence.is_roof, fault, remedy, by_area=True)
+        yield _about("roofs", trees, evidence, evidence.is_roof, fault, remedy, by_area=True)
     is_huge = (trees.crown_area > _LARGEST_CROWN) & ~evidence.is_roof
     if is_huge.any():
         fault = f"have crowns of over {_LARGEST_CROWN:.0f} m², and may be raised ground, buildings or whole groups"
-        yield _about(trees, is_huge, fault, "Check the ground and the unit of the CRS", by_area=True)
+        yield _about(
+            "huge_crowns", trees, evidence, is_huge, fault, "Check the ground and the unit of the CRS", by_area=True
+        )
     is_hollow = is_upper & (trees.point_count * evidence.spacing**2 < _LEAST_HITS * trees.crown_area)
     if is_hollow.sum() > _MANY * is_upper.sum():
         fault = "have crowns over bare ground, which hardly a pulse has hit; they may be noise, wires or masts"
-        yield _about(trees, is_hollow, fault, "Check them, and classify or remove such points")
+        yield _about(
+            "hollow_crowns", trees, evidence, is_hollow, fault, "Check them, and classify or remove such points"
+        )
     if trees.crown_area.sum() > _MOST_COVER * evidence.covered:
         fault = f"The crowns add up to {trees.crown_area.sum() / evidence.covered:.1f} times the ground that has points"
-        yield Finding(fault, "Check the cloud for gaps and for layers of false points", True)
+        yield Finding(
+            "crowns_exceed_ground",
+            Severity.GRAVE,
+            f"{fault}.",
+            "Check the cloud for gaps and for layers of false points.",
+        )
 
 
-def _about(trees: Trees, chosen: np.ndarray, fault: str, remedy: str, by_area: bool = False) -> Finding:
-    """The tallest of them is the example."""
+def _about(
+    code: str,
+    trees: Trees,
+    evidence: Evidence,
+    chosen: np.ndarray,
+    fault: str,
+    remedy: str,
+    by_area: bool = False,
+    grave_from: float = _MANY,
+) -> Finding:
+    """`fault` and `remedy` are without their full stops. The tallest of the `chosen` trees is the example."""
     share = np.average(chosen, weights=trees.crown_area + 1 if by_area else None)
     example = int(np.argmax(trees.height * chosen))
-    return Finding(
-        f"{np.count_nonzero(chosen):,} of {len(chosen):,} trees {fault}", remedy, bool(share > _MANY), example
+    seen = (
+        f"{np.count_nonzero(chosen):,} of {len(chosen):,} trees {fault}. "
+        f"One is {trees.height[example]:.0f} m high, at {evidence.place_name(trees.top[example])}."
     )
+    return Finding(code, Severity.GRAVE if share > grave_from else Severity.WARNING, seen, f"{remedy}.")

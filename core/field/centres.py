@@ -10,10 +10,6 @@ from ..tables.labels import is_dead
 _MORE_THAN_A_STOOL = 12
 
 
-def count_places(xy: np.ndarray) -> int:
-    return len(np.unique(xy[np.isfinite(xy).all(axis=1)], axis=0))
-
-
 def at_centres(xy: np.ndarray, species: np.ndarray, plot: np.ndarray | None, fewest: int = 3) -> np.ndarray:
     """The rows that share their place with others that cannot be the same tree, at least `fewest` in all.
 

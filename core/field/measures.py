@@ -10,10 +10,9 @@ import numpy as np
 from ..notes import Notes
 from ..tables.headings import is_named, stated_unit
 from ..text import tallied
-from ..units import DIAMETER_UNITS, HEIGHT_UNITS, METRES_IN
+from ..units import DIAMETER_UNITS, HEIGHT_UNITS, METRES_IN, TALLEST_TREE
 from .column_names import GIRTH_NAMES
 
-TALLEST_TREE = 120
 HEIGHT_EXPONENT = 0.6
 """Within a stand, height usually grows as this power of the diameter."""
 
@@ -73,7 +72,7 @@ def heights_in_metres(
         elif too_large and _grow_together(height[both], diameter[both]):
             unit = "dm" if np.quantile(height[both], 0.9) < 700 else "cm"
         if unit:
-            notes.warn(_assumed(heading, unit, "HEIGHT_UNIT"))
+            notes.warn(*_assumed(heading, unit, "HEIGHT_UNIT"), code="height_unit_assumed", subject=heading)
     return height * METRES_IN[unit or "m"]
 
 
@@ -89,14 +88,16 @@ def diameters_in_cm(diameter: np.ndarray, heading: str, unit: str, height: np.nd
         usual = "in" if _is_us_diameter(heading) else "cm"
         unit = _likely_unit(diameter, height, usual)
         # Inches differ too little from centimetres to be sure of either.
-        say = notes.warn if {unit, usual} == {"in", "cm"} else notes.say
-        say(_assumed(heading, unit, "DIAMETER_UNIT"))
+        is_unsure = {unit, usual} == {"in", "cm"}
+        notes.warn_if(
+            is_unsure, *_assumed(heading, unit, "DIAMETER_UNIT"), code="diameter_unit_assumed", subject=heading
+        )
     return diameter * (100 * METRES_IN[unit])
 
 
-def _assumed(heading: str, unit: str, parameter: str) -> str:
+def _assumed(heading: str, unit: str, parameter: str) -> tuple[str, str]:
     name = {"in": "inches", "ft": "feet"}.get(unit, unit)
-    return f"{heading} states no unit, and is taken to be in {name}. If it is not, set {parameter}."
+    return f"{heading} states no unit, and is taken to be in {name}.", f"If it is not, set {parameter}."
 
 
 def _is_us_diameter(heading: str) -> bool:
@@ -123,3 +124,13 @@ def _likely_unit(diameter: np.ndarray, height: np.ndarray, usual: str) -> str:
     if stoutest <= slenderness[usual] <= SLENDERNESS[1]:
         return usual
     return min(slenderness, key=lambda unit: abs(np.log(slenderness[unit] / _USUAL_SLENDERNESS)))
+
+
+def basal_area_of(dbh: np.ndarray) -> np.ndarray:
+    """In m², from centimetres."""
+    return np.pi * (dbh / 200) ** 2
+
+
+def diameter_of(basal_area: np.ndarray) -> np.ndarray:
+    """In centimetres, from m²."""
+    return 200 * np.sqrt(basal_area / np.pi)

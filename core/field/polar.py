@@ -33,7 +33,7 @@ class Reading:
 
 
 @dataclass(frozen=True)
-class Sightings:
+class PolarCoordinates:
     """`centre` is in metres, and the other arrays are as the table has them, with one row for each stem.
 
     `slope` is that of the line to the stem or, with an `aspect`, that of the ground. `readings` are all that the table

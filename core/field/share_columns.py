@@ -9,7 +9,7 @@ import numpy as np
 
 from ..tables.headings import is_named
 from .column_names import SHARE_NAMES, SPECIES_NAMES, is_lower_storey
-from .species_names import genus_of, kind_of
+from .species_names import genus_of, leaf_type_of
 
 _SHARE_WORD = r"share|pct|perc|percent|prop|proportion|frac|fraction|anteil|part|osuus|andel|p|%"
 _MARKED = re.compile(rf"(?:{_SHARE_WORD})[\W_]+(.+)|(.+?)[\W_]+(?:{_SHARE_WORD})\W*|(.+?)\W*%\W*", re.IGNORECASE)
@@ -28,13 +28,13 @@ def species_in_heading(heading: str) -> str:
     return next(filter(None, marked.groups())).strip() if marked else heading
 
 
-def species_columns(headings: Sequence[str], values: np.ndarray) -> list[int]:
+def columns_of_shares(headings: Sequence[str], values: np.ndarray) -> list[int]:
     """Of numeric columns, one row of `values` each, those that hold a share for one species each."""
     names = [species_in_heading(heading) for heading in headings]
     upper = [at for at, heading in enumerate(headings) if not is_lower_storey(heading)]
     usable = [at for at in upper if not _is_subtotal(at, upper, names, values)]
     marked = [at for at in usable if _MARKED.fullmatch(headings[at].strip())]
-    named = [at for at in usable if kind_of(names[at])]
+    named = [at for at in usable if leaf_type_of(names[at])]
     others = [at for at in usable if re.match(r"(?i)(other|rest|dead|sonst|autre)", headings[at])]
     trees = sorted({*named, *others})
     # Further columns may follow the shares, such as those of a second storey.
@@ -47,9 +47,9 @@ def species_columns(headings: Sequence[str], values: np.ndarray) -> list[int]:
 
 def _is_subtotal(place: int, columns: list[int], names: Sequence[str], values: np.ndarray) -> bool:
     """Such as one for all conifers, beside those for spruce and pine."""
-    if not kind_of(names[place]) or genus_of(names[place]):
+    if not leaf_type_of(names[place]) or genus_of(names[place]):
         return False
-    parts = [at for at in columns if genus_of(names[at]) and kind_of(names[at]) == kind_of(names[place])]
+    parts = [at for at in columns if genus_of(names[at]) and leaf_type_of(names[at]) == leaf_type_of(names[place])]
     total, own = np.nansum(values[parts], axis=0), np.nan_to_num(values[place])
     is_sum = np.isclose(total, own, rtol=_ROUNDING)[total + own > 0]
     return bool(is_sum.sum() > 0.7 * len(is_sum))

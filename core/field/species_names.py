@@ -145,11 +145,11 @@ class Taxon(NamedTuple):
     epithet: str = ""
 
 
-def kind_of(name: str) -> str:
+def leaf_type_of(name: str) -> str:
     """Gives "conifer" or "broadleaf", and empty text for a name that is unknown or may be either.
 
     Example:
-        >>> kind_of("PIAB + Weißtanne"), kind_of("spruce + beech")
+        >>> leaf_type_of("PIAB + Weißtanne"), leaf_type_of("spruce + beech")
         ('conifer', '')
     """
     return _taxon_of(name).kind

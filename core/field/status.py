@@ -5,7 +5,6 @@ from __future__ import annotations
 import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from enum import IntEnum
 
 import numpy as np
 
@@ -14,15 +13,9 @@ from ..tables.headings import is_named
 from ..tables.labels import is_dead, label_key
 from ..text import tallied
 from .column_names import DEAD_FLAG_NAMES, LIVE_FLAG_NAMES
+from .settings import DeadTrees
 
-LIVE, DEAD, GONE = "live", "dead", "gone"
-
-
-class DeadTrees(IntEnum):
-    ONE_CLASS = 0
-    CLASS_FOR_EACH_SPECIES = 1
-    NO_LABEL = 2
-    OWN_SPECIES = 3
+LIVE, DEAD, GONE, EARLIER_VISIT = STATUSES = ("live", "dead", "gone", "earlier visit")
 
 
 _LIVE = re.compile(
@@ -57,12 +50,12 @@ def read_status(values: np.ndarray, heading: str, dead_values: Sequence[str], no
     if unclear:
         # One code in every row marks nothing. Beside empty cells, it may mark the dead.
         is_harmless = DEAD in status_of.values() or len(set(values.tolist())) == 1
-        (notes.say if is_harmless else notes.warn)(
-            f"In {heading}, these are not understood, and count as live: {tallied(unclear)}. "
-            "List those of dead trees in DEAD_VALUES."
-        )
+        seen = f"In {heading}, these are not understood, and count as live: {tallied(unclear)}."
+        remedy = "List those of dead trees in DEAD_VALUES."
+        notes.warn_if(not is_harmless, seen, remedy, code="status_not_understood", subject=heading)
     if dead_values and DEAD not in status_of.values():
-        notes.warn(f"No row of {heading} has one of DEAD_VALUES; it holds {tallied(counts) or 'nothing'}.")
+        seen = f"No row of {heading} has one of DEAD_VALUES; it holds {tallied(counts) or 'nothing'}."
+        notes.warn(seen, code="dead_values_unused", subject=heading)
     return np.array([status_of.get(value) or LIVE for value in values.tolist()], str)
 
 

@@ -15,12 +15,14 @@ from laspy.vlrs.known import ExtraBytesVlr
 
 from ..crs import Crs, require_planar, require_scaling
 from ..errors import DamagedFileError, FileError
+from ..findings import Finding
+from ..stored_findings import from_codes
 from .attributes import plain_name
 from .extra_bytes import declared_no_data
 from .las_layout import header_for_laspy, read_las_layout
 from .laz_chunks import LazChunks
 
-CROWN_RULE_RECORD = ("FW Species", 1)
+CROWN_RULE_RECORD, FINDINGS_RECORD = ("FW Species", 1), ("FW Species", 2)
 _FIRST_MINOR_VERSION = {0: 0, 1: 0, 2: 2, 3: 2, 4: 3, 5: 3}
 _POINTS_CHECKED = 20_000
 # So many points outside the header's bounds, nearly all alone in their square kilometre, are no survey and no noise.
@@ -61,8 +63,16 @@ class Cloud:
     @property
     def crown_rule(self) -> str:
         """How our segmentation made the cloud's trees; empty if the file does not say."""
-        own = [record for record in self.header.vlrs if (record.user_id, record.record_id) == CROWN_RULE_RECORD]
-        return bytes(own[0].record_data).decode("ascii", "replace") if own else ""
+        return self._text_of(CROWN_RULE_RECORD)
+
+    @property
+    def findings(self) -> tuple[Finding, ...]:
+        """The grave ones of the run that gave it its heights and trees."""
+        return from_codes([self._text_of(FINDINGS_RECORD)], self.path.name)
+
+    def _text_of(self, key: tuple[str, int]) -> str:
+        records = [record for record in self.header.vlrs if (record.user_id, record.record_id) == key]
+        return bytes(records[0].record_data).decode("ascii", "replace") if records else ""
 
     def require_planar(self) -> None:
         require_planar(self.path, self.crs, self.xyz(self.read(0, 20_000)) / self.crs.to_metres)

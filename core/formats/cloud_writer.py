@@ -16,7 +16,7 @@ from ..crs import WKT_RECORD, Crs
 from ..errors import FileError
 from ..files import check_output, staged
 from .attributes import ATTRIBUTES
-from .cloud import CROWN_RULE_RECORD, Cloud, Points
+from .cloud import CROWN_RULE_RECORD, FINDINGS_RECORD, Cloud, Points
 from .extra_bytes import EXTRA_BYTES_RECORD, AttributeRanges
 from .las_layout import CRS_AS_WKT, PACKETS_INSIDE, PROJECTION_USER, Record
 
@@ -26,6 +26,7 @@ SOFTWARE = "FW Species"
 _INDEX_USERS = ("copc", "LAStools")
 _RESOLUTION = 0.001
 SCAN_ANGLE_STEP = 0.006
+_RECORD_TITLES = {CROWN_RULE_RECORD: "How the trees were made", FINDINGS_RECORD: "Grave findings"}
 
 
 def check_cloud_output(path: Path) -> None:
@@ -116,21 +117,26 @@ def write_cloud(
 
 @contextmanager
 def extend_cloud(
-    cloud: Cloud, path: Path, added: Sequence[str], outdated: Sequence[str] = (), crown_rule: str = ""
+    cloud: Cloud,
+    path: Path,
+    added: Sequence[str],
+    outdated: Sequence[str] = (),
+    records: Mapping[tuple[str, int], str] | None = None,
 ) -> Iterator[Callable[[Points, Mapping[str, np.ndarray]], None]]:
     """Gives a function that writes a chunk of `cloud` with values for the `added` attributes.
 
-    Attributes of those names in the source are replaced, and the `outdated` ones are left out. New tree numbers
-    come with their `crown_rule`.
+    Attributes of those names in the source are replaced, and the `outdated` ones are left out. The `records` are
+    lines of text for the header. They replace the source's, and an empty one is left out.
     """
     header = _copy_header(cloud)
     dropped = [name for name in header.point_format.extra_dimension_names if name in (*added, *outdated)]
     if dropped:
         header.remove_extra_dims(dropped)
     _add_attributes(header, added)
-    if crown_rule:
-        others = [record for record in header.vlrs if (record.user_id, record.record_id) != CROWN_RULE_RECORD]
-        header.vlrs = [*others, laspy.VLR(*CROWN_RULE_RECORD, "How the trees were made", crown_rule.encode())]
+    if records:
+        others = [record for record in header.vlrs if (record.user_id, record.record_id) not in records]
+        ours = [laspy.VLR(*key, _RECORD_TITLES[key], text.encode()) for key, text in records.items() if text]
+        header.vlrs = [*others, *ours]
 
     def write(points: Points, values: Mapping[str, np.ndarray]) -> None:
         source, result = points.array, laspy.PackedPointRecord.zeros(len(points), header.point_format)
@@ -169,6 +175,10 @@ def _copy_header(cloud: Cloud) -> laspy.LasHeader:
     if replaced or (header.version.minor == 4 and cloud.crs.is_known):
         header.version = laspy.header.Version(1, 4)
         _set_crs(header, cloud.crs)
+    elif cloud.crs.geotiff and not cloud.crs.wkt and not cloud.crs.is_same_as(cloud.layout.crs):
+        # A CRS that was given by its EPSG code alone.
+        _set_crs(header, cloud.crs)
+        header.version = max(header.version, laspy.header.Version(1, 1))
     elif header.version.minor == 4:
         set_flag(header, CRS_AS_WKT, True)
     elif header.version.minor == 0:

@@ -10,8 +10,6 @@ import numpy as np
 from ..crs import Crs
 from ..errors import FwSpeciesError
 
-WGS84 = "EPSG:4326"
-
 
 def _no_projection(xy: np.ndarray, code: str) -> np.ndarray:
     raise FwSpeciesError(f"Coordinates in {code} cannot be projected here; give them in the cloud's CRS.")

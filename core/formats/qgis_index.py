@@ -8,6 +8,7 @@ from pathlib import Path
 from ..errors import FileError
 from ..files import check_replaceable, is_among
 from ..monitor import Monitor
+from ..notes import Notes
 from .las_layout import read_las_layout
 
 
@@ -33,7 +34,9 @@ def drop_index(cloud: Path, inputs: Collection[Path], monitor: Monitor) -> None:
         index.unlink()
         monitor.info(f"Removed {index.name}, QGIS's copy of the earlier {cloud.name}.")
     elif index.exists():
-        monitor.warn(f"QGIS will show {index.name} in place of the new {cloud.name}; rename one of them.")
+        Notes(monitor).warn(
+            f"QGIS will show {index.name} in place of the new {cloud.name}; rename one of them.", code="stale_index"
+        )
 
 
 def _has_own_index(cloud: Path, inputs: Collection[Path]) -> bool:

@@ -1,4 +1,4 @@
-"""A positive quantity as a smooth function of a crown's traits: Poisson regression with a ridge."""
+"""A positive quantity as a smooth function of a crown's covariates: Poisson regression with a ridge."""
 
 from __future__ import annotations
 
@@ -9,50 +9,50 @@ import numpy as np
 from ..matrices import matrix_product
 
 _LEAST_SCALE = 0.15
-# In standard deviations of the training. Beyond these, only a curve's powers go on.
-_STRAIGHT_UP_TO, _BENT_UP_TO = 4.0, 2.5
+# In standard deviations of the training. Beyond these, only the model's powers go on.
+_LINEAR_UP_TO, _QUADRATIC_UP_TO = 4.0, 2.5
 _MOST_STEPS, _SETTLED = 50, 1e-6
 _ROWS_AT_ONCE = 50_000
 
 
 @dataclass(frozen=True)
-class Shape:
-    """A curve takes the first `traits` columns, and bends with the first `bent`.
+class ModelForm:
+    """A model is linear in the first `covariates` columns, and quadratic in the first `quadratic_terms`.
 
-    With few trees it keeps near to height and area raised to the `powers`; `stiffness` is how firmly, in trees.
+    With few trees it keeps near to height and area raised to the `powers`; the ridge `penalty` is how firmly, in trees.
     """
 
     powers: tuple[float, ...]
-    traits: int
-    bent: int
-    stiffness: float
+    covariates: int
+    quadratic_terms: int
+    penalty: float
 
 
 @dataclass(frozen=True)
-class Curve:
+class AllometricModel:
     powers: np.ndarray
     centre: np.ndarray
     scale: np.ndarray
-    bent: int
+    quadratic_terms: int
     weights: np.ndarray
 
-    def at(self, traits: np.ndarray) -> np.ndarray:
-        """NaN for a crown that lacks a trait."""
-        values = np.empty(len(traits))
-        for first in range(0, len(traits), _ROWS_AT_ONCE):
-            part = traits[first : first + _ROWS_AT_ONCE]
-            terms = _terms(part, self.centre, self.scale, self.bent)
+    def at(self, covariates: np.ndarray) -> np.ndarray:
+        """NaN for a crown that lacks a covariate."""
+        values = np.empty(len(covariates))
+        for first in range(0, len(covariates), _ROWS_AT_ONCE):
+            part = covariates[first : first + _ROWS_AT_ONCE]
+            terms = _terms(part, self.centre, self.scale, self.quadratic_terms)
             values[first : first + len(part)] = (terms * self.weights).sum(axis=1) + _offset(part, self.powers)
         return np.exp(values)
 
 
-def fit_curve(shape: Shape, traits: np.ndarray, values: np.ndarray) -> Curve:
+def fit_allometric_model(form: ModelForm, covariates: np.ndarray, values: np.ndarray) -> AllometricModel:
     """Its sum over these crowns is that of the `values`, which a fit to logarithms would fall short of."""
-    used, powers = traits[:, : shape.traits], np.array(shape.powers)
+    used, powers = covariates[:, : form.covariates], np.array(form.powers)
     centre, scale = used.mean(axis=0), np.maximum(used.std(axis=0), _LEAST_SCALE)
-    terms, offset = _terms(traits, centre, scale, shape.bent), _offset(traits, powers)
-    ridge = np.full(terms.shape[1], 2 * shape.stiffness)
-    ridge[0], ridge[1 : shape.traits + 1] = 0, shape.stiffness
+    terms, offset = _terms(covariates, centre, scale, form.quadratic_terms), _offset(covariates, powers)
+    ridge = np.full(terms.shape[1], 2 * form.penalty)
+    ridge[0], ridge[1 : form.covariates + 1] = 0, form.penalty
     # In units of its mean, the ridge weighs the same for any quantity.
     unit = max(values.mean(), 1e-12)
     weights = np.zeros(terms.shape[1])
@@ -65,15 +65,15 @@ def fit_curve(shape: Shape, traits: np.ndarray, values: np.ndarray) -> Curve:
         if np.abs(step).max() < _SETTLED:
             break
     weights[0] += np.log(unit)
-    return Curve(powers, centre, scale, shape.bent, weights)
+    return AllometricModel(powers, centre, scale, form.quadratic_terms, weights)
 
 
-def _offset(traits: np.ndarray, powers: np.ndarray) -> np.ndarray:
-    return (traits[:, : len(powers)] * powers).sum(axis=1)
+def _offset(covariates: np.ndarray, powers: np.ndarray) -> np.ndarray:
+    return (covariates[:, : len(powers)] * powers).sum(axis=1)
 
 
-def _terms(traits: np.ndarray, centre: np.ndarray, scale: np.ndarray, bent: int) -> np.ndarray:
-    scaled = np.clip((traits[:, : len(centre)] - centre) / scale, -_STRAIGHT_UP_TO, _STRAIGHT_UP_TO)
-    inner = np.clip(scaled[:, :bent], -_BENT_UP_TO, _BENT_UP_TO)
-    first, second = np.triu_indices(bent)
+def _terms(covariates: np.ndarray, centre: np.ndarray, scale: np.ndarray, quadratic_terms: int) -> np.ndarray:
+    scaled = np.clip((covariates[:, : len(centre)] - centre) / scale, -_LINEAR_UP_TO, _LINEAR_UP_TO)
+    inner = np.clip(scaled[:, :quadratic_terms], -_QUADRATIC_UP_TO, _QUADRATIC_UP_TO)
+    first, second = np.triu_indices(quadratic_terms)
     return np.c_[np.ones(len(scaled)), scaled, inner[:, first] * inner[:, second]]

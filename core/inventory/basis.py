@@ -5,11 +5,12 @@ from __future__ import annotations
 import re
 from dataclasses import dataclass
 
-from .precision import QUANTITIES, Precision
+from .precision import Precision
+from .quantities import LearnedTotal
 
 # Slashes part it, since a semicolon on every row would pass for the delimiter of a CSV.
 _NUMBER = r"(\d{1,9}(?:\.\d{1,9})?)"
-_EACH = " ".join([_NUMBER] * len(QUANTITIES))
+_EACH = " ".join([_NUMBER] * len(LearnedTotal))
 _LINE = re.compile(
     rf"(rough|field|model) / spread {_NUMBER} / from {_NUMBER} cm"
     rf"(?: / (\d{{1,9}}) plots (\d{{1,9}}) groups {_NUMBER} stems / shared {_EACH} / scatter {_EACH})? / volume by (.*)"
@@ -23,22 +24,28 @@ _LONGEST = 220
 class Basis:
     """`origin` is a published equation, this survey's field data, or a stored model. `volume` names that function.
 
-    True diameters scatter by `spread` times the root of `dbh`. `smallest` is the calliper limit in centimetres.
+    True diameters scatter by `spread` times the root of `dbh`. The `calliper_limit` is in centimetres.
     """
 
     origin: str
     volume: str
     spread: float = 0.0
-    smallest: float = 0.0
+    calliper_limit: float = 0.0
     precision: Precision | None = None
 
+    @property
+    def smallest(self) -> float:
+        """The name that `calliper_limit` had in earlier releases."""
+        return self.calliper_limit
+
     def __str__(self) -> str:
-        line = f"{self.origin} / spread {self.spread:.2f} / from {self.smallest:.1f} cm"
+        line = f"{self.origin} / spread {self.spread:.2f} / from {self.calliper_limit:.1f} cm"
         known = self.precision
         if known:
-            shared, scatter = (" ".join(f"{error:.3f}" for error in each) for each in (known.shared, known.scatter))
+            between_stands = " ".join(f"{error:.3f}" for error in known.between_stands)
+            within_stand = " ".join(f"{error:.3f}" for error in known.within_stand)
             line += f" / {known.plots} plots {known.groups} groups {known.stems:.1f} stems"
-            line += f" / shared {shared} / scatter {scatter}"
+            line += f" / shared {between_stands} / scatter {within_stand}"
         line += f" / volume by {self.volume}"
         return line if len(line) <= _LONGEST else f"{line[:_LONGEST]}..."
 
@@ -49,11 +56,13 @@ def read_basis(line: str) -> Basis | None:
     if not found:
         return None
     origin, *texts, volume = found.groups()
-    spread, smallest, *rest = (float(text) for text in texts if text is not None)
+    spread, calliper_limit, *rest = (float(text) for text in texts if text is not None)
     if not rest:
-        return Basis(origin, volume, spread, smallest)
+        return Basis(origin, volume, spread, calliper_limit)
     plots, groups, stems, *errors = rest
     if min(plots, groups) < 2 or not stems:
         return None
-    shared, scatter = tuple(errors[: len(QUANTITIES)]), tuple(errors[len(QUANTITIES) :])
-    return Basis(origin, volume, spread, smallest, Precision(int(plots), int(groups), stems, shared, scatter))
+    between_stands = tuple(errors[: len(LearnedTotal)])
+    within_stand = tuple(errors[len(LearnedTotal) :])
+    precision = Precision(int(plots), int(groups), stems, between_stands, within_stand)
+    return Basis(origin, volume, spread, calliper_limit, precision)

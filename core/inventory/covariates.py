@@ -2,19 +2,16 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import numpy as np
 from scipy.spatial import cKDTree
 
+from ..crowns.tree_table import TreeTable
 from ..monitor import Monitor
 
-BREAST_HEIGHT = 1.3
-
-# Stored curves rest on these traits, their order and the constants below. A change needs a new model format.
-OWN_TRAITS = ("height", "crown area")
-TRAITS = (
-    *OWN_TRAITS,
+# Stored models rest on these covariates, their order and the constants below. A change needs a new model format.
+CROWN_COVARIATES = ("height", "crown area")
+COVARIATES = (
+    *CROWN_COVARIATES,
     "the neighbours' height",
     "the neighbours' crown area",
     "the tallest neighbour",
@@ -24,7 +21,7 @@ TRAITS = (
     "the rise over the next trees",
     "lying at an edge",
 )
-EDGE = len(TRAITS) - 1
+EDGE = len(COVARIATES) - 1
 
 _NEIGHBOURS, _CLOSEST, _REACH = 16, 3, 15.0
 _LEAST_AREA, _LEAST_GAP = 0.25, 0.25
@@ -32,46 +29,25 @@ _USUAL_GAP = np.radians(120)
 _TREES_AT_ONCE = 50_000
 
 
-@dataclass(frozen=True)
-class Crowns:
-    """The tops' x and y, the heights and the crown areas, in metres, with NaN where unknown."""
-
-    xy: np.ndarray
-    height: np.ndarray
-    area: np.ndarray
-
-    @property
-    def has_height(self) -> np.ndarray:
-        """A lower plant has no diameter at breast height."""
-        return np.isfinite(self.height) & (self.height > BREAST_HEIGHT)
-
-    @property
-    def has_area(self) -> np.ndarray:
-        return self.has_height & np.isfinite(self.area) & (self.area >= 0)
-
-    @property
-    def is_whole(self) -> np.ndarray:
-        return self.has_area & np.isfinite(self.xy).all(axis=1)
-
-
-def own_traits(crowns: Crowns) -> np.ndarray:
+def crown_covariates(trees: TreeTable) -> np.ndarray:
     """The logarithms of height and area."""
-    height = np.where(crowns.has_height, crowns.height, np.nan)
-    area = np.where(crowns.has_area, np.maximum(crowns.area, _LEAST_AREA), np.nan)
+    height = np.where(trees.has_height, trees.height, np.nan)
+    area = np.where(trees.has_area, np.maximum(trees.crown_area, _LEAST_AREA), np.nan)
     return np.log(np.c_[height, area].astype(float))
 
 
-def all_traits(crowns: Crowns, monitor: Monitor) -> np.ndarray:
-    """A column for each of `TRAITS`.
+def covariates_of(trees: TreeTable, monitor: Monitor) -> np.ndarray:
+    """A column for each of `COVARIATES`.
 
     They are means and never counts, so that they stay much the same where a survey or a clipped plot ends.
     """
-    traits = np.full((len(crowns.height), len(TRAITS)), np.nan)
-    traits[:, : len(OWN_TRAITS)] = own_traits(crowns)
-    rows = np.flatnonzero(crowns.is_whole)
+    covariates = np.full((len(trees.height), len(COVARIATES)), np.nan)
+    covariates[:, : len(CROWN_COVARIATES)] = crown_covariates(trees)
+    rows = np.flatnonzero(trees.is_whole)
     if not len(rows):
-        return traits
-    xy, (height, area) = crowns.xy[rows], np.exp(traits[rows, : len(OWN_TRAITS)]).T
+        return covariates
+    xy = trees.top[rows]
+    height, area = np.exp(covariates[rows, : len(CROWN_COVARIATES)]).T
     index = cKDTree(xy)
     spacing, prominence = _among_closest(index, height)
     for first in range(0, len(rows), _TREES_AT_ONCE):
@@ -84,7 +60,7 @@ def all_traits(crowns: Crowns, monitor: Monitor) -> np.ndarray:
         share /= share.sum(axis=1, keepdims=True)
         stand_height = (share * height[near]).sum(axis=1)
         roughness = np.sqrt((share * (height[near] - stand_height[:, None]) ** 2).sum(axis=1))
-        traits[rows[part], len(OWN_TRAITS) :] = np.c_[
+        covariates[rows[part], len(CROWN_COVARIATES) :] = np.c_[
             np.log(stand_height),
             np.log((share * area[near]).sum(axis=1)),
             np.log((is_near * height[near]).max(axis=1)),
@@ -94,7 +70,7 @@ def all_traits(crowns: Crowns, monitor: Monitor) -> np.ndarray:
             prominence[part],
             _edge(xy[near[:, 1:]] - xy[part, None], is_near[:, 1:]),
         ]
-    return traits
+    return covariates
 
 
 def _edge(offsets: np.ndarray, is_near: np.ndarray) -> np.ndarray:
@@ -112,3 +88,8 @@ def _among_closest(index: cKDTree, height: np.ndarray) -> tuple[np.ndarray, np.n
     # Open ground takes the place of a neighbour that is missing.
     rise = height[:, None] - np.append(height, 0)[near]
     return np.log(distance.mean(axis=1)), np.arctan(rise / distance).mean(axis=1)
+
+
+def heights_in(covariates: np.ndarray) -> np.ndarray:
+    """In metres."""
+    return np.exp(covariates[:, COVARIATES.index("height")])

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 from scipy.special import ndtr
 
+from ..field.measures import basal_area_of, diameter_of
 from .basis import Basis
-from .volume import basal_area_of, diameter_of
 
 CLASS_STARTS = (0, 10, 20, 30, 40, 50, 60, 70, 80)
 """In centimetres. The last class has no end."""
@@ -26,7 +26,7 @@ def stems_by_class(dbh: np.ndarray, stems: np.ndarray, basal_area: np.ndarray, b
     Its own stem is log-normal around `dbh`. The hidden ones thin out exponentially from the calliper limit, at the rate
     that gives the crown its basal area.
     """
-    dbh, limit = np.maximum(dbh, 0.1), max(basis.smallest, 1e-3)
+    dbh, limit = np.maximum(dbh, 0.1), max(basis.calliper_limit, 1e-3)
     edges = np.maximum(CLASS_STARTS, limit)
     variance = basis.spread**2 / dbh
     own_area = basal_area_of(dbh) * (1 + variance)

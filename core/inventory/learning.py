@@ -1,8 +1,8 @@
-"""Learns sizes from field diameters, and tests them on plots that are held out."""
+"""Learns sizes from field diameters, and tests them by cross-validation."""
 
 from __future__ import annotations
 
-from pathlib import PureWindowsPath
+from dataclasses import replace
 
 import numpy as np
 from scipy.spatial import cKDTree
@@ -10,29 +10,32 @@ from scipy.spatial import cKDTree
 from ..arrays import group_mean
 from ..blas import one_blas_thread
 from ..clusters import linked_groups
-from ..field.composition import Composition, CompositionKind
+from ..crowns.tree_table import TreeTable
+from ..field.field_data import FieldData
 from ..field.matching.outcome import Matching
 from ..monitor import LOG_ONLY, SILENT, Monitor
 from ..notes import Notes
+from ..stored_findings import TREES
 from ..validation.folds import plan_folds
-from .allometry import Curve, Shape, fit_curve
-from .covariates import EDGE, OWN_TRAITS, TRAITS, Crowns, own_traits
+from .allometry import AllometricModel, ModelForm, fit_allometric_model
+from .covariates import COVARIATES, CROWN_COVARIATES, EDGE, crown_covariates, heights_in
 from .diameter_classes import spread_of
 from .precision import precision_of
-from .size_model import SizeModel, StockCurves, StockModel, diameters_at
+from .quantities import LearnedTotal
+from .size_model import SizeModel, StockEquations, StockModel, diameters_at
 from .stem_maps import matched_pairs, plots_of_stems
-from .stems_by_crown import FieldPlots, Pairs
+from .stems_by_crown import Pairs, StemsByCrown
 from .tallies import plots_of_tally
 
-# From the most traits to the fewest. Nothing here is tuned in a run, so holding out is a fair test.
-_DIAMETER_SHAPES = (
-    Shape((0.8, 0.2), len(TRAITS), 2, 1.0),
-    Shape((0.8, 0.2), len(OWN_TRAITS), 0, 0.3),
-    Shape((1.0,), 1, 0, 0.3),
+# From the most covariates to the fewest. Nothing here is tuned in a run, so cross-validation is a fair test.
+_DIAMETER_FORMS = (
+    ModelForm((0.8, 0.2), len(COVARIATES), 2, 1.0),
+    ModelForm((0.8, 0.2), len(CROWN_COVARIATES), 0, 0.3),
+    ModelForm((1.0,), 1, 0, 0.3),
 )
-_STEMS = Shape((0.0, 1.0), len(TRAITS), 2, 10.0)
-_OWN_BASAL_AREA = Shape((1.0, 1.0), len(TRAITS), 4, 10.0)
-_HIDDEN_BASAL_AREA = Shape((0.0, 1.0), len(TRAITS), 4, 10.0)
+_STEMS = ModelForm((0.0, 1.0), len(COVARIATES), 2, 10.0)
+_OWN_BASAL_AREA = ModelForm((1.0, 1.0), len(COVARIATES), 4, 10.0)
+_HIDDEN_BASAL_AREA = ModelForm((0.0, 1.0), len(COVARIATES), 4, 10.0)
 
 _FEWEST_TREES, _FEWEST_CROWNS, _MOST_CROWNS = 10, 30, 50_000
 _MOST_FOLDS, _BLOCK_FOLDS = 20, 5
@@ -42,68 +45,58 @@ _USUAL_SLENDERNESS, _SLIP = (15, 200), 3.0
 
 
 def learn_sizes(
-    crowns: Crowns,
-    traits: np.ndarray,
-    matching: Matching | None,
-    composition: Composition | None,
-    is_complete: bool | None,
-    notes: Notes,
+    trees: TreeTable, covariates: np.ndarray, matching: Matching | None, tally: FieldData | None, notes: Notes
 ) -> SizeModel | None:
-    """None if the field data have too few diameters. Only a tally, of the kinds of composition, has any.
-
-    `is_complete` says whether every stem of the plots was measured, and None leaves that to be recognised.
-    """
-    pairs = _usable(matched_pairs(matching, crowns), notes) if matching else None
-    has_areas = crowns.is_whole.sum() >= max(_MOSTLY * crowns.has_height.sum(), 1)
-    plots = plots_of_stems(matching, crowns, is_complete, notes) if matching and pairs and has_areas else None
-    tallied = None
-    if composition and composition.kind == CompositionKind.TALLY and has_areas:
-        tallied = plots_of_tally(composition, crowns, traits[:, EDGE], is_complete, notes)
-    if not has_areas and (pairs or composition):
-        notes.warn("The trees lack crown areas or positions, so the stems hidden under them cannot be learned.")
-    # The two may be the same plots, or have different calliper limits, so they are not pooled.
-    if tallied and (not plots or len(tallied[0].hectares) > len(plots.hectares)):
-        plots = tallied[0]
-        # What a row stands for scales the stock, though it leaves the species' shares as they are.
-        for doubt in composition.notes.doubts if composition and composition.notes else ():
-            notes.doubt(doubt)
-    are_matched = pairs is not None
-    if tallied and not pairs:
-        pairs = _usable(tallied[1], notes)
+    """None if the field data have too few diameters."""
+    pairs = _enough(matched_pairs(matching, trees), notes) if matching else None
+    has_areas = trees.is_whole.sum() >= max(_MOSTLY * trees.has_height.sum(), 1)
+    if not has_areas and (pairs or tally):
+        seen = "The trees lack crown areas or positions, so the stems hidden under them cannot be learned."
+        notes.warn(seen, code="no_crown_areas")
+    plots = plots_of_stems(matching, trees, notes) if matching and pairs and has_areas else None
+    tallied = plots_of_tally(tally, trees, covariates[:, EDGE], notes) if tally and has_areas else None
+    if tallied:
+        tallied_plots, pairs_by_rank = tallied
+        # The two may be the same plots, or have different calliper limits, so they are not pooled.
+        if not plots or len(tallied_plots.hectares) > len(plots.hectares):
+            plots = tallied_plots
+        pairs = pairs or _enough(pairs_by_rank, notes)
     if not pairs:
         return None
-    return _model(pairs, are_matched, plots, crowns, traits, notes)
+    sources = [*([matching.field_data] if matching else []), *([tally] if tally and tallied else [])]
+    for field_data in sources:
+        notes.inherit(field_data.findings)
+    return _model(pairs, plots, trees, covariates, notes)
 
 
 @one_blas_thread()
 def learn_diameters(
-    name: str,
-    crowns: Crowns,
-    diameter: np.ndarray,
-    plots: np.ndarray | None = None,
-    monitor: Monitor = LOG_ONLY,
+    title: str, trees: TreeTable, dbh: np.ndarray, plots: np.ndarray | None = None, monitor: Monitor = LOG_ONLY
 ) -> SizeModel | None:
     """From a table of matched trees alone, whose neighbours are unknown. None if it has too few diameters.
 
-    `diameter` is in centimetres, with NaN where unknown. The trees of one name in `plots` are held out together.
+    `dbh` is in centimetres, with NaN where unknown. The trees of one name in `plots` share a fold.
     """
-    notes, rows = Notes(monitor), np.flatnonzero((diameter > 0) & crowns.has_height)
-    pairs = _usable(Pairs(name, rows, diameter[rows], None if plots is None else plots[rows]), notes)
+    notes = Notes(monitor)
+    rows = np.flatnonzero((dbh > 0) & trees.has_height)
+    source = f"{len(rows):,} matched stems of {title}"
+    pairs = _enough(Pairs(source, rows, dbh[rows], None if plots is None else plots[rows]), notes)
     if not pairs:
         return None
-    model = _model(pairs, True, None, crowns, own_traits(crowns), notes)
+    model = _model(pairs, None, trees, crown_covariates(trees), notes)
     for sentence in model.summary:
         notes.say(sentence)
-    check_slenderness(model, crowns.height, diameter, notes)
-    return model
+    check_slenderness(model, trees.height, dbh, notes)
+    return replace(model, findings=(*trees.findings_of(TREES), *notes.findings))
 
 
-def _usable(pairs: Pairs, notes: Notes) -> Pairs | None:
-    if len(pairs.crown) < _FEWEST_TREES:
-        if len(pairs.crown):
-            notes.warn(f"Only {len(pairs.crown)} trees have a field diameter; learning sizes takes {_FEWEST_TREES}.")
-        return None
-    return pairs
+def _enough(pairs: Pairs, notes: Notes) -> Pairs | None:
+    if len(pairs.crown) >= _FEWEST_TREES:
+        return pairs
+    if len(pairs.crown):
+        seen = f"Only {len(pairs.crown)} trees have a field diameter; learning sizes takes {_FEWEST_TREES}."
+        notes.warn(seen, code="too_few_diameters")
+    return None
 
 
 def check_slenderness(model: SizeModel, height: np.ndarray, dbh: np.ndarray, notes: Notes) -> None:
@@ -115,92 +108,112 @@ def check_slenderness(model: SizeModel, height: np.ndarray, dbh: np.ndarray, not
     usual = np.median(100 * height[rows] / dbh[rows])
     if not _USUAL_SLENDERNESS[0] <= usual <= _USUAL_SLENDERNESS[1]:
         notes.doubt(
-            f"By {model.source}, trees are {usual:.0f} times as tall as they are thick, where 40 to 120 is "
-            "usual. All sizes are wrong unless its diameters are in centimetres; check DIAMETER_UNIT."
+            f"By {model.source}, trees are {usual:.0f} times as tall as they are thick, where 40 to 120 is usual.",
+            "All sizes are wrong unless its diameters are in centimetres; check DIAMETER_UNIT.",
+            code="slenderness",
         )
 
 
 def _model(
-    pairs: Pairs, are_matched: bool, plots: FieldPlots | None, crowns: Crowns, traits: np.ndarray, notes: Notes
+    pairs: Pairs, plots: StemsByCrown | None, trees: TreeTable, covariates: np.ndarray, notes: Notes
 ) -> SizeModel:
-    known = np.isfinite(traits[pairs.crown]).mean(axis=0) >= _MOSTLY
-    shapes = [shape for shape in _DIAMETER_SHAPES if shape.traits <= len(known) and known[: shape.traits].all()]
-    curves = _fit_diameters(shapes, traits[pairs.crown], pairs.diameter)
+    of_pairs = covariates[pairs.crown]
+    is_known = np.isfinite(of_pairs).mean(axis=0) >= _MOSTLY
+    forms = [form for form in _DIAMETER_FORMS if form.covariates <= len(is_known) and is_known[: form.covariates].all()]
     held_out = np.empty(len(pairs.crown))
-    fold = _tree_folds(pairs, crowns)
+    fold = _tree_folds(pairs, trees)
     for number in np.unique(fold):
         notes.check()
-        others = _fit_diameters(shapes, traits[pairs.crown[fold != number]], pairs.diameter[fold != number])
-        held_out[fold == number] = diameters_at(others, traits[pairs.crown[fold == number]])
-    spread = round(spread_of(pairs.diameter, held_out), 2)
+        equations = _fit_diameters(forms, of_pairs[fold != number], pairs.diameter[fold != number])
+        held_out[fold == number] = diameters_at(equations, of_pairs[fold == number])
     slips = np.count_nonzero(pairs.diameter > _SLIP * np.maximum(held_out, np.quantile(pairs.diameter, 0.9)))
     if slips:
         notes.warn(
-            f"{slips:,} field stems are over {_SLIP:g} times as thick as their crowns and the other stems suggest. "
-            "They are used as they are, so check the thickest for typing errors."
+            f"{slips:,} field stems are over {_SLIP:g} times as thick as their crowns and the other stems suggest.",
+            "They are used as they are, so check the thickest for typing errors.",
+            code="implausible_diameters",
         )
 
-    stock = _stock(plots, crowns, traits, notes) if plots else ()
-    seen = traits[np.r_[pairs.crown, plots.crown] if plots else pairs.crown, : min(shapes[0].traits, EDGE)]
+    stock = _stock(plots, trees, covariates, notes) if plots else ()
+    seen_crowns = np.r_[pairs.crown, plots.crown] if plots else pairs.crown
+    seen = covariates[seen_crowns, : min(forms[0].covariates, EDGE)]
     lowest, highest = np.nanquantile(seen, [0.002, 0.998], axis=0)
-    source = f"{len(pairs.crown):,} matched stems of" if are_matched else "the tally in"
-    tested = slice(None, None, len(held_out) // _MOST_CROWNS + 1) if are_matched else slice(0)
-    measured, held_out = pairs.diameter[tested].astype(float), held_out[tested]
-    return SizeModel(f"{source} {_file_name(pairs.name)}", curves, spread, measured, held_out, lowest, highest, stock)
-
-
-def _fit_diameters(shapes: list[Shape], traits: np.ndarray, diameter: np.ndarray) -> tuple[Curve, ...]:
-    usable = (_thinned(np.flatnonzero(np.isfinite(traits[:, : shape.traits]).all(axis=1))) for shape in shapes)
-    return tuple(fit_curve(shape, traits[rows], diameter[rows]) for shape, rows in zip(shapes, usable) if len(rows))
-
-
-def _tree_folds(pairs: Pairs, crowns: Crowns) -> np.ndarray:
-    """By plots, or else by blocks of neighbours."""
-    count = _BLOCK_FOLDS if pairs.group is None or len(np.unique(pairs.group)) < 2 else _MOST_FOLDS
-    return plan_folds(
-        np.zeros(len(pairs.crown), np.int64), pairs.group, crowns.xy[pairs.crown], count, Notes(SILENT)
-    ).fold
-
-
-def _stock(plots: FieldPlots, crowns: Crowns, traits: np.ndarray, notes: Notes) -> tuple[StockModel, ...]:
-    size, traits = len(plots.hectares), traits[plots.crown]
-    if len(traits) < _FEWEST_CROWNS:
-        notes.warn(f"The plots hold only {len(traits)} crowns; learning the hidden stems takes {_FEWEST_CROWNS}.")
-        return ()
-    notes.say(
-        f"Every stem from {plots.smallest:g} cm on is taken to be measured on {plots.hectares.sum():.2f} ha of "
-        f"{_file_name(plots.name)}, in {size:,} {'plot' if size == 1 else 'plots'} with {plots.stems.sum():,.0f} stems."
+    tested = slice(0) if pairs.are_by_rank else slice(None, None, len(held_out) // _MOST_CROWNS + 1)
+    return SizeModel(
+        pairs.source,
+        diameters=_fit_diameters(forms, of_pairs, pairs.diameter),
+        spread=round(spread_of(pairs.diameter, held_out), 2),
+        measured=pairs.diameter[tested].astype(float),
+        held_out=held_out[tested],
+        lowest=lowest,
+        highest=highest,
+        stock=stock,
     )
 
-    if traits[:, EDGE].mean() > _MANY_AT_EDGES:
+
+def _fit_diameters(forms: list[ModelForm], covariates: np.ndarray, diameter: np.ndarray) -> tuple[AllometricModel, ...]:
+    equations = []
+    for form in forms:
+        rows = _thinned(np.flatnonzero(np.isfinite(covariates[:, : form.covariates]).all(axis=1)))
+        if len(rows):
+            equations.append(fit_allometric_model(form, covariates[rows], diameter[rows]))
+    return tuple(equations)
+
+
+def _tree_folds(pairs: Pairs, trees: TreeTable) -> np.ndarray:
+    """By plots, or else by blocks of neighbours."""
+    count = _BLOCK_FOLDS if pairs.group is None or len(np.unique(pairs.group)) < 2 else _MOST_FOLDS
+    one_class = np.zeros(len(pairs.crown), np.int64)
+    return plan_folds(one_class, pairs.group, trees.top[pairs.crown], count, Notes(SILENT)).fold
+
+
+def _stock(plots: StemsByCrown, trees: TreeTable, covariates: np.ndarray, notes: Notes) -> tuple[StockModel, ...]:
+    plot_count = len(plots.hectares)
+    covariates = covariates[plots.crown]
+    if len(covariates) < _FEWEST_CROWNS:
+        seen = f"The plots hold only {len(covariates)} crowns; learning the hidden stems takes {_FEWEST_CROWNS}."
+        notes.warn(seen, code="too_few_crowns")
+        return ()
+    notes.say(
+        f"Every stem from {plots.calliper_limit:g} cm on is taken to be measured on {plots.hectares.sum():.2f} ha of "
+        f"{plots.field_data.title}, in {plot_count:,} {'plot' if plot_count == 1 else 'plots'} with "
+        f"{plots.stems.sum():,.0f} stems."
+    )
+    if covariates[:, EDGE].mean() > _MANY_AT_EDGES:
         notes.say(
             "The cloud seems to end at the plots' edges, which cuts their crowns. On a cloud without such edges, these "
             "sizes can be off by up to a tenth more. Keep 15 m of cloud around each plot."
         )
 
-    def totals(values: np.ndarray) -> np.ndarray:
-        return np.stack([np.bincount(plots.plot, column, size) for column in values.T], axis=1)
+    def plot_totals(values: np.ndarray) -> np.ndarray:
+        return np.stack([np.bincount(plots.plot, column, plot_count) for column in values.T], axis=1)
 
-    cylinders = plots.own * np.exp(traits[:, 0]) + plots.hidden_cylinders
-    measured = totals(np.c_[plots.stems, plots.own + plots.hidden, cylinders])
-    centres = np.stack([group_mean(plots.plot, axis, size) for axis in crowns.xy[plots.crown].T], axis=1)
+    basal_area = plots.own_basal_area + plots.hidden_basal_area
+    cylinder_volume = plots.own_basal_area * heights_in(covariates) + plots.hidden_cylinder_volume
+    measured = plot_totals(np.c_[plots.stems, basal_area, cylinder_volume])
+    centres = np.stack([group_mean(plots.plot, axis, plot_count) for axis in trees.top[plots.crown].T], axis=1)
     group = _groups(plots.group, centres)
     fold = group[plots.plot] % _MOST_FOLDS
-    held_out, precision = np.empty((0, measured.shape[1])), None
+    held_out = np.empty((0, len(LearnedTotal)))
+    precision = None
     if fold.any():
-        values = np.empty((len(fold), measured.shape[1]))
+        values = np.empty((len(fold), len(LearnedTotal)))
         for number in np.unique(fold):
             notes.check()
-            values[fold == number] = _fit_stock(plots, traits, fold != number).at(traits[fold == number])
-        held_out = totals(values)
+            values[fold == number] = _fit_stock(plots, covariates, fold != number).at(covariates[fold == number])
+        held_out = plot_totals(values)
         precision = precision_of(measured, held_out, group, centres)
-    if precision and (width := np.ptp(centres, axis=0).max()) < 2 * _ONE_CLUSTER:
+    width = np.ptp(centres, axis=0).max()
+    if precision and width < 2 * _ONE_CLUSTER:
         notes.warn(
             f"All plots lie within {width:.0f} m, so their errors and the stands' intervals hold only for forest like "
-            "that one stand. Measure plots in other stands too."
+            "that one stand.",
+            "Measure plots in other stands too.",
+            code="plots_in_one_stand",
         )
-    curves = _fit_stock(plots, traits, np.ones(len(fold), bool))
-    return (StockModel(curves, plots.smallest, plots.hectares, measured, held_out, (precision,) if precision else ()),)
+    equations = _fit_stock(plots, covariates, np.ones(len(fold), bool))
+    precisions = (precision,) if precision else ()
+    return (StockModel(equations, plots.calliper_limit, plots.hectares, measured, held_out, precisions),)
 
 
 def _groups(names: np.ndarray, centres: np.ndarray) -> np.ndarray:
@@ -215,20 +228,16 @@ def _groups(names: np.ndarray, centres: np.ndarray) -> np.ndarray:
     return np.arange(size, dtype=np.int64)
 
 
-def _fit_stock(plots: FieldPlots, traits: np.ndarray, chosen: np.ndarray) -> StockCurves:
+def _fit_stock(plots: StemsByCrown, covariates: np.ndarray, chosen: np.ndarray) -> StockEquations:
     rows = _thinned(np.flatnonzero(chosen))
-    stems = fit_curve(_STEMS, traits[rows], plots.stems[rows])
-    own = fit_curve(_OWN_BASAL_AREA, traits[rows], plots.own[rows])
-    hidden = fit_curve(_HIDDEN_BASAL_AREA, traits[rows], plots.hidden[rows])
-    as_tall_as_crowns = np.sum(hidden.at(traits[rows]) * np.exp(traits[rows, 0]))
-    return StockCurves(stems, own, hidden, float(plots.hidden_cylinders[rows].sum() / as_tall_as_crowns))
+    stems = fit_allometric_model(_STEMS, covariates[rows], plots.stems[rows])
+    own_basal_area = fit_allometric_model(_OWN_BASAL_AREA, covariates[rows], plots.own_basal_area[rows])
+    hidden_basal_area = fit_allometric_model(_HIDDEN_BASAL_AREA, covariates[rows], plots.hidden_basal_area[rows])
+    as_tall_as_crowns = np.sum(hidden_basal_area.at(covariates[rows]) * heights_in(covariates[rows]))
+    hidden_height = plots.hidden_cylinder_volume[rows].sum() / as_tall_as_crowns
+    return StockEquations(stems, own_basal_area, hidden_basal_area, float(hidden_height))
 
 
 def _thinned(rows: np.ndarray) -> np.ndarray:
     """Tallies of whole stands can hold far more crowns than a few dozen weights need."""
     return rows if len(rows) <= _MOST_CROWNS else np.random.default_rng(0).choice(rows, _MOST_CROWNS, replace=False)
-
-
-def _file_name(name: str) -> str:
-    """A model and its reports are passed on, so they name no folder."""
-    return PureWindowsPath(name).name

@@ -1,4 +1,4 @@
-"""The error of a stand's figures, from the errors on plots that were held out."""
+"""The error of a stand's figures, from the errors of the plots in cross-validation."""
 
 from __future__ import annotations
 
@@ -8,50 +8,61 @@ import numpy as np
 from scipy.spatial import cKDTree
 from scipy.stats import t as student
 
-QUANTITIES = ("stems", "basal area", "volume")
+from .quantities import LearnedTotal
+
 FEWEST_PLOTS = 6
 
 _ONE_STAND, _FEWEST_PAIRS = 150.0, 10
 # Plots seldom show how much error a whole stand shares, and too little would make large stands look exact.
-_LEAST_SHARED, _USUALLY_SHARED = 0.25, 0.5
+_LEAST_CORRELATION, _USUAL_CORRELATION = 0.25, 0.5
 
 
 @dataclass(frozen=True)
 class Precision:
-    """Relative standard errors for each of `QUANTITIES`, from so many `plots` in so many `groups`.
+    """Relative standard errors for each `LearnedTotal`, from so many `plots` in so many `groups`.
 
-    `shared` is what all trees of a stand have in common, however large it is. `scatter` is the further error of a
-    plot with so many `stems`, which averages out over more.
+    `between_stands` is what all trees of a stand have in common, however large it is. `within_stand` is the further
+    error of a plot with so many `stems`, which averages out over more.
     """
 
     plots: int
     groups: int
     stems: float
-    shared: tuple[float, ...]
-    scatter: tuple[float, ...]
+    between_stands: tuple[float, ...]
+    within_stand: tuple[float, ...]
 
-    def intervals(self, estimates: np.ndarray, stems: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The 95 % limits of `estimates`, which have a column for each quantity, in stands of so many `stems`."""
-        plot_sizes = np.where(stems > 0, stems, np.nan)[:, None] / self.stems
-        shared, scatter = np.square(self.shared), np.square(self.scatter) / plot_sizes
-        variance = shared + scatter
-        # The shared part is known from fewer observations.
-        freedom = (variance + 1e-12) ** 2 / (shared**2 / (self.groups - 1) + scatter**2 / (self.plots - 1) + 1e-24)
+    def intervals(self, estimates: np.ndarray, stems: np.ndarray, total: LearnedTotal) -> tuple[np.ndarray, np.ndarray]:
+        """The 95 % limits of `estimates` that follow this total, in stands of so many `stems`."""
+        size_in_plots = np.where(stems > 0, stems, np.nan) / self.stems
+        between_stands = self.between_stands[total] ** 2
+        within_stand = self.within_stand[total] ** 2 / size_in_plots
+        variance = between_stands + within_stand
+        # Satterthwaite's degrees of freedom: the part between stands is known from fewer observations.
+        variance_of_parts = between_stands**2 / (self.groups - 1) + within_stand**2 / (self.plots - 1)
+        freedom = (variance + 1e-12) ** 2 / (variance_of_parts + 1e-24)
         factor = np.exp(student.ppf(0.975, np.clip(freedom, 1, self.plots - 1)) * np.sqrt(np.log1p(variance)))
         return estimates / factor, estimates * factor
 
 
 def precision_of(measured: np.ndarray, estimated: np.ndarray, group: np.ndarray, xy: np.ndarray) -> Precision | None:
-    """From the totals of held-out plots, with a column for each quantity. None if they are too few."""
-    groups = len(np.unique(group))
+    """From the plots' totals in cross-validation, with a column for each `LearnedTotal`. None if they are too few."""
     if len(group) < FEWEST_PLOTS:
         return None
-    errors, stems = measured / estimated - 1, estimated[:, 0]
+    errors = measured / estimated - 1
+    stems = estimated[:, LearnedTotal.STEMS]
+    # The correlation of neighbouring plots is the share of the variance that lies between stands.
+    correlation = np.full(errors.shape[1], _USUAL_CORRELATION)
     first, second = cKDTree(xy).query_pairs(_ONE_STAND, output_type="ndarray").T
-    alike = np.full(errors.shape[1], _USUALLY_SHARED)
     if len(first) >= _FEWEST_PAIRS:
         squares = (errors[first] ** 2 + errors[second] ** 2).sum(axis=0) / 2
-        alike = np.clip((errors[first] * errors[second]).sum(axis=0) / (squares + 1e-12), _LEAST_SHARED, 0.9)
-    variance = np.mean(errors**2 / (alike + (1 - alike) * (stems.mean() / stems)[:, None]), axis=0)
-    shared, scatter = (tuple(np.sqrt(variance * part).round(3).tolist()) for part in (alike, 1 - alike))
-    return Precision(len(group), groups, round(float(stems.mean()), 1), shared, scatter)
+        products = (errors[first] * errors[second]).sum(axis=0)
+        correlation = np.clip(products / (squares + 1e-12), _LEAST_CORRELATION, 0.9)
+    relative_variance = correlation + (1 - correlation) * (stems.mean() / stems)[:, None]
+    variance = np.mean(errors**2 / relative_variance, axis=0)
+    return Precision(
+        plots=len(group),
+        groups=len(np.unique(group)),
+        stems=round(float(stems.mean()), 1),
+        between_stands=tuple(np.sqrt(variance * correlation).round(3).tolist()),
+        within_stand=tuple(np.sqrt(variance * (1 - correlation)).round(3).tolist()),
+    )

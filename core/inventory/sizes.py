@@ -2,34 +2,39 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from ..arrays import ratio
 from ..blas import one_blas_thread
-from ..field.composition import Composition
+from ..crowns.tree_table import BREAST_HEIGHT, AnyTrees, TreeTable
+from ..field.field_data import AnyFieldData
 from ..field.matching.outcome import Matching
+from ..field.measures import basal_area_of
 from ..monitor import LOG_ONLY, Monitor
-from ..notes import Notes
+from ..notes import NotedResult, Notes
+from ..stored_findings import SIZES, TREES
 from .basis import FIELD, MODEL, ROUGH, Basis
-from .covariates import BREAST_HEIGHT, TRAITS, Crowns, all_traits
+from .covariates import COVARIATES, covariates_of, heights_in
 from .learning import check_slenderness, learn_sizes
 from .precision import FEWEST_PLOTS
+from .quantities import QUANTITIES, OwnStems, size_aliases
 from .size_model import SizeModel, diameters_at
-from .volume import VolumeFunction, basal_area_of, by_form_factor
+from .volume import VolumeFunction, by_form_factor, check_form_factor
 
-# Traits are logarithms, so this allows some 15 % beyond what a model saw.
+# Covariates are logarithms, so this allows some 15 % beyond what a model saw.
 _LEEWAY, _MANY_OUTSIDE = 0.15, 0.1
-_USUAL_FORM_FACTORS = (0.2, 0.9)
 
 
 @dataclass(frozen=True)
-class Sizes:
+class Sizes(NotedResult):
     """One row per tree, with NaN where a size is unknown. `dbh` in cm and `volume` in m³ are of its own stem.
 
     `stems`, `basal_area` in m² and `volume_all` in m³ are of all stems that a crown stands for, and None unless whole
     plots were measured. `outside` marks the trees unlike any that the `model` saw; without a model, sizes are rough.
+    `further` has the fields of any other `Quantity`.
     """
 
     dbh: np.ndarray
@@ -41,31 +46,40 @@ class Sizes:
     basis: Basis
     model: SizeModel | None
     notes: Notes
+    further: Mapping[str, np.ndarray] = field(default_factory=dict)
 
     @property
     def columns(self) -> dict[str, np.ndarray]:
         """The fields of a tree layer. The basis is on every row, since that alone survives filters and merges."""
-        columns = {"dbh": self.dbh.round(1), "volume": self.volume.round(4)}
-        if self.stems is not None and self.basal_area is not None and self.volume_all is not None:
-            columns["stems"] = self.stems.round(3)
-            columns["basal_area"] = self.basal_area.round(5)
-            columns["volume_all"] = self.volume_all.round(4)
+        values = {
+            "volume": self.volume,
+            "stems": self.stems,
+            "basal_area": self.basal_area,
+            "volume_all": self.volume_all,
+        }
+        values |= self.further
+        columns = {"dbh": self.dbh.round(1), "size_basis": np.broadcast_to(np.array(str(self.basis)), len(self.dbh))}
+        for quantity in QUANTITIES:
+            for name in (quantity.stem_field, quantity.tree_field):
+                column = values.get(name)
+                if column is not None:
+                    columns[name] = column.round(quantity.tree_decimals)
         if self.outside is not None:
             columns["size_doubt"] = self.outside.astype(np.int64)
-        return columns | {"size_basis": np.broadcast_to(np.array(str(self.basis)), len(self.dbh))}
+        return {name: columns[name] for name in size_aliases() if name in columns}
 
-
-SIZE_FIELDS = ("dbh", "volume", "stems", "basal_area", "volume_all", "size_doubt", "size_basis")
+    def added_to(self, trees: TreeTable) -> TreeTable:
+        return replace(trees, sizes=self.columns).with_findings(SIZES, self.findings)
 
 
 @one_blas_thread()
 def estimate_sizes(
-    crowns: Crowns,
+    crowns: AnyTrees,
     species: np.ndarray | None = None,
     *,
     model: SizeModel | None = None,
     matching: Matching | None = None,
-    composition: Composition | None = None,
+    composition: AnyFieldData | None = None,
     is_complete: bool | None = None,
     volume: VolumeFunction = by_form_factor(),
     monitor: Monitor = LOG_ONLY,
@@ -73,53 +87,91 @@ def estimate_sizes(
     """Estimates sizes by a model, or else by what field diameters teach, or else roughly by a published equation.
 
     Args:
-        crowns: All trees of the survey, in metres, since a tree's neighbours matter too.
-        species: Names, which only the volume function may use.
+        crowns: A `TreeTable` with all trees of the survey, since a tree's neighbours matter too.
+        species: Names, which only the volume function may use. By default the trees' own.
         model: The `model` of an earlier result. With one, nothing is learned.
-        matching: Field stems with diameters in centimetres, matched to these same trees.
-        composition: Plots in metres; only a tally with diameters teaches sizes.
+        matching: Field stems with diameters, matched to these same trees.
+        composition: Plots from `read_field_data`; only a tally with diameters teaches sizes.
         is_complete: Whether every stem of the plots was measured; by default that is recognised.
         volume: A stem's m³ from its diameter, height and species.
         monitor: Takes the log and the progress, and can cancel.
 
     Example:
-        >>> sizes = estimate_sizes(Crowns(xy, height, crown_area))
+        >>> sizes = estimate_sizes(TreeTable(xy, height, crown_area))
         >>> cubic_metres = np.nansum(sizes.volume)
     """
-    notes, origin = Notes(monitor), MODEL if model else FIELD
-    species = np.full(len(crowns.height), "") if species is None else species
-    is_rough = not (model or matching or composition)
-    traits = np.empty(0) if is_rough else all_traits(crowns, monitor.part(0, 0.5))
-    if not model and not is_rough:
-        model = learn_sizes(crowns, traits, matching, composition, is_complete, notes)
-    dbh = diameters_at(model.diameters, traits) if model else rough_diameters(crowns)
+    trees = crowns.as_tree_table()
+    notes = Notes(monitor)
+    origin = MODEL if model else FIELD
+    has_source = bool(model or matching or composition)
+    covariates = covariates_of(trees, monitor.part(0, 0.5)) if has_source else np.empty(0)
+    if model:
+        notes.take_over(model.findings, "When the sizes were learned")
+    elif has_source:
+        model = _learned(trees, covariates, matching, composition, is_complete, notes)
+    notes.inherit(trees.findings_before(SIZES))
     _note_origin(model, origin, notes)
-    own_volume = _volumes(volume, dbh, crowns, species, notes)
-    _note_gaps(crowns, dbh, model, notes)
+
+    dbh = diameters_at(model.diameters, covariates) if model else rough_diameters(trees)
+    species = trees.species if species is None else species
+    own_stems = OwnStems(dbh, trees.height, _volumes(volume, dbh, trees.height, species, notes), species)
+    values = {quantity.stem_field: quantity.of_stem(own_stems) for quantity in QUANTITIES if quantity.stem_field}
+    _note_gaps(trees, dbh, model, notes)
+    basis = Basis(ROUGH, volume.description)
+    outside = None
+    if model:
+        check_slenderness(model, trees.height, dbh, notes)
+        outside = _outside(model, covariates, dbh, notes)
+        basis = Basis(origin, volume.description, model.spread)
+    if model and model.stock and (trees.is_whole.any() or not trees.count):
+        (stock,) = model.stock
+        values |= _with_hidden_stems(own_stems, stock.equations.at(covariates))
+        basis = replace(basis, calliper_limit=stock.calliper_limit, precision=next(iter(stock.precision), None))
     monitor.advance(1)
-    if not model:
-        return Sizes(dbh, own_volume, None, None, None, None, Basis(ROUGH, volume.description), None, notes)
-    check_slenderness(model, crowns.height, dbh, notes)
-    outside = _outside(model, traits, dbh, notes)
-    if not model.stock or (len(dbh) and not crowns.is_whole.any()):
-        return Sizes(
-            dbh, own_volume, None, None, None, outside, Basis(origin, volume.description, model.spread), model, notes
-        )
-    stock = model.stock[0]
-    stems, basal_area, cylinders = stock.curves.at(traits).T
-    # The hidden stems take the form of their crown's own.
-    volume_all = cylinders * ratio(own_volume, basal_area_of(dbh) * crowns.height)
-    too_low = crowns.height <= BREAST_HEIGHT
-    stems, basal_area, volume_all = (np.where(too_low, 0, values) for values in (stems, basal_area, volume_all))
-    basis = Basis(
-        origin, volume.description, model.spread, stock.smallest, stock.precision[0] if stock.precision else None
+    return Sizes(
+        dbh,
+        volume=values.pop("volume"),
+        stems=values.pop("stems", None),
+        basal_area=values.pop("basal_area", None),
+        volume_all=values.pop("volume_all", None),
+        outside=outside,
+        basis=basis,
+        model=model,
+        notes=notes,
+        further=values,
     )
-    return Sizes(dbh, own_volume, stems, basal_area, volume_all, outside, basis, model, notes)
 
 
-def rough_diameters(crowns: Crowns) -> np.ndarray:
+def _learned(
+    trees: TreeTable,
+    covariates: np.ndarray,
+    matching: Matching | None,
+    composition: AnyFieldData | None,
+    is_complete: bool | None,
+    notes: Notes,
+) -> SizeModel | None:
+    tally = composition.as_field_data() if composition else None
+    if is_complete is not None:
+        tally = tally and replace(tally, is_complete=is_complete)
+        matching = matching and replace(matching, field_data=replace(matching.field_data, is_complete=is_complete))
+    model = learn_sizes(trees, covariates, matching, tally if tally and not tally.shares else None, notes)
+    return model and replace(model, findings=(*trees.findings_of(TREES), *notes.findings))
+
+
+def _with_hidden_stems(own_stems: OwnStems, totals: np.ndarray) -> dict[str, np.ndarray]:
+    """Each quantity for all stems of a crown. The hidden ones take the form and the wood of its own stem."""
+    is_too_low = own_stems.height <= BREAST_HEIGHT
+    values = {}
+    for quantity in QUANTITIES:
+        per_unit = ratio(quantity.of_stem(own_stems), own_stems.measure(quantity.follows))
+        values[quantity.tree_field] = np.where(is_too_low, 0, totals[:, quantity.follows] * per_unit)
+    return values
+
+
+def rough_diameters(trees: TreeTable) -> np.ndarray:
     """In centimetres, by the global equation of Jucker et al. (2017), Global Change Biology 23, 177-190."""
-    height, area = (np.where(crowns.has_area, values, np.nan) for values in (crowns.height, crowns.area))
+    height = np.where(trees.has_area, trees.height, np.nan)
+    area = np.where(trees.has_area, trees.crown_area, np.nan)
     width = 2 * np.sqrt(area / np.pi)
     return 0.557 * (height * width) ** 0.809 * np.exp(0.056**2 / 2)
 
@@ -129,7 +181,9 @@ def _note_origin(model: SizeModel | None, origin: str, notes: Notes) -> None:
         notes.warn(
             "No field diameters taught the sizes, so dbh and volume are rough: they follow the global equation of "
             "Jucker et al. (2017) for height and crown width. Diameters can be off by a third and volumes by half, "
-            "all in one direction. Hidden stems are unknown. Give plots with diameters to do better."
+            "all in one direction. Hidden stems are unknown.",
+            "Give plots with diameters to do better.",
+            code="rough_sizes",
         )
         return
     for sentence in model.summary:
@@ -141,58 +195,62 @@ def _note_origin(model: SizeModel | None, origin: str, notes: Notes) -> None:
     elif not model.stock[0].precision:
         notes.warn(
             "The hidden stems were learned from too few plots to tell their error, so stands get no intervals, and "
-            f"stems and basal_area may be far off away from the plots. It takes {FEWEST_PLOTS} plots."
+            f"stems and basal_area may be far off away from the plots. It takes {FEWEST_PLOTS} plots.",
+            code="too_few_plots",
         )
 
 
-def _volumes(volume: VolumeFunction, dbh: np.ndarray, crowns: Crowns, species: np.ndarray, notes: Notes) -> np.ndarray:
-    notes.say(f"Volume is by {volume.description}.")
-    rows, volumes = np.flatnonzero(np.isfinite(dbh)), np.full(len(dbh), np.nan)
-    given = volume.of(dbh[rows], crowns.height[rows], species[rows])
+def _volumes(
+    function: VolumeFunction, dbh: np.ndarray, height: np.ndarray, species: np.ndarray, notes: Notes
+) -> np.ndarray:
+    notes.say(f"Volume is by {function.description}.")
+    rows = np.flatnonzero(np.isfinite(dbh))
+    given = function.of(dbh[rows], height[rows], species[rows])
     is_valid = np.isfinite(given)
+    volume = np.full(len(dbh), np.nan)
     # Many equations fall below zero for the thinnest stems.
-    volumes[rows[is_valid]] = np.maximum(given[is_valid], 0)
+    volume[rows[is_valid]] = np.maximum(given[is_valid], 0)
     if not is_valid.all():
-        notes.warn(f"The volume function gives no number for {np.count_nonzero(~is_valid):,} trees.")
+        seen = f"The volume function gives no number for {np.count_nonzero(~is_valid):,} trees."
+        notes.warn(seen, code="volume_missing")
     if (given < 0).any():
-        notes.warn(f"The volume function is negative for {np.count_nonzero(given < 0):,} trees, which get 0.")
-    rows = rows[is_valid]
-    cylinders = np.sum(basal_area_of(dbh[rows]) * crowns.height[rows])
-    if cylinders and not _USUAL_FORM_FACTORS[0] <= volumes[rows].sum() / cylinders <= _USUAL_FORM_FACTORS[1]:
-        notes.doubt(
-            f"The volumes imply a form factor of {volumes[rows].sum() / cylinders:.3g}, where about 0.5 is usual. "
-            "The function must take dbh in cm and height in m, and give m³."
-        )
-    return volumes
+        seen = f"The volume function is negative for {np.count_nonzero(given < 0):,} trees, which get 0."
+        notes.warn(seen, code="volume_negative")
+    check_form_factor(dbh, height, volume, notes)
+    return volume
 
 
-def _note_gaps(crowns: Crowns, dbh: np.ndarray, model: SizeModel | None, notes: Notes) -> None:
-    if not crowns.has_height.all():
-        notes.warn(f"{np.count_nonzero(~crowns.has_height):,} trees have no height above 1.3 m, and get no diameter.")
-    partial = np.count_nonzero(crowns.has_height & ~crowns.is_whole)
-    unsized = np.count_nonzero(crowns.has_height & np.isnan(dbh))
+def _note_gaps(trees: TreeTable, dbh: np.ndarray, model: SizeModel | None, notes: Notes) -> None:
+    if not trees.has_height.all():
+        seen = f"{np.count_nonzero(~trees.has_height):,} trees have no height above 1.3 m, and get no diameter."
+        notes.warn(seen, code="trees_without_height")
+    incomplete = np.count_nonzero(trees.has_height & ~trees.is_whole)
+    unsized = np.count_nonzero(trees.has_height & np.isnan(dbh))
+    remedy = "Use crown polygons, or a field crown_area."
     if unsized:
-        notes.warn(
-            f"{unsized:,} trees have no crown area, and get no sizes. Use crown polygons, or a field crown_area."
+        notes.warn(f"{unsized:,} trees have no crown area, and get no sizes.", remedy, code="no_crown_areas")
+    elif incomplete and model and len(model.diameters) > 1:
+        seen = (
+            f"{incomplete:,} trees lack a crown area or a position. Their diameters are less exact than the model's "
+            "error says, and their hidden stems are unknown."
         )
-    elif partial and model and len(model.diameters) > 1:
-        notes.warn(
-            f"{partial:,} trees lack a crown area or a position. Their diameters are less exact than the model's "
-            "error says, and their hidden stems are unknown. Use crown polygons, or a field crown_area."
-        )
+        notes.warn(seen, remedy, code="no_crown_areas")
 
 
-def _outside(model: SizeModel, traits: np.ndarray, dbh: np.ndarray, notes: Notes) -> np.ndarray:
-    seen = traits[:, : len(model.lowest)]
+def _outside(model: SizeModel, covariates: np.ndarray, dbh: np.ndarray, notes: Notes) -> np.ndarray:
+    seen = covariates[:, : len(model.lowest)]
     beyond = (seen < model.lowest - _LEEWAY) | (seen > model.highest + _LEEWAY)
-    outside, weight = beyond.any(axis=1), np.nan_to_num(dbh) ** 2
-    share = max(weight[outside].sum() / max(weight.sum(), 1e-9), outside.sum() / max(len(outside), 1))
+    outside = beyond.any(axis=1)
     if outside.any():
-        low, high = np.exp([model.lowest[0], model.highest[0]])
-        trait = TRAITS[int(beyond.sum(axis=0).argmax())]
-        (notes.warn if share > _MANY_OUTSIDE else notes.say)(
-            f"{outside.sum():,} of {len(outside):,} trees are outside what the size model saw, most often in {trait}; "
-            f"it learned from trees of {low:.0f} to {high:.0f} m. The field size_doubt marks them. Its errors do not "
-            "hold for them, so measure plots in such stands too."
+        basal_area = basal_area_of(np.nan_to_num(dbh))
+        share = max(basal_area[outside].sum() / max(basal_area.sum(), 1e-12), outside.mean())
+        low, high = heights_in(np.array([model.lowest, model.highest]))
+        covariate = COVARIATES[int(beyond.sum(axis=0).argmax())]
+        notes.warn_if(
+            share > _MANY_OUTSIDE,
+            f"{outside.sum():,} of {len(outside):,} trees are outside what the size model saw, most often in "
+            f"{covariate}; it learned from trees of {low:.0f} to {high:.0f} m. The field size_doubt marks them.",
+            "Its errors do not hold for them, so measure plots in such stands too.",
+            code="outside_size_model",
         )
     return outside

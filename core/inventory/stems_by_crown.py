@@ -6,43 +6,48 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..field.field_data import FieldData
 from ..field.measures import HEIGHT_EXPONENT
 
 _FEWEST_FOR_A_CURVE = 8
 
 
 @dataclass(frozen=True)
-class FieldPlots:
-    """`hectares` and `group` have a row for each plot. Those with one name as their group are held out as one.
+class StemsByCrown:
+    """`hectares` and `group` have a row for each plot. Those with one name as their group share a fold.
 
     The other arrays have a row for each `crown` in a `plot`. They hold the number of all its `stems`, the basal area in
-    m² of its `own` stem and of the `hidden` ones, and the sum of basal area times height of the hidden ones.
-    `smallest` is the least diameter that was measured, in centimetres.
+    m² of its own stem and of the hidden ones, and the sum of basal area times height of the hidden ones.
+    `calliper_limit` is the least diameter that was measured, in centimetres.
     """
 
-    name: str
+    field_data: FieldData
     hectares: np.ndarray
     group: np.ndarray
-    smallest: float
+    calliper_limit: float
     crown: np.ndarray
     plot: np.ndarray
     stems: np.ndarray
-    own: np.ndarray
-    hidden: np.ndarray
-    hidden_cylinders: np.ndarray
+    own_basal_area: np.ndarray
+    hidden_basal_area: np.ndarray
+    hidden_cylinder_volume: np.ndarray
 
 
 @dataclass(frozen=True)
 class Pairs:
-    """Rows of crowns with their stems' diameters in centimetres. `group` names their plots, if that is known."""
+    """Rows of crowns with their stems' diameters in centimetres. `group` names their plots, if that is known.
 
-    name: str
+    `source` continues the words "Diameters were learned from". Pairs by rank are true only on average.
+    """
+
+    source: str
     crown: np.ndarray
     diameter: np.ndarray
     group: np.ndarray | None = None
+    are_by_rank: bool = False
 
 
-def heights_by_curve(
+def filled_heights(
     diameter: np.ndarray, height: np.ndarray, own_diameter: np.ndarray, own_height: np.ndarray
 ) -> np.ndarray:
     """Fills in the missing heights from those that were measured, or else from the crowns and their own stems."""
@@ -56,6 +61,6 @@ def heights_by_curve(
     return np.where(height > 0, height, factor * diameter**exponent)
 
 
-def smallest_diameter(diameter: np.ndarray) -> float:
+def guess_calliper_limit(diameter: np.ndarray) -> float:
     """The calliper limit, whatever a few slips of the pen say."""
     return float(np.quantile(diameter, 0.01).round(1))

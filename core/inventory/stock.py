@@ -8,11 +8,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import ratio
+from ..crowns.tree_table import Mixture, TreeTable
 from ..notes import Notes
-from .basis import MODEL, ROUGH, Basis
+from .basis import MODEL, ROUGH, Basis, read_basis
 from .diameter_classes import CLASS_STARTS, stems_by_class
-from .precision import FEWEST_PLOTS, QUANTITIES
-from .volume import basal_area_of
+from .precision import FEWEST_PLOTS
+from .quantities import BASAL_AREA, QUANTITIES, STEMS, VOLUME, OwnStems, Quantity
 
 MOST_OUTSIDE = 0.2
 _MOST_MISSING = 0.05
@@ -20,20 +21,13 @@ _TREES_AT_ONCE = 100_000
 
 
 @dataclass(frozen=True)
-class Mixture:
-    """`probabilities` has a row for each tree and a column for each class, and is NaN for a tree without a species."""
-
-    classes: tuple[str, ...]
-    probabilities: np.ndarray
-
-
-@dataclass(frozen=True)
 class Stock:
-    """One row per stand, per hectare of its covered part. The last axis of most arrays is stems, m² and m³.
+    """One row per stand, per hectare of its covered part. The last axis of most arrays is that of `QUANTITIES`.
 
     Unless it `has_hidden` stems, it counts the visible trees alone. `low` and `high` bound `total` with 95 %, and are
-    NaN without held-out errors. `by_species` has a row for each of the mixture's classes, and `by_diameter` the stems
-    of each diameter class. `outside` is the share of basal area in trees unlike those that the size model saw.
+    NaN without errors from cross-validation. `by_species` has a row for each of the mixture's classes, and
+    `by_diameter` the stems of each diameter class. `outside` is the share of basal area in trees unlike those that the
+    size model saw.
     """
 
     has_hidden: bool
@@ -45,91 +39,130 @@ class Stock:
     by_diameter: np.ndarray
     outside: np.ndarray
 
+    def estimate(self, quantity: Quantity) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Its total in each stand, and the lower and upper limits."""
+        place = QUANTITIES.index(quantity)
+        return self.total[:, place], self.low[:, place], self.high[:, place]
+
+    def of_species(self, quantity: Quantity) -> np.ndarray:
+        """A row for each stand, and a column for each class."""
+        return self.by_species[:, :, QUANTITIES.index(quantity)]
+
 
 def sums_by_class(stand: np.ndarray, tree: np.ndarray, size: int, mixture: Mixture, weight: np.ndarray) -> np.ndarray:
     """A row for each stand and a column for each class. `weight` is for each pair of a `stand` and a `tree` in it."""
     sums = np.zeros((size, len(mixture.classes)))
-    for number, chances in enumerate(mixture.probabilities.T):
-        sums[:, number] = np.bincount(stand, np.nan_to_num(chances[tree] * weight), size)
+    for number, probabilities in enumerate(mixture.probabilities.T):
+        sums[:, number] = np.bincount(stand, np.nan_to_num(probabilities[tree] * weight), size)
     return sums
 
 
 def stock_of(
-    stand: np.ndarray,
-    tree: np.ndarray,
-    hectares: np.ndarray,
-    sizes: Mapping[str, np.ndarray],
-    basis: Basis | None,
-    mixture: Mixture,
-    notes: Notes,
+    stand: np.ndarray, tree: np.ndarray, hectares: np.ndarray, trees: TreeTable, mixture: Mixture, notes: Notes
 ) -> Stock:
-    """From pairs of a `stand` and a `tree` in it. `sizes` are the trees' fields, of which only dbh must be there."""
-    size, dbh, has_hidden = len(hectares), sizes["dbh"][tree], "stems" in sizes and "basal_area" in sizes
-    names = ("stems", "basal_area", "volume_all") if has_hidden else ("volume",)
-    given = [sizes[name][tree] if name in sizes else np.full(len(tree), np.nan) for name in names]
-    values = np.stack(given if has_hidden else [np.ones(len(tree)), basal_area_of(dbh), *given], axis=1)
-    sums = np.stack([np.bincount(stand, column, size) for column in np.nan_to_num(values).T], axis=1)
-    per_hectare = np.where(_is_known(stand, values, size, notes), ratio(np.ones((size, 1)), hectares[:, None]), np.nan)
-    total = sums * per_hectare
-    by_species = np.stack([sums_by_class(stand, tree, size, mixture, column) for column in values.T], axis=2)
+    """From pairs of a `stand` and a `tree` in it. Of the trees' sizes, only dbh must be there."""
+    count = len(hectares)
+    has_hidden = STEMS.tree_field in trees.sizes and BASAL_AREA.tree_field in trees.sizes
+    basis = _basis(trees.sizes, tree, notes)
+    values = {quantity: _of_trees(quantity, trees, has_hidden)[tree] for quantity in QUANTITIES}
+    sums = {quantity: np.bincount(stand, np.nan_to_num(values[quantity]), count) for quantity in QUANTITIES}
 
-    low, high = np.full((2, *total.shape), np.nan)
-    if has_hidden and basis and basis.precision:
-        low, high = basis.precision.intervals(total, sums[:, 0])
-    doubt = sizes["size_doubt"][tree] == 1 if "size_doubt" in sizes else np.zeros(len(tree), bool)
-    outside = ratio(np.bincount(stand, np.nan_to_num(values[:, 1]) * doubt, size), sums[:, 1])
-    by_diameter = _by_diameter(stand, size, dbh, values, basis or Basis("", "")) * per_hectare[:, 1:2]
-    stock = Stock(has_hidden, basis, total, low, high, by_species * per_hectare[:, None], by_diameter, outside)
+    total, low, high = np.full((3, count, len(QUANTITIES)), np.nan)
+    by_species = np.empty((count, len(mixture.classes), len(QUANTITIES)))
+    per_hectare = {}
+    for place, quantity in enumerate(QUANTITIES):
+        is_known = _is_known(quantity, stand, values[quantity], count, notes)
+        per_hectare[quantity] = ratio(is_known / quantity.stand_unit, hectares * is_known)
+        total[:, place] = sums[quantity] * per_hectare[quantity]
+        by_class = sums_by_class(stand, tree, count, mixture, values[quantity])
+        by_species[:, :, place] = by_class * per_hectare[quantity][:, None]
+        if has_hidden and basis and basis.precision:
+            low[:, place], high[:, place] = basis.precision.intervals(total[:, place], sums[STEMS], quantity.follows)
+
+    is_outside = trees.sizes.get("size_doubt", np.zeros(trees.count))[tree] == 1
+    outside = ratio(np.bincount(stand, np.nan_to_num(values[BASAL_AREA]) * is_outside, count), sums[BASAL_AREA])
+    by_diameter = _by_diameter(stand, count, trees.sizes["dbh"][tree], values, basis or Basis("", ""))
+    by_diameter *= per_hectare[BASAL_AREA][:, None]
+    stock = Stock(has_hidden, basis, total, low, high, by_species, by_diameter, outside)
     _note(stock, notes)
     return stock
 
 
-def _is_known(stand: np.ndarray, values: np.ndarray, size: int, notes: Notes) -> np.ndarray:
-    """A sum over trees of which many lack the figure would be too low."""
-    missing = np.stack([np.bincount(stand, column, size) for column in np.isnan(values).T], axis=1)
-    is_known = missing <= _MOST_MISSING * np.bincount(stand, minlength=size)[:, None]
-    for name, trees, stands in zip(QUANTITIES, missing.sum(axis=0), (~is_known).sum(axis=0)):
-        if trees:
-            notes.warn(
-                f"{trees:,.0f} trees in the stands have no {name}, and add none. That figure is NULL for the "
-                f"{stands:,} stands in which they are over {_MOST_MISSING:.0%}."
-            )
+def _of_trees(quantity: Quantity, trees: TreeTable, has_hidden: bool) -> np.ndarray:
+    unknown = np.full(trees.count, np.nan)
+    if has_hidden:
+        return trees.sizes.get(quantity.tree_field, unknown)
+    if quantity.stem_field:
+        return trees.sizes.get(quantity.stem_field, unknown)
+    volume = trees.sizes.get(VOLUME.stem_field, unknown)
+    return quantity.of_stem(OwnStems(trees.sizes["dbh"], trees.height, volume, trees.species))
+
+
+def _basis(sizes: Mapping[str, np.ndarray], tree: np.ndarray, notes: Notes) -> Basis | None:
+    lines = sizes.get("size_basis")
+    if lines is None or not len(lines):
+        return None
+    is_one_line_repeated = not lines.strides[0]
+    rows = [0] if is_one_line_repeated or not len(tree) else tree.tolist()
+    # As one array of text, a million lines would take half a gigabyte.
+    different = {str(lines[row]) for row in rows}
+    if len(different) > 1:
+        seen = f"The trees' sizes come from {len(different):,} different runs."
+        notes.warn(seen, "Estimate them again in one.", code="sizes_of_several_runs")
+        return None
+    return read_basis(different.pop())
+
+
+def _is_known(quantity: Quantity, stand: np.ndarray, values: np.ndarray, count: int, notes: Notes) -> np.ndarray:
+    """For each stand. A sum over trees of which many lack the figure would be too low."""
+    missing = np.bincount(stand, np.isnan(values), count)
+    is_known = missing <= _MOST_MISSING * np.bincount(stand, minlength=count)
+    if missing.any():
+        notes.warn(
+            f"{missing.sum():,.0f} trees in the stands have no {quantity.name}, and add none. That figure is NULL for "
+            f"the {np.count_nonzero(~is_known):,} stands in which they are over {_MOST_MISSING:.0%}.",
+            code="trees_without_sizes",
+            subject=quantity.name,
+        )
     return is_known
 
 
-def _by_diameter(stand: np.ndarray, size: int, dbh: np.ndarray, values: np.ndarray, basis: Basis) -> np.ndarray:
-    rows, sums = np.flatnonzero(np.isfinite(dbh + values[:, 0] + values[:, 1])), np.zeros((size, len(CLASS_STARTS)))
+def _by_diameter(
+    stand: np.ndarray, count: int, dbh: np.ndarray, values: Mapping[Quantity, np.ndarray], basis: Basis
+) -> np.ndarray:
+    rows = np.flatnonzero(np.isfinite(dbh + values[STEMS] + values[BASAL_AREA]))
+    sums = np.zeros((count, len(CLASS_STARTS)))
     for first in range(0, len(rows), _TREES_AT_ONCE):
         part = rows[first : first + _TREES_AT_ONCE]
-        stems = stems_by_class(dbh[part], values[part, 0], values[part, 1], basis)
-        sums += np.stack([np.bincount(stand[part], column, size) for column in stems.T], axis=1)
+        stems = stems_by_class(dbh[part], values[STEMS][part], values[BASAL_AREA][part], basis)
+        sums += np.stack([np.bincount(stand[part], column, count) for column in stems.T], axis=1)
     return sums
 
 
 def _note(stock: Stock, notes: Notes) -> None:
     basis = stock.basis
     if basis and basis.origin == ROUGH:
-        notes.warn(
-            "Basal area and volume are rough, since no field diameters taught the sizes. They may be off by half."
-        )
+        seen = "Basal area and volume are rough, since no field diameters taught the sizes. They may be off by half."
+        notes.warn(seen, code="rough_sizes")
     if not stock.has_hidden:
-        notes.warn("Basal area and volume are of the visible trees alone, and have no intervals.")
+        notes.warn("Basal area and volume are of the visible trees alone, and have no intervals.", code="no_intervals")
     elif not basis:
-        notes.warn("There are no intervals, since the trees have no single size_basis that holds the held-out errors.")
+        seen = "There are no intervals, since the trees have no single size_basis that holds the errors."
+        notes.warn(seen, code="no_intervals")
     elif not basis.precision:
-        notes.warn(f"There are no intervals, since that takes {FEWEST_PLOTS} field plots.")
+        notes.warn(f"There are no intervals, since that takes {FEWEST_PLOTS} field plots.", code="no_intervals")
     else:
         notes.say(
-            f"The estimates include hidden stems from {basis.smallest:g} cm on. Their 95 % intervals are from "
-            f"{basis.precision.plots:,} held-out plots, and leave out the error of the volume function."
+            f"The estimates include hidden stems from {basis.calliper_limit:g} cm on. Their 95 % intervals are from "
+            f"cross-validation on {basis.precision.plots:,} plots, and leave out the error of the volume function."
         )
     if basis and basis.origin == MODEL:
-        notes.warn(
-            "The sizes are from a stored model. In another forest or survey, errors can be far larger than its own."
-        )
+        seen = "The sizes are from a stored model. In another forest or survey, errors can be far larger than its own."
+        notes.warn(seen, code="sizes_from_model")
     unlike = np.count_nonzero(stock.outside > MOST_OUTSIDE)
     if unlike:
         notes.warn(
             f"In {unlike:,} stands, over {MOST_OUTSIDE:.0%} of the basal area is in trees outside what the size model "
-            "saw, so its errors do not hold there. The field size_doubt gives that share."
+            "saw, so its errors do not hold there. The field size_doubt gives that share.",
+            code="outside_size_model",
         )

@@ -5,14 +5,14 @@ from __future__ import annotations
 import numpy as np
 
 from ..arrays import groups_of, ratio
-from ..field.composition import Composition
+from ..crowns.tree_table import TreeTable
+from ..field.field_data import FieldData, Plots, Stems
 from ..field.matching.stem_heights import check_height_unit
-from ..geometry import points_in_polygons, polygon_area
+from ..field.measures import basal_area_of
+from ..geometry import points_in_polygons
 from ..notes import Notes
-from .covariates import Crowns
 from .coverage import covered_shares
-from .stems_by_crown import FieldPlots, Pairs, heights_by_curve, smallest_diameter
-from .volume import basal_area_of
+from .stems_by_crown import Pairs, StemsByCrown, filled_heights, guess_calliper_limit
 
 _AREA_IN_RANK = 0.2
 _LEAST_COVERED, _MOST_UNMEASURED = 0.9, 0.2
@@ -21,89 +21,110 @@ _FEWEST_PER_CROWN = 0.6
 
 
 def plots_of_tally(
-    tally: Composition, crowns: Crowns, edge: np.ndarray, is_complete: bool | None, notes: Notes
-) -> tuple[FieldPlots, Pairs] | None:
-    """None if it cannot teach sizes. The pairs are by rank, so no single one need be true. `edge` is that trait."""
-    counted = tally.amount > 0
-    measured = counted & (tally.diameter > 0)
-    if not measured.any() or not tally.outlines:
+    field_data: FieldData, trees: TreeTable, edge: np.ndarray, notes: Notes
+) -> tuple[StemsByCrown, Pairs] | None:
+    """None if it cannot teach sizes. `edge` is that covariate of the trees."""
+    tally = field_data.tally
+    diameter = _filled_diameters(tally, notes) if field_data.plots.are_placed else None
+    if diameter is None:
         return None
-    unmeasured = 1 - measured.sum() / counted.sum()
-    if unmeasured > _MOST_UNMEASURED:
-        notes.warn(f"{unmeasured:.0%} of the tallied trees have no diameter, so the tally teaches no sizes.")
+    crowns_of = _ranked_crowns(field_data.plots, np.unique(tally.plot).tolist(), trees, notes)
+    if not crowns_of:
         return None
-    if unmeasured:
-        notes.say(f"{counted.sum() - measured.sum():,} tallied trees have no diameter, and count with the median one.")
-    diameter = np.where(measured, tally.diameter, np.median(tally.diameter[measured]))
-    hectares = np.array([polygon_area(rings) for rings in tally.outlines]) / 10_000
-    count = tally.amount * hectares[tally.plot]
-    trees = {plot: rows[counted[rows]] for plot, rows in groups_of(tally.plot) if counted[rows].any()}
-    ranked = _ranked_crowns(tally, crowns, sorted(trees), notes)
-    if not ranked:
-        return None
-    trees = {plot: trees[plot][np.argsort(-diameter[trees[plot]], kind="stable")] for plot in ranked}
-    shares = [tally.height[trees[plot]] / crowns.height[rows].max() for plot, rows in ranked.items()]
-    check_height_unit(tally.name, np.concatenate(shares))
-    crown, names = np.concatenate(list(ranked.values())), tally.group[list(ranked)]
-    plot_of = np.repeat(np.arange(len(ranked), dtype=np.int64), [len(rows) for rows in ranked.values()])
+    plots = list(crowns_of)
+    rows_of = dict(groups_of(tally.plot))
+    stems_of = {plot: rows_of[plot][np.argsort(-diameter[rows_of[plot]], kind="stable")] for plot in plots}
+    relative_heights = [tally.height[stems_of[plot]] / trees.height[crowns_of[plot]].max() for plot in plots]
+    check_height_unit(field_data.name, np.concatenate(relative_heights))
 
+    count = field_data.trees_in_plot
+    crown = np.concatenate(list(crowns_of.values()))
+    plot_of_crown = np.repeat(np.arange(len(plots), dtype=np.int64), [len(rows) for rows in crowns_of.values()])
     # Where the edge of a cloud cuts a crown, its stem is as likely outside as inside.
     room = 1 - edge / 2
 
-    def own_part(values: np.ndarray) -> np.ndarray:
-        return np.concatenate([_by_rank(count[trees[at]], values[trees[at]], room[ranked[at]]) for at in ranked])
+    def of_own_stem(values: np.ndarray) -> np.ndarray:
+        parts = [_by_rank(count[stems_of[plot]], values[stems_of[plot]], room[crowns_of[plot]]) for plot in plots]
+        return np.concatenate(parts)
 
-    def hidden_part(values: np.ndarray) -> np.ndarray:
+    def of_hidden_stems(values: np.ndarray) -> np.ndarray:
         """What no crown has as its own is spread over the plot's crowns by their area."""
-        totals = np.array([np.sum(count[rows] * values[rows]) for rows in trees.values()])
-        left = np.maximum(totals - np.bincount(plot_of, own_part(values)), 0)
-        area = crowns.area[crown] + 1e-6
-        return area * (left / np.bincount(plot_of, area))[plot_of]
+        totals = np.array([np.sum(count[rows] * values[rows]) for rows in stems_of.values()])
+        left = np.maximum(totals - np.bincount(plot_of_crown, of_own_stem(values)), 0)
+        area = trees.crown_area[crown] + 1e-6
+        return area * (left / np.bincount(plot_of_crown, area))[plot_of_crown]
 
-    ones, basal_area = np.ones(len(count)), basal_area_of(diameter)
-    has_stem = own_part(ones)
-    if is_complete is False or (
-        not is_complete and _is_a_sample(has_stem / room[crown], crowns.height[crown], plot_of)
-    ):
+    ones = np.ones(len(count))
+    own_stems = of_own_stem(ones)
+    is_complete = field_data.is_complete
+    if is_complete is None:
+        is_complete = not _is_a_sample(own_stems / room[crown], trees.height[crown], plot_of_crown)
+    if not is_complete:
         notes.warn(
             "The tally is taken as a sample of single trees, since FIELD_DESIGN says so or its plots have far more "
-            "tall crowns than stems. It teaches no sizes. Check the plots' size, or set FIELD_DESIGN."
+            "tall crowns than stems. It teaches no sizes.",
+            "Check the plots' size, or set FIELD_DESIGN.",
+            code="sample_of_trees",
+            subject=field_data.title,
         )
         return None
-    paired = has_stem > room[crown] / 2
-    own_diameter = ratio(own_part(diameter), has_stem)[paired]
-    height = heights_by_curve(diameter, tally.height, own_diameter, crowns.height[crown[paired]])
-    plots = FieldPlots(
-        tally.name,
-        hectares[list(ranked)],
-        names,
-        smallest_diameter(diameter[measured]),
-        crown,
-        plot_of,
-        has_stem + hidden_part(ones),
-        own_part(basal_area),
-        hidden_part(basal_area),
-        hidden_part(basal_area * height),
+
+    is_paired = own_stems > room[crown] / 2
+    own_diameter = ratio(of_own_stem(diameter), own_stems)[is_paired]
+    height = filled_heights(diameter, tally.height, own_diameter, trees.height[crown[is_paired]])
+    basal_area = basal_area_of(diameter)
+    clusters = field_data.plots.cluster[plots]
+    stems_by_crown = StemsByCrown(
+        field_data,
+        hectares=field_data.plots.hectares[plots],
+        group=clusters,
+        calliper_limit=guess_calliper_limit(tally.dbh[tally.dbh > 0]),
+        crown=crown,
+        plot=plot_of_crown,
+        stems=own_stems + of_hidden_stems(ones),
+        own_basal_area=of_own_stem(basal_area),
+        hidden_basal_area=of_hidden_stems(basal_area),
+        hidden_cylinder_volume=of_hidden_stems(basal_area * height),
     )
-    return plots, Pairs(tally.name, crown[paired], own_diameter, names[plot_of[paired]])
+    source = f"the tally in {field_data.title}"
+    return stems_by_crown, Pairs(source, crown[is_paired], own_diameter, clusters[plot_of_crown[is_paired]], True)
 
 
-def _ranked_crowns(tally: Composition, crowns: Crowns, plots: list[int], notes: Notes) -> dict[int, np.ndarray]:
-    """The crowns of each plot that the survey covers, the largest first."""
-    whole, outlines = np.flatnonzero(crowns.is_whole), [tally.outlines[plot] for plot in plots]
-    covered = covered_shares(outlines, crowns.xy[whole], notes.check)
-    x, y = crowns.xy[whole].T
+def _filled_diameters(tally: Stems, notes: Notes) -> np.ndarray | None:
+    """None if too many stems have none."""
+    is_measured = tally.dbh > 0
+    if not is_measured.any():
+        return None
+    unmeasured = np.count_nonzero(~is_measured)
+    if unmeasured > _MOST_UNMEASURED * len(is_measured):
+        seen = (
+            f"{unmeasured / len(is_measured):.0%} of the tallied trees have no diameter, so the tally teaches no sizes."
+        )
+        notes.warn(seen, code="stems_without_diameter")
+        return None
+    if unmeasured:
+        notes.say(f"{unmeasured:,} tallied trees have no diameter, and count with the median one.")
+    return np.where(is_measured, tally.dbh, np.median(tally.dbh[is_measured]))
+
+
+def _ranked_crowns(plots: Plots, tallied: list[int], trees: TreeTable, notes: Notes) -> dict[int, np.ndarray]:
+    """The crowns of each `tallied` plot that the survey covers, the largest first."""
+    whole = np.flatnonzero(trees.is_whole)
+    outlines = [plots.outline[plot] for plot in tallied]
+    covered = covered_shares(outlines, trees.top[whole], notes.check)
+    x, y = trees.top[whole].T
     place, crown = points_in_polygons(outlines, x, y, notes.check)
-    size = crowns.height[whole] * crowns.area[whole] ** _AREA_IN_RANK
+    size = trees.height[whole] * trees.crown_area[whole] ** _AREA_IN_RANK
     ranked = {
-        plots[number]: whole[crown[rows][np.argsort(-size[crown[rows]], kind="stable")]]
+        tallied[number]: whole[crown[rows][np.argsort(-size[crown[rows]], kind="stable")]]
         for number, rows in groups_of(place)
         if covered[number] >= _LEAST_COVERED
     }
-    if len(ranked) < len(plots):
+    if len(ranked) < len(tallied):
         notes.warn(
-            f"{len(plots) - len(ranked):,} of {len(plots):,} tallied plots lie partly or wholly beyond the mapped "
-            "trees, and teach no sizes."
+            f"{len(tallied) - len(ranked):,} of {len(tallied):,} tallied plots lie partly or wholly beyond the mapped "
+            "trees, and teach no sizes.",
+            code="plots_beyond_survey",
         )
     return ranked
 

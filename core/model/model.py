@@ -8,10 +8,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..blas import one_blas_thread
-from ..crowns.crown_rule import difference_from_model
+from ..crowns.crown_rule import check_crown_rules
 from ..errors import FwSpeciesError
 from ..features.subsets import image_bands
 from ..features.table import feature_matrix
+from ..field.species_groups import Groups
+from ..findings import Finding, Result, Severity, grave_findings
 from ..inventory.size_model import SizeModel
 from ..monitor import LOG_ONLY, Monitor
 from ..notes import Notes
@@ -22,7 +24,6 @@ from ..species.familiarity import KnownSurvey, KnownTrees
 from ..species.fingerprints import TrainingTrees
 from ..species.flights import DENSITY_COLUMNS, KnownFlight
 from ..species.scaling import Scaling, drawn_in
-from ..species.settings import Groups
 from ..text import listed
 from ..threads import map_in_order, worker_count
 
@@ -33,12 +34,13 @@ _SHIFTED_SHARE, _FAR, _MOSTLY_UNUSUAL = 0.02, 2.0, 0.5
 
 
 @dataclass(frozen=True)
-class Model:
-    """`validation` says in a sentence how well it did on held-out trees.
+class Model(Result):
+    """`validation` says in a sentence how well it did in cross-validation.
 
     `crown_rule` says how the trees that it learned from were made, and is empty if that is not known. `groups`
     made its classes of the field's codes. A model without a `known_flight` takes every survey as it is.
-    `sizes` are what field diameters taught, and `doubts` say why its validation failed.
+    `sizes` are what field diameters taught, and `findings` are those of its training, its trees and its field data.
+    `doubts` are the grave ones as text, which is all that earlier releases kept.
     """
 
     classifier: str
@@ -55,6 +57,13 @@ class Model:
     groups: Groups = ()
     sizes: SizeModel | None = None
     doubts: tuple[str, ...] = ()
+    findings: tuple[Finding, ...] = ()
+
+    def __post_init__(self) -> None:
+        known = set(map(str, self.findings))
+        findings = (*self.findings, *(_finding_of(doubt) for doubt in self.doubts if doubt not in known))
+        object.__setattr__(self, "findings", findings)
+        object.__setattr__(self, "doubts", tuple(map(str, grave_findings(findings))))
 
     def check_features(self, names: Collection[str], owner: str = "The table") -> None:
         missing = [name for name in self.features if name not in names]
@@ -94,13 +103,14 @@ def apply_model(
         >>> names = apply_model(load_model("forest.fwmodel"), features).names
     """
     model.check_features(features)
-    notes, size = Notes(monitor), len(features[model.features[0]])
-    if not is_training_survey:
+    notes = Notes(monitor)
+    size = len(features[model.features[0]])
+    if is_training_survey:
+        notes.inherit(model.findings)
+    else:
         notes.say(f"The model is {model.classifier}. In its validation: {model.validation}")
-        for doubt in model.doubts:
-            notes.warn(doubt)
-    for warning in filter(None, (difference_from_model(model.crown_rule, rule) for rule in crown_rules)):
-        notes.warn(warning)
+        notes.take_over(model.findings, "When the model was trained")
+    check_crown_rules(model.crown_rule, crown_rules, notes)
     rows = slice(None, None, size // _TREES_COMPARED + 1)
     about = {name: feature_matrix(features, (name,), rows)[:, 0] for name in DENSITY_COLUMNS if name in features}
     compared = feature_matrix(features, model.features, rows)
@@ -126,26 +136,19 @@ def apply_model(
         monitor.advance(first / size)
         gaps += counts
     if size and (empty := np.array(model.features)[gaps == size].tolist()):
-        notes.warn(f"{len(empty):,} of the model's features are NULL for every tree: {listed(empty)}.")
+        seen = f"{len(empty):,} of the model's features are NULL for every tree: {listed(empty)}."
+        notes.warn(seen, code="empty_features")
     elif gaps.any():
         notes.say(f"{np.count_nonzero(gaps):,} features are NULL for some trees; a NULL counts as the usual value.")
     difference = _difference(model, adapted, compared, about.get("height"), novelty)
     if difference:
-        notes.warn(
-            f"The forest differs from its field trees: {difference}. The accuracy may hold only near the plots; "
-            "measure more kinds of stand."
-            if is_training_survey
-            else f"This survey differs from the model's: {difference}. Another sensor, season, point density or forest "
-            "does that, and the model's accuracy then does not hold. Train on field trees of this survey."
-        )
+        _note_difference(difference, is_training_survey, notes)
     names = np.array((*model.classes, ""))[held_out]
-    species = Species(
-        model.classes, probabilities, not (difference or model.doubts), notes, novelty=novelty, held_out=names
-    )
+    species = Species(model.classes, probabilities, notes=notes, novelty=novelty, held_out=names)
     species.note_counts()
-    seen = np.count_nonzero(held_out >= 0)
-    if seen:
-        notes.say(f"{seen:,} trees trained the model; held_out has their species by models that had not seen them.")
+    learned = np.count_nonzero(held_out >= 0)
+    if learned:
+        notes.say(f"{learned:,} trees trained the model; held_out has their species by models that had not seen them.")
     unusual = np.count_nonzero(species.unusual)
     if unusual:
         notes.say(f"{unusual:,} trees are unlike any in the training, and are marked as unusual; doubt their species.")
@@ -160,11 +163,12 @@ def _adapted(
     if not model.known_flight:
         return unchanged
     parts = model.known_flight, model.known_survey, model.scaling
-    adapted = adapt(*parts, model.features, model.blend.shares, compared, about)
-    for first in range(0, len(features[model.features[0]]) * bool(adapted.gains or adapted.density), _TREES_AT_ONCE):
-        scaled = model.scaling.apply(feature_matrix(features, model.features, slice(first, first + _TREES_AT_ONCE)))
-        if (model.training_trees.recognise(scaled) >= 0).any():
-            return unchanged
+    adapted = adapt(*parts, model.features, model.blend.priors, compared, about)
+    if adapted.gains or adapted.density:
+        for first in range(0, len(features[model.features[0]]), _TREES_AT_ONCE):
+            values = feature_matrix(features, model.features, slice(first, first + _TREES_AT_ONCE))
+            if (model.training_trees.recognise(model.scaling.apply(values)) >= 0).any():
+                return unchanged
     return adapted
 
 
@@ -182,3 +186,22 @@ def _difference(
     if len(novelty) >= 4 and (share := np.mean(novelty > 1)) > _MOSTLY_UNUSUAL:
         return f"{share:.0%} of the trees are unusual, so the features may have shifted"
     return ""
+
+
+def _note_difference(difference: str, is_training_survey: bool, notes: Notes) -> None:
+    if is_training_survey:
+        seen = f"The forest differs from its field trees: {difference}. The accuracy may hold only near the plots."
+        remedy = "Measure more kinds of stand."
+    else:
+        seen = (
+            f"This survey differs from the model's: {difference}. Another sensor, season, point density or forest "
+            "does that, and the model's accuracy then does not hold."
+        )
+        remedy = "Train on field trees of this survey."
+    notes.doubt(seen, remedy, code="survey_differs")
+
+
+def _finding_of(doubt: str) -> Finding:
+    """A training of an earlier release had one of two doubts."""
+    code = "plots_too_alike" if doubt.startswith("The plots are too alike") else "no_better_than_guessing"
+    return Finding(code, Severity.GRAVE, doubt)

@@ -14,11 +14,12 @@ import numpy as np
 from ..crowns.crown_rule import FIRST_RULE
 from ..errors import FileError
 from ..files import read_start, staged
+from ..findings import Finding
 from ..species.predictors import Neighbours
 from .model import Model
 from .stored_names import STORED_CLASSES, stored_class_name, stored_field_names
 
-FORMAT, FORMAT_VERSION = "fw_species model", 2
+FORMAT, FORMAT_VERSION = "fw_species model", 3
 
 _INDEX = "model.json"
 _MOST_BYTES = 2**31
@@ -83,6 +84,7 @@ def load_model(path: Path | str) -> Model:
                 problem = f"has format version {index['format_version']}, which is newer than this plugin's"
                 raise FileError(path, problem, "update FW Species, or train the model again")
             model = _decode(index["model"], archive)
+        # Formats 1 and 2 have no findings, so a `Model` makes them of its doubts.
         if index["format_version"] == 1:
             model = replace(model, crown_rule=FIRST_RULE)
         _try_out(model)
@@ -113,23 +115,26 @@ def _try_out(model: Model) -> None:
     with np.errstate(all="raise", under="ignore"):
         trees = model.scaling.centre + deviations * model.scaling.spread
         scaled = model.scaling.apply(trees)
-        chances = model.blend.probabilities(scaled)
+        probabilities = model.blend.probabilities(scaled)
         model.training_trees.recognise(scaled)
         model.known_trees.novelty(model.scaling.deviations(trees), scaled)
         model.known_survey.shifts(model.scaling, trees, np.ones(len(trees)))
         if model.known_flight:
-            model.known_flight.log_gains(model.scaling, trees, model.blend.shares)
+            model.known_flight.log_gains(model.scaling, trees, model.blend.priors)
             float(model.known_flight.density)
     if model.sizes:
         model.sizes.check()
-    grouped = [name for code, own in model.groups for name in (code, own)]
+    grouped = [name for pair in model.groups for name in pair]
+    findings = (*model.findings, *(model.sizes.findings if model.sizes else ()))
     texts = all(
         isinstance(name, str) for name in (*model.classes, *model.features, model.crown_rule, *grouped, *model.doubts)
     )
-    whole = len(model.blend.members) == len(model.blend.weights) and chances.shape == (len(trees), len(model.classes))
+    whole = len(model.blend.members) == len(model.blend.weights)
+    whole &= probabilities.shape == (len(trees), len(model.classes))
+    whole &= all(isinstance(finding, Finding) for finding in findings)
     labels = [member.label for member in model.blend.members if isinstance(member, Neighbours)]
     whole &= set(np.concatenate([model.training_trees.held_out, *labels]).tolist()) <= set(range(len(model.classes)))
     whole &= len(model.training_trees.held_out) == len(model.training_trees.fingerprints)
     whole &= len(model.known_trees.spacing) == len(model.known_trees.examples) and model.known_trees.spacing.min() > 0
-    if not (texts and whole and np.allclose(chances.sum(axis=1), 1) and chances.min() >= 0):
+    if not (texts and whole and np.allclose(probabilities.sum(axis=1), 1) and probabilities.min() >= 0):
         raise ValueError("its parts contradict each other")

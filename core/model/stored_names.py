@@ -6,9 +6,10 @@ from collections.abc import Mapping
 from dataclasses import fields
 from typing import Any
 
-from ..inventory.allometry import Curve
+from ..findings import Finding
+from ..inventory.allometry import AllometricModel
 from ..inventory.precision import Precision
-from ..inventory.size_model import SizeModel, StockCurves, StockModel
+from ..inventory.size_model import SizeModel, StockEquations, StockModel
 from ..species.blend import Blend
 from ..species.familiarity import KnownSurvey, KnownTrees
 from ..species.fingerprints import TrainingTrees
@@ -34,12 +35,18 @@ STORED_CLASSES: Mapping[str, Any] = {
     "Forest": Forest,
     "SizeModel": SizeModel,
     "StockModel": StockModel,
-    "StockCurves": StockCurves,
-    "Curve": Curve,
+    "StockCurves": StockEquations,
+    "Curve": AllometricModel,
     "Precision": Precision,
+    "Finding": Finding,
 }
 # By the stored class: each field that the file calls otherwise than the code, with its name in the file.
-_STORED_FIELDS: Mapping[str, Mapping[str, str]] = {}
+_STORED_FIELDS: Mapping[str, Mapping[str, str]] = {
+    "Blend": {"priors": "shares", "label_noise": "blunders"},
+    "StockModel": {"equations": "curves", "calliper_limit": "smallest"},
+    "Curve": {"quadratic_terms": "bent"},
+    "Precision": {"between_stands": "shared", "within_stand": "scatter"},
+}
 
 
 def stored_class_name(value: object) -> str:

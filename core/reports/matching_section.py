@@ -20,7 +20,8 @@ _MOST_LISTED, _MOST_PLOTS_DRAWN = 300, 6
 
 
 def matching_section(matching: Matching) -> str:
-    reference, counted = matching.reference, matching.findable
+    stems = matching.stems
+    counted = matching.findable
     true_trees = np.zeros(len(matching.layer), bool)
     true_trees[matching.stem_partner[matching.detected]] = True
     by_layer = [
@@ -31,8 +32,8 @@ def matching_section(matching: Matching) -> str:
     by_layer.append(_rates(matching, "all", counted, np.ones(len(true_trees), bool), true_trees))
     beside = matching.nearest_species
     by_species = (
-        _rates(matching, name or "none given", reference.species == name, beside == name, true_trees)
-        for name in np.unique(reference.species[counted]).tolist()
+        _rates(matching, name or "none given", stems.species == name, beside == name, true_trees)
+        for name in np.unique(stems.species[counted]).tolist()
     )
     header = ["Stems", "Found", "Detection rate", "False trees", "False-tree rate"]
     shifts = (
@@ -46,9 +47,9 @@ def matching_section(matching: Matching) -> str:
     left = np.flatnonzero(matching.stem_tree < 0)
     unmatched = (
         [
-            str(reference.row[row]),
-            reference.species[row],
-            number(reference.height[row], ".1f"),
+            str(stems.row[row]),
+            stems.species[row],
+            number(stems.height[row], ".1f"),
             matching.stem_layer[row],
             matching.stem_fault[row],
         ]

@@ -7,6 +7,7 @@ from html import escape
 from pathlib import Path
 
 from ..files import staged
+from ..findings import Finding, grave_findings
 from ..notes import Notes
 
 _STYLE = """
@@ -72,6 +73,12 @@ def verdict(headline: str, *parts: str, doubtful: bool = False) -> str:
     """A box for the top of a page; its frame is red if the result is `doubtful`."""
     style = "verdict doubtful" if doubtful else "verdict"
     return "\n".join([f'<section class="{style}">', heading(headline), *parts, "</section>"])
+
+
+def grave_verdict(findings: Iterable[Finding]) -> str:
+    """Empty if the result is supported."""
+    texts = list(map(str, grave_findings(findings)))
+    return verdict("Do not rely on this result", bullets(texts), doubtful=True) if texts else ""
 
 
 def labelled(label: str, text: str) -> str:

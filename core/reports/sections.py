@@ -11,8 +11,8 @@ from ..arrays import group_quantiles, ratio
 from ..monitor import LOG_ONLY
 from ..notes import Notes
 from ..species.estimates import Species
-from ..survey.chain import SpeciesMap
 from ..survey.decompose import DecompositionSummary
+from ..survey.species_map import SpeciesMap
 from ..survey.stages.calibration import CalibrationSummary
 from ..training.from_stems import Training
 from .accuracy_section import accuracy_section
@@ -74,9 +74,9 @@ def species_section(species: Species, height: np.ndarray | None = None) -> str:
     if height is not None:
         parts.append(_height_subsection(trees, height))
     if species.traits:
-        draw = partial(draw_clusters, trees=trees, traits=species.traits)
-        explanation = "The traits by which the trees were parted."
-        parts.append(subsection("Clusters", explanation, embedded("The clusters along each trait", (9, 2.8), draw)))
+        draw = partial(draw_clusters, trees=trees, covariates=species.traits)
+        explanation = "The covariates by which the trees were parted."
+        parts.append(subsection("Clusters", explanation, embedded("The clusters along each covariate", (9, 2.8), draw)))
     return section(title, species.notes, *parts)
 
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..field.composition import CompositionKind
+from ..field.field_data import CompositionKind
 from ..training.share_errors import ShareErrors
 from .colours import PALETTE
 from .figures import embedded, literal

@@ -1,4 +1,4 @@
-"""The report on tree sizes: what they rest on, and how they fare on trees and plots that were held out."""
+"""The report on tree sizes: what they rest on, and how they fare in cross-validation."""
 
 from __future__ import annotations
 
@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..inventory.basis import MODEL
+from ..inventory.quantities import BASAL_AREA, STEMS
 from ..inventory.size_model import SizeModel
 from ..inventory.sizes import Sizes
-from ..inventory.volume import TITLES
 from .colours import PALETTE
 from .figures import embedded
 from .page import paragraph, section
@@ -36,7 +36,7 @@ def sizes_verdict(sizes: Sizes) -> str:
         return f"{diameters}Hidden stems are counted, but the plots are too few to tell how well."
     stems, basal_area, _ = model.stock[0].errors[0]
     return (
-        f"{diameters}On a plot that was held out, the number of all stems is off by about {stems:.0%} and the basal "
+        f"{diameters}In cross-validation, a plot's number of stems is off by about {stems:.0%} and its basal "
         f"area by {basal_area:.0%}."
     )
 
@@ -48,7 +48,7 @@ def held_out_figure(model: SizeModel | None) -> str:
     panels = [("Diameter (cm)", model.held_out, model.measured)] if len(model.measured) else []
     for stock in (stock for stock in model.stock if len(stock.held_out)):
         estimated, measured = (values.T / stock.hectares for values in (stock.held_out, stock.measured))
-        panels += zip(TITLES[:2], estimated, measured)
+        panels += zip((STEMS.title, BASAL_AREA.title), estimated, measured)
     if not panels:
         return ""
 
@@ -60,7 +60,12 @@ def held_out_figure(model: SizeModel | None) -> str:
                 estimated, measured, 5 if is_crowded else 14, PALETTE[0], alpha=0.3 if is_crowded else 0.8, lw=0
             )
             axes.set(
-                title=title, xlabel="Estimated, held out", ylabel="Measured", xlim=(0, end), ylim=(0, end), aspect=1
+                title=title,
+                xlabel="Estimated in cross-validation",
+                ylabel="Measured",
+                xlim=(0, end),
+                ylim=(0, end),
+                aspect=1,
             )
 
     caption = "Each dot is a tree or plot, estimated without the field data around it. On the line, it is exact."

@@ -1,4 +1,4 @@
-"""Shares, heights and traits of the species."""
+"""Shares, heights and covariates of the species."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 PANELS_IN_A_ROW = 3
 
-_MOST_TRAITS = 4
+_MOST_COVARIATES = 4
 _HEIGHT_CLASS = 2.0
 # The palest species would fade into the page.
 _OUTLINE = "#555555"
@@ -54,16 +54,16 @@ def draw_heights(figure: Figure, trees: ClassedTrees, height: np.ndarray) -> Non
         axes.yaxis.set_major_locator(MaxNLocator(4, integer=True))
 
 
-def draw_clusters(figure: Figure, trees: ClassedTrees, traits: Mapping[str, np.ndarray]) -> None:
-    shown, shade = list(traits.items())[:_MOST_TRAITS], trees.shade
+def draw_clusters(figure: Figure, trees: ClassedTrees, covariates: Mapping[str, np.ndarray]) -> None:
+    shown, shade = list(covariates.items())[:_MOST_COVARIATES], trees.shade
     colours = {**trees.colours, **({"other or none": GREY} if shade.max() == len(trees.colours) else {})}
-    for axes, (trait, values) in zip(figure.subplots(1, len(shown), squeeze=False)[0], shown):
+    for axes, (covariate, values) in zip(figure.subplots(1, len(shown), squeeze=False)[0], shown):
         known = np.isfinite(values)
         groups = [values[known & (shade == place)] for place in range(len(colours))]
         limits = tuple(np.quantile(values[known], [0.01, 0.99]))
         axes.hist(
             groups, 25, range=limits, stacked=True, color=list(colours.values()), label=list(map(literal, colours))
         )
-        axes.set_xlabel(literal(trait, 40))
+        axes.set_xlabel(literal(covariate, 40))
     figure.axes[0].set_ylabel("Trees")
     figure.axes[-1].legend()

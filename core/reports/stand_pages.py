@@ -10,11 +10,11 @@ import numpy as np
 
 from ..inventory.basis import MODEL, ROUGH
 from ..inventory.diameter_classes import CLASS_STARTS
+from ..inventory.quantities import BASAL_AREA, QUANTITIES, STEMS, VOLUME, Quantity
 from ..inventory.stands import Stands
 from ..inventory.stock import MOST_OUTSIDE, Stock
-from ..inventory.volume import TITLES
 from .colours import GREY, PALETTE, class_colours
-from .page import heading, number, paragraph, table, warning, write_page
+from .page import grave_verdict, heading, number, paragraph, table, warning, write_page
 
 _STYLE = """<style>
 .stand h3 { margin: .9em 0 0 }
@@ -31,20 +31,20 @@ _STYLE = """<style>
   .stand h2 { margin-top: 0 }
 }
 </style>"""
-_STYLES = (",.0f", ".1f", ",.0f")
 _MOST_SPECIES, _LEAST_SHARE = 8, 0.01
 
 
 def write_stand_pages(
-    path: Path, subject: str, names: Sequence[str], found: Stands, doubts: Sequence[str] = ()
+    path: Path, subject: str, names: Sequence[str], found: Stands, cautions: Sequence[str] = ()
 ) -> None:
-    """`doubts` go on every page, since a page is passed on alone."""
+    """The grave findings and the `cautions` go on every page, since a page is passed on alone."""
     colours = class_colours(dict(zip(found.classes, np.nansum(found.shares * found.stem_count[:, None], axis=0))))
     pages = (
         "\n".join(
             [
                 f'<section class="stand">{heading(f"Stand {name}")}',
-                *map(warning, doubts),
+                grave_verdict(found.findings),
+                *map(warning, cautions),
                 *_page(found, row, colours),
                 f"<p><small>{escape(subject)}. {escape(_method(found.stock))}</small></p></section>",
             ]
@@ -86,7 +86,7 @@ def _cautions(stock: Stock | None, row: int, covered: float) -> list[str]:
     if not (stock and stock.has_hidden):
         cautions.append("Only the trees seen from the air count. In a layered stand, a quarter or more are hidden.")
     elif not (stock.basis and stock.basis.precision):
-        cautions.append("The error of these figures is unknown, since too few held-out plots tested them.")
+        cautions.append("The error of these figures is unknown, since too few field plots tested them.")
     if origin == ROUGH:
         cautions.append("Sizes are rough, since no field diameters taught them. Volume may be off by half.")
     if origin == MODEL:
@@ -100,21 +100,29 @@ def _cautions(stock: Stock | None, row: int, covered: float) -> list[str]:
 
 
 def _totals(stock: Stock, row: int, hectares: float) -> str:
-    rows = []
-    for place, (name, style) in enumerate(zip(TITLES, _STYLES)):
-        total, low, high = (number(values[row, place], style) for values in (stock.total, stock.low, stock.high))
-        rows.append((name, total, f"{low} to {high}" if np.isfinite(stock.low[row, place]) else "none"))
-    volume, low, high = (number(values[row, 2] * hectares, ",.0f") for values in (stock.total, stock.low, stock.high))
-    rows.append((f"Volume on {hectares:,.2f} ha (m³)", volume, f"{low} to {high}" if stock.low[row, 2] > 0 else "none"))
+    rows = [_estimate(stock, row, quantity, quantity.title) for quantity in QUANTITIES]
+    rows.append(_estimate(stock, row, VOLUME, f"Volume on {hectares:,.2f} ha (m³)", hectares))
     title = "All stems" if stock.has_hidden else "Visible trees"
     return f"<h3>{title}</h3>" + table(("", "Estimate", "95 % interval"), rows)
+
+
+def _estimate(stock: Stock, row: int, quantity: Quantity, title: str, hectares: float = 1.0) -> tuple[str, str, str]:
+    total, low, high = (values[row] * hectares for values in stock.estimate(quantity))
+    interval = f"{_figure(low, quantity)} to {_figure(high, quantity)}" if np.isfinite(low) else "none"
+    return title, _figure(total, quantity), interval
+
+
+def _figure(value: float, quantity: Quantity) -> str:
+    return number(value, f",.{quantity.decimals - 1}f")
 
 
 def _species(found: Stands, row: int, colours: dict[str, str]) -> str:
     stock, shares, whole = found.stock, found.likely_shares[row], "visible trees"
     values = stock.by_species[row] if stock else np.empty((len(shares), 0))
-    if stock and values[:, 1].sum() > 0:
-        shares, whole = values[:, 1] / values[:, 1].sum(), "basal area"
+    basal_area = stock.of_species(BASAL_AREA)[row] if stock else np.zeros(0)
+    if basal_area.sum() > 0:
+        shares = basal_area / basal_area.sum()
+        whole = BASAL_AREA.name
     if not np.nansum(shares):
         return paragraph("The trees have no species.")
     order = np.argsort(-shares, kind="stable")
@@ -124,7 +132,7 @@ def _species(found: Stands, row: int, colours: dict[str, str]) -> str:
         groups.append(("All others", order[len(shown) :].tolist()))
     rows = [
         (
-            [name, *map(number, values[places].sum(axis=0), _STYLES), f"{shares[places].sum():.0%}"],
+            [name, *map(_figure, values[places].sum(axis=0), QUANTITIES), f"{shares[places].sum():.0%}"],
             shares[places].sum(),
             colours.get(name, GREY),
         )
@@ -132,20 +140,22 @@ def _species(found: Stands, row: int, colours: dict[str, str]) -> str:
     ]
     unnamed = found.unclassified[row]
     note = paragraph(f"{unnamed:,} trees have no species, and count only in the totals.") if unnamed else ""
-    return "<h3>Species</h3>" + _with_bars(("", *TITLES[: values.shape[1]], f"Share of {whole}"), rows) + note
+    titles = [quantity.title for quantity in QUANTITIES] if stock else []
+    return "<h3>Species</h3>" + _with_bars(("", *titles, f"Share of {whole}"), rows) + note
 
 
 def _diameters(stock: Stock, row: int) -> str:
-    stems, smallest = stock.by_diameter[row], stock.basis.smallest if stock.basis and stock.has_hidden else 0
+    stems = stock.by_diameter[row]
+    calliper_limit = stock.basis.calliper_limit if stock.basis and stock.has_hidden else 0
     filled = np.flatnonzero(stems >= 0.5)
     if not len(filled):
         return ""
     rows = []
     for place in range(filled[0], filled[-1] + 1):
-        start = max(CLASS_STARTS[place], smallest)
+        start = max(CLASS_STARTS[place], calliper_limit)
         span = f"{start:g} to {CLASS_STARTS[place + 1]}" if place + 1 < len(CLASS_STARTS) else f"{start:g} and more"
         rows.append(([span, f"{stems[place]:,.0f}"], stems[place] / stems.max(), PALETTE[0]))
-    return "<h3>Diameter classes</h3>" + _with_bars(("Diameter (cm)", TITLES[0]), rows)
+    return "<h3>Diameter classes</h3>" + _with_bars(("Diameter (cm)", STEMS.title), rows)
 
 
 def _with_bars(header: Sequence[str], rows: list[tuple[list[str], float, str]]) -> str:
@@ -160,12 +170,13 @@ def _with_bars(header: Sequence[str], rows: list[tuple[list[str], float, str]]) 
 def _method(stock: Stock | None) -> str:
     sentences = ["A tree counts where its top is, and for each species by its probability if it has one."]
     if stock and stock.has_hidden:
-        limit = f" from {stock.basis.smallest:g} cm on" if stock.basis else ""
+        limit = f" from {stock.basis.calliper_limit:g} cm on" if stock.basis else ""
         sentences.append(f"Hidden stems{limit} are included, and take the species of the crown above them.")
     if stock and stock.basis and stock.basis.precision:
         sentences.append(
-            f"The intervals are from {stock.basis.precision.plots:,} held-out field plots, and leave out the error of "
-            "the volume function. The figures by species and diameter are less sure than the totals."
+            f"The intervals are from cross-validation on {stock.basis.precision.plots:,} field plots, and leave out "
+            "the error of the volume function. The figures by species and diameter are less sure than the "
+            "totals."
         )
     if stock and stock.basis and stock.basis.volume:
         sentences.append(f"Volume is by {stock.basis.volume}.")

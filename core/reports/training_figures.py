@@ -23,8 +23,8 @@ def shown_classes(training: Training) -> list[int]:
 
 
 def draw_reliability(figure: Figure, training: Training) -> None:
-    chances, axes = training.validated.held_out, figure.subplots()
-    sure, right = chances.max(axis=1), chances.argmax(axis=1) == training.examples.label
+    probabilities, axes = training.validated.held_out, figure.subplots()
+    sure, right = probabilities.max(axis=1), probabilities.argmax(axis=1) == training.examples.label
     bins = np.array_split(np.argsort(sure), int(np.clip(len(sure) // _TREES_IN_A_BIN, 1, 8)))
     axes.plot([0, 1], [0, 1], color="#999999", linewidth=1)
     axes.plot([sure[rows].mean() for rows in bins], [right[rows].mean() for rows in bins], "o-", color=PALETTE[0])

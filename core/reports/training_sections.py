@@ -8,8 +8,8 @@ import numpy as np
 
 from ..features.catalogue import describe
 from ..features.subsets import needs_waveforms
+from ..field.species_groups import Groups
 from ..species.learners.sample import best_first
-from ..species.settings import Groups
 from ..training.from_shares import SoftTraining
 from ..training.from_stems import Training
 from ..training.groupings import HOLDS_FROM, Grouping, finest_that_holds

@@ -5,9 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from ..features.subsets import image_bands
-from ..notes import Notes
+from ..findings import grave_findings, is_supported
 from ..species.leaf_types import shipped_rule
-from ..survey.chain import SpeciesMap
+from ..stored_findings import SIZES, TREES
+from ..survey.species_map import SpeciesMap
 from ..text import listed
 from ..training.groupings import HOLDS_FROM, finest_that_holds
 from ..validation.accuracy import Accuracy
@@ -21,33 +22,27 @@ _ENOUGH_TREES, _GOOD_ACCURACY = 200, 0.85
 
 def map_verdict(result: SpeciesMap) -> str:
     count, doubts = len(result.segmentation.trees.height), _doubts(result)
-    headline = f"{count:,} trees were mapped" + ("" if result.species.supported else ", but do not rely on the map")
+    headline = f"{count:,} trees were mapped" + ("" if result.supported else ", but do not rely on the map")
     more = len(all_warnings(result))
     shown = doubts[:_MOST_DOUBTS] + [f"All warnings of the run ({more}) are listed under the map."] * (more > 0)
     return verdict(
         headline,
+        bullets(_failures(result)) if not result.supported else "",
         labelled("What was mapped.", _what(result)) if count else "",
         labelled("How far to trust it.", " ".join(_trust(result))),
         labelled("What to doubt.", "" if shown else "No check has failed.") + bullets(shown),
         labelled("What would improve it most.", _advice(result)),
-        doubtful=not result.species.supported,
+        doubtful=not result.supported,
     )
 
 
 def all_warnings(result: SpeciesMap) -> list[str]:
     """Each once, with those first after which the map cannot be relied on."""
-    notes = _notes(result)
-    return list(dict.fromkeys([*_failures(result), *(warning for own in notes for warning in own.warnings)]))
-
-
-def _notes(result: SpeciesMap) -> list[Notes]:
-    steps = (result.species, result.segmentation, result.matching, result.training, result.sizes)
-    return [step.notes for step in (*steps, result.decomposition, result.calibration, result.features) if step]
+    return list(dict.fromkeys([*_failures(result), *map(str, result.findings)]))
 
 
 def _failures(result: SpeciesMap) -> list[str]:
-    failures = [doubt for notes in _notes(result) for doubt in notes.doubts]
-    return failures if failures or result.species.supported else result.species.notes.warnings
+    return list(map(str, grave_findings(result.findings)))
 
 
 def _what(result: SpeciesMap) -> str:
@@ -84,9 +79,10 @@ def _trust(result: SpeciesMap) -> list[str]:
 
 
 def _doubts(result: SpeciesMap) -> list[str]:
-    """Failed checks, then what changes how the map is read."""
+    """What is not grave, but changes how the map is read."""
     steps = (result.segmentation, result.species, result.matching, result.decomposition)
-    doubts = [*_failures(result), *(warning for step in steps if step for warning in step.notes.warnings)]
+    failures = _failures(result)
+    doubts = [warning for step in steps if step for warning in step.notes.warnings if warning not in failures]
     weak, trees = _weak_classes(result.accuracy) if result.accuracy else [], ClassedTrees(result.species)
     if weak:
         doubts.append(f"These are mostly missed or mistaken: {listed(weak, 8)}.")
@@ -103,9 +99,9 @@ def _weak_classes(accuracy: Accuracy) -> list[str]:
 
 def _advice(result: SpeciesMap) -> str:
     training, accuracy = result.training, result.accuracy
-    if result.segmentation.notes.doubts:
+    if not is_supported(result.trees.findings_of(TREES)):
         return "Mend what the first doubt names, and run again: species and sizes rest on the trees."
-    if result.sizes and result.sizes.notes.doubts:
+    if not is_supported(result.trees.findings_of(SIZES)):
         return "Mend what the doubt about the sizes names, and run again."
     if result.species.novelty is None:
         return "Field data. Give plot tallies or a stand register as COMPOSITION, or mapped stems as REFERENCE."
@@ -113,7 +109,7 @@ def _advice(result: SpeciesMap) -> str:
         if accuracy or result.shares:
             return "Let these field data update the model, with UPDATE_MODEL."
         return "Measure a few dozen stems in this survey. As REFERENCE they test the model, or update it."
-    if training.model.doubts:
+    if not training.supported:
         return "Check that the field data lie in the right place, and add plots that differ in their species."
     if not accuracy:
         return "Map the stems of a few plots, as REFERENCE. They check single trees, and teach more than shares do."

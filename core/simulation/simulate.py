@@ -12,7 +12,7 @@ import numpy as np
 from ..arrays import join_rows, take_rows
 from ..blas import one_blas_thread
 from ..calibration.reference import ReferenceArea
-from ..crs import Crs
+from ..crs import Crs, CrsSource, as_crs
 from ..errors import FileError, FwSpeciesError
 from ..files import check_replaceable
 from ..formats.cloud_writer import check_cloud_output
@@ -54,7 +54,7 @@ def simulate_forest(
     forest: ForestSettings = ForestSettings(),
     flight: FlightSettings = FlightSettings(),
     *,
-    crs: Crs = Crs(),
+    crs: CrsSource = Crs(),
     monitor: Monitor = LOG_ONLY,
 ) -> Simulation:
     """Writes waveform LAS with its .wdp, and returns the true trees, in metres.
@@ -63,7 +63,7 @@ def simulate_forest(
         output: A .las file.
         forest: The stand. It depends on these settings alone, so it can be flown again.
         flight: The scanner and its strips.
-        crs: The one that the file is to state.
+        crs: The one that the file is to state: WKT, an object with `to_wkt()`, or an EPSG code.
         monitor: Takes the log and the progress, and can cancel.
 
     Example:
@@ -71,6 +71,7 @@ def simulate_forest(
         >>> tallest = truth.trees.height.max()
     """
     output = Path(output)
+    crs = as_crs(crs)
     check_cloud_output(output)
     check_replaceable(output.with_suffix(".wdp"))
     check_index(output, ())

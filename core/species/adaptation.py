@@ -41,13 +41,15 @@ class Adapted:
         for scale, gain in self.gains.items():
             notes.warn(
                 f"Intensity{scale.replace('_', ' of ', 1)} is {gain:.2f} times that of the model's survey, allowing "
-                "for the mix of species. This gain was corrected."
+                "for the mix of species. This gain was corrected.",
+                code="gain_corrected",
             )
         if self.density:
             cost = " Fewer points still cost accuracy." if self.density < 1 else ""
             notes.warn(
                 f"The crowns have {self.density:.2f} times the density of points that the model learned from, so "
-                f"{len(self.set_aside):,} features that follow the density are set aside.{cost}"
+                f"{len(self.set_aside):,} features that follow the density are set aside.{cost}",
+                code="other_point_density",
             )
 
 

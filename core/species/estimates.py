@@ -3,32 +3,47 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import InitVar, dataclass, field, replace
 
 import numpy as np
 
-from ..notes import Notes
+from ..crowns.tree_table import Mixture, TreeTable
+from ..findings import Result, is_supported
+from ..monitor import LOG_ONLY
+from ..notes import NotedResult, Notes
+from ..stored_findings import SPECIES, from_codes
 from ..text import listed
 
-KINDS = ("conifer", "broadleaf")
+LEAF_TYPES = ("conifer", "broadleaf")
 
 
 @dataclass(frozen=True)
-class Species:
+class Species(NotedResult):
     """`probabilities` has a column for each class, and is NaN for a tree that could not be classified.
 
-    `supported` is False where the data do not fit the method: no clear clusters, values outside the rules' range, or
-    a survey unlike the model's. `traits` are what clusters were made by. Only a trained model gives `novelty`,
-    and `held_out`: the name that validation gave each of its training trees, and empty text for all others.
+    `traits` are the covariates that clusters were made by. Only a trained model gives `novelty`, and `held_out`: the
+    name that cross-validation gave each of its training trees, and empty text for all others.
     """
 
     classes: tuple[str, ...]
     probabilities: np.ndarray
-    supported: bool
-    notes: Notes
+    # Earlier releases took this as an argument. Reading it still asks the findings, as for any result.
+    supported: InitVar[bool] = Result.supported
+    notes: Notes = field(default_factory=lambda: Notes(LOG_ONLY))
     traits: Mapping[str, np.ndarray] = field(default_factory=dict)
     novelty: np.ndarray | None = None
     held_out: np.ndarray | None = None
+
+    def __post_init__(self, supported: bool) -> None:
+        if not supported and is_supported(self.findings):
+            notes = Notes(LOG_ONLY)
+            notes.include(self.notes)
+            notes.inherit(from_codes([f"{SPECIES}:species_doubted"]))
+            object.__setattr__(self, "notes", notes)
+
+    def added_to(self, trees: TreeTable) -> TreeTable:
+        mixture = Mixture(self.classes, self.probabilities)
+        return replace(trees, species=self.names, mixture=mixture).with_findings(SPECIES, self.findings)
 
     @property
     def names(self) -> np.ndarray:
@@ -50,4 +65,4 @@ class Species:
             self.notes.say(f"Mapped {counts}.")
         unknown = np.count_nonzero(names == "")
         if unknown:
-            self.notes.warn(f"{unknown:,} trees lack the features and have no species.")
+            self.notes.warn(f"{unknown:,} trees lack the features and have no species.", code="trees_without_features")

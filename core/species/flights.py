@@ -43,13 +43,13 @@ class KnownBrightness:
     spread: float
     tolerance: float = 0.0
 
-    def log_gain(self, levels: np.ndarray, evidence: np.ndarray, shares: np.ndarray) -> tuple[float, bool]:
+    def log_gain(self, levels: np.ndarray, log_likelihood: np.ndarray, shares: np.ndarray) -> tuple[float, bool]:
         """The best estimate, and whether it is clearly not 0."""
         rows = np.flatnonzero(np.isfinite(levels))
         if len(rows) < _FEWEST_TREES:
             return 0.0, False
         rows = rows[:: len(rows) // _MOST_TREES + 1]
-        apart, odds = levels[rows, None] - self.means, softmax(evidence[rows], axis=1) + _DOUBT / len(shares)
+        apart, odds = levels[rows, None] - self.means, softmax(log_likelihood[rows], axis=1) + _DOUBT / len(shares)
         # From each common class's side, since a pure stand fits more than one gain.
         starts = np.median(apart, axis=0)[np.argsort(-shares)[:5]]
         fit, gain = max(self._fitted(apart, odds, shares, start, True) for start in starts)
@@ -81,9 +81,9 @@ class KnownFlight:
     density: float = 0.0
 
     def log_gains(self, scaling: Scaling, values: np.ndarray, shares: np.ndarray) -> dict[str, tuple[float, bool]]:
-        evidence = self.without_gain.evidence(scaling.apply(values))
+        log_likelihood = self.without_gain.log_likelihood(scaling.apply(values))
         return {
-            known.scale: known.log_gain(_levels(scaling, values, known.columns), evidence, shares)
+            known.scale: known.log_gain(_levels(scaling, values, known.columns), log_likelihood, shares)
             for known in self.brightness
         }
 

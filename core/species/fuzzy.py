@@ -50,7 +50,11 @@ def apply_fuzzy_rules(features: Mapping[str, np.ndarray], notes: Notes, rules: F
     probabilities[np.isnan(values).any(axis=0)] = np.nan
     notes.say("Hollaus's own thresholds hold for calibrated leaf-off data near 1550 nm, and these three species only.")
     if not has_ground:
-        notes.warn("The trees have no d50_ground, so d50 is used. Unless it counts ground hits, raise its thresholds.")
+        notes.warn(
+            "The trees have no d50_ground, so d50 is used.",
+            "Unless it counts ground hits, raise its thresholds.",
+            code="d50_without_ground",
+        )
     ranges = (
         (rules.cross_section[0] / _FACTOR, rules.cross_section[1] * _FACTOR),
         (rules.d50[0] - _D50_MARGIN, rules.d50[1] + _D50_MARGIN),
@@ -61,11 +65,12 @@ def apply_fuzzy_rules(features: Mapping[str, np.ndarray], notes: Notes, rules: F
         known = column[np.isfinite(column)]
         if len(known) and max(np.mean(known < low), np.mean(known > high)) > 0.75:
             outside.append("{} is mostly {:.3g} to {:.3g}".format(name, *np.quantile(known, [0.1, 0.9])))
-    species = Species(CLASSES, probabilities, not outside, notes)
+    species = Species(CLASSES, probabilities, notes=notes)
     species.note_counts()
     if outside:
-        notes.warn(
-            f"The data lie outside the range of the rules: {'; '.join(outside)}. "
-            "Do not rely on the labels; set the thresholds for this survey, or train a classifier."
+        notes.doubt(
+            f"The data lie outside the range of the rules: {'; '.join(outside)}.",
+            "Do not rely on the labels; set the thresholds for this survey, or train a classifier.",
+            code="outside_fuzzy_rules",
         )
     return species

@@ -1,7 +1,7 @@
 """Conifer or broadleaf without field data: a rule on the shape of crowns, refined by the survey's own brightness.
 
-Shape carries from forest to forest, but is weak. Brightness is strong, but which kind is the brighter depends on the
-wavelength and the season. So the rule is fitted once to real forests, and brightness is fitted to each survey.
+Shape carries from forest to forest, but is weak. Brightness is strong, but which leaf type is the brighter depends on
+the wavelength and the season. So the rule is fitted once to real forests, and brightness is fitted to each survey.
 """
 
 from __future__ import annotations
@@ -20,7 +20,7 @@ from ..blas import one_blas_thread
 from ..features.table import feature_matrix
 from ..matrices import matrix_product
 from ..notes import Notes
-from .estimates import KINDS, Species
+from .estimates import LEAF_TYPES, Species
 from .scaling import Scaling, fit_scaling
 
 RULE_FILE = Path(__file__).with_name("leaf_type_rule.json")
@@ -46,12 +46,12 @@ _RIDGE, _RIDGE_OF_THE_MIX = 0.7, 0.1
 _UPPER_SHARE, _MOST_TREES, _TREES_AT_ONCE = 0.6, 5000, 50_000
 _FEWEST_TREES, _FEWEST_POINTS, _LEAST_SURENESS = 20, 15, 0.7
 # On sites left out, even the surest trees were wrong this often.
-_BLUNDERS = 0.08
+_LABEL_NOISE = 0.08
 
 
 @dataclass(frozen=True)
-class KindRule:
-    """A logistic regression for conifer, as if both kinds were equally common. `record` tells how well it does."""
+class LeafTypeRule:
+    """A logistic regression for conifer, as if both leaf types were equally common. `record` tells how well it does."""
 
     features: tuple[str, ...]
     scaling: Scaling
@@ -66,14 +66,14 @@ class KindRule:
 
 
 @lru_cache(maxsize=1)
-def shipped_rule() -> KindRule:
+def shipped_rule() -> LeafTypeRule:
     stored = json.loads(RULE_FILE.read_text("utf-8"))
     centre, spread, slopes = np.array(list(stored["features"].values())).T
-    return KindRule(tuple(stored["features"]), Scaling(centre, spread), slopes, stored["offset"], stored["record"])
+    return LeafTypeRule(tuple(stored["features"]), Scaling(centre, spread), slopes, stored["offset"], stored["record"])
 
 
 @one_blas_thread()
-def estimate_kinds(features: Mapping[str, np.ndarray], notes: Notes, rule: KindRule | None = None) -> Species:
+def estimate_kinds(features: Mapping[str, np.ndarray], notes: Notes, rule: LeafTypeRule | None = None) -> Species:
     """Calls each tree conifer or broadleaf, without field data.
 
     Args:
@@ -89,30 +89,31 @@ def estimate_kinds(features: Mapping[str, np.ndarray], notes: Notes, rule: KindR
     blocks = [slice(first, first + _TREES_AT_ONCE) for first in range(0, max(len(height), 1), _TREES_AT_ONCE)]
     by_shape = np.concatenate([rule.log_odds(feature_matrix(features, rule.features, rows)) for rows in blocks])
     by_shape = np.clip(_TRUST * by_shape, -_SUREST, _SUREST)
-    teachers, names = _upper_trees(height, by_shape), tuple(name for name in BRIGHTNESS if name in features)
+    training_rows, names = _upper_trees(height, by_shape), tuple(name for name in BRIGHTNESS if name in features)
     by_survey = np.zeros(len(height))
-    if len(teachers):
-        light = _Brightness(features, names or ("height",), teachers, bool(names))
-        slopes = _survey_slopes(light.of(teachers), by_shape[teachers])
+    if len(training_rows):
+        light = _Brightness(features, names or ("height",), training_rows, bool(names))
+        slopes = _survey_slopes(light.of(training_rows), by_shape[training_rows])
         by_survey = np.concatenate([matrix_product(light.of(rows), slopes[:, None])[:, 0] for rows in blocks])
-    conifer = _BLUNDERS + (1 - 2 * _BLUNDERS) * expit(by_shape + by_survey)
-    doubts = _doubts(features, teachers, conifer)
-    species = Species(KINDS, np.c_[conifer, 1 - conifer], not doubts, notes)
+    conifer = _LABEL_NOISE + (1 - 2 * _LABEL_NOISE) * expit(by_shape + by_survey)
+    doubts = _doubts(features, training_rows, conifer)
+    species = Species(LEAF_TYPES, np.c_[conifer, 1 - conifer], notes=notes)
     notes.say(f"A rule on the crowns' shapes was refined by this survey's mix and brightness. {rule.record}")
     species.note_counts()
     if doubts:
-        notes.warn(f"Conifers cannot be told well from broadleaves: {'; '.join(doubts)}. Do not rely on the labels.")
+        seen = f"Conifers cannot be told well from broadleaves: {'; '.join(doubts)}."
+        notes.doubt(seen, "Do not rely on the labels.", code="leaf_types_unclear")
     return species
 
 
 class _Brightness:
-    """On the scale of the `teachers`, with a last column of ones."""
+    """On the scale of the `training_rows`, with a last column of ones."""
 
     def __init__(
-        self, features: Mapping[str, np.ndarray], names: tuple[str, ...], teachers: np.ndarray, is_known: bool
+        self, features: Mapping[str, np.ndarray], names: tuple[str, ...], training_rows: np.ndarray, is_known: bool
     ) -> None:
         self._features, self._names = features, names
-        self._scaling = fit_scaling(feature_matrix(features, names, teachers))
+        self._scaling = fit_scaling(feature_matrix(features, names, training_rows))
         self._factor = is_known / np.sqrt(len(names))
 
     def of(self, rows: np.ndarray | slice) -> np.ndarray:
@@ -131,25 +132,25 @@ def _upper_trees(height: np.ndarray, by_shape: np.ndarray) -> np.ndarray:
 def _survey_slopes(light: np.ndarray, by_shape: np.ndarray) -> np.ndarray:
     """The share of conifers as a function of brightness, under which the crowns' shapes are the likeliest.
 
-    Bright and dark trees become two kinds only if their shapes say so, and so a pure stand is not split.
+    Bright and dark trees become two leaf types only if their shapes say so, and so a pure stand is not split.
     """
     ridge = np.r_[np.full(light.shape[1] - 1, _RIDGE), _RIDGE_OF_THE_MIX]
 
     def loss(slopes: np.ndarray) -> tuple[float, np.ndarray]:
         before = (light * slopes).sum(axis=1)
         fit = np.logaddexp(0, before + by_shape) - np.logaddexp(0, before)
-        pull = (light * (expit(before + by_shape) - expit(before))[:, None]).sum(axis=0)
-        return (ridge * slopes**2).sum() / 2 - fit.sum(), ridge * slopes - pull
+        gradient = (light * (expit(before + by_shape) - expit(before))[:, None]).sum(axis=0)
+        return (ridge * slopes**2).sum() / 2 - fit.sum(), ridge * slopes - gradient
 
     return minimize(loss, np.zeros(len(ridge)), jac=True, method="L-BFGS-B", options={"ftol": 1e-12}).x
 
 
-def _doubts(features: Mapping[str, np.ndarray], teachers: np.ndarray, conifer: np.ndarray) -> list[str]:
-    if len(teachers) < _FEWEST_TREES:
+def _doubts(features: Mapping[str, np.ndarray], training_rows: np.ndarray, conifer: np.ndarray) -> list[str]:
+    if len(training_rows) < _FEWEST_TREES:
         return ["there are too few trees to tell"]
-    points = np.median(np.asarray(features["points"], float)[teachers]) if "points" in features else np.inf
+    points = np.median(np.asarray(features["points"], float)[training_rows]) if "points" in features else np.inf
     doubts = {
         "the crowns have too few points to show their shape": points < _FEWEST_POINTS,
-        "the crowns' shapes lie between the two": np.mean(0.5 + np.abs(conifer[teachers] - 0.5)) < _LEAST_SURENESS,
+        "the crowns' shapes lie between the two": np.mean(0.5 + np.abs(conifer[training_rows] - 0.5)) < _LEAST_SURENESS,
     }
     return [doubt for doubt, holds in doubts.items() if holds]

@@ -1,7 +1,7 @@
 """Fitted classifiers as plain arrays. They predict without scikit-learn, so its version cannot change a result.
 
-Each reads some `columns` of the scaled features and gives `evidence`: for each tree and class, the logarithm of how
-much likelier the features make that class, up to a constant for the tree. How common the classes are is not in it.
+Each reads some `columns` of the scaled features and gives `log_likelihood`: for each tree and class, the logarithm of
+how much likelier the features make that class, up to a constant for the tree. The priors are not in it.
 """
 
 from __future__ import annotations
@@ -20,7 +20,7 @@ class Linear:
     slopes: np.ndarray
     offsets: np.ndarray
 
-    def evidence(self, scaled: np.ndarray) -> np.ndarray:
+    def log_likelihood(self, scaled: np.ndarray) -> np.ndarray:
         return matrix_product(scaled[:, self.columns], self.slopes) + self.offsets
 
 
@@ -28,8 +28,8 @@ class Linear:
 class Spectral(Linear):
     """Says nothing of a tree that the images do not show, whose scaled features are all 0."""
 
-    def evidence(self, scaled: np.ndarray) -> np.ndarray:
-        return super().evidence(scaled) * scaled[:, self.columns].any(axis=1, keepdims=True)
+    def log_likelihood(self, scaled: np.ndarray) -> np.ndarray:
+        return super().log_likelihood(scaled) * scaled[:, self.columns].any(axis=1, keepdims=True)
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,7 @@ class Gaussians:
     whitening: np.ndarray
     offsets: np.ndarray
 
-    def evidence(self, scaled: np.ndarray) -> np.ndarray:
+    def log_likelihood(self, scaled: np.ndarray) -> np.ndarray:
         return np.logaddexp.reduce(self.offsets - self.distances(scaled) / 2, axis=2)
 
     def distances(self, scaled: np.ndarray) -> np.ndarray:
@@ -62,12 +62,12 @@ class Neighbours:
     shares: np.ndarray
     count: np.ndarray
 
-    def evidence(self, scaled: np.ndarray) -> np.ndarray:
+    def log_likelihood(self, scaled: np.ndarray) -> np.ndarray:
         # Rounding lets equally near examples tie in the same way on every machine.
         distance = squared_distances(scaled[:, self.columns], self.examples).round(8)
         nearest = np.argsort(distance, axis=1, kind="stable")[:, : int(self.count)]
         votes = np.eye(len(self.shares))[self.label[nearest]].mean(axis=1)
-        return _vote_evidence(votes, self.shares, 0.5 / int(self.count))
+        return _log_likelihood_of_votes(votes, self.shares, 0.5 / int(self.count))
 
 
 @dataclass(frozen=True)
@@ -80,7 +80,7 @@ class Kernel:
     slopes: np.ndarray
     offsets: np.ndarray
 
-    def evidence(self, scaled: np.ndarray) -> np.ndarray:
+    def log_likelihood(self, scaled: np.ndarray) -> np.ndarray:
         likeness = -squared_distances(scaled[:, self.columns] * self.stretch, self.examples)
         np.exp(likeness, out=likeness)
         return matrix_product(likeness, self.slopes) + self.offsets
@@ -109,7 +109,7 @@ class Forest:
         if not all(((values >= low) & (values < high)).all() for values, low, high in limits):
             raise ValueError("a decision tree runs in a circle, or points nowhere")
 
-    def evidence(self, scaled: np.ndarray) -> np.ndarray:
+    def log_likelihood(self, scaled: np.ndarray) -> np.ndarray:
         # The thresholds were found between values of single precision.
         values, classes = scaled[:, self.columns].astype(np.float32), len(self.shares)
         node, row = np.tile(self.roots, len(values)), np.repeat(np.arange(len(values)), len(self.roots))
@@ -121,7 +121,7 @@ class Forest:
             ]
             moving = moving[node[moving] != at]
         votes = np.bincount(row * classes + self.label[node], minlength=len(values) * classes)
-        return _vote_evidence(votes.reshape(-1, classes) / len(self.roots), self.shares, 0.05)
+        return _log_likelihood_of_votes(votes.reshape(-1, classes) / len(self.roots), self.shares, 0.05)
 
 
 Predictor = Union[Linear, Gaussians, Neighbours, Kernel, Forest]
@@ -134,6 +134,6 @@ def squared_distances(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return np.maximum(distances, 0, out=distances)
 
 
-def _vote_evidence(votes: np.ndarray, shares: np.ndarray, doubt: float) -> np.ndarray:
+def _log_likelihood_of_votes(votes: np.ndarray, shares: np.ndarray, doubt: float) -> np.ndarray:
     """A class without a vote is unlikely, but not impossible."""
     return np.log(votes / shares + doubt)

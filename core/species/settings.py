@@ -5,8 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from enum import IntEnum
 
-Groups = tuple[tuple[str, str], ...]
-"""Pairs of a code of the field and the class that it is mapped as; with an empty class it is left out."""
+from ..field.species_groups import Groups
 
 
 class Classifier(IntEnum):
@@ -73,3 +72,19 @@ class FuzzyRules:
     d50: tuple[float, float] = (0.55, 0.65)
     width_deviation: float = 0.7
     """In ns: a conifer above it is a larch."""
+
+
+class ClassifyMethod(IntEnum):
+    BEST = 0
+    CLUSTERING = 1
+    FUZZY_RULES = 2
+
+
+@dataclass(frozen=True)
+class ClassifySettings:
+    """For trees without a model. `features` are clustered in place of the crown's shape and intensity."""
+
+    method: ClassifyMethod = ClassifyMethod.BEST
+    clusters: int = 2
+    features: tuple[str, ...] = ()
+    rules: FuzzyRules = FuzzyRules()

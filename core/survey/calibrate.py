@@ -7,7 +7,7 @@ from pathlib import Path
 
 from ..calibration.reference import ReferenceArea
 from ..calibration.settings import CalibrationSettings
-from ..crs import Crs
+from ..crs import CrsSource, given_crs
 from ..formats.trajectory import Trajectory
 from ..monitor import LOG_ONLY, Monitor
 from ..notes import Notes, note_crs
@@ -27,7 +27,7 @@ def calibrate_intensity(
     *,
     trajectory: Trajectory | None = None,
     reference_areas: Sequence[ReferenceArea] = (),
-    crs: Crs | None = None,
+    crs: CrsSource | None = None,
     engine: EngineSettings | Engine = EngineSettings(),
     monitor: Monitor = LOG_ONLY,
 ) -> CalibrationSummary:
@@ -39,7 +39,7 @@ def calibrate_intensity(
         settings: The range law, and what is known of the receiver.
         trajectory: The scanner's path, in the cloud's CRS and units. Without it, ranges come from the beams.
         reference_areas: Level ground of known reflectance, in metres. It makes the values absolute.
-        crs: Replaces the one that the files state.
+        crs: Replaces the one that the files state: an EPSG code, WKT, or an object with `to_wkt()`.
         engine: Where the jobs run.
         monitor: Takes the log and the progress, and can cancel.
 
@@ -49,7 +49,7 @@ def calibrate_intensity(
     """
     source, output, notes = Path(source), Path(output), Notes(monitor)
     with engine_for(engine, source, output, monitor) as running:
-        survey = CloudSurvey(source, crs, running, notes)
+        survey = CloudSurvey(source, given_crs(crs), running, notes)
         note_crs(notes, survey.crs)
         calibration = CalibrationStage(survey, notes, settings, trajectory, reference_areas)
         run_stages(survey, [calibration], output, monitor)

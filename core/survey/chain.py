@@ -3,75 +3,53 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from ..crowns.settings import SegmentationSettings
-from ..crs import Crs
+from ..crs import Crs, CrsSource, given_crs
+from ..errors import FileError
 from ..features.spectra import Images
-from ..field.composition import Composition
-from ..field.matching.outcome import Matching
+from ..field.field_data import AnyFieldData, FieldData
 from ..field.matching.settings import MatchSettings
-from ..field.released_types import Reference
+from ..field.reader import read_field_data
+from ..field.settings import FieldSettings, Layout
 from ..formats.cloud_sets import waveform_files
+from ..formats.sources import stated_crs
 from ..formats.trajectory import Trajectory
-from ..inventory.covariates import Crowns
-from ..inventory.sizes import Sizes, estimate_sizes
+from ..inventory.sizes import estimate_sizes
 from ..inventory.volume import VolumeFunction, by_form_factor
 from ..model.model import Model
 from ..monitor import LOG_ONLY, Monitor
 from ..notes import Notes, note_crs
-from ..species.estimates import Species
 from ..species.settings import TrainingSettings
+from ..tables.python_tables import TableSource
 from ..terrain.heights import TerrainModel
-from ..training.from_shares import SoftTraining
-from ..training.from_stems import Training
-from ..training.share_errors import ShareErrors
-from ..validation.accuracy import Accuracy
 from .area import Area
 from .crown_choice import CrownChoice
-from .decompose import DecompositionSummary
 from .echoes import echoes_of
 from .engine.engine import Engine, engine_for
 from .features import FeatureSummary
 from .sensors import Sensor
 from .settings import EngineSettings
+from .species_map import SpeciesMap, measured_trees
 from .species_step import SpeciesStep
-from .stages.calibration import CalibrationStage, CalibrationSummary
-from .stages.crowns import CrownStage, Segmentation
+from .stages.calibration import CalibrationStage
+from .stages.crowns import CrownStage
 from .stages.features import FeatureStage
 from .stages.run import run_stages
 from .tiling.delivery import cloud_output as check_cloud_output
-
-
-@dataclass(frozen=True)
-class SpeciesMap:
-    """Trees, features and species have the same rows. `decomposition` is None for an ordinary cloud.
-
-    With a reference there is a `matching` and an `accuracy`, which is the `training`'s unless a model was given.
-    With a composition there are `shares`. A trained model has the `sizes` that the field diameters taught.
-    """
-
-    decomposition: DecompositionSummary | None
-    calibration: CalibrationSummary
-    segmentation: Segmentation
-    features: FeatureSummary
-    species: Species
-    matching: Matching | None = None
-    training: Training | SoftTraining | None = None
-    accuracy: Accuracy | None = None
-    shares: ShareErrors | None = None
-    sizes: Sizes | None = None
 
 
 def map_species(
     source: Path | str,
     cloud_output: Path | str | None = None,
     *,
-    reference: Reference | None = None,
-    composition: Composition | None = None,
+    reference: AnyFieldData | TableSource | None = None,
+    composition: AnyFieldData | TableSource | None = None,
     model: Model | None = None,
     update_model: bool = False,
     area: Area | None = None,
@@ -88,7 +66,7 @@ def map_species(
     are_plots_complete: bool | None = None,
     trajectory: Trajectory | None = None,
     terrain_model: TerrainModel | None = None,
-    crs: Crs | None = None,
+    crs: CrsSource | None = None,
     engine: EngineSettings | Engine = EngineSettings(),
     monitor: Monitor = LOG_ONLY,
 ) -> SpeciesMap:
@@ -97,8 +75,9 @@ def map_species(
     Args:
         source: Waveforms or an ordinary cloud: a LAS, LAZ or PulseWaves file, a folder of them, or a .vpc.
         cloud_output: A .las, .laz or .vpc for the calibrated and segmented cloud, if that is wanted.
-        reference: Field stems or crowns, in metres. They train a model, or test the one that is given.
-        composition: Plot tallies or stands with their species, in metres. They too train or test.
+        reference: Field stems or crowns, which train a model or test the one that is given: a path, a dict of
+            columns, a DataFrame, or what `read_field_data` made of one.
+        composition: Plot tallies or stands with their species, in any of those forms. They too train or test.
         model: From an earlier training on a survey like this one.
         update_model: Whether the field data update the model instead of testing it.
         area: Polygons in metres. Only the trees whose tops lie in them are mapped.
@@ -116,21 +95,22 @@ def map_species(
         are_plots_complete: Whether every stem of the field plots was measured; by default that is recognised.
         trajectory: The first scanner's path, in the cloud's CRS and units.
         terrain_model: The ground, in metres. Without it, class 2 or the ground filter gives that.
-        crs: Replaces the one that the files state.
+        crs: Replaces the one that the files state: an EPSG code, WKT, or an object with `to_wkt()`.
         engine: Where the jobs run.
         monitor: Takes the log and the progress, and can cancel.
 
     Example:
         >>> result = map_species("waves.las")
-        >>> tallest = result.species.names[result.segmentation.trees.height.argmax()]
+        >>> tallest = result.trees.species[result.trees.height.argmax()]
     """
     monitor = monitor.without_repeats()
     source, output = Path(source), Path(cloud_output) if cloud_output else None
     if output:
         check_cloud_output(output, [source, *waveform_files(source)])
-    last_step = SpeciesStep(
-        source, reference, composition, model, update_model, match_settings, training_settings, explain
-    )
+    crs = given_crs(crs)
+    stem_map = _field_data(reference, Layout.STEM_MAP, source, crs, monitor)
+    plots = _field_data(composition, Layout.PLOTS, source, crs, monitor)
+    last_step = SpeciesStep(source, stem_map, plots, model, update_model, match_settings, training_settings, explain)
     measuring, classifying = monitor.part(0, last_step.start), monitor.part(last_step.start, 1)
     with engine_for(engine, source, output, monitor) as running:
         # Decompose waveforms.
@@ -151,32 +131,64 @@ def map_species(
         running.conclude(crowns.notes)
         segmentation = crowns.result if running is engine else crowns.result.in_memory()
 
-        # Classify species. They are no better than the trees and intensities that they rest on.
-        table = features.result
-        found = last_step.classify(segmentation, table, choice.size, classifying.part(0, 0.9))
-        is_doubted = segmentation.notes.doubts or any(one.notes.doubts for one in echoes)
-        species = replace(found.species, supported=False) if is_doubted else found.species
+        no_polygon = np.full(len(segmentation.layer), -1)
+        measured = FeatureSummary(
+            features.result, survey.crs, features.notes, no_polygon, False, segmentation.crown_rule
+        )
+        for one in echoes:
+            measured.notes.inherit(one.findings)
+        trees = measured_trees(segmentation, measured)
+
+        # Classify species.
+        found = last_step.classify(trees, choice.size, classifying.part(0, 0.9))
+        trees = found.species.added_to(trees)
 
         # Estimate sizes. A model's own hold, since a few new stems would teach less; without any, field data teach.
-        sizes_of_model = model.sizes if model else None
         sizes = estimate_sizes(
-            Crowns(
-                table.top[:, :2].round(3),
-                segmentation.trees.height.astype(float).round(3),
-                segmentation.trees.crown_area.round(2),
-            ),
-            species.names,
-            model=sizes_of_model,
+            trees,
+            model=model.sizes if model else None,
             matching=found.matching,
-            composition=composition,
+            composition=plots,
             is_complete=are_plots_complete,
             volume=volume,
             monitor=classifying.part(0.9, 1),
         )
-    if sizes.notes.doubts:
-        species = replace(species, supported=False)
+        trees = sizes.added_to(trees)
+    # Scripts of earlier releases ask the species whether the whole map is supported.
+    found.species.notes.inherit(trees.findings)
     training = found.training and replace(found.training, model=replace(found.training.model, sizes=sizes.model))
-    no_polygon = np.full(len(species.names), -1)
-    measured = FeatureSummary(table, survey.crs, features.notes, no_polygon, False, segmentation.crown_rule)
-    steps = echoes[0].decomposition, calibration.result, segmentation, measured
-    return SpeciesMap(*steps, species, found.matching, training, found.accuracy, found.shares, sizes)
+    return SpeciesMap(
+        decomposition=echoes[0].decomposition,
+        calibration=calibration.result,
+        segmentation=segmentation,
+        features=measured,
+        species=found.species,
+        matching=found.matching,
+        training=training,
+        accuracy=found.accuracy,
+        shares=found.shares,
+        sizes=sizes,
+        model=training.model if training else model,
+        trees=trees,
+    )
+
+
+def _field_data(
+    given: AnyFieldData | TableSource | None, layout: Layout, source: Path, crs: Crs | None, monitor: Monitor
+) -> FieldData | None:
+    """A table is read before the long work, in the CRS of the survey."""
+    if given is None:
+        return None
+    if hasattr(given, "as_field_data"):
+        return given.as_field_data()
+    return read_field_data(given, crs or _stated_crs(source), FieldSettings(layout), monitor=monitor)
+
+
+def _stated_crs(source: Path) -> Crs:
+    for path in waveform_files(source):
+        # The engine reports a damaged file.
+        with suppress(FileError):
+            crs = stated_crs(path)
+            if crs.is_known:
+                return crs
+    return Crs()

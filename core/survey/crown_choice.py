@@ -26,7 +26,9 @@ class CrownChoice:
     def _choose_scale(self, try_around: Callable[[np.ndarray], Trials]) -> float:
         reference = self._step.reference
         if reference:
-            self.size = choose_crown_size(try_around(reference.xy), reference, self._step.match_settings, self.notes)
+            self.size = choose_crown_size(
+                try_around(reference.stems.xy), reference, self._step.match_settings, self.notes
+            )
         return self.size.scale
 
 

@@ -12,7 +12,7 @@ from typing import Any
 import laspy
 import numpy as np
 
-from ..crs import Crs
+from ..crs import Crs, CrsSource, given_crs
 from ..errors import DamagedFileError
 from ..formats.cloud_writer import SCAN_ANGLE_STEP, new_header, new_points, set_flag, write_cloud
 from ..formats.las_layout import STANDARD_TIME
@@ -20,7 +20,7 @@ from ..formats.shared_pulses import recordings_of
 from ..formats.sources import shared_wavelength
 from ..formats.waveforms import Pulses, WaveformBatch
 from ..monitor import LOG_ONLY, Monitor
-from ..notes import Notes, note_crs
+from ..notes import NotedResult, Notes, note_crs
 from ..waveforms.decompose import Echoes, decompose_batch
 from ..waveforms.gaussians import FWHM_PER_SIGMA
 from ..waveforms.learning import Scanner, learn_scanner
@@ -54,7 +54,7 @@ _ECHO_FIELDS = {
 
 
 @dataclass(frozen=True)
-class DecompositionSummary:
+class DecompositionSummary(NotedResult):
     """`echoes` and `scanner_points` count (first, middle, last); a pulse's only return is a first one."""
 
     pulses: int
@@ -83,7 +83,7 @@ def decompose_waveforms(
     output: Path | str,
     settings: DecompositionSettings = DecompositionSettings(),
     *,
-    crs: Crs | None = None,
+    crs: CrsSource | None = None,
     engine: EngineSettings | Engine = EngineSettings(),
     monitor: Monitor = LOG_ONLY,
 ) -> DecompositionSummary:
@@ -93,7 +93,7 @@ def decompose_waveforms(
         source: LAS or LAZ with waveform packets, or PulseWaves: a file, a folder or a .vpc.
         output: A .las or .laz file, or a .vpc for tiles.
         settings: The method, and how faint an echo may be.
-        crs: Replaces the one that the files state.
+        crs: Replaces the one that the files state: an EPSG code, WKT, or an object with `to_wkt()`.
         engine: Where the jobs run.
         monitor: Takes the log and the progress, and can cancel.
 
@@ -103,7 +103,7 @@ def decompose_waveforms(
     """
     source, output, notes = Path(source), Path(output), Notes(monitor)
     with engine_for(engine, source, output, monitor) as running:
-        survey = WaveformSurvey(source, crs, running, notes)
+        survey = WaveformSurvey(source, given_crs(crs), running, notes)
         summary = decompose_survey(survey, cloud_output(output, survey.inputs), settings, notes, monitor)[0]
         running.conclude(notes)
     return summary
@@ -135,7 +135,7 @@ def decompose_survey(
     written = survey.engine.map(step, write, list(files.values()), monitor.part(0.9, 1))
     _note_result(summary, sum((Counter(one["skipped"]) for one in facts.values()), Counter()))
     for remark, count in sum((Counter(one["remarks"]) for one in facts.values()), Counter[str]()).items():
-        notes.warn(f"{count:,} {remark}.")
+        notes.warn(f"{count:,} {remark}.", code="unusual_waveforms")
     echoes = [WorkFile(result.path.with_suffix(output.suffix), stem) for stem, result in zip(files, written)]
     output.deliver_at_end(survey.engine, echoes, survey.crs)
     return summary, echoes
@@ -240,7 +240,8 @@ def _note_amplitudes(notes: Notes, scanner: Scanner) -> None:
     if common and 0 in gains:
         notes.warn(
             "Some waveforms state no digitiser gain, so their amplitudes may not compare with the others'; "
-            "export them again with it."
+            "export them again with it.",
+            code="no_digitiser_gain",
         )
     if np.isfinite(scanner.returning_slope):
         notes.say("echo_linearity holds the factors of the file's lookup tables, which Calibrate intensity applies.")
@@ -261,4 +262,4 @@ def _note_result(summary: DecompositionSummary, skipped: Counter[str]) -> None:
     if summary.saturated:
         notes.say(f"{summary.saturated:,} echoes were clipped by the digitiser; echo_saturated marks them.")
     for what, count in skipped.items():
-        notes.warn(f"Skipped {count:,} {what}.")
+        notes.warn(f"Skipped {count:,} {what}.", code="pulses_skipped")

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from ..errors import FileError
+from ..findings import Finding
 from ..formats.cloud_sets import waveform_files
 from ..formats.sources import survey_has_waveforms
 from ..monitor import Monitor
@@ -34,6 +35,10 @@ class Echoes:
     notes: Notes
     waveforms: WaveformSurvey | None = None
     decomposition: DecompositionSummary | None = None
+
+    @property
+    def findings(self) -> tuple[Finding, ...]:
+        return (*(self.decomposition.findings if self.decomposition else ()), *self.notes.findings)
 
     def sensor(self, number: int, with_waveforms: bool) -> OpenSensor:
         """A further sensor brings its own calibration."""

@@ -8,14 +8,14 @@ from pathlib import Path
 
 import numpy as np
 
-from ..crs import Crs
+from ..crs import Crs, CrsSource, given_crs
 from ..errors import FwSpeciesError
 from ..features.catalogue import plan_features
 from ..features.settings import FeatureSettings
 from ..features.spectra import Images
 from ..features.table import FeatureTable
 from ..monitor import LOG_ONLY, Monitor
-from ..notes import Notes, note_crs
+from ..notes import NotedResult, Notes, note_crs
 from ..terrain.heights import TerrainModel
 from .engine.engine import Engine, engine_for
 from .measuring.bands import find_bands
@@ -32,7 +32,7 @@ from .tree_clouds import CrownPolygons
 
 
 @dataclass(frozen=True)
-class FeatureSummary:
+class FeatureSummary(NotedResult):
     """`polygon` is each tree's place among the crown polygons, or -1. They defined the trees if `by_polygons`.
 
     `crown_rule` says how the trees were made, if the clouds do.
@@ -56,7 +56,7 @@ def compute_features(
     images: Sequence[Images] = (),
     terrain_model: TerrainModel | None = None,
     check_names: Callable[[Sequence[str]], None] = lambda _: None,
-    crs: Crs | None = None,
+    crs: CrsSource | None = None,
     engine: EngineSettings | Engine = EngineSettings(),
     monitor: Monitor = LOG_ONLY,
 ) -> FeatureSummary:
@@ -71,7 +71,7 @@ def compute_features(
         images: Orthophotos or hyperspectral rasters, which add each crown's spectrum.
         terrain_model: The ground in metres, for a cloud without `HeightAboveGround`.
         check_names: May refuse the columns before any is computed; it is asked again if scanner channels add more.
-        crs: Replaces the one that the files state.
+        crs: Replaces the one that the files state: an EPSG code, WKT, or an object with `to_wkt()`.
         engine: Where the jobs run.
         monitor: Takes the log and the progress, and can cancel.
 
@@ -80,7 +80,7 @@ def compute_features(
         >>> heights = features["height"]
     """
     check_settings(settings)
-    notes, given = Notes(monitor), (Sensor(source, waveforms, crs), *further_sensors)
+    notes, given = Notes(monitor), (Sensor(source, waveforms, given_crs(crs)), *further_sensors)
     with engine_for(engine, Path(source), None, monitor) as running:
         sensors = [_opened(number, sensor, running, notes) for number, sensor in enumerate(given)]
         survey = sensors[0].survey

@@ -6,13 +6,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from ..crs import Crs
+from ..crs import Crs, CrsSource, given_crs
 from ..monitor import LOG_ONLY, Monitor
-from ..notes import Notes, note_crs
+from ..notes import NotedResult, Notes, note_crs
 from ..terrain.grid import Raster
 from ..terrain.ground_checks import GIVE_DTM, MANY_BLIND, WITHOUT_GROUND
 from ..terrain.heights import TerrainModel
 from .engine.engine import Engine, engine_for
+from .engine.stored import Stored
 from .settings import EngineSettings
 from .stages.heights import HeightStage
 from .stages.run import run_stages
@@ -20,7 +21,7 @@ from .tiling.clouds import CloudSurvey
 
 
 @dataclass(frozen=True)
-class HeightSummary:
+class HeightSummary(NotedResult):
     """`terrain` is in tiles, in metres."""
 
     points: int
@@ -36,7 +37,7 @@ def normalize_heights(
     *,
     terrain_model: TerrainModel | None = None,
     mark_classes: bool = False,
-    crs: Crs | None = None,
+    crs: CrsSource | None = None,
     engine: EngineSettings | Engine = EngineSettings(),
     monitor: Monitor = LOG_ONLY,
 ) -> HeightSummary:
@@ -47,7 +48,7 @@ def normalize_heights(
         output: A .las or .laz file, or a .vpc for tiles.
         terrain_model: The ground, in metres. Without it, class 2 or the ground filter gives that.
         mark_classes: Whether unclassified ground and noise get their classes.
-        crs: Replaces the one that the files state.
+        crs: Replaces the one that the files state: an EPSG code, WKT, or an object with `to_wkt()`.
         engine: Where the jobs run.
         monitor: Takes the log and the progress, and can cancel.
 
@@ -57,13 +58,21 @@ def normalize_heights(
     """
     source, output, notes = Path(source), Path(output), Notes(monitor)
     with engine_for(engine, source, output, monitor) as running:
-        survey = CloudSurvey(source, crs, running, notes)
+        survey = CloudSurvey(source, given_crs(crs), running, notes)
         note_crs(notes, survey.crs)
-        heights = HeightStage(survey, terrain_model, notes, with_terrain=True, mark_classes=mark_classes)
+        heights = _CheckedHeightStage(survey, terrain_model, notes, with_terrain=True, mark_classes=mark_classes)
         run_stages(survey, [heights], output, monitor)
-        blind = heights.tally["blind"] / heights.tally["points"]
-        if blind > MANY_BLIND:
-            notes.doubt(f"{blind:.0%} of the points lie {WITHOUT_GROUND}. {GIVE_DTM}.")
         running.conclude(notes)
         terrain = heights.terrain if running is engine else tuple(heights.terrain)
     return HeightSummary(survey.count, heights.tally["noise"], terrain, survey.crs, notes)
+
+
+class _CheckedHeightStage(HeightStage):
+    """Where trees follow, those are judged instead of the points."""
+
+    def finish(self, results: Sequence[Stored], monitor: Monitor) -> None:
+        super().finish(results, monitor)
+        blind = self.tally["blind"] / self.tally["points"]
+        if blind > MANY_BLIND:
+            seen = f"{blind:.0%} of the points lie {WITHOUT_GROUND}."
+            self._notes.doubt(seen, f"{GIVE_DTM}.", code="no_visible_ground")

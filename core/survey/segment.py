@@ -7,7 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from ..crowns.settings import EchoRaster, SegmentationSettings
-from ..crs import Crs
+from ..crs import CrsSource, given_crs
 from ..monitor import LOG_ONLY, Monitor
 from ..notes import Notes, note_crs
 from ..terrain.heights import TerrainModel
@@ -29,7 +29,7 @@ def segment_crowns(
     *,
     echo_rasters: Sequence[EchoRaster] = (),
     terrain_model: TerrainModel | None = None,
-    crs: Crs | None = None,
+    crs: CrsSource | None = None,
     engine: EngineSettings | Engine = EngineSettings(),
     monitor: Monitor = LOG_ONLY,
 ) -> Segmentation:
@@ -41,7 +41,7 @@ def segment_crowns(
         settings: The method, the lowest height in metres, and which points may be trees.
         echo_rasters: Which of the 1 m rasters of Hollaus et al. 2009 the result is to have.
         terrain_model: The ground, in metres. Without it, class 2 or the ground filter gives that.
-        crs: Replaces the one that the files state.
+        crs: Replaces the one that the files state: an EPSG code, WKT, or an object with `to_wkt()`.
         engine: Where the jobs run.
         monitor: Takes the log and the progress, and can cancel.
 
@@ -51,7 +51,7 @@ def segment_crowns(
     """
     source, output, notes = Path(source), Path(output), Notes(monitor)
     with engine_for(engine, source, output, monitor) as running:
-        survey = CloudSurvey(source, crs, running, notes)
+        survey = CloudSurvey(source, given_crs(crs), running, notes)
         note_crs(notes, survey.crs)
         crowns = CrownStage(survey, settings, terrain_model, notes)
         rasters = EchoRasterStage(crowns, echo_rasters)
@@ -65,7 +65,7 @@ def detect_stems(
     source: Path | str,
     *,
     terrain_model: TerrainModel | None = None,
-    crs: Crs | None = None,
+    crs: CrsSource | None = None,
     engine: EngineSettings | Engine = EngineSettings(),
     monitor: Monitor = LOG_ONLY,
 ) -> StemMap:
@@ -74,7 +74,7 @@ def detect_stems(
     Args:
         source: A LAS or LAZ file, a folder of them, or a .vpc.
         terrain_model: The ground, in metres. Without it, class 2 or the ground filter gives that.
-        crs: Replaces the one that the files state.
+        crs: Replaces the one that the files state: an EPSG code, WKT, or an object with `to_wkt()`.
         engine: Where the jobs run.
         monitor: Takes the log and the progress, and can cancel.
 
@@ -84,7 +84,7 @@ def detect_stems(
     """
     source, notes = Path(source), Notes(monitor)
     with engine_for(engine, source, None, monitor) as running:
-        survey = CloudSurvey(source, crs, running, notes)
+        survey = CloudSurvey(source, given_crs(crs), running, notes)
         note_crs(notes, survey.crs)
         stems = StemStage(survey, terrain_model, notes)
         run_stages(survey, [stems.heights, stems], None, monitor)

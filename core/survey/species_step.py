@@ -8,20 +8,18 @@ from pathlib import Path
 
 import numpy as np
 
+from ..crowns.tree_table import TreeTable
 from ..errors import FileError, FwSpeciesError
 from ..features.settings import FeatureGroup, FeatureSettings
 from ..features.subsets import is_predictor, needs_waveforms, settings_for
-from ..features.table import FeatureTable
-from ..field.composition import Composition
+from ..field.field_data import FieldData
 from ..field.matching.match import MISPLACED, match_reference
 from ..field.matching.outcome import Matching
 from ..field.matching.settings import MatchSettings
-from ..field.released_types import MappedTrees, Reference
 from ..model.model import Model, apply_model
 from ..monitor import SILENT, Monitor
 from ..notes import Notes
 from ..species.estimates import Species
-from ..species.flights import point_density
 from ..species.leaf_types import estimate_kinds
 from ..species.settings import TrainingSettings
 from ..tables.labels import clean_labels
@@ -31,10 +29,9 @@ from ..training.from_shares import SoftTraining
 from ..training.from_stems import Training
 from ..training.groups import plan_groups
 from ..training.share_errors import ShareErrors
-from ..training.train import train_classifier, train_from_knowledge
+from ..training.train import train_model
 from ..training.training_labels import Knowledge
 from ..validation.accuracy import Accuracy
-from .stages.crowns import Segmentation
 from .tiling.clouds import CloudSurvey
 
 _FOR_THE_RULE = FeatureSettings(groups=(FeatureGroup.REITBERGER2006, FeatureGroup.FURTHER, FeatureGroup.CANOPY))
@@ -57,8 +54,8 @@ class SpeciesStep:
     """It says beforehand which features it will need, and refuses early what cannot succeed."""
 
     source: Path
-    reference: Reference | None
-    composition: Composition | None
+    reference: FieldData | None
+    composition: FieldData | None
     model: Model | None
     updates: bool
     match_settings: MatchSettings
@@ -66,7 +63,7 @@ class SpeciesStep:
     explain: bool
 
     def __post_init__(self) -> None:
-        field_data = [one for one in (self.reference, self.composition) if one]
+        field_data = self.field_data
         if self.updates and not (self.model and field_data):
             raise FwSpeciesError("An update needs both a model and new field data; give them, or do not update.")
         if self.training_settings.groups and not self.learns:
@@ -84,8 +81,12 @@ class SpeciesStep:
         plan_groups(dict.fromkeys(names, np.inf), self.training_settings, Notes(SILENT))
 
     @property
+    def field_data(self) -> list[FieldData]:
+        return [one for one in (self.reference, self.composition) if one]
+
+    @property
     def learns(self) -> bool:
-        return bool(self.reference or self.composition) and (self.updates or not self.model)
+        return bool(self.field_data) and (self.updates or not self.model)
 
     @property
     def start(self) -> float:
@@ -110,92 +111,83 @@ class SpeciesStep:
             self.model.check_features(set(names), self.source.name)
 
     def check_near(self, survey: CloudSurvey) -> None:
-        """A header whose bounds miss its own points proves nothing."""
-        boxes = [(self.reference.name, self.reference.xy, self.reference.xy)] if self.reference else []
-        rings = [ring for outline in self.composition.outlines for ring in outline] if self.composition else []
-        if self.composition and rings:
-            ends = np.array([(ring.min(axis=0), ring.max(axis=0)) for ring in rings])
-            boxes.append((self.composition.name, ends[:, 0], ends[:, 1]))
+        """Refuses field data that lie far from the survey, before the long work."""
         corners = np.array([(cloud.header.mins[:2], cloud.header.maxs[:2]) for cloud in survey.clouds])
-        low, high = np.array([corners[:, 0].min(axis=0), corners[:, 1].max(axis=0)]) * survey.crs.to_metres[:2]
-
-        def distance(own_low: np.ndarray, own_high: np.ndarray) -> np.ndarray:
-            gap = np.maximum(np.maximum(low - own_high, own_low - high), 0)
-            return np.nan_to_num(np.linalg.norm(gap, axis=1), nan=np.inf)
-
-        for name, own_low, own_high in boxes:
-            away, cloud = distance(own_low, own_high).min(), survey.largest
-            if _FAR < away < np.inf and distance(*[cloud.xyz(cloud.read(0, 1000))[:, :2]] * 2).max() < 1:
+        bounds = np.array([corners[:, 0].min(axis=0), corners[:, 1].max(axis=0)]) * survey.crs.horizontal_unit
+        for field_data in self.field_data:
+            away = _distances(_boxes_of(field_data), bounds).min(initial=np.inf)
+            if not _FAR < away < np.inf:
+                continue
+            points = survey.largest.xyz(survey.largest.read(0, 1000))[:, :2]
+            # A header whose bounds miss its own points proves nothing.
+            if _distances(np.stack([points, points], axis=1), bounds).max() < 1:
                 mapped = survey.area.name if survey.area else "the survey"
-                raise FileError(name, f"lies {away:,.0f} m from {mapped}", MISPLACED)
+                raise FileError(field_data.name, f"lies {away:,.0f} m from {mapped}", MISPLACED)
 
-    def classify(
-        self, segmentation: Segmentation, table: FeatureTable, size: CrownSize, monitor: Monitor
-    ) -> Classified:
-        columns, rule, matching = table.columns | {"points": table.point_count}, segmentation.crown_rule, None
+    def classify(self, trees: TreeTable, size: CrownSize, monitor: Monitor) -> Classified:
+        matching = None
         if self.reference:
-            trees = _mapped_trees(segmentation, table)
-            settings, found = self.match_settings, size.found_held_out
-            matching = match_reference(trees, self.reference, settings, monitor.part(0, 0), found_held_out=found)
-        applying, xy = monitor.part(0, 0.1 if self.learns else 1), table.top[:, :2].round(3)
-        earlier = apply_model(self.model, columns, applying, crown_rules=[rule]) if self.model else None
+            matching = match_reference(
+                trees, self.reference, self.match_settings, monitor.part(0, 0), found_held_out=size.found_held_out
+            )
         if self.learns:
-            training = self._train(matching, earlier, columns, xy, rule, monitor.part(0.1, 0.8))
-            species = apply_model(training.model, columns, monitor.part(0.8, 1), is_training_survey=True)
+            training = self._train(trees, matching, monitor.part(0, 0.8))
+            species = apply_model(training.model, trees.features, monitor.part(0.8, 1), is_training_survey=True)
             return Classified(species, matching, training, training.accuracy, training.shares)
-        if not (self.model and earlier):
-            return Classified(estimate_kinds(columns, Notes(monitor)))
-        accuracy = accuracy_on_stems(matching, earlier, self.model.groups) if matching else None
-        shares = None
-        if self.composition:
-            shares = errors_on_plots(self.composition, earlier, self.model.groups, xy, columns["height"])
-        tested = replace(earlier, supported=False) if earlier.notes.doubts else earlier
-        return Classified(tested, matching, None, accuracy, shares)
+        if not self.model:
+            return Classified(estimate_kinds(trees.features, Notes(monitor)))
+        species = apply_model(self.model, trees.features, monitor, crown_rules=trees.crown_rules)
+        accuracy = accuracy_on_stems(matching, species, self.model.groups) if matching else None
+        shares = errors_on_plots(self.composition, trees, species, self.model.groups) if self.composition else None
+        for source in filter(None, (matching, self.composition)):
+            species.notes.inherit(source.findings)
+        return Classified(species, matching, None, accuracy, shares)
 
-    def _train(
-        self,
-        matching: Matching | None,
-        earlier: Species | None,
-        columns: dict[str, np.ndarray],
-        xy: np.ndarray,
-        rule: str,
-        monitor: Monitor,
-    ) -> Training | SoftTraining:
-        features, density = {name: own for name, own in columns.items() if is_predictor(name)}, point_density(columns)
-        species, plots, settings = None, None, self.training_settings
+    def _train(self, trees: TreeTable, matching: Matching | None, monitor: Monitor) -> Training | SoftTraining:
+        known = Knowledge(composition=self.composition)
+        settings = self.training_settings
         if matching:
-            species = matching.for_trees(matching.reference.species)
-            plots = None if matching.reference.plot is None else matching.for_trees(matching.reference.plot)
-        if self.model and not settings.groups:
-            settings = replace(settings, inherited_groups=self.model.groups)
+            known = replace(known, species=matching.for_trees(matching.stems.species), plots=matching.plot_of_trees)
+        if self.model:
+            known = replace(known, earlier=_before_update(self.model, trees, monitor.part(0, 0.1)))
+            settings = settings if settings.groups else replace(settings, inherited_groups=self.model.groups)
+        predictors = {name: values for name, values in trees.features.items() if is_predictor(name)}
         try:
-            if species is None or self.composition or earlier:
-                known = Knowledge(species, plots, self.composition, earlier=earlier)
-                return train_from_knowledge(
-                    features, known, settings, xy=xy, density=density, crown_rule=rule, monitor=monitor
-                )
-            return train_classifier(
-                features,
-                species,
+            return train_model(
+                replace(trees, features=predictors),
+                known,
                 settings,
-                plots=plots,
-                xy=xy,
-                density=density,
-                crown_rule=rule,
+                monitor.part(0.1, 1),
+                inherited=matching.findings if matching else (),
                 explain=self.explain,
-                monitor=monitor,
             )
         except FileError:
             raise
         except FwSpeciesError as error:
-            names = " and ".join(one.name for one in (self.reference, self.composition) if one)
+            names = " and ".join(field_data.name for field_data in self.field_data)
             raise FwSpeciesError(f"{names}: {error}") from None
 
 
-def _mapped_trees(segmentation: Segmentation, table: FeatureTable) -> MappedTrees:
-    """With the features' own tops, rounded as a layer holds them, so that the single steps give the same map."""
-    centres = [np.empty((0, 2))]
-    for xy, starts in segmentation.outlines.in_blocks():
-        centres.append(np.add.reduceat(xy, starts) / np.diff(np.r_[starts, len(xy)])[:, None])
-    height, area = np.array(table.columns["height"]), segmentation.trees.crown_area
-    return MappedTrees(table.top[:, :2].round(3), height, np.concatenate(centres), area)
+def _before_update(model: Model, trees: TreeTable, monitor: Monitor) -> Species:
+    """The update is validated anew, so what is grave for the earlier model is only a warning."""
+    species = apply_model(model, trees.features, monitor.muted(), crown_rules=trees.crown_rules)
+    notes = Notes(monitor)
+    for fact in species.notes.facts:
+        notes.say(fact)
+    for warning in species.notes.warnings:
+        notes.warn(f"Before the update: {warning}", code="before_update")
+    return species
+
+
+def _boxes_of(field_data: FieldData) -> np.ndarray:
+    """The south-west and north-east corners of each ring of a plot, and of each stem."""
+    rings = [ring for outline in field_data.plots.outline for ring in outline]
+    of_plots = np.reshape([(ring.min(axis=0), ring.max(axis=0)) for ring in rings], (-1, 2, 2))
+    return np.concatenate([of_plots, np.stack([field_data.stems.xy] * 2, axis=1)])
+
+
+def _distances(boxes: np.ndarray, bounds: np.ndarray) -> np.ndarray:
+    """Of each box from the `bounds`; infinite for one without a position."""
+    gap = np.maximum(bounds[0] - boxes[:, 1], boxes[:, 0] - bounds[1])
+    distance = np.linalg.norm(np.maximum(gap, 0), axis=1)
+    return np.where(np.isnan(distance), np.inf, distance)

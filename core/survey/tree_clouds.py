@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..findings import Finding
 from ..geometry import Rings
 
 
@@ -17,3 +18,4 @@ class CrownPolygons:
     name: str
     rings: Sequence[Rings]
     ids: np.ndarray
+    findings: tuple[Finding, ...] = ()

@@ -134,3 +134,14 @@ def _short_key(heading: str) -> str:
     """Also without a year, the 1 of a first measurement, and words that add nothing."""
     words = [re.sub(r"((19|20)\d\d|(?<!\d)1)$", "", word) for word in _naming_words(heading) if word not in _FILLERS]
     return "".join(word for word in words if word not in _UNITS)
+
+
+def class_fields(prefix: str, classes: Sequence[str]) -> list[str]:
+    """A field name for each class that no format or expression takes for anything else. Formats ignore letter case."""
+    names: dict[str, str] = {}
+    for number, text in enumerate(classes, 1):
+        name = prefix + re.sub(r"[^\w ]+", "_", text)[:40].strip()
+        while name.lower() in names:
+            name = f"{name}_{number}"
+        names[name.lower()] = name
+    return list(names.values())

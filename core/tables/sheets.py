@@ -15,7 +15,7 @@ from itertools import islice
 from pathlib import Path
 
 from ..errors import FileError
-from ..monitor import Monitor
+from ..notes import Notes
 from .quotes import DELIMITERS, holds_rows, unclosed_quote
 from .text_encoding import read_text
 from .text_table import is_blank, parse_number
@@ -56,28 +56,29 @@ def as_plain_text(text: str) -> str:
     return f"'{text}" if _FORMULA.match(text) and not math.isfinite(parse_number(text.replace("=", "?"))) else text
 
 
-def read_text_sheet(path: Path, monitor: Monitor) -> Sheet:
+def read_text_sheet(path: Path, notes: Notes) -> Sheet:
     text, guessed = read_text(path, _WAY_OUT)
     if "\0" in text.rstrip(_NOTHING):
         raise FileError(path, "is not a text table", _WAY_OUT)
     if guessed:
-        monitor.warn(
-            f"{path.name} is not plain UTF-8, and was read as {guessed}. If names look wrong, save it as UTF-8."
+        notes.warn(
+            f"{path.name} is not plain UTF-8, and was read as {guessed}. If names look wrong, save it as UTF-8.",
+            code="encoding_guessed",
         )
     text = text.rstrip(_NOTHING)
     delimiter = max(DELIMITERS, key=lambda candidate: _evenness(text, candidate))
     try:
-        return tidy_sheet(path, _split(text, delimiter), monitor)
+        return tidy_sheet(path, _split(text, delimiter), notes)
     except _UnclosedQuoteError as error:
         raise unclosed_quote(path, error.line) from None
 
 
-def tidy_sheet(path: Path, cells: Iterable[Sequence[str]], monitor: Monitor) -> Sheet:
+def tidy_sheet(path: Path, cells: Iterable[Sequence[str]], notes: Notes) -> Sheet:
     """Finds the headings under any titles, and passes over blank rows, comments, units and repeated headings."""
     rows = {}
     for line, raw in enumerate(cells, 1):
         if line % _ROWS_BETWEEN_CHECKS == 0:
-            monitor.check()
+            notes.check()
         row = [_plain(cell) for cell in raw]
         if any(row):
             rows[line] = row
@@ -94,11 +95,11 @@ def tidy_sheet(path: Path, cells: Iterable[Sequence[str]], monitor: Monitor) -> 
         headings = [f"{name} ({unit.strip('[]()')})" if unit else name for name, unit in zip(headings, units)]
     skipped = len(rows) - len(body) - 1
     if skipped:
-        monitor.info(f"{skipped:,} rows of {path.name} are titles, units, comments or repeated headings.")
+        notes.say(f"{skipped:,} rows of {path.name} are titles, units, comments or repeated headings.")
     if body and all(len(row) == len(headings) + 1 and row[-1] for row in body.values()) and _counts_rows(body):
         # R writes row numbers without a heading.
         headings = ["", *headings]
-    _check_widths(path, len(headings), body, monitor)
+    _check_widths(path, len(headings), body, notes)
     width = max(max(place for place, cell in enumerate(row, 1) if cell) for row in (headings, *body.values()))
     headings = headings + [""] * (width - len(headings))
     table = [row[:width] + [""] * (width - len(row)) for row in body.values()]
@@ -193,7 +194,7 @@ def _is_units(row: Sequence[str]) -> bool:
     return all(_UNIT.fullmatch(cell) for cell in row if cell)
 
 
-def _check_widths(path: Path, width: int, body: dict[int, list[str]], monitor: Monitor) -> None:
+def _check_widths(path: Path, width: int, body: dict[int, list[str]], notes: Notes) -> None:
     """A remark after the last heading does no harm, but a stray delimiter moves values into the wrong columns."""
 
     def kinds(row: list[str]) -> list[bool | None]:
@@ -208,7 +209,10 @@ def _check_widths(path: Path, width: int, body: dict[int, list[str]], monitor: M
             problem = f"has more values in row {line} than headings, perhaps from a decimal comma"
             raise FileError(path, problem, "put quotes around values that hold the delimiter, or add the heading")
     if long:
-        monitor.warn(f"{len(long):,} rows of {path.name}, from row {long[0]} on, have text after the last heading.")
+        notes.warn(
+            f"{len(long):,} rows of {path.name}, from row {long[0]} on, have text after the last heading.",
+            code="text_after_headings",
+        )
 
 
 def _is_heading(row: Sequence[str]) -> bool:

@@ -1,4 +1,4 @@
-"""Checks the size of the crowns against a field reference, and corrects it if that also helps on plots held out."""
+"""Checks the size of the crowns against a field reference, and corrects it if that also helps in cross-validation."""
 
 from __future__ import annotations
 
@@ -8,11 +8,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.spatial import cKDTree
 
+from ..crowns.tree_table import TreeTable
 from ..errors import FileError
+from ..field.field_data import FieldData
 from ..field.matching.match import match_reference
 from ..field.matching.outcome import Matching
 from ..field.matching.settings import MatchSettings
-from ..field.released_types import MappedTrees, Reference
 from ..geometry import polygon_area
 from ..monitor import SILENT
 from ..notes import Notes
@@ -43,7 +44,7 @@ class CrownSize:
 
 
 def choose_crown_size(
-    trials: Mapping[float, MappedTrees], reference: Reference, settings: MatchSettings, notes: Notes
+    trials: Mapping[float, TreeTable], reference: FieldData, settings: MatchSettings, notes: Notes
 ) -> CrownSize:
     """`trials` has the trees around some or all of the reference, for each of the `TRIAL_SCALES`."""
     try:
@@ -73,23 +74,24 @@ def choose_crown_size(
         return CrownSize()
     notes.say(
         f"{checked}, and corrected it to CROWN_SCALE {TRIAL_SCALES[best]:g}. "
-        f"On plots held out, that raises the F1 of the detection from {before:.2f} to {after:.2f}."
+        f"In cross-validation by plot, that raises the F1 of the detection from {before:.2f} to {after:.2f}."
     )
-    found = np.full(len(reference.xy), np.nan)
+    found = np.full(len(reference.stems.row), np.nan)
     found[rows] = np.array([matching.detected[rows] for matching in matchings])[held_out]
     return CrownSize(TRIAL_SCALES[best], found)
 
 
 def _matchings(
-    trials: Mapping[float, MappedTrees], reference: Reference, settings: MatchSettings, notes: Notes
+    trials: Mapping[float, TreeTable], reference: FieldData, settings: MatchSettings, notes: Notes
 ) -> list[Matching]:
     """The plots are shifted once, so that all scales meet the same positions. The real matching does the talking."""
     first = match_reference(trials[TRIAL_SCALES[0]], reference, settings, SILENT)
-    placed = replace(first.reference, xy=first.stem_xy, sightings=None)
-    if placed.polygons:
-        steps = np.nan_to_num(first.stem_xy - first.reference.xy)
-        moved = (tuple(ring + step for ring in rings) for rings, step in zip(placed.polygons, steps))
-        placed = replace(placed, polygons=tuple(moved))
+    stems = replace(first.stems, xy=first.stem_xy, polar=None)
+    if stems.crowns:
+        steps = np.nan_to_num(first.stem_xy - first.stems.xy)
+        moved = (tuple(ring + step for ring in rings) for rings, step in zip(stems.crowns, steps))
+        stems = replace(stems, crowns=tuple(moved))
+    placed = replace(reference, stems=stems)
     matchings = [first]
     for scale in TRIAL_SCALES[1:]:
         notes.check()
@@ -99,16 +101,16 @@ def _matchings(
 
 def _fits(matching: Matching) -> np.ndarray:
     """For each row of the reference. Any sliver of a drawn crown would be detected, so its size must fit too."""
-    if not matching.reference.polygons:
+    if not matching.stems.crowns:
         return matching.detected
-    drawn = np.array([polygon_area(rings) for rings in matching.reference.polygons])
-    found = matching.trees.area[matching.stem_partner]
+    drawn = np.array([polygon_area(rings) for rings in matching.stems.crowns])
+    found = matching.trees.crown_area[matching.stem_partner]
     return matching.detected & (found < _SAME_AREA * drawn) & (drawn < _SAME_AREA * found)
 
 
 def _false_trees_beside(matching: Matching, rows: np.ndarray) -> np.ndarray:
     """Each counts for the nearest of these stems. Crowns are drawn for a few trees only, so none is false there."""
-    if matching.reference.polygons:
+    if matching.stems.crowns:
         return np.zeros(len(rows), np.int64)
     nearest = cKDTree(matching.stem_xy[rows]).query(matching.trees.top[matching.is_false])[1]
     return np.bincount(nearest, minlength=len(rows))

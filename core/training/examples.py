@@ -8,12 +8,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..crowns.tree_table import TreeTable
 from ..errors import FwSpeciesError
 from ..features.table import feature_matrix
+from ..field.species_groups import Groups
 from ..notes import Notes
 from ..species.learners.sample import Sample
 from ..species.scaling import Scaling, fit_scaling
-from ..species.settings import Groups, TrainingSettings
+from ..species.settings import TrainingSettings
 from ..tables.labels import clean_labels
 from ..text import listed
 from ..validation.accuracy import MOST_CLASSES
@@ -35,23 +37,16 @@ class Examples:
     height: np.ndarray | None = None
     density: np.ndarray | None = None
 
+    def measured_as(self, trees: TreeTable) -> Examples:
+        """With the heights and point densities that the trees have."""
+        height = trees.height[self.rows] if np.isfinite(trees.height).any() else None
+        density = None if trees.point_density is None else trees.point_density[self.rows]
+        return replace(self, height=height, density=density)
+
     def sample(self, rows: np.ndarray, balanced: bool, check: Callable[[], None]) -> tuple[Scaling, Sample]:
         """Nothing about the other rows enters it."""
         scaling = fit_scaling(self.values[rows])
         return scaling, Sample(scaling.apply(self.values[rows]), self.label[rows], len(self.classes), balanced, check)
-
-
-@dataclass(frozen=True)
-class AboutTrees:
-    """What a table tells of its trees beside their features: places and heights in metres, and points per m²."""
-
-    xy: np.ndarray | None = None
-    height: np.ndarray | None = None
-    density: np.ndarray | None = None
-
-    def added_to(self, examples: Examples) -> Examples:
-        height, density = (None if own is None else own[examples.rows] for own in (self.height, self.density))
-        return replace(examples, height=height, density=density)
 
 
 def has_features(features: Mapping[str, np.ndarray]) -> np.ndarray:
@@ -75,7 +70,8 @@ def gather_examples(
     if not named.all():
         notes.say(f"{np.count_nonzero(~named):,} trees have no known species, and take no part in training.")
     if (named & ~measured).any():
-        notes.warn(f"{np.count_nonzero(named & ~measured):,} trees have no feature at all, and are left out.")
+        seen = f"{np.count_nonzero(named & ~measured):,} trees have no feature at all, and are left out."
+        notes.warn(seen, code="trees_without_features")
     rows = np.flatnonzero(named & measured)
     classes, label, counts = np.unique(species[rows], return_inverse=True, return_counts=True)
     _check_classes(classes.tolist(), counts)
@@ -126,15 +122,17 @@ def _note_classes(classes: np.ndarray, counts: np.ndarray, balanced: bool, notes
     small = tally[np.count_nonzero(counts >= _SMALL_CLASS) :]
     if small:
         notes.warn(
-            f"Too few trees to learn or test well: {listed(small)}. Such a class is kept, but may never be mapped; "
-            "measure more of it, pool it with POOL_BELOW, or join it with another by SPECIES_GROUPS."
+            f"Too few trees to learn or test well: {listed(small)}. Such a class is kept, but may never be mapped.",
+            "Measure more of it, pool it with POOL_BELOW, or join it with another by SPECIES_GROUPS.",
+            code="small_classes",
         )
     if counts.sum() < _SMALL_SAMPLE:
-        notes.warn("With so few trees the accuracy is very uncertain; heed its interval.")
+        notes.warn("With so few trees the accuracy is very uncertain; heed its interval.", code="small_sample")
     if balanced:
         notes.say("The classes are balanced: probabilities hold for a forest in which all are equally common.")
     elif counts.max() >= _STRONG_IMBALANCE * counts.min():
         notes.warn(
-            "The classes are strongly imbalanced, so a doubtful tree goes to a common one. Heed the class-averaged "
-            "accuracy, and balance the classes to find more of the rare ones."
+            "The classes are strongly imbalanced, so a doubtful tree goes to a common one.",
+            "Heed the class-averaged accuracy, and balance the classes to find more of the rare ones.",
+            code="imbalanced_classes",
         )

@@ -2,27 +2,28 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..blas import one_blas_thread
+from ..crowns.tree_table import TreeTable
 from ..errors import FwSpeciesError
 from ..model.model import Model
 from ..monitor import Monitor
-from ..notes import Notes
+from ..notes import NotedResult, Notes
 from ..species.settings import Classifier, TrainingSettings
 from ..species.sources import LIDAR
 from ..tables.labels import clean_labels
 from ..text import listed
+from ..threads import map_in_order
 from ..validation.accuracy import Accuracy, assess_accuracy
 from ..validation.folds import Folds, plan_folds
 from .assembly import Fitted, assemble_model
-from .examples import AboutTrees, Examples, gather_examples
+from .examples import Examples, gather_examples
 from .groupings import Grouping, coarser_groupings, finest_that_holds
 from .insights import Insights, repeated_subsampling, study_features
-from .nested_validation import MapJobs, Validated, validate
+from .nested_validation import Validated, validate
 from .recipes import learners_for
 from .training_labels import BY_STEMS
 
@@ -31,7 +32,7 @@ _SELF_SELECTING = (Classifier.ELASTIC_NET, Classifier.GAUSSIAN_MIXTURE)
 
 
 @dataclass(frozen=True)
-class Training:
+class Training(NotedResult):
     """`accuracy` is that of `validated.held_out`, whose rows are those of `examples`.
 
     `selected` are the model's features in the order of their choice; empty if it selects none.
@@ -71,33 +72,34 @@ class Training:
 
 
 @one_blas_thread()
-def train(
-    features: Mapping[str, np.ndarray],
+def train_from_stems(
+    trees: TreeTable,
     species: np.ndarray,
-    settings: TrainingSettings,
     plots: np.ndarray | None,
-    about: AboutTrees,
+    settings: TrainingSettings,
     explain: bool,
-    map_jobs: MapJobs,
+    notes: Notes,
     monitor: Monitor,
 ) -> Training:
-    """See `survey.training.train_classifier`."""
+    """From a field label for each tree that takes part, with all tuning inside nested cross-validation."""
     if settings.folds < 2:
         raise FwSpeciesError("Validation needs at least 2 folds; 5 are usual.")
-    notes, balanced = Notes(monitor), settings.balanced
-    examples = about.added_to(gather_examples(features, species, settings, notes))
-    rows, classes = examples.rows, np.array(examples.classes)
-    plots = None if plots is None else clean_labels(plots)[rows]
-    folds = plan_folds(examples.label, plots, None if about.xy is None else about.xy[rows], settings.folds, notes)
+    balanced = settings.balanced
+    examples = gather_examples(trees.features, species, settings, notes).measured_as(trees)
+    classes = np.array(examples.classes)
+    plots = None if plots is None else clean_labels(plots)[examples.rows]
+    folds = plan_folds(examples.label, plots, trees.top[examples.rows], settings.folds, notes)
     _note_lone_classes(examples, folds, notes)
     learners = learners_for(settings, examples.features)
     subsampled = settings.classifier in _SUBSAMPLED and settings.repeats > 0
-    validated = validate(examples, learners, folds, balanced, map_jobs, monitor.part(0, 0.3 if subsampled else 0.85))
+    validated = validate(
+        examples, learners, folds, balanced, map_in_order, monitor.part(0, 0.3 if subsampled else 0.85)
+    )
     accuracy = assess_accuracy(classes[examples.label], classes[validated.held_out.argmax(axis=1)], folds.group)
     fitted = Fitted(
         _blend_name(validated), accuracy.summary, validated.scaling, validated.blend, validated.held_out.argmax(axis=1)
     )
-    model = assemble_model(examples, fitted, folds.fold, map_jobs, monitor)
+    model = assemble_model(examples, fitted, folds.fold, map_in_order, monitor)
     notes.say(f"The model is {model.classifier}, on {len(model.features):,} features.")
     groupings = coarser_groupings(examples.classes, examples.label, validated.held_out)
     note_accuracy(accuracy, groupings, balanced, notes)
@@ -106,11 +108,11 @@ def train(
     if subsampled:
         part = monitor.part(0.3, 0.85)
         subsampling = repeated_subsampling(
-            examples, learners[LIDAR]["QDA"], folds, settings.repeats, balanced, map_jobs, part
+            examples, learners[LIDAR]["QDA"], folds, settings.repeats, balanced, map_in_order, part
         )
         means = ", ".join(f"{found.mean():.1%} from {share:.0%}" for share, found in subsampling.items())
         notes.say(f"In {settings.repeats} subsamples each, the accuracy was {means} of the plots or blocks.")
-    insights = study_features(examples, folds, balanced, map_jobs, monitor.part(0.85, 1)) if explain else None
+    insights = study_features(examples, folds, balanced, map_in_order, monitor.part(0.85, 1)) if explain else None
     selects = settings.classifier in _SUBSAMPLED + _SELF_SELECTING
     selected = tuple(examples.features[column] for column in validated.blend.members[0].columns) if selects else ()
     return Training(
@@ -121,7 +123,8 @@ def train(
 def note_accuracy(accuracy: Accuracy, groupings: list[Grouping], balanced: bool, notes: Notes) -> None:
     notes.say(accuracy.summary)
     if not accuracy.kappa[1] > 0 or (accuracy.overall[0] <= accuracy.majority and not balanced):
-        notes.doubt("The model is not clearly better than guessing on trees that it has not seen; do not rely on it.")
+        seen = "The model is not clearly better than guessing on trees that it has not seen; do not rely on it."
+        notes.doubt(seen, code="no_better_than_guessing")
     proposed = finest_that_holds(groupings)
     if proposed and proposed is not groupings[0]:
         notes.say(
@@ -140,5 +143,6 @@ def _note_lone_classes(examples: Examples, folds: Folds, notes: Notes) -> None:
     lone = [name for label, name in enumerate(examples.classes) if np.ptp(folds.fold[examples.label == label]) == 0]
     if lone:
         notes.warn(
-            f"These classes occur in one fold only, so all their trees are mapped without an example: {listed(lone)}."
+            f"These classes occur in one fold only, so all their trees are mapped without an example: {listed(lone)}.",
+            code="class_in_one_fold",
         )

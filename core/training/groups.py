@@ -8,9 +8,10 @@ from collections.abc import Mapping
 import numpy as np
 
 from ..errors import FwSpeciesError
-from ..field.species_names import kind_of
+from ..field.species_groups import Groups
+from ..field.species_names import leaf_type_of
 from ..notes import Notes
-from ..species.settings import Groups, TrainingSettings
+from ..species.settings import TrainingSettings
 from ..tables.labels import is_dead, label_key
 from ..text import listed
 
@@ -41,7 +42,7 @@ def plan_groups(counts: Mapping[str, float], settings: TrainingSettings, notes: 
 
 
 def _pool_of(name: str) -> str:
-    return "dead" if is_dead(name) else f"other {kind_of(name)}".strip()
+    return "dead" if is_dead(name) else f"other {leaf_type_of(name)}".strip()
 
 
 def _note_groups(codes: list[str], groups: Groups, notes: Notes) -> None:
@@ -56,9 +57,11 @@ def _note_groups(codes: list[str], groups: Groups, notes: Notes) -> None:
             f"SPECIES_GROUPS lists none of the field's codes, such as {listed(codes, 5)}; "
             "put those in its first column, and the classes in its second."
         )
-    for name, own in members.items():
+    for name, codes_of_class in members.items():
         notes.say(
-            f"Mapped as '{name}': {listed(own, 20)}." if name else f"Left out, as they have no class: {listed(own)}."
+            f"Mapped as '{name}': {listed(codes_of_class, 20)}."
+            if name
+            else f"Left out, as they have no class: {listed(codes_of_class)}."
         )
     if unlisted:
         notes.say(f"SPECIES_GROUPS does not list these, so they stay as they are: {listed(unlisted, 20)}.")

@@ -41,15 +41,15 @@ def study_features(examples: Examples, folds: Folds, balanced: bool, map_jobs: M
         test = folds.fold == fold
         scaling, sample = examples.sample(everything[~test], balanced, monitor.check)
         scaled, order = scaling.apply(examples.values[test]), best_first(sample.f_values)
-        evidence = []
+        log_likelihood = []
         for count in counts:
             fitted = fit_logistic(sample, sample.values[:, order[:count]], 0.02)[0]
-            evidence.append(Linear(order[:count], fitted[:-1], fitted[-1]).evidence(scaled))
+            log_likelihood.append(Linear(order[:count], fitted[:-1], fitted[-1]).log_likelihood(scaled))
         for columns in subsets.values():
             predictor = weighted_linear(replace(sample, values=sample.values[:, columns]), [0.1])[0]
-            evidence.append(predictor.evidence(scaled[:, columns]))
+            log_likelihood.append(predictor.log_likelihood(scaled[:, columns]))
         prior = np.log(class_shares(sample.label, sample.classes, balanced))
-        return [np.sum((part + prior).argmax(axis=1) == examples.label[test]) for part in evidence]
+        return [np.sum((part + prior).argmax(axis=1) == examples.label[test]) for part in log_likelihood]
 
     right = (np.sum(list(map_jobs(right_in, np.unique(folds.fold))), axis=0) / len(everything)).tolist()
     monitor.advance(0.8)
@@ -70,9 +70,9 @@ def repeated_subsampling(
 
     def accuracy(train: np.ndarray) -> float:
         scaling, sample = examples.sample(np.flatnonzero(train), balanced, monitor.check)
-        evidence = learn(sample)[0].evidence(scaling.apply(examples.values[~train]))
+        log_likelihood = learn(sample)[0].log_likelihood(scaling.apply(examples.values[~train]))
         prior = np.log(class_shares(sample.label, sample.classes, balanced))
-        return float(np.mean((evidence + prior).argmax(axis=1) == examples.label[~train]))
+        return float(np.mean((log_likelihood + prior).argmax(axis=1) == examples.label[~train]))
 
     found = []
     for value in map_jobs(accuracy, draws):

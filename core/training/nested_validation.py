@@ -48,7 +48,7 @@ class Validated:
 class _Fit:
     """By learner: each predictor's evidence, NaN for the trees that it learned from, and the predictors if kept."""
 
-    evidence: dict[str, np.ndarray]
+    log_likelihood: dict[str, np.ndarray]
     predictors: dict[str, list[Predictor]]
     scaling: Scaling
 
@@ -62,7 +62,7 @@ class _Choice:
     blend: Blend
 
     def probabilities(self, fit: _Fit, rows: np.ndarray) -> np.ndarray:
-        return self.blend.weigh([fit.evidence[name][index, rows] for name, index in self.candidate.items()])
+        return self.blend.weigh([fit.log_likelihood[name][index, rows] for name, index in self.candidate.items()])
 
 
 def validate(
@@ -85,12 +85,12 @@ def validate(
         predictors = {name: learn(sample) for name, learn in learners.items()}
         others = np.setdiff1d(everything, rows)
         scaled = scaling.apply(examples.values[others])
-        evidence = {
+        log_likelihood = {
             name: np.full((len(found), len(label), sample.classes), np.nan) for name, found in predictors.items()
         }
         for name, found in predictors.items():
-            evidence[name][:, others] = [predictor.evidence(scaled) for predictor in found]
-        return _Fit(evidence, predictors if len(rows) == len(label) else {}, scaling)
+            log_likelihood[name][:, others] = [predictor.log_likelihood(scaled) for predictor in found]
+        return _Fit(log_likelihood, predictors if len(rows) == len(label) else {}, scaling)
 
     monitor.info(f"Fitting {listed(list(learners))} to {len(sets)} sets of trees, to tune and to validate.")
     fits: dict[bytes, _Fit] = {}
@@ -101,14 +101,16 @@ def validate(
         if len(fits) % math.ceil(len(sets) / _LOG_LINES) == 0 and len(fits) < len(sets):
             monitor.info(f"Fitted {len(fits)} of {len(sets)} sets.")
 
-    def held_out_evidence(rows: np.ndarray) -> tuple[dict[str, np.ndarray], np.ndarray]:
+    def held_out_log_likelihood(rows: np.ndarray) -> tuple[dict[str, np.ndarray], np.ndarray]:
         splits = folds.splits(rows, label)
-        parts = {name: [fits[train.tobytes()].evidence[name][:, test] for train, test in splits] for name in learners}
+        parts = {
+            name: [fits[train.tobytes()].log_likelihood[name][:, test] for train, test in splits] for name in learners
+        }
         return {name: np.hstack(found) for name, found in parts.items()}, label[np.hstack([s[1] for s in splits])]
 
     def choose(rows: np.ndarray) -> tuple[_Choice, dict[str, _Choice]]:
         monitor.check()
-        return _choose(*held_out_evidence(rows), sources.values(), balanced)
+        return _choose(*held_out_log_likelihood(rows), sources.values(), balanced)
 
     (final_choice, _), *choices = map_jobs(choose, tuned)
     held_out, right = np.empty((len(label), len(examples.classes))), dict.fromkeys(learners, 0)
@@ -118,7 +120,7 @@ def validate(
             right[name] += np.sum(alone[name].probabilities(fits[train.tobytes()], test).argmax(axis=1) == label[test])
 
     final, first = fits[everything.tobytes()], next(iter(learners))
-    evidence, tested = held_out_evidence(everything)
+    log_likelihood, tested = held_out_log_likelihood(everything)
     members = tuple(final.predictors[name][index] for name, index in final_choice.candidate.items())
     return Validated(
         final.scaling,
@@ -126,40 +128,40 @@ def validate(
         held_out,
         {name: count / len(label) for name, count in right.items()},
         final_choice.share,
-        _curve(final.predictors[first], evidence[first], tested, final_choice.blend.shares),
+        _curve(final.predictors[first], log_likelihood[first], tested, final_choice.blend.priors),
     )
 
 
 def _choose(
-    evidence: dict[str, np.ndarray], label: np.ndarray, sources: Iterable[Iterable[str]], balanced: bool
+    log_likelihood: dict[str, np.ndarray], label: np.ndarray, sources: Iterable[Iterable[str]], balanced: bool
 ) -> tuple[_Choice, dict[str, _Choice]]:
     """The blend of each learner's best predictor, and each of them alone. `sources` name their learners."""
-    shares = class_shares(label, next(iter(evidence.values())).shape[2], balanced)
+    priors = class_shares(label, next(iter(log_likelihood.values())).shape[2], balanced)
     weight, best, alone = tree_weights(label, balanced), {}, {}
-    for name, candidates in evidence.items():
-        found = [calibrate(candidate, label, weight, shares) for candidate in candidates]
+    for name, candidates in log_likelihood.items():
+        found = [calibrate(candidate, label, weight, priors) for candidate in candidates]
         # Of nearly equal ones the first, which is the simplest.
         index = int(np.argmax([one.loss < min(other.loss for other in found) + 0.25 for one in found]))
         best[name] = index, found[index]
         alone[name] = _Choice(
-            {name: index}, {}, Blend((), np.array([found[index].factor]), shares, found[index].blunders)
+            {name: index}, {}, Blend((), np.array([found[index].inverse_temperature]), priors, found[index].label_noise)
         )
 
     def summed(factors: Mapping[str, float]) -> np.ndarray:
-        return np.sum([factor * evidence[name][best[name][0]] for name, factor in factors.items()], axis=0)
+        return np.sum([factor * log_likelihood[name][best[name][0]] for name, factor in factors.items()], axis=0)
 
     merits = [_merits({name: best[name][1] for name in names}) for names in sources]
-    parts = [{name: share * best[name][1].factor for name, share in merit.items()} for merit in merits]
+    parts = [{name: share * best[name][1].inverse_temperature for name, share in merit.items()} for merit in merits]
     trust = np.ones(1)
     if len(parts) > 1:
-        trust = weigh_sources(np.array([*map(summed, parts)]), np.eye(len(shares))[label], weight, shares)
+        trust = weigh_sources(np.array([*map(summed, parts)]), np.eye(len(priors))[label], weight, priors)
     factors = {name: own * factor for own, part in zip(trust, parts) if own for name, factor in part.items()}
     kept = {name: own * share for own, merit in zip(trust, merits) if own for name, share in merit.items()}
-    together = calibrate(summed(factors), label, weight, shares)
+    together = calibrate(summed(factors), label, weight, priors)
     return _Choice(
         {name: best[name][0] for name in kept},
         {name: share / sum(kept.values()) for name, share in kept.items()},
-        Blend((), np.array(list(factors.values())) * together.factor, shares, together.blunders),
+        Blend((), np.array(list(factors.values())) * together.inverse_temperature, priors, together.label_noise),
     ), alone
 
 
@@ -170,10 +172,10 @@ def _merits(learners: Mapping[str, Calibration]) -> dict[str, float]:
 
 
 def _curve(
-    predictors: list[Predictor], evidence: np.ndarray, label: np.ndarray, shares: np.ndarray
+    predictors: list[Predictor], log_likelihood: np.ndarray, label: np.ndarray, priors: np.ndarray
 ) -> dict[int, float]:
     right, sizes = (
-        ((evidence + np.log(shares)).argmax(axis=2) == label).mean(axis=1),
+        ((log_likelihood + np.log(priors)).argmax(axis=2) == label).mean(axis=1),
         [len(p.columns) for p in predictors],
     )
     return {size: float(right[np.equal(sizes, size)].mean()) for size in sorted(set(sizes))}

@@ -1,4 +1,4 @@
-"""Finds the mapped trees of each plot or stand of a composition."""
+"""Finds the mapped trees of each plot or stand of the field data."""
 
 from __future__ import annotations
 
@@ -7,17 +7,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import groups_of, hash_to_unit, order_within, ranks_within, ratio
+from ..arrays import groups_of, hash_to_unit, order_within, ranks_within, ratio, take_rows
+from ..crowns.tree_table import TreeTable
 from ..errors import FileError
-from ..field.composition import Composition, CompositionKind
+from ..field.field_data import FieldData
 from ..geometry import points_in_polygons, polygon_area
 from ..notes import Notes
 from ..tables.labels import clean_labels
 from ..text import listed
-from .plot_shares import PlotShares, Stems
+from .plot_shares import PlotShares, StemClasses
 
 _FEWEST_IN_A_PLOT, _MOST_TREES, _LEAST_CAP = 3, 6000, 10
-# Stems whose diameters differ by less than this share are dealt out together.
+# Stems whose diameters differ by less than this share form one diameter class.
 _DIAMETER_STEP = 0.05
 
 
@@ -25,55 +26,64 @@ _DIAMETER_STEP = 0.05
 class PlotTrees:
     """Each tree's `plot` or -1. Of a large stand only a `sampled` share of the trees takes part."""
 
-    composition: Composition
+    field_data: FieldData
     plot: np.ndarray
     sampled: np.ndarray
 
-    def expected_counts(self) -> dict[str, float]:
-        """About how many of these trees are of each species."""
-        field, trees = self.composition, np.bincount(self.plot[self.plot >= 0], minlength=len(self.sampled))
-        share = field.amount / np.bincount(field.plot, field.amount)[field.plot]
-        names, label = np.unique(field.species, return_inverse=True)
-        counts = np.bincount(label, share * trees[field.plot])
+    def expected_counts(self, species: np.ndarray) -> dict[str, float]:
+        """About how many of these trees are of each of the `species`, which are those of the field data's mix."""
+        mix = self.field_data.species_mix
+        trees = np.bincount(self.plot[self.plot >= 0], minlength=len(self.sampled))
+        share = mix.share / np.bincount(mix.plot, mix.share)[mix.plot]
+        names, label = np.unique(species, return_inverse=True)
+        counts = np.bincount(label, share * trees[mix.plot])
         return {name: count for name, count in zip(names.tolist(), counts.tolist()) if name and count}
 
-    def shares_of(self, species: np.ndarray, classes: Sequence[str], height: np.ndarray | None) -> PlotShares:
-        """`species` are the composition's own, as they are grouped. `height` is that of the trees."""
-        field, size = self.composition, len(self.sampled)
+    def shares_of(self, species: np.ndarray, classes: Sequence[str], height: np.ndarray) -> PlotShares:
+        """`species` are those of the field data's mix, as they are grouped. `height` is that of the trees."""
+        field_data = self.field_data
         rows = np.flatnonzero(np.isin(species, classes))
-        label, plot, amount = np.searchsorted(classes, species[rows]), field.plot[rows], field.amount[rows]
-        height = _filled(np.ones(len(self.plot)) if height is None else height)
-        has_sizes = field.kind == CompositionKind.TALLY and np.isfinite(field.diameter[rows]).mean() > 0.5
-        diameter = _filled(field.diameter[rows]) if has_sizes and np.ptp(height) else None
-        shares = np.zeros((size, len(classes)))
-        np.add.at(shares, (plot, label), amount if diameter is None else amount * diameter**2)
+        label = np.searchsorted(classes, species[rows])
+        mix = take_rows(field_data.species_mix, rows)
+        height = _filled(height)
+        has_sizes = not field_data.shares and np.isfinite(field_data.tally.dbh[rows]).mean() > 0.5
+        diameter = _filled(field_data.tally.dbh[rows]) if has_sizes and np.ptp(height) else None
+        shares = np.zeros((field_data.plots.count, len(classes)))
+        np.add.at(shares, (mix.plot, label), mix.share if diameter is None else mix.share * diameter**2)
         shares = np.nan_to_num(ratio(shares, shares.sum(axis=1, keepdims=True)))
         tree_plot = np.where(np.append(shares.any(axis=1), False)[self.plot], self.plot, -1)
         if diameter is None:
-            return PlotShares(field.kind, tree_plot, height, shares)
-        hectares = np.array([polygon_area(rings) / 10_000 for rings in field.outlines] or np.ones(size))
-        count, members = amount * (hectares * self.sampled)[plot], dict(groups_of(plot))
-        owns = (members.get(number, rows[:0]) for number in range(size))
-        stems = tuple(_in_classes(label[own], diameter[own], count[own]) for own in owns)
-        return PlotShares(field.kind, tree_plot, height, shares, stems)
+            return PlotShares(field_data.kind, tree_plot, height, shares)
+        count = field_data.trees_in_plot[rows] * self.sampled[mix.plot]
+        rows_of = dict(groups_of(mix.plot))
+        members = [rows_of.get(plot, rows[:0]) for plot in range(field_data.plots.count)]
+        stems = tuple(_in_classes(label[part], diameter[part], count[part]) for part in members)
+        return PlotShares(field_data.kind, tree_plot, height, shares, stems)
 
 
 def find_plot_trees(
-    composition: Composition, xy: np.ndarray | None, names: np.ndarray | None, measured: np.ndarray, notes: Notes
+    field_data: FieldData, trees: TreeTable, names: np.ndarray | None, measured: np.ndarray, notes: Notes
 ) -> PlotTrees:
     """By the trees' tops, or else by the `names` of their plots. Only `measured` trees count."""
-    size, plot = len(composition.group), _plots_of(composition, xy, names, notes)
+    size = field_data.plots.count
+    mix = field_data.species_mix
+    plot = _plots_of(field_data, trees, names, notes)
     plot[~measured] = -1
     counts = np.bincount(plot[plot >= 0], minlength=size)
-    has_species = np.bincount(composition.plot, composition.species != "", size) > 0
+    has_species = np.bincount(mix.plot, mix.species != "", size) > 0
     usable = has_species & (counts >= _FEWEST_IN_A_PLOT)
     if not usable.any():
-        remedy = "check its CRS, and that x and y are not swapped" if composition.outlines else "check the plots' names"
-        raise FileError(composition.name, f"has no plot or stand with {_FEWEST_IN_A_PLOT} mapped trees or more", remedy)
+        remedy = (
+            "check its CRS, and that x and y are not swapped"
+            if field_data.plots.are_placed
+            else "check the plots' names"
+        )
+        raise FileError(field_data.name, f"has no plot or stand with {_FEWEST_IN_A_PLOT} mapped trees or more", remedy)
     if (has_species & ~usable).any():
         notes.warn(
             f"{np.count_nonzero(has_species & ~usable):,} of {has_species.sum():,} plots or stands have fewer than "
-            f"{_FEWEST_IN_A_PLOT} mapped trees, and are left out."
+            f"{_FEWEST_IN_A_PLOT} mapped trees, and are left out.",
+            code="plots_without_trees",
         )
     counts = counts * usable
     notes.say(f"{counts.sum():,} trees stand in {usable.sum():,} plots or stands of known composition.")
@@ -84,23 +94,26 @@ def find_plot_trees(
     rows = rows[order_within(plot[rows], hash_to_unit(rows))][ranks_within(counts) < cap]
     chosen = np.full(len(plot), -1)
     chosen[rows] = plot[rows]
-    return PlotTrees(composition, chosen, np.minimum(cap / np.maximum(counts, 1), 1))
+    return PlotTrees(field_data, chosen, np.minimum(cap / np.maximum(counts, 1), 1))
 
 
-def _plots_of(composition: Composition, xy: np.ndarray | None, names: np.ndarray | None, notes: Notes) -> np.ndarray:
-    if composition.outlines and xy is not None:
+def _plots_of(field_data: FieldData, trees: TreeTable, names: np.ndarray | None, notes: Notes) -> np.ndarray:
+    xy = trees.top
+    if field_data.plots.are_placed and trees.is_placed.any():
         placed, plot = np.flatnonzero(np.isfinite(xy).all(axis=1)), np.full(len(xy), -1)
-        owner, tree = points_in_polygons(composition.outlines, xy[placed, 0], xy[placed, 1], notes.check)
+        owner, tree = points_in_polygons(field_data.plots.outline, xy[placed, 0], xy[placed, 1], notes.check)
         # Of overlapping ones the smallest is set last, and wins.
-        order = np.argsort(-np.array([polygon_area(rings) for rings in composition.outlines])[owner], kind="stable")
+        order = np.argsort(-np.array([polygon_area(rings) for rings in field_data.plots.outline])[owner], kind="stable")
         plot[placed[tree[order]]] = owner[order]
         twice = len(tree) - len(np.unique(tree))
         if twice:
-            notes.warn(f"The plots or stands overlap, so {twice:,} trees count only in the smaller one.")
+            notes.warn(
+                f"The plots or stands overlap, so {twice:,} trees count only in the smaller one.", code="plots_overlap"
+            )
         return plot
     if names is None:
-        raise FileError(composition.name, "cannot be linked to the trees", "give them positions, or their plots' names")
-    number = {name: place for place, name in enumerate(composition.group.tolist()) if name}
+        raise FileError(field_data.name, "cannot be linked to the trees", "give them positions, or their plots' names")
+    number = {name: place for place, name in enumerate(field_data.plots.cluster.tolist()) if name}
     names = clean_labels(names, known=list(number))
     unknown = sorted(set(names.tolist()) - {"", *number})
     if unknown:
@@ -121,7 +134,7 @@ def _filled(sizes: np.ndarray) -> np.ndarray:
     return np.where(known, sizes, np.median(sizes[known]) if known.any() else 1.0)
 
 
-def _in_classes(label: np.ndarray, diameter: np.ndarray, count: np.ndarray) -> Stems:
+def _in_classes(label: np.ndarray, diameter: np.ndarray, count: np.ndarray) -> StemClasses:
     step = np.round(np.log(diameter) / _DIAMETER_STEP).astype(np.int64)
     keys, place = np.unique(np.c_[label, step], axis=0, return_inverse=True)
-    return Stems(keys[:, 0], np.exp(keys[:, 1] * _DIAMETER_STEP), np.bincount(place.ravel(), count, len(keys)))
+    return StemClasses(keys[:, 0], np.exp(keys[:, 1] * _DIAMETER_STEP), np.bincount(place.ravel(), count, len(keys)))

@@ -19,7 +19,7 @@ from ..species.sources import LIDAR, feature_sources, is_image, on_columns
 FEATURE_COUNTS = (1, 2, 3, 4, 6, 8, 10, 13, 16, 20, 25, 30)
 _KORPELAS_COUNT = 10
 _NEIGHBOURS = (1, 3, 5, 9, 15)
-_STEADY_NARROWNESS = (0.25,)
+_STEADY_GAMMAS = (0.25,)
 
 
 def learners_for(settings: TrainingSettings, names: Sequence[str]) -> dict[str, dict[str, Learner]]:
@@ -33,7 +33,7 @@ def learners_for(settings: TrainingSettings, names: Sequence[str]) -> dict[str, 
         elif is_image(source):
             own = {f"discriminant analysis of {source}": shrunken_discriminants}
         else:
-            own = {f"kernel regression on {source}": partial(weighted_kernel, narrownesses=_STEADY_NARROWNESS)}
+            own = {f"kernel regression on {source}": partial(weighted_kernel, gammas=_STEADY_GAMMAS)}
         learners[source] = {name: partial(on_columns, learn, columns) for name, learn in own.items()}
     return learners
 

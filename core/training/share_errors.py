@@ -1,4 +1,4 @@
-"""How well the shares of held-out plots are mapped. Without stems, nothing else can be checked."""
+"""How well the shares of plots are mapped in cross-validation. Without stems, nothing else can be checked."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..field.composition import CompositionKind
+from ..field.field_data import CompositionKind
 from ..notes import Notes
 from .plot_shares import PlotShares
 
@@ -39,27 +39,32 @@ class ShareErrors:
     def summary(self) -> str:
         if self.kind == CompositionKind.MAIN_SPECIES:
             return (
-                f"The main species is right in {1 - self.error:.0%} of {len(self.true):,} held-out stands; "
-                f"the most common one alone would give {1 - self.error_of_guessing:.0%}."
+                f"The main species is right in {1 - self.error:.0%} of {len(self.true):,} stands that the model had "
+                f"not seen; the most common one alone would give {1 - self.error_of_guessing:.0%}."
             )
         return (
-            f"In {len(self.true):,} held-out plots, {self.error:.1%} of a plot goes to a wrong species on average; "
-            f"giving each the usual mix would misplace {self.error_of_guessing:.1%}."
+            f"On average, {self.error:.0%} of a plot is assigned to the wrong species, in "
+            f"{len(self.true):,} plots that the model had not seen. Without LiDAR it would be "
+            f"{self.error_of_guessing:.0%}."
         )
 
     def note(self, notes: Notes) -> None:
         notes.say(self.summary)
         gain = self._errors(self.usual) - self._errors(self.mapped)
-        chance = _STANDARD_ERRORS * gain.std() / np.sqrt(max(len(gain) - 1, 1))
+        margin_of_error = _STANDARD_ERRORS * gain.std() / np.sqrt(max(len(gain) - 1, 1))
         if np.abs(self.true - self.true.mean(axis=0)).sum(axis=1).mean() / 2 < _ALIKE:
             notes.doubt(
                 "The plots are too alike to learn from: all have nearly the same mix of species, so nothing shows "
-                "which tree is which. Do not rely on the model; add plots that are rich or poor in each species."
+                "which tree is which.",
+                "Do not rely on the model; add plots that are rich or poor in each species.",
+                code="plots_too_alike",
             )
-        elif gain.mean() <= max(chance, _CLEAR_GAIN * self.error_of_guessing):
+        elif gain.mean() <= max(margin_of_error, _CLEAR_GAIN * self.error_of_guessing):
             notes.doubt(
                 "On plots that it has not seen, the model is not clearly better than guessing the usual mix; do not "
-                "rely on it. The plots may be too few or too alike to learn from, or misplaced."
+                "rely on it.",
+                "The plots may be too few or too alike to learn from, or misplaced.",
+                code="no_better_than_guessing",
             )
 
     def _errors(self, shares: np.ndarray) -> np.ndarray:
@@ -71,9 +76,9 @@ class ShareErrors:
 def share_errors(plots: PlotShares, classes: tuple[str, ...], held_out: np.ndarray, fold: np.ndarray) -> ShareErrors:
     rows = np.flatnonzero(plots.plot >= 0)
     numbers, first = np.unique(plots.plot[rows], return_index=True)
-    true, own_fold = plots.shares[numbers], fold[rows[first]]
+    true, fold_of_plot = plots.shares[numbers], fold[rows[first]]
     usual = np.empty(true.shape)
-    for number in np.unique(own_fold):
-        others = own_fold != number
+    for number in np.unique(fold_of_plot):
+        others = fold_of_plot != number
         usual[~others] = true[others if others.any() else ~others].mean(axis=0)
     return ShareErrors(plots.kind, classes, true, plots.mapped_shares(held_out[rows], rows)[numbers], usual)

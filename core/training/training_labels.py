@@ -10,12 +10,14 @@ from scipy.spatial import cKDTree
 
 from ..arrays import hash_to_unit, order_within, ranks_within
 from ..clusters import linked_groups
+from ..crowns.tree_table import TreeTable
 from ..errors import FwSpeciesError
-from ..field.composition import Composition
+from ..field.field_data import AnyFieldData, FieldData
+from ..field.species_groups import Groups
 from ..monitor import SILENT
 from ..notes import Notes
 from ..species.estimates import Species
-from ..species.settings import Groups, TrainingSettings
+from ..species.settings import TrainingSettings
 from ..tables.labels import clean_labels
 from ..text import listed
 from ..validation.accuracy import MOST_CLASSES
@@ -42,16 +44,16 @@ class Knowledge:
 
     species: np.ndarray | None = None
     plots: np.ndarray | None = None
-    composition: Composition | None = None
+    composition: AnyFieldData | None = None
     corrected: np.ndarray | None = None
     earlier: Species | None = None
 
 
 @dataclass(frozen=True)
-class Lessons:
+class TrainingLabels:
     """For the trees in `rows` of the table. Each learns its `label`, is tested against its `true` one, or has -1.
 
-    `guess` is an earlier map's chances, and 0 for a tree of which more is known.
+    `guess` is an earlier map's probabilities, and 0 for a tree of which more is known.
     """
 
     classes: tuple[str, ...]
@@ -69,8 +71,8 @@ class Lessons:
 
     @property
     def taught_by(self) -> str:
-        teachers = {BY_STEMS: (self.true >= 0).any(), "plots": self.plots, "an earlier map": self.is_guess.any()}
-        return ", ".join(name for name, has_taught in teachers.items() if has_taught)
+        sources = {BY_STEMS: (self.true >= 0).any(), "plots": self.plots, "an earlier map": self.is_guess.any()}
+        return ", ".join(name for name, has_taught in sources.items() if has_taught)
 
     @property
     def weight(self) -> np.ndarray:
@@ -79,71 +81,81 @@ class Lessons:
             self.label >= 0, _WEIGHT_OF_A_LABEL, np.where(self.is_guess, _WEIGHT_OF_A_LABEL * of_a_guess, 1)
         )
 
-    def soft_labels(self, evidence: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        """Of some `rows` of the lessons, given what their features say so far."""
-        chances, label = self.guess[rows], self.label[rows]
+    def soft_labels(self, log_likelihood: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """Of some of its `rows`, given what their features say so far."""
+        probabilities, label = self.guess[rows], self.label[rows]
         certain = np.eye(len(self.classes))[label]
         if self.plots:
             inside = self.plots.plot[rows] >= 0
             # A tree with a label takes up its part of the plot's share.
-            evidence = np.where(label[:, None] >= 0, 50 * certain, evidence)
+            log_likelihood = np.where(label[:, None] >= 0, 50 * certain, log_likelihood)
             if inside.any():
-                chances[inside] = self.plots.soft_labels(evidence[inside], rows[inside])
-        return np.where(label[:, None] >= 0, certain, chances)
+                probabilities[inside] = self.plots.soft_labels(log_likelihood[inside], rows[inside])
+        return np.where(label[:, None] >= 0, certain, probabilities)
 
 
-def gather_lessons(
-    known: Knowledge,
-    xy: np.ndarray | None,
-    height: np.ndarray | None,
-    measured: np.ndarray,
-    settings: TrainingSettings,
-    notes: Notes,
-) -> Lessons:
-    earlier, size = known.earlier, len(measured)
-    names = None if known.plots is None else clean_labels(known.plots)
-    in_plots = find_plot_trees(known.composition, xy, names, measured, notes) if known.composition else None
-    species, corrected, listed_species = _one_spelling(known, size, notes)
+def gather_labels(
+    known: Knowledge, trees: TreeTable, measured: np.ndarray, settings: TrainingSettings, notes: Notes
+) -> TrainingLabels:
+    """Only the `measured` trees, which have features, take part."""
+    earlier = known.earlier
+    field_data = known.composition.as_field_data() if known.composition else None
+    plot_names = None if known.plots is None else clean_labels(known.plots)
+    in_plots = find_plot_trees(field_data, trees, plot_names, measured, notes) if field_data else None
+    species, corrected, species_of_plots = _one_spelling(known, field_data, trees.count, notes)
+
+    # The classes, from all names that occur.
     counts = Counter(np.r_[species, corrected].tolist())
     if in_plots:
-        in_plots = replace(in_plots, composition=replace(in_plots.composition, species=listed_species))
-        counts |= Counter(in_plots.expected_counts())
+        counts |= Counter(in_plots.expected_counts(species_of_plots))
     if earlier:
         counts.update(dict(zip(earlier.classes, np.nansum(earlier.probabilities, axis=0).tolist())))
     groups = plan_groups(counts, settings, notes)
     if earlier:
-        of_the_field = grouped(np.r_[species, listed_species], groups)
+        of_the_field = grouped(np.r_[species, species_of_plots], groups)
         _note_new_names(of_the_field, grouped(np.array(earlier.classes), groups), notes)
     classes = _classes(grouped(np.array(list(counts), str), groups))
-    true, corrected = (np.where(measured, _numbers(grouped(own, groups), classes), -1) for own in (species, corrected))
-    label = np.where(corrected >= 0, corrected, true)
-    plots = in_plots.shares_of(grouped(listed_species, groups), classes, height) if in_plots else None
+
+    def class_numbers(names: np.ndarray) -> np.ndarray:
+        return _numbers(grouped(names, groups), classes)
+
+    true = np.where(measured, class_numbers(species), -1)
+    label = np.where(measured & (class_numbers(corrected) >= 0), class_numbers(corrected), true)
+    plots = in_plots.shares_of(grouped(species_of_plots, groups), classes, trees.height) if in_plots else None
     is_taught = (label >= 0) | (plots.plot >= 0 if plots else False)
-    if earlier and earlier.held_out is not None and (seen := np.count_nonzero(is_taught & (earlier.held_out != ""))):
-        notes.warn(
-            f"The earlier model has already learned from {seen:,} of these field trees, so the figures of the update "
-            "are too good. Give only the new field data, or all of them without the model."
-        )
     guessed = _guessed_rows(earlier, measured & ~is_taught)
     rows = np.union1d(np.flatnonzero(is_taught), guessed)
     guess = np.zeros((len(rows), len(classes)))
     if earlier:
-        member = np.eye(len(classes) + 1)[_numbers(grouped(np.array(earlier.classes), groups), classes), :-1]
-        chances = np.einsum("te,ec->tc", earlier.probabilities[guessed], member) + 1e-9
-        guess[np.searchsorted(rows, guessed)] = chances / chances.sum(axis=1, keepdims=True)
+        _note_learned_trees(earlier, is_taught, notes)
+        membership = class_numbers(np.array(earlier.classes))[:, None] == np.arange(len(classes))
+        probabilities = np.einsum("te,ec->tc", earlier.probabilities[guessed], membership) + 1e-9
+        guess[np.searchsorted(rows, guessed)] = probabilities / probabilities.sum(axis=1, keepdims=True)
+
     plots = plots and replace(plots, plot=plots.plot[rows], height=plots.height[rows])
-    lessons = Lessons(classes, groups, rows, label[rows], true[rows], guess, plots, Folds(rows, rows))
-    own_names, own_xy = (None if values is None else values[rows] for values in (names, xy))
-    return replace(lessons, folds=_plan_folds(lessons, in_plots, own_names, own_xy, settings.folds, notes))
+    labels = TrainingLabels(classes, groups, rows, label[rows], true[rows], guess, plots, Folds(rows, rows))
+    plot_names = None if plot_names is None else plot_names[rows]
+    return replace(labels, folds=_plan_folds(labels, in_plots, plot_names, trees.top[rows], settings.folds, notes))
 
 
-def _one_spelling(known: Knowledge, size: int, notes: Notes) -> list[np.ndarray]:
+def _one_spelling(known: Knowledge, field_data: FieldData | None, size: int, notes: Notes) -> list[np.ndarray]:
+    """The species of the field stems, of the corrections, and of the plots' mix."""
     parts = [np.full(size, "") if names is None else names for names in (known.species, known.corrected)]
-    parts.append(known.composition.species if known.composition else np.empty(0, str))
+    parts.append(field_data.species_mix.species if field_data else np.empty(0, str))
     everything = np.concatenate([np.asarray(part, object) for part in parts])
-    return np.split(
-        clean_labels(everything, notes.say, known.earlier.classes if known.earlier else ()), [size, 2 * size]
-    )
+    cleaned = clean_labels(everything, notes.say, known.earlier.classes if known.earlier else ())
+    return np.split(cleaned, [size, 2 * size])
+
+
+def _note_learned_trees(earlier: Species, is_taught: np.ndarray, notes: Notes) -> None:
+    learned = 0 if earlier.held_out is None else np.count_nonzero(is_taught & (earlier.held_out != ""))
+    if learned:
+        notes.warn(
+            f"The earlier model has already learned from {learned:,} of these field trees, so the figures of the "
+            "update are too good.",
+            "Give only the new field data, or all of them without the model.",
+            code="field_trees_already_learned",
+        )
 
 
 def _note_new_names(names: np.ndarray, known: np.ndarray, notes: Notes) -> None:
@@ -151,8 +163,10 @@ def _note_new_names(names: np.ndarray, known: np.ndarray, notes: Notes) -> None:
     is_new = ~np.isin(names, known)
     if 2 * is_new.sum() > len(names):
         notes.warn(
-            f"Most field trees have names that the earlier model lacks: {listed(sorted(set(names[is_new])))}. If those "
-            f"mean its own {listed(known.tolist())}, join them with SPECIES_GROUPS, or each species is mapped twice."
+            f"Most field trees have names that the earlier model lacks: {listed(sorted(set(names[is_new])))}.",
+            f"If those mean its own {listed(known.tolist())}, join them with SPECIES_GROUPS, or each species is mapped "
+            "twice.",
+            code="species_unknown_to_model",
         )
 
 
@@ -180,7 +194,7 @@ def _guessed_rows(earlier: Species | None, allowed: np.ndarray) -> np.ndarray:
 
 
 def _plan_folds(
-    lessons: Lessons,
+    labels: TrainingLabels,
     in_plots: PlotTrees | None,
     names: np.ndarray | None,
     xy: np.ndarray | None,
@@ -188,18 +202,18 @@ def _plan_folds(
     notes: Notes,
 ) -> Folds:
     """Trees that test nothing go with the tested ones near them, or a correction would give its neighbours away."""
-    size, tested = len(lessons.rows), lessons.true >= 0
+    size, tested = len(labels.rows), labels.true >= 0
     group = np.full(size, -1)
     if tested.any():
         own_names, own_xy = (None if values is None else values[tested] for values in (names, xy))
         own_notes = Notes(SILENT) if in_plots else notes
-        group[tested] = plan_folds(lessons.true[tested], own_names, own_xy, count, own_notes).group
-    if in_plots and lessons.plots:
-        group = _joined(group, lessons.plots.plot, in_plots.composition.group)
-        group = _enough_groups(group, lessons.plots.plot, xy, count, notes)
+        group[tested] = plan_folds(labels.true[tested], own_names, own_xy, count, own_notes).group
+    if in_plots and labels.plots:
+        group = _joined(group, labels.plots.plot, in_plots.field_data.plots.cluster)
+        group = _enough_groups(group, labels.plots.plot, xy, count, notes)
     fold, loose = np.full(size, -1), np.flatnonzero(group < 0)
     if len(loose) < size:
-        likeliest = lessons.soft_labels(np.zeros(lessons.guess.shape), np.arange(size)).argmax(axis=1)
+        likeliest = labels.soft_labels(np.zeros(labels.guess.shape), np.arange(size)).argmax(axis=1)
         fold[group >= 0] = dealt_folds(
             np.unique(group[group >= 0], return_inverse=True)[1], likeliest[group >= 0], count
         )
@@ -230,10 +244,14 @@ def _enough_groups(group: np.ndarray, plot: np.ndarray, xy: np.ndarray | None, c
         return group
     notes.warn(
         "There are too few separate plots or stands to hold out whole ones, so strips of each were held out, and the "
-        "figures are too good. The model may know these places rather than their species; add more."
+        "figures are too good. The model may know these places rather than their species; add more.",
+        code="too_few_plots",
     )
     owner = plot[rows] + 1
-    rows, sizes = rows[order_within(owner, rows if xy is None else xy[rows, 0])], np.bincount(owner)
+    rows, sizes = (
+        rows[order_within(owner, rows if xy is None or np.isnan(xy).all() else xy[rows, 0])],
+        np.bincount(owner),
+    )
     strips = np.full(len(group), -1)
     strips[rows] = ranks_within(sizes) * count // np.repeat(sizes, sizes)
     return strips

@@ -110,6 +110,8 @@ def _measures(tallies: np.ndarray) -> np.ndarray:
 
 
 def _wilson(share: np.ndarray, count: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    pull = ratio(np.full(len(count), _Z**2), count)
-    half = np.sqrt(pull * (share * (1 - share) + pull / 4))
-    return np.maximum((share + pull / 2 - half) / (1 + pull), 0), np.minimum((share + pull / 2 + half) / (1 + pull), 1)
+    correction = ratio(np.full(len(count), _Z**2), count)
+    half = np.sqrt(correction * (share * (1 - share) + correction / 4))
+    return np.maximum((share + correction / 2 - half) / (1 + correction), 0), np.minimum(
+        (share + correction / 2 + half) / (1 + correction), 1
+    )

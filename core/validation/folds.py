@@ -35,20 +35,22 @@ class Folds:
 def plan_folds(label: np.ndarray, plots: np.ndarray | None, xy: np.ndarray | None, count: int, notes: Notes) -> Folds:
     """`plots` are names, empty where unknown; `xy` is in metres."""
     if plots is not None and (fault := _fault_of(plots)):
-        notes.warn(f"{fault}, so the plots are not used.")
+        notes.warn(f"{fault}, so the plots are not used.", code="plots_not_used")
         plots = None
     if plots is not None:
         group, kind = np.unique(plots, return_inverse=True)[1], "plots"
         unnamed = np.count_nonzero(plots == "")
         if unnamed:
-            notes.warn(f"{unnamed:,} trees name no plot, and are held out together.")
+            notes.warn(f"{unnamed:,} trees name no plot, and share a fold.", code="trees_without_plot")
     elif xy is not None and len(np.unique(xy[np.isfinite(xy).all(axis=1)], axis=0)) >= count:
         group, kind = _spatial_groups(xy, count, notes)
     else:
         group, kind = _runs(label, count), "runs of rows"
         notes.warn(
             "The trees have neither plots nor positions, so neighbours may test each other and the accuracy may be "
-            "too high. Choose the plot field."
+            "too high.",
+            "Choose the plot field.",
+            code="folds_not_spatial",
         )
     fold = dealt_folds(group, label, count)
     notes.say(
@@ -68,7 +70,9 @@ def _fault_of(plots: np.ndarray) -> str:
 def _spatial_groups(xy: np.ndarray, count: int, notes: Notes) -> tuple[np.ndarray, str]:
     placed = np.isfinite(xy).all(axis=1)
     if not placed.all():
-        notes.warn(f"{np.count_nonzero(~placed):,} trees have no position, and are held out together.")
+        notes.warn(
+            f"{np.count_nonzero(~placed):,} trees have no position, and share a fold.", code="trees_without_position"
+        )
     group, kind = find_plots(xy[placed]), "spatial blocks (clusters of trees)"
     sizes = np.bincount(group)
     if len(sizes) < _FEWEST_PLOTS or sizes.max() > _LARGEST_PLOT * len(group):

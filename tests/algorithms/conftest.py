@@ -10,11 +10,14 @@ class Feedback(QgsProcessingFeedback):
     def __init__(self):
         super().__init__()
         self.lines = []
+        self.warnings = []
+        self.codes = []
 
     def pushInfo(self, line):
         self.lines.append(line)
 
     def pushWarning(self, line):
+        self.warnings.append(line)
         self.lines.append(line)
 
     @property
@@ -51,7 +54,9 @@ def run(plugin, feedback):
         context = QgsProcessingContext()
         context.setProject(QgsProject.instance())
         name = f"fwspecies:{algorithm}" if isinstance(algorithm, str) else algorithm
-        return processing.run(name, values, feedback=feedback, context=context)
+        results = processing.run(name, values, feedback=feedback, context=context)
+        feedback.codes += results.get("FINDINGS", "").split()
+        return results
 
     return run_algorithm
 

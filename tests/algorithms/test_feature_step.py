@@ -45,6 +45,7 @@ def test_every_column_is_in_the_catalogue_and_own_crowns_keep_their_fields(measu
         "top_y",
         "top_z",
         "crown_rule",
+        "findings",
         "layer",
         "crown_area",
         "extrapolated",

@@ -152,8 +152,8 @@ def test_a_us_inventory_arrives_in_metres_and_centimetres(match, monkeypatch):
     table = CENTRE | {"SPCD": np.where(ROW, 202, 999), "STATUSCD": 1 + (ROW == 1), "DIST": DISTANCE / 0.3048}
     table |= {"AZIMUTH": AZIMUTH, "DIA": DBH / 2.54, "HT": np.where(ROW % 5, HEIGHT / 0.3048, 999)}
     assert column(match(table), "species") == ["", "dead", *["202"] * (len(ROW) - 2)]
-    assert given[0].diameter == pytest.approx(DBH)
-    assert given[0].height == pytest.approx(np.where(ROW % 5, HEIGHT, np.nan), nan_ok=True)
+    assert given[0].stems.dbh == pytest.approx(DBH)
+    assert given[0].stems.height == pytest.approx(np.where(ROW % 5, HEIGHT, np.nan), nan_ok=True)
 
 
 def test_diameters_that_do_not_suit_the_trees_are_warned_of(match, feedback):

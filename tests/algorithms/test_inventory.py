@@ -132,8 +132,8 @@ def test_bad_input_is_refused(run, few, parameters, words):
 
 def test_a_foreign_dbh_gives_no_stock_and_a_corrected_species_wins(run, feedback, tmp_path):
     x, y = np.tile(CENTRES[0], (2, 1)).T
-    chances = {"probability": [0.7, 0.7], "p_Abies sp_": [0.7, 0.7], "p_oak": [0.3, 0.3]}
-    trees = table(tmp_path / "a.csv", x=x, y=y, species=["Abies sp.", "ash"], dbh=[0.3, 0.2], **chances)
+    probabilities = {"probability": [0.7, 0.7], "p_Abies sp_": [0.7, 0.7], "p_oak": [0.3, 0.3]}
+    trees = table(tmp_path / "a.csv", x=x, y=y, species=["Abies sp.", "ash"], dbh=[0.3, 0.2], **probabilities)
     (stand,) = run(
         "summarizestands", INPUT=trees, STANDS=stands_of({"a": circle(CENTRES[0], RADIUS / 3)}), OUTPUT="memory:"
     )["OUTPUT"].getFeatures()

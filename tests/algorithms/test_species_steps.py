@@ -167,7 +167,8 @@ def test_train_and_classify_a_csv_without_its_ids_and_field_measurements(run, la
     for tree in QgsVectorLayer(mapped).getFeatures():
         assert tree["probability"] == tree[f"p_{tree['species']}"] and isinstance(tree["tree_id"], int)
     clustered = run("classifyspecies", INPUT=mapped, FEATURES=["density_*"], CLUSTERS=3, OUTPUT="memory:")["OUTPUT"]
-    assert clustered.fields().names()[-6:] == ["density_6", "species", "probability", *(f"p_group {n}" for n in "123")]
+    groups = [f"p_group {n}" for n in "123"]
+    assert clustered.fields().names()[-7:] == ["density_6", "species", "probability", *groups, "findings"]
     assert run("trainclassifier", INPUT=labelled, MODEL=model, FEATURES="dbh;species;p", **options)["ACCURACY"] == 1
     assert "look like ids, coordinates or field measurements: dbh" in feedback.log
 
@@ -225,7 +226,7 @@ def test_stands_in_another_crs_are_summarized(run, plugin):
     assert full.attributeMap() == {
         **{"name": "a", "area_ha": 0.0196, "stem_count": 5, "stems_ha": 255.1, "top_height": 29, "mean_height": 23},
         **{"share_dead fir": 0.25, "share_fir": 0.5, "share_oak": 0.25, "dead_share": 0.25, "no_species": 1},
-        **{"covered": 1, "mix_dead fir": 0.25, "mix_fir": 0.5, "mix_oak": 0.25},
+        **{"findings": NULL, "covered": 1, "mix_dead fir": 0.25, "mix_fir": 0.5, "mix_oak": 0.25},
     }
     assert bare["stem_count"] == 0 and bare["top_height"] == bare["share_fir"] == NULL
 

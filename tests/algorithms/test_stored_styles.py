@@ -26,7 +26,7 @@ def check_styled(source):
     assert layer.renderer().legendSymbolItems()[0].label() == "conifer (estimate)"
     assert layer.fields().field("probability").alias() == "Probability"
     shown = [column.name for column in layer.attributeTableConfig().columns() if not column.hidden]
-    assert shown == ["tree_id", "species", "probability", "height", "p_conifer", "p_broadleaf", "fid"]
+    assert shown == ["tree_id", "species", "probability", "height", "p_conifer", "p_broadleaf", "fid", "findings"]
     place = layer.fields().indexOf("p_conifer")
     setup = layer.editorWidgetSetup(place)
     formatter = QgsApplication.fieldFormatterRegistry().fieldFormatter(setup.type())

@@ -16,6 +16,7 @@ from fw_species.core.errors import FileError
 from fw_species.core.formats.trajectory import read_trajectory
 from fw_species.core.model.model_file import load_model
 from fw_species.core.monitor import LOG_ONLY
+from fw_species.core.notes import Notes
 from fw_species.core.survey.chain import map_species
 from fw_species.core.tables.sheets import read_text_sheet
 
@@ -27,7 +28,7 @@ READERS = {
     ".pls": map_species,
     ".sbet": read_trajectory,
     ".txt": read_trajectory,
-    ".csv": lambda path: read_text_sheet(path, LOG_ONLY),
+    ".csv": lambda path: read_text_sheet(path, Notes(LOG_ONLY)),
     ".fwmodel": load_model,
 }
 

@@ -15,13 +15,14 @@ from fw_species.core import (
     train_classifier,
     train_from_knowledge,
 )
+from fw_species.core.crowns.tree_table import TreeTable
 from fw_species.core.errors import FwSpeciesError
-from fw_species.core.field.share_columns import mixtures_in, numbered_pairs, species_columns, species_in_heading
+from fw_species.core.field.share_columns import columns_of_shares, mixtures_in, numbered_pairs, species_in_heading
 from fw_species.core.reports.training_sections import training_sections
 from fw_species.core.training.corrections import knowledge_of_map, with_corrections
 from fw_species.core.training.field_checks import errors_on_plots
 from fw_species.core.training.groupings import Grouping, coarser_groupings, finest_that_holds
-from fw_species.core.training.plot_shares import PlotShares, Stems
+from fw_species.core.training.plot_shares import PlotShares, StemClasses
 
 NAMES = np.array(["beech", "fir", "spruce"])
 SQUARE = np.array([[0.0, 0], [30, 0], [30, 30], [0, 30], [0, 0]])
@@ -113,11 +114,11 @@ def test_plots_that_miss_the_trees_are_counted_or_refused(monitor):
 
 
 def test_a_tally_gives_the_tall_crowns_the_species_of_its_thick_stems():
-    stems = Stems(np.array([0, 1]), np.array([60.0, 15]), np.array([3.0, 30]))
+    stems = StemClasses(np.array([0, 1]), np.array([60.0, 15]), np.array([3.0, 30]))
     height = np.array([31.0, 30, 32, 13, 14, 12, 13, 14, 13])
     plots = PlotShares(CompositionKind.TALLY, np.zeros(9, np.int64), height, np.array([[0.6, 0.4]]), (stems,))
-    chances = plots.soft_labels(np.zeros((9, 2)), np.arange(9))
-    assert (chances[:3, 0] > 0.7).all() and (chances[3:, 1] > 0.9).all()
+    probabilities = plots.soft_labels(np.zeros((9, 2)), np.arange(9))
+    assert (probabilities[:3, 0] > 0.7).all() and (probabilities[3:, 1] > 0.9).all()
 
 
 @pytest.fixture
@@ -166,8 +167,8 @@ def test_groups_rename_join_drop_and_pool(monitor):
 def test_the_finest_grouping_that_holds_joins_only_what_is_confused():
     rng = np.random.default_rng(0)
     label = np.arange(400) % 4
-    chances = np.eye(4)[np.where(label >= 2, rng.integers(2, 4, 400), label)] * 0.9 + 0.025
-    groupings = coarser_groupings(("PIAB", "ABAL", "FASY", "ACPS"), label, chances)
+    probabilities = np.eye(4)[np.where(label >= 2, rng.integers(2, 4, 400), label)] * 0.9 + 0.025
+    groupings = coarser_groupings(("PIAB", "ABAL", "FASY", "ACPS"), label, probabilities)
     proposed = finest_that_holds(groupings)
     assert not groupings[0].holds and proposed.accuracy == 1
     assert sorted(map(sorted, proposed.groups)) == [["ABAL"], ["ACPS", "FASY"], ["PIAB"]]
@@ -185,11 +186,11 @@ def test_the_ways_in_which_registers_write_shares():
     assert numbered_pairs(["sp1", "sp1_pct", "sp2", "sp2_pct", "d13"]) == [(0, 1), (2, 3)]
     values = np.array([[80.0, 40], [60, 10], [40, 90]])
     assert (
-        species_columns(["age", "spruce", "beech"], values)
-        == species_columns(["age", "A_pct", "B %"], values)
+        columns_of_shares(["age", "spruce", "beech"], values)
+        == columns_of_shares(["age", "A_pct", "B %"], values)
         == [1, 2]
     )
-    assert species_columns(["age", "site", "height"], values) == []
+    assert columns_of_shares(["age", "site", "height"], values) == []
 
 
 def test_a_unit_is_no_part_of_a_species():
@@ -206,10 +207,10 @@ def test_the_proposed_groups_are_of_the_fields_own_codes():
 @pytest.mark.parametrize("is_right", [True, False])
 def test_a_model_that_fails_on_plots_is_doubted(is_right):
     _, species, plot, xy = forest()
-    chances = 1.0 * (species[:, None] == (NAMES if is_right else np.roll(NAMES, 1)))
-    mapped = Species(tuple(NAMES), chances, True, Notes(Monitor()))
-    errors_on_plots(composition(plot, species), mapped, (), xy, np.full(len(plot), 20.0))
-    assert bool(mapped.notes.doubts) != is_right
+    probabilities = 1.0 * (species[:, None] == (NAMES if is_right else np.roll(NAMES, 1)))
+    mapped = Species(tuple(NAMES), probabilities, True, Notes(Monitor()))
+    errors_on_plots(composition(plot, species).as_field_data(), TreeTable(xy, np.full(len(plot), 20.0)), mapped, ())
+    assert mapped.supported == is_right
 
 
 @pytest.mark.parametrize(
@@ -222,12 +223,12 @@ def test_a_model_that_fails_on_plots_is_doubted(is_right):
 )
 def test_subtotals_and_lower_storeys_are_no_species(more):
     columns = {"spruce": [32, 27, 59], "pine": [51, 52, 41], "beech": [17, 21, 0]} | more
-    assert species_columns(list(columns), np.array(list(columns.values()), float)) == [0, 1, 2]
+    assert columns_of_shares(list(columns), np.array(list(columns.values()), float)) == [0, 1, 2]
 
 
 def test_a_column_of_the_other_broadleaves_is_no_subtotal():
     columns = {"spruce": [100] * 8 + [50, 60], "beech": [0] * 8 + [40, 10], "broadleaf": [0] * 8 + [10, 30]}
-    assert species_columns(list(columns), np.array(list(columns.values()), float)) == [0, 1, 2]
+    assert columns_of_shares(list(columns), np.array(list(columns.values()), float)) == [0, 1, 2]
 
 
 def test_a_slash_parts_species_or_storeys():

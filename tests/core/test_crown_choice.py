@@ -8,7 +8,8 @@ import pytest
 from builders import EAST, NORTH, cone_forest, released, write_cloud
 
 from fw_species import core
-from fw_species.core.crowns.crown_rule import difference_from_model, rule_of, settings_of
+from fw_species.core.crowns.crown_rule import check_crown_rules, rule_of, settings_of
+from fw_species.core.notes import Notes
 from fw_species.core.training.crown_size import TRIAL_SCALES, choose_crown_size
 
 Method, Settings = core.SegmentationMethod, core.SegmentationSettings
@@ -29,8 +30,9 @@ def test_a_stored_rule_gives_its_settings_back(settings, rule):
 
 
 @pytest.mark.parametrize("rule", ["", "lidR", "centres 3", "centres CROWN_SCALE=0", "centres CROWN_SCALE=nan"])
-def test_a_foreign_rule_is_unknown_and_gives_no_warning(rule):
-    assert settings_of(rule) is None and not difference_from_model("centres", rule)
+def test_a_foreign_rule_is_unknown_and_gives_no_warning(rule, monitor):
+    check_crown_rules("centres", [rule], Notes(monitor))
+    assert settings_of(rule) is None and not monitor.warnings
 
 
 def test_the_rule_stays_in_the_cloud_until_it_is_segmented_again(tmp_path):
@@ -62,12 +64,12 @@ def stand(places, columns=6):
 
 
 def mapped(xy, area=30.0):
-    return core.MappedTrees(xy, np.full(len(xy), 20.0), xy, np.full(len(xy), area))
+    return core.TreeTable(xy, np.full(len(xy), 20.0), np.full(len(xy), area))
 
 
 def choose(reference, monitor, usual, **others):
     trials = {scale: others.get(f"at_{scale:g}".replace(".", "_"), usual) for scale in TRIAL_SCALES}
-    return choose_crown_size(trials, reference, core.MatchSettings(max_shift=0), core.Notes(monitor))
+    return choose_crown_size(trials, reference.as_field_data(), core.MatchSettings(max_shift=0), core.Notes(monitor))
 
 
 PLOTS = stand([(0, 0), (200, 0), (400, 0), (600, 0)])
@@ -95,7 +97,7 @@ def test_each_plot_is_counted_at_the_scale_that_the_others_chose(monitor):
     matching = core.match_reference(west, PLOTS, monitor=monitor, found_held_out=size.found_held_out)
     assert size.scale == 0.5 and matching.detected.sum() == 136
     assert matching.detection_rate == pytest.approx(128 / 144)
-    assert "Found 128 of 144 stems (89%, held out)" in monitor.log
+    assert "Found 128 of 144 stems (89% in cross-validation)" in monitor.log
 
 
 def test_a_sample_of_single_trees_does_not_swell_the_crowns(monitor):
@@ -131,7 +133,7 @@ def test_the_chain_corrects_the_size_and_its_model_keeps_it(forked, monitor):
     result = core.map_species(cloud, **given, monitor=monitor)
     assert len(result.species.names) == pytest.approx(36, abs=2) and result.matching.detection_rate > 0.9
     model = result.training.model
-    assert settings_of(model.crown_rule).crown_scale > 1 and "held out)" in monitor.log
+    assert settings_of(model.crown_rule).crown_scale > 1 and "in cross-validation)" in monitor.log
 
     assert len(core.map_species(cloud, model=model, monitor=monitor).species.names) == len(result.species.names)
     assert "which can cost accuracy" not in monitor.log

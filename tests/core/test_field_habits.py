@@ -3,6 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from fw_species.core.crowns.released_types import MappedTrees
 from fw_species.core.errors import FileError
 from fw_species.core.field import column_names
 from fw_species.core.field.centres import at_centres
@@ -10,8 +11,8 @@ from fw_species.core.field.matching.match import match_reference
 from fw_species.core.field.matching.outcome import AT_CENTRE, NOT_STANDING, SAME_TREE
 from fw_species.core.field.matching.stools import main_stems
 from fw_species.core.field.measures import diameters_in_cm, heights_in_metres, without_codes
-from fw_species.core.field.polar import Reading, Sightings, readings_of
-from fw_species.core.field.released_types import MappedTrees, Reference
+from fw_species.core.field.polar import PolarCoordinates, Reading, readings_of
+from fw_species.core.field.released_types import Reference
 from fw_species.core.field.status import DEAD, GONE, LIVE, read_status
 from fw_species.core.notes import Notes
 from fw_species.core.tables import headings
@@ -127,7 +128,9 @@ def test_the_stems_of_a_stool_label_one_crown(monitor):
 
 def test_a_tree_number_joins_stems_only_where_they_stand_together():
     rows = [(0, 0, 18), (1.5, 0, 20), (np.nan, np.nan, 25), (9, 0, 20), (19, 0, 20), (5, 5, 9), (6, 5, 9)]
-    assert main_stems(stems_at(rows, "bbbbbbf", tree=np.array(list("1112233")))).tolist() == [1, 1, 1, 3, 4, 5, 6]
+    assert main_stems(
+        stems_at(rows, "bbbbbbf", tree=np.array(list("1112233"))).as_field_data().stems, 0.4
+    ).tolist() == [1, 1, 1, 3, 4, 5, 6]
 
 
 def test_a_fallen_tree_takes_no_crown_and_a_dead_stem_does_not_kill_its_stool(monitor):
@@ -149,7 +152,7 @@ def test_rows_at_a_plots_centre_label_nothing():
 
 def test_sightings_follow_the_compass_and_the_slope():
     distance, azimuth, slope = np.array([[10, 10, 0, 10], [100, 200, np.nan, 999], [0, 75, 0, 0]])
-    seen = Sightings(np.zeros((4, 2)), distance, azimuth, slope, ())
+    seen = PolarCoordinates(np.zeros((4, 2)), distance, azimuth, slope, ())
     expected = np.array([[10, 0], [0, -8], [0, 0], [np.nan, np.nan]])
     assert seen.offsets(Reading("gon", "m", "percent")) == pytest.approx(expected, nan_ok=True)
     # Along the contour of a hillside that faces south, a distance is level.
@@ -167,7 +170,7 @@ def test_the_trees_decide_how_sightings_are_read(monitor, true):
     azimuth = (np.degrees(np.arctan2(east, north)) - true.turn) % 360 / (0.9 if true.azimuth == "gon" else 1)
     readings = readings_of(["degrees", "gon"], ["m", "ft"], [""], 0)
     centre = np.tile([2.0, -3.0], (len(rows), 1))
-    seen = Sightings(centre, np.hypot(east, north) / METRES_IN[true.distance], azimuth, east * 0, readings)
+    seen = PolarCoordinates(centre, np.hypot(east, north) / METRES_IN[true.distance], azimuth, east * 0, readings)
     stems = stems_at(np.c_[centre + seen.offsets(readings[0]), height], "f" * len(rows), sightings=seen)
     assert np.array_equal(match_reference(trees_at(forest), stems, monitor=monitor).stem_tree, rows)
     assert [str(true) in warning for warning in monitor.warnings] == [True] * (true != Reading())

@@ -3,11 +3,12 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from fw_species.core.crowns.released_types import MappedTrees
 from fw_species.core.errors import FileError
 from fw_species.core.field.matching.match import match_reference
 from fw_species.core.field.matching.outcome import NO_POSITION, NO_TREE, NOT_UPPER, OUTSIDE, TAKEN
 from fw_species.core.field.matching.settings import MatchRule, MatchSettings
-from fw_species.core.field.released_types import MappedTrees, Reference
+from fw_species.core.field.released_types import Reference
 from fw_species.core.reports.matching_section import matching_section
 
 

@@ -25,6 +25,7 @@ from fw_species.core.formats.trajectory import read_trajectory, write_trajectory
 from fw_species.core.model.model import apply_model
 from fw_species.core.model.model_file import load_model
 from fw_species.core.monitor import LOG_ONLY
+from fw_species.core.notes import Notes
 from fw_species.core.simulation.settings import FlightSettings, ForestSettings
 from fw_species.core.simulation.simulate import simulate_forest
 from fw_species.core.survey.decompose import decompose_waveforms
@@ -96,7 +97,7 @@ def use_trajectory(path):
 
 
 def use_sheet(path):
-    sheet = read_text_sheet(path, LOG_ONLY)
+    sheet = read_text_sheet(path, Notes(LOG_ONLY))
     assert len(set(sheet.names)) == len(sheet.names) and all(len(row) == len(sheet.names) for row in sheet.rows)
 
 
@@ -109,8 +110,8 @@ def use_model(path):
     trees = (
         np.random.default_rng(0).normal(size=(30, len(model.features))) * model.scaling.spread + model.scaling.centre
     )
-    chances = apply_model(model, dict(zip(model.features, trees.T))).probabilities
-    assert chances.sum(axis=1) == pytest.approx(1) and chances.min() >= 0
+    probabilities = apply_model(model, dict(zip(model.features, trees.T))).probabilities
+    assert probabilities.sum(axis=1) == pytest.approx(1) and probabilities.min() >= 0
 
 
 # The file that is damaged, how, the file that is opened, and its reader.

@@ -2,7 +2,7 @@
 
 import pytest
 
-from fw_species.core.field.species_names import genus_of, kind_of, taxa_in
+from fw_species.core.field.species_names import genus_of, leaf_type_of, taxa_in
 
 GENERA = {
     ("conifer", "Picea"): "PIAB, Picea abies (L.) H. Karst., P. abies, picea_abies, Fichte, Rottanne, Épicéa, gran, "
@@ -29,7 +29,7 @@ GENERA = {
 @pytest.mark.parametrize("meaning", GENERA)
 def test_names_give_their_kind_and_genus(meaning):
     names = GENERA[meaning].split(", ")
-    assert {name: (kind_of(name), genus_of(name)) for name in names} == dict.fromkeys(names, meaning)
+    assert {name: (leaf_type_of(name), genus_of(name)) for name in names} == dict.fromkeys(names, meaning)
 
 
 def test_a_species_is_named_only_where_the_name_tells_it():

@@ -15,13 +15,14 @@ from builders import UTM_33, cone_forest, write_cloud
 from surveys import cut_into_tiles
 from threadpoolctl import threadpool_info
 
+from fw_species.core import large_arrays
 from fw_species.core.blas import one_blas_thread
 from fw_species.core.crs import crs_from_wkt
 from fw_species.core.errors import CancelledError, FileError
 from fw_species.core.files import staged
 from fw_species.core.formats.cloud_sets import cloud_files
 from fw_species.core.survey.decompose import decompose_waveforms
-from fw_species.core.survey.engine import digests, spill, work_folder
+from fw_species.core.survey.engine import digests, work_folder
 from fw_species.core.survey.engine.stored import Stored
 from fw_species.core.survey.heights import normalize_heights
 from fw_species.core.survey.settings import EngineSettings
@@ -83,8 +84,8 @@ def test_points_keep_their_blocks_with_narrow_ranks():
 
 def test_table_of_over_two_gigabytes_goes_to_disk(tmp_path, monkeypatch):
     monkeypatch.setattr(os, "posix_fallocate", lambda file, _, size: os.ftruncate(file, size), raising=False)
-    table = spill.large_array((2**16, 2**16), np.uint8, tmp_path)
-    assert isinstance(table.base, spill.Spilled) and table.size == 2**32
+    table = large_arrays.large_array((2**16, 2**16), np.uint8, tmp_path)
+    assert isinstance(table.base, large_arrays.Spilled) and table.size == 2**32
 
 
 def test_blas_stays_on_one_thread_until_the_last_of_two_runs_ends():

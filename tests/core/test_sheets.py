@@ -3,6 +3,7 @@ import sys
 import pytest
 
 from fw_species.core.errors import FileError
+from fw_species.core.notes import Notes
 from fw_species.core.tables.sheets import as_plain_text, read_text_sheet
 from fw_species.core.tables.text_encoding import decode_text
 from fw_species.core.tables.text_table import parse_number
@@ -15,7 +16,7 @@ GERMAN = PLAIN.replace(",", ";").replace(".", ",")
 def read(tmp_path, monitor):
     def read_text(text, encoding="utf-8"):
         (tmp_path / "a.csv").write_bytes(text.encode(encoding))
-        return read_text_sheet(tmp_path / "a.csv", monitor)
+        return read_text_sheet(tmp_path / "a.csv", Notes(monitor))
 
     return read_text
 

@@ -4,19 +4,21 @@ import numpy as np
 import pytest
 from inventories import CENTRES, CORNER, SIDE, circle, layered_forest, rectangle
 
+from fw_species.core.crowns.released_types import Crowns
+from fw_species.core.crowns.tree_table import Mixture
 from fw_species.core.errors import FileError
+from fw_species.core.field.measures import basal_area_of
 from fw_species.core.geometry import polygon_area
 from fw_species.core.inventory.basis import read_basis
-from fw_species.core.inventory.covariates import Crowns
 from fw_species.core.inventory.coverage import covered_shares
 from fw_species.core.inventory.diameter_classes import CLASS_STARTS
 from fw_species.core.inventory.learning import learn_diameters
 from fw_species.core.inventory.measured_ground import measured_ground, split_plots
 from fw_species.core.inventory.precision import precision_of
+from fw_species.core.inventory.quantities import LearnedTotal
 from fw_species.core.inventory.sizes import estimate_sizes
 from fw_species.core.inventory.stands import summarize_stands
-from fw_species.core.inventory.stock import Mixture
-from fw_species.core.inventory.volume import VolumeFunction, basal_area_of, by_form_factor
+from fw_species.core.inventory.volume import VolumeFunction, by_form_factor
 from fw_species.core.model.stored_names import STORED_CLASSES
 
 WHOLE = rectangle(0, 0, SIDE, SIDE)
@@ -148,10 +150,15 @@ def test_a_model_warns_of_trees_unlike_its_own_and_needs_no_crown_area(forest, s
 
 def test_diameters_are_learned_from_a_table_of_matched_trees(forest, monitor):
     dbh = forest.dbh[: len(forest.crowns.xy)]
-    model = learn_diameters("a.csv", forest.crowns, np.where(np.arange(len(dbh)) % 40, np.nan, dbh), monitor=monitor)
+    model = learn_diameters(
+        "a.csv", forest.crowns.as_tree_table(), np.where(np.arange(len(dbh)) % 40, np.nan, dbh), monitor=monitor
+    )
     assert np.std(estimate_sizes(forest.crowns, model=model).dbh - dbh) < 3.3 and not model.stock
     assert (
-        learn_diameters("a.csv", forest.crowns, np.where(np.arange(len(dbh)) < 9, dbh, np.nan), monitor=monitor) is None
+        learn_diameters(
+            "a.csv", forest.crowns.as_tree_table(), np.where(np.arange(len(dbh)) < 9, dbh, np.nan), monitor=monitor
+        )
+        is None
     )
     assert "Only 9 trees" in monitor.log
 
@@ -172,8 +179,8 @@ def test_a_model_is_plain_data_and_notices_damage(sizes):
 
 
 def test_a_stand_has_its_stock_by_species_and_diameter(forest, sizes):
-    chances = np.tile([0.9, 0.1], (len(sizes.dbh), 1))
-    found = summary(forest, [WHOLE, circle(CENTRES[0])], sizes.columns, mixture=Mixture(("fir", "yew"), chances))
+    probabilities = np.tile([0.9, 0.1], (len(sizes.dbh), 1))
+    found = summary(forest, [WHOLE, circle(CENTRES[0])], sizes.columns, mixture=Mixture(("fir", "yew"), probabilities))
     stock, hectares = found.stock, SIDE**2 / 10_000
     assert found.classes == ("fir",) and stock.by_species[:, 1] == pytest.approx(0.1 * stock.total)
     assert stock.low[0, 0] < len(forest.dbh) / hectares < stock.high[0, 0]
@@ -203,7 +210,8 @@ def test_intervals_cover_plots_and_large_stands_alike():
     for _ in range(300):
         errors = random.normal(0, 0.12, (15, 3))[group] + random.normal(0, 0.15, (60, 3))
         precision = precision_of(60 * np.exp(errors), np.full((60, 3), 60.0), group, xy)
-        low, high = precision.intervals(np.ones((2, 3)), np.array([60, 60_000]))
+        limits = [precision.intervals(np.ones(2), np.array([60, 60_000]), total) for total in LearnedTotal]
+        low, high = np.stack(limits, axis=2)
         true = np.exp(random.normal(0, 0.12, (2, 3)) + random.normal(0, [[0.15], [0.005]], (2, 3)))
         covered.append((low < true) & (true < high))
     assert np.mean(covered, axis=(0, 2)) == pytest.approx([0.95, 0.95], abs=0.03)

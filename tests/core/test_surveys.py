@@ -9,6 +9,7 @@ from builders import EAST, cone_forest, real, write_cloud
 from scipy.spatial import cKDTree
 from surveys import cut_into_strips, cut_into_tiles, damage_points, distinct_rows
 
+from fw_species.core import large_arrays
 from fw_species.core.crowns.settings import SegmentationSettings
 from fw_species.core.errors import CancelledError, FileError, SurveyError
 from fw_species.core.features.settings import FeatureGroup, FeatureSettings
@@ -17,7 +18,6 @@ from fw_species.core.formats.cloud_sets import cloud_files
 from fw_species.core.survey.calibrate import calibrate_intensity
 from fw_species.core.survey.chain import map_species
 from fw_species.core.survey.decompose import decompose_waveforms
-from fw_species.core.survey.engine import spill
 from fw_species.core.survey.features import compute_features
 from fw_species.core.survey.heights import normalize_heights
 from fw_species.core.survey.measuring import groups
@@ -158,7 +158,7 @@ def test_features_do_not_depend_on_tiles_or_on_where_the_table_is_held(simulated
     given = {"waveforms": simulated[0], "further_sensors": [Sensor(simulated[1])]}
     one = compute_features(whole[0], QUICK, **given).table
     monkeypatch.setattr(tiles, "_SIDES", (1,))
-    monkeypatch.setattr(spill, "_BYTES_IN_MEMORY", 0)
+    monkeypatch.setattr(large_arrays, "_BYTES_IN_MEMORY", 0)
     cut = compute_features(cut_into_tiles(whole[0], tmp_path / "tiles", buffer=5), QUICK, **given).table
     assert one.names == cut.names and np.array_equal(one.tree_id, cut.tree_id)
     assert np.allclose(one.values, cut.values, rtol=1e-4, atol=1e-6, equal_nan=True)

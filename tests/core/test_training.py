@@ -55,12 +55,12 @@ def test_plain_arrays_predict_as_scikit_learn_does(sample):
     new = np.random.default_rng(5).normal(size=(200, sample.values.shape[1]))
     shares = sample.counts / sample.counts.sum()
     forest = RandomForestClassifier(25, random_state=0, max_samples=150).fit(sample.values, sample.label)
-    votes = (np.exp(random_forest(sample, 25)[0].evidence(new)) - 0.05) * shares
+    votes = (np.exp(random_forest(sample, 25)[0].log_likelihood(new)) - 0.05) * shares
     assert votes == pytest.approx(forest.predict_proba(new))
-    votes = (np.exp(nearest_neighbours(sample, [5])[0].evidence(new)) - 0.1) * shares
+    votes = (np.exp(nearest_neighbours(sample, [5])[0].log_likelihood(new)) - 0.1) * shares
     assert votes == pytest.approx(KNeighborsClassifier(5).fit(sample.values, sample.label).predict_proba(new))
     centres = NearestCentroid().fit(sample.values, sample.label)
-    assert np.array_equal(nearest_centre(sample)[0].evidence(new).argmax(axis=1), centres.predict(new))
+    assert np.array_equal(nearest_centre(sample)[0].log_likelihood(new).argmax(axis=1), centres.predict(new))
     ridge = LogisticRegression(C=1 / (0.05 * 150), tol=1e-8, max_iter=1000).fit(sample.values, sample.label)
     assert pytest.approx(ridge.coef_, abs=0.01) == fit_logistic(sample, sample.values, 0.05)[0][:-1].T
 
@@ -83,7 +83,9 @@ def test_a_mixture_fits_a_class_of_two_kinds():
     rng = np.random.default_rng(0)
     label = np.arange(400) % 2
     values = (rng.normal(0, 0.3, 400) + np.arange(400) % 4)[:, None]
-    one, two = (fit_gaussians(sample_of(values, label), np.array([0]), parts).evidence(values) for parts in (1, 2))
+    one, two = (
+        fit_gaussians(sample_of(values, label), np.array([0]), parts).log_likelihood(values) for parts in (1, 2)
+    )
     assert np.mean(one.argmax(axis=1) == label) < 0.7 and np.mean(two.argmax(axis=1) == label) > 0.85
 
 

@@ -31,7 +31,7 @@ def add_values(algorithm: Algorithm, name: str, label: str, hint: str) -> None:
 
 
 def typed_values(run: Run, name: str) -> list[str]:
-    text = run.value("String", name)
+    text = run.string(name)
     return [value.strip() for value in text.split(";" if ";" in text else ",") if value.strip()]
 
 

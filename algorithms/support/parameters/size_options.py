@@ -1,4 +1,4 @@
-"""The parameters of tree sizes: the volume function, and whether the field plots are complete."""
+"""The parameters of tree sizes: the volume function, and the errors that a run reports."""
 
 from __future__ import annotations
 
@@ -9,17 +9,15 @@ from qgis.core import QgsExpression, QgsExpressionContext, QgsFeature, QgsFields
 
 from ....core.errors import FwSpeciesError
 from ....core.inventory.volume import FORM_FACTOR, VolumeFunction, by_form_factor
+from ....core.tables.table import as_number
 from ....core.text import listed
 from .. import compat
 from ..run import Run
-from ..writing.layers import as_number
-from .options import add_option, chosen_option
 
 if TYPE_CHECKING:
     from ....core.inventory.size_model import SizeModel
     from ..algorithm import Algorithm
 
-_DESIGNS = ("Every stem of the plots was measured", "A sample of single trees")
 _FIELDS = {"dbh": float, "height": float, "species": str}
 _EXAMPLE = "0.00004 * dbh^2 * height"
 _TREES_BETWEEN_CHECKS = 5000
@@ -35,18 +33,13 @@ def add_volume(algorithm: Algorithm, advanced: bool = True) -> None:
     )
 
 
-def add_field_design(algorithm: Algorithm) -> None:
-    hint = "Hidden stems can be learned only from complete plots. By default the crowns without a stem tell which."
-    add_option(algorithm, "FIELD_DESIGN", "The field data are", _DESIGNS, hint)
-
-
 def add_size_errors(algorithm: Algorithm) -> None:
     algorithm.add_counts(
-        DBH_RMSE="Error of a tree's diameter, held out (cm)",
-        STEMS_RMSE="Error of a plot's stems, held out, as a share",
-        STEMS_BIAS="Bias of the stems, held out, as a share",
-        BASAL_AREA_RMSE="Error of a plot's basal area, held out, as a share",
-        BASAL_AREA_BIAS="Bias of the basal area, held out, as a share",
+        DBH_RMSE="Error of a tree's diameter in cross-validation (cm)",
+        STEMS_RMSE="Error of a plot's stems in cross-validation, as a share",
+        STEMS_BIAS="Bias of the stems in cross-validation, as a share",
+        BASAL_AREA_RMSE="Error of a plot's basal area in cross-validation, as a share",
+        BASAL_AREA_BIAS="Bias of the basal area in cross-validation, as a share",
     )
 
 
@@ -57,12 +50,6 @@ def note_size_errors(run: Run, model: SizeModel | None) -> None:
         for name, (rmse, bias) in zip(("STEMS", "BASAL_AREA"), stock.errors.T.tolist()):
             errors |= {f"{name}_RMSE": rmse, f"{name}_BIAS": bias}
     run.results.update({name: error for name, error in errors.items() if np.isfinite(error)})
-
-
-def are_plots_complete(run: Run) -> bool | None:
-    """None if that is left to be recognised."""
-    design = chosen_option(run, "FIELD_DESIGN", _DESIGNS)
-    return design == _DESIGNS[0] if design else None
 
 
 def volume_function(run: Run) -> VolumeFunction:

@@ -6,11 +6,13 @@ from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
-from qgis.core import QgsProcessingParameterFileDestination
+from qgis.core import QgsProcessingParameterField, QgsProcessingParameterFileDestination
 
+from ....core.field.species_groups import read_groups
 from ....core.species.settings import CLASSIFIER_TITLES, Balance, Classifier, TrainingSettings
+from .. import compat
 from ..algorithm import MODEL_FILES, Algorithm
-from ..reading.species_groups import read_groups
+from ..reading.tables import open_table
 from ..run import Run
 
 if TYPE_CHECKING:
@@ -41,7 +43,8 @@ def add_model_output(algorithm: Algorithm, name: str, optional: bool) -> None:
 
 def training_settings(run: Run) -> TrainingSettings:
     settings = TrainingSettings(Classifier(run.value("Enum", "CLASSIFIER")), Balance(run.value("Enum", "BALANCE")))
-    settings = replace(settings, groups=read_groups(run))
+    if run.is_set("SPECIES_GROUPS"):
+        settings = replace(settings, groups=read_groups(open_table(run, "SPECIES_GROUPS")))
     return replace(settings, **{name.lower(): run.value("Int", name) for name in _COUNTS if run.is_set(name)})
 
 
@@ -58,7 +61,8 @@ def add_accuracy(algorithm: Algorithm) -> None:
 
 def add_share_error(algorithm: Algorithm) -> None:
     algorithm.add_counts(
-        SHARE_ERROR="Share of a held-out plot that goes to a wrong species; for main species, that of wrong stands",
+        SHARE_ERROR="Share of a plot that is assigned to a wrong species in cross-validation; "
+        "for main species, that of wrong stands",
         SHARE_ERROR_OF_GUESSING="The same if every plot is given the usual mix",
     )
 
@@ -75,3 +79,12 @@ def note_accuracy(run: Run, accuracy: Accuracy | None) -> None:
     if accuracy:
         values = [*accuracy.overall, accuracy.class_averaged[0], accuracy.kappa[0], accuracy.majority]
     run.results.update({name: float(value) if np.isfinite(value) else None for name, value in zip(names, values)})
+
+
+def add_features(algorithm: Algorithm, hint: str, advanced: bool = False) -> None:
+    choice = QgsProcessingParameterField("FEATURES", "Features", None, "INPUT", allowMultiple=True, optional=True)
+    algorithm.add(choice, f"{hint} In a typed name, * stands for any letters.", advanced)
+
+
+def feature_entries(run: Run) -> tuple[str, ...]:
+    return tuple(run.value(compat.FIELD_NAMES, "FEATURES"))

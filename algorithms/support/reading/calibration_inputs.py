@@ -11,9 +11,9 @@ from ....core.calibration.reference import ReferenceArea
 from ....core.crs import Crs, crs_from_wkt
 from ....core.errors import FileError
 from ....core.formats.trajectory import Trajectory, read_trajectory
+from ....core.tables.table import as_number
 from .. import compat
 from ..run import Run
-from ..writing.layers import as_number
 from .crs import layer_crs
 from .polygons import ring_reader
 from .sources import open_source
@@ -69,7 +69,10 @@ def reference_areas(run: Run, crs: Crs) -> list[ReferenceArea]:
     if not areas:
         raise FileError(name, "holds no polygon with a reflectance above 0", "give each area a reflectance such as 0.2")
     if skipped:
-        run.monitor.warn(f"Skipped {skipped:,} reference areas without a shape or a valid reflectance.")
+        run.notes.warn(
+            f"Skipped {skipped:,} reference areas without a shape or a valid reflectance.",
+            code="reference_areas_skipped",
+        )
     run.monitor.info(
         f"Reference reflectances: {', '.join(f'{value:g}' for value in sorted({area.reflectance for area in areas}))}."
     )

@@ -11,14 +11,15 @@ from ....core.crs import Crs
 from ....core.errors import FileError, FwSpeciesError
 from ....core.formats.attributes import TREE_ID_NAMES
 from ....core.geometry import inside_rings
+from ....core.tables.positions import Positions, require_positions
+from ....core.tables.table import as_number
 from ....core.text import listed
 from ....core.tools.viewing.place import Place, crown_place
 from ....core.tools.viewing.settings import USUAL_RADIUS
 from ..run import Run
-from ..writing.layers import as_number
+from .crs import projected
 from .polygons import ring_reader
-from .positions import Positions, require_positions
-from .tables import Table, open_table
+from .tables import InputTable, open_table
 
 WIDEST_PLACE = 50.0
 
@@ -45,7 +46,7 @@ def clicked_point(run: Run, name: str, crs: Crs) -> np.ndarray | None:
     xy = np.array([[point.x(), point.y()]])
     if own.isGeographic() and not crs.is_known:
         raise FwSpeciesError(f"{name} is in degrees, but the input has no CRS to project it into; set CRS.")
-    xy = Positions(name, own, xy, xy).in_metres(run, xy, crs)[0]
+    xy = projected(run, name, xy, own, crs)[0]
     if not np.isfinite(xy).all():
         raise FwSpeciesError(
             f"{name} cannot be projected into the input's CRS; check its own CRS, and that x is first."
@@ -65,7 +66,7 @@ def chosen_place(run: Run, crs: Crs) -> Place:
     return Place(point, radius or USUAL_RADIUS)
 
 
-def _tree_place(run: Run, table: Table, point: np.ndarray | None, radius: float | None, crs: Crs) -> Place:
+def _tree_place(run: Run, table: InputTable, point: np.ndarray | None, radius: float | None, crs: Crs) -> Place:
     positions, id_field = require_positions(table), table.find(*TREE_ID_NAMES)
     if not len(positions.top):
         raise FileError(table.name, "holds no tree, or none is selected", "select one, or give its TREE_ID")
@@ -76,13 +77,13 @@ def _tree_place(run: Run, table: Table, point: np.ndarray | None, radius: float 
     else:
         row = 0 if len(positions.top) == 1 else _selected_row(run, table)
     shape, values = _rows(table, [row])[row]
-    top = positions.in_metres(run, positions.top[[row]], crs)[0]
+    top = positions.in_metres(positions.top[[row]], crs)[0]
     number = np.nan if id_field is None else as_number(values[id_field])
     name = f"tree {number:.15g}" if np.isfinite(number) else "the tree"
     if not np.isfinite(top).all():
         raise FileError(table.name, f"has no position for {name} in the input's CRS", "check its shape and CRS")
     height = table.tree_heights(table.find("height"), len(positions.top))[row]
-    rings = ring_reader(run, table.name, table.crs, crs)(shape) if table.has_polygons and not radius else ()
+    rings = ring_reader(run, table.name, table.layer_crs, crs)(shape) if table.has_polygons and not radius else ()
     if rings:
         place = crown_place(rings, top, name, height)
     else:
@@ -95,11 +96,11 @@ def _tree_place(run: Run, table: Table, point: np.ndarray | None, radius: float 
     return place
 
 
-def _rows(table: Table, wanted: list[int]) -> dict[int, tuple[QgsGeometry, list[object]]]:
+def _rows(table: InputTable, wanted: list[int]) -> dict[int, tuple[QgsGeometry, list[object]]]:
     return {row: (shape, list(values)) for row, (shape, values) in enumerate(table.rows()) if row in wanted}
 
 
-def _row_with_id(table: Table, id_field: int | None, wanted: int) -> int:
+def _row_with_id(table: InputTable, id_field: int | None, wanted: int) -> int:
     if id_field is None:
         raise FileError(table.name, f"has no tree_id among {listed(table.names)}", "select the tree, or click it")
     rows = np.flatnonzero(table.numbers([id_field])[0] == wanted)
@@ -109,12 +110,12 @@ def _row_with_id(table: Table, id_field: int | None, wanted: int) -> int:
     return int(rows[0])
 
 
-def _row_at(run: Run, table: Table, positions: Positions, point: np.ndarray, crs: Crs) -> int:
+def _row_at(run: Run, table: InputTable, positions: Positions, point: np.ndarray, crs: Crs) -> int:
     """Of the crowns that hold the point, or else of all trees, the one with the nearest top."""
-    distance = np.nan_to_num(np.linalg.norm(positions.in_metres(run, positions.top, crs) - point, axis=1), nan=np.inf)
+    distance = np.nan_to_num(np.linalg.norm(positions.in_metres(positions.top, crs) - point, axis=1), nan=np.inf)
     nearest = np.argsort(distance, kind="stable")[:_CROWNS_TO_TRY].tolist()
     if table.has_polygons:
-        rings_of, shapes = ring_reader(run, table.name, table.crs, crs), _rows(table, nearest)
+        rings_of, shapes = ring_reader(run, table.name, table.layer_crs, crs), _rows(table, nearest)
         for row in nearest:
             rings = rings_of(shapes[row][0])
             if rings and inside_rings(rings, *point[:, None])[0]:
@@ -125,7 +126,7 @@ def _row_at(run: Run, table: Table, positions: Positions, point: np.ndarray, crs
     return int(nearest[0])
 
 
-def _selected_row(run: Run, table: Table) -> int:
+def _selected_row(run: Run, table: InputTable) -> int:
     """The one tree that is selected in the project, even if "Selected features only" is not ticked."""
     layer = run.input_layer("TREES")
     if isinstance(layer, QgsVectorLayer) and layer.selectedFeatureCount() == 1:

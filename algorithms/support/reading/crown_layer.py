@@ -13,9 +13,11 @@ from ....core.errors import FileError
 from ....core.features.catalogue import describe
 from ....core.formats.attributes import TREE_ID_NAMES, plain_name
 from ....core.geometry import Rings
+from ....core.stored_findings import FINDINGS_FIELD, from_codes, is_line_of_codes
+from ....core.tables.table import as_number
 from ..run import Run
 from ..writing.geopackage import RESERVED
-from ..writing.layers import all_features, as_number, common_shape_type
+from ..writing.layers import all_features, common_shape_type
 from .polygons import ring_reader
 
 if TYPE_CHECKING:
@@ -39,7 +41,7 @@ class _Rings(Sequence[Rings]):
 
 class CrownLayer:
     def __init__(self, run: Run, source: QgsFeatureSource, id_field: str) -> None:
-        from ....core.survey.engine.spill import Spool
+        from ....core.large_arrays import Spool
 
         self._run, self.source = run, source
         names = source.fields().names()
@@ -51,6 +53,9 @@ class CrownLayer:
         for crown in all_features(source, run.monitor.part(0, 0.02)):
             self._shapes.append(bytes(crown.geometry().asWkb()))
             self._values.append(crown.attributes())
+        place = source.fields().lookupField(FINDINGS_FIELD)
+        cells = [values[place] for values in self._values] if place >= 0 else []
+        self._finding_lines = sorted({cell for cell in cells if isinstance(cell, str)})
         self.shape_type = common_shape_type(source.wkbType(), map(self._shape, range(len(self._values))))
 
     def polygons(self, crs: Crs) -> CrownPolygons:
@@ -58,9 +63,9 @@ class CrownLayer:
 
         rings_of = ring_reader(self._run, self.source.sourceName(), self.source.sourceCrs(), crs)
         ids = np.array([as_number(values[self._id]) if self._id >= 0 else np.nan for values in self._values], float)
-        return CrownPolygons(
-            self.source.sourceName(), _Rings(len(ids), lambda place: rings_of(self._shape(place))), ids
-        )
+        name = self.source.sourceName()
+        rings = _Rings(len(ids), lambda place: rings_of(self._shape(place)))
+        return CrownPolygons(name, rings, ids, from_codes(self._finding_lines, name))
 
     def kept_fields(self, taken: Collection[str], by_polygons: bool) -> dict[int, QgsField]:
         """By their place. One that could pass for ours gets a prefix, unless it only repeats ours."""
@@ -68,6 +73,8 @@ class CrownLayer:
         ours = not by_polygons and {"layer", *_OWN_FIELDS[:3]} <= set(self.source.fields().names())
         for index, field in enumerate(map(QgsField, self.source.fields())):
             if ours and field.name() in ("fid", *_OWN_FIELDS):
+                continue
+            if field.name() == FINDINGS_FIELD and all(map(is_line_of_codes, self._finding_lines)):
                 continue
             while field.name().lower() in used or describe(field.name()):
                 field.setName(f"input_{field.name()}")

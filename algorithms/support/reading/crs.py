@@ -16,6 +16,7 @@ from qgis.core import QgsCoordinateReferenceSystem, QgsCoordinateTransform, QgsC
 
 from ....core.crs import DOUBLES_RECORD, KEYS_RECORD, PLANAR, TEXT_RECORD, Crs, crs_from_wkt
 from ....core.errors import FileError
+from ....core.projection import Projection, in_metres
 from ....core.wkt import horizontal_part
 from .. import compat
 from ..gdal_calls import QuietGdal, gdal_options
@@ -124,12 +125,17 @@ def chosen_crs(run: Run) -> Crs:
         with QuietGdal():
             if reference.SetFromUserInput(text) == 0:
                 return crs_from_wkt(reference.ExportToWkt())
-    crs = run.crs("CRS")
+    return core_crs(run.crs("CRS"))
+
+
+def core_crs(crs: QgsCoordinateReferenceSystem) -> Crs:
     return crs_from_wkt(crs.toWkt(compat.WKT1) or crs.toWkt()) if crs.isValid() else Crs()
 
 
 def layer_crs(crs: Crs) -> QgsCoordinateReferenceSystem:
     """The horizontal part, by its code where it has one; invalid if the CRS is unknown."""
+    if not crs.wkt and crs.epsg_code:
+        return QgsCoordinateReferenceSystem(f"EPSG:{crs.epsg_code}")
     reference = osr.SpatialReference()
     # Some writers give a code of 0, for which QGIS rejects the whole CRS.
     wkt = horizontal_part(crs.wkt).replace(',AUTHORITY["EPSG","0"]', "")
@@ -137,6 +143,26 @@ def layer_crs(crs: Crs) -> QgsCoordinateReferenceSystem:
         if wkt and reference.ImportFromWkt(wkt) == 0:
             return QgsCoordinateReferenceSystem.fromWkt(reference.ExportToWkt())
     return QgsCoordinateReferenceSystem()
+
+
+def projection(run: Run) -> Projection:
+    """With the project's datum transformations."""
+
+    def project(xy: np.ndarray, source: Crs, target: Crs) -> np.ndarray:
+        transform = QgsCoordinateTransform(layer_crs(source), layer_crs(target), run.context.transformContext())
+        moved = np.full(xy.shape, np.nan)
+        for row in np.flatnonzero(np.isfinite(xy).all(axis=1)):
+            run.monitor.check()
+            with suppress(QgsCsException):
+                moved[row] = list(transform.transform(QgsPointXY(*xy[row])))
+        return moved
+
+    return project
+
+
+def projected(run: Run, name: str, xy: np.ndarray, source: QgsCoordinateReferenceSystem, target: Crs) -> np.ndarray:
+    """In metres of the `target`; NaN for a position that cannot be projected. `name` is for messages."""
+    return in_metres(xy, core_crs(source), target, projection(run), name)
 
 
 def to_degrees(run: Run, crs: Crs, xy: np.ndarray) -> np.ndarray | None:

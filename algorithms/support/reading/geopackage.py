@@ -72,6 +72,18 @@ class StoredTable:
                     return True
         return False
 
+    def distinct(self, name: str) -> set[str]:
+        """The different texts in a column."""
+        texts = set()
+        with self._bridge() as bridge:
+            for first in range(0, len(self.keys), _ROWS_AT_ONCE):
+                self.monitor.check()
+                keys = self.keys[first : first + _ROWS_AT_ONCE]
+                in_block = f"{self.column(self.key)} BETWEEN {keys[0]} AND {keys[-1]}"
+                found = bridge.query([self.column(name)], f"{self.origin} WHERE {in_block} GROUP BY 1")
+                texts |= {value for (value,) in found if isinstance(value, str)}
+        return texts
+
     def numbers(self, fields: Sequence[QgsField], monitor: Monitor) -> Generator[np.ndarray, None, None]:
         """Blocks of rows of numeric fields, with NaN for NULL."""
         # Any column of SQLite can hold text, which GDAL converts in this way.

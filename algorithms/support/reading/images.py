@@ -72,7 +72,10 @@ def read_images(run: Run, crs: Crs) -> list[Images]:
             raise FileError(path, "is in degrees, but the cloud has no CRS", "set CRS to that of the cloud")
         by_bands[len(raster.bands)].append(raster)
     if without_crs:
-        run.monitor.warn(f"These images state no CRS, and are taken to be in the cloud's: {listed(without_crs, 3)}.")
+        run.notes.warn(
+            f"These images state no CRS, and are taken to be in the cloud's: {listed(without_crs, 3)}.",
+            code="images_without_crs",
+        )
     for bands, rasters in by_bands.items():
         run.monitor.info(f"{source.name} holds {len(rasters):,} images with {bands:,} bands.")
     return [

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 from qgis.core import QgsCoordinateReferenceSystem, QgsGeometry
 
-from ....core.crs import Crs, crs_from_wkt
+from ....core.crs import Crs
 from ....core.errors import FileError, FwSpeciesError
 from ....core.formats.map_grid import MapGrid
 from ....core.geometry import Rings
@@ -17,12 +17,10 @@ from ....core.tools.photos.marks import CONTROL_TABLE, MarkTable, checked_outlin
 from ....core.tools.photos.orientation import Ground, camera_text, orient
 from ....core.tools.photos.photo_file import Photo, open_photo
 from ....core.tools.photos.projection import Shot
-from .. import compat
 from ..run import Run
-from .crs import layer_crs
+from .crs import layer_crs, projected
 from .polygons import ring_reader
-from .positions import Positions
-from .tables import Table, open_table
+from .tables import InputTable, open_table
 
 _MOST_ROWS = 100_000
 
@@ -36,7 +34,7 @@ def map_grid(run: Run, crs: Crs) -> MapGrid:
             raise FwSpeciesError(
                 f"A position is given in {code}, but the input has no CRS to project it into; set CRS."
             )
-        moved = Positions(code, own, xy, xy).in_metres(run, xy, crs)
+        moved = projected(run, code, xy, own, crs)
         if not np.isfinite(moved).all():
             raise FwSpeciesError(f"A position in {code} cannot be projected into the input's CRS; check its values.")
         return moved
@@ -64,9 +62,8 @@ def areas_near(run: Run, crs: Crs, shots: Sequence[Shot], reach: float) -> list[
     if not run.is_set("AREA"):
         return []
     table, places = open_table(run, "AREA"), np.array([shot.orientation.camera.position[:2] for shot in shots])
-    rings_of, areas = ring_reader(run, table.name, table.crs, crs), []
-    for shape, _ in table.rows():
-        rings = rings_of(shape)
+    areas = []
+    for rings in table.polygons(crs):
         if rings:
             corners = np.concatenate(rings)
             gaps = np.clip(places, corners.min(axis=0), corners.max(axis=0)) - places
@@ -108,21 +105,21 @@ def _mark_table(run: Run, parameter: str, crs: Crs) -> MarkTable:
             )
         rows.append([str(value).strip() if isinstance(value, (str, int, float)) else "" for value in values])
         shapes.append(shape)
-    lines = table.row_numbers(len(rows)).tolist()
+    lines = table.row_numbers().tolist()
     if not table.has_shapes or not rows:
         return MarkTable(table.name, table.names, rows, lines)
-    elsewhere = table.crs.isValid() and crs.is_known and table.crs != layer_crs(crs)
-    z_unit = float((crs_from_wkt(table.crs.toWkt(compat.WKT1)) if elsewhere else crs).to_metres[2])
+    elsewhere = table.crs.is_known and crs.is_known and table.layer_crs != layer_crs(crs)
+    z_unit = float((table.crs if elsewhere else crs).to_metres[2])
     return MarkTable(table.name, table.names, rows, lines, _points(run, table, shapes, crs) * [1, 1, z_unit], z_unit)
 
 
-def _points(run: Run, table: Table, shapes: Sequence[QgsGeometry], crs: Crs) -> np.ndarray:
+def _points(run: Run, table: InputTable, shapes: Sequence[QgsGeometry], crs: Crs) -> np.ndarray:
     xyz = np.full((len(shapes), 3), np.nan)
     for row, shape in enumerate(shapes):
         if not shape.isEmpty():
             if shape.constGet().nCoordinates() > 1:
                 raise FileError(table.name, "holds other shapes than single points", "choose a point layer or a table")
             xyz[row] = shape.vertexAt(0).x(), shape.vertexAt(0).y(), shape.vertexAt(0).z()
-    xy = Positions(table.name, table.crs, xyz[:, :2], xyz[:, :2]).in_metres(run, xyz[:, :2], crs)
+    xy = projected(run, table.name, xyz[:, :2], table.layer_crs, crs)
     # A layer with z holds 0 until someone enters it.
     return np.c_[xy, xyz[:, 2] if np.nan_to_num(xyz[:, 2]).any() else np.full(len(xyz), np.nan)]

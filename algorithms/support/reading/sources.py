@@ -28,8 +28,9 @@ def open_source(run: Run, name: str) -> QgsProcessingFeatureSource:
     elif "|" not in layer.source() and layer.providerType() == "ogr" and is_database(location.file):
         layers = read_database(location.file).layers
         if len(layers) > 1:
-            run.monitor.warn(
+            run.notes.warn(
                 f"{location.file.name} holds the layers {listed(layers)}, and {name} names none, so {layers[0]} is "
-                f'read. Choose another as in {name}="{location.file.name}|layername={layers[-1]}".'
+                f'read. Choose another as in {name}="{location.file.name}|layername={layers[-1]}".',
+                code="one_of_several_layers",
             )
     return source

@@ -1,4 +1,4 @@
-"""Any layer, CSV or spreadsheet as one kind of table."""
+"""Any layer, CSV or spreadsheet as a `Table` of `core`."""
 
 from __future__ import annotations
 
@@ -6,7 +6,6 @@ import re
 from collections.abc import Iterator, Sequence
 from contextlib import closing
 from functools import cached_property
-from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +13,7 @@ import numpy as np
 from osgeo import gdal
 from qgis.core import (
     QgsCoordinateReferenceSystem,
+    QgsFeature,
     QgsFields,
     QgsGeometry,
     QgsMapLayer,
@@ -25,199 +25,141 @@ from qgis.core import (
 )
 from qgis.PyQt.QtCore import QDate, QDateTime
 
-from ....core.errors import FileError, FwSpeciesError
-from ....core.field.measures import TALLEST_TREE
+from ....core.crs import Crs
+from ....core.errors import DamagedFileError, FileError
 from ....core.files import read_start
+from ....core.geometry import Rings
+from ....core.large_arrays import gathered
 from ....core.monitor import Monitor
-from ....core.tables.headings import find_heading, stated_unit
-from ....core.tables.sheets import SPREADSHEETS, TEXT_TABLES, Sheet, heading_key, read_text_sheet, tidy_sheet
-from ....core.tables.text_table import is_blank
+from ....core.notes import Notes
+from ....core.tables.sheet_table import SheetTable
+from ....core.tables.sheets import SPREADSHEETS, TEXT_TABLES, Sheet, read_text_sheet, tidy_sheet
+from ....core.tables.table import Table
 from ....core.text import listed
-from ....core.units import HEIGHT_UNITS, METRES_IN
 from .. import compat
 from ..gdal_calls import QuietGdal, gdal_options
 from ..run import Run
-from ..writing.layers import Row, all_features, as_number, common_shape_type, in_batches
-from .crs import defined
+from ..writing.layers import Row, all_features, common_shape_type
+from .crs import core_crs, defined, layer_crs, projection
 from .geopackage import StoredTable, stored_table
+from .polygons import ring_reader, untangled
 from .sources import open_source
 
-_ROWS_AT_ONCE, _ROWS_TO_JUDGE = 1000, 5000
 _FEW_FIELDS = 50
 # A larger CSV comes from a program, and QGIS reads it without holding it in memory.
 _LARGEST_SHEET = 50_000_000
-_WHOLE = re.compile(r"0|-?[1-9]\d{0,14}")
-_DECIMAL = re.compile(r"[-+]?((0|[1-9]\d{0,14})([.,]\d*)?|[.,]\d+)([eE][-+]?\d+)?")
 
 
-class Table:
-    """Reads through QGIS. `stored` is the same table in its GeoPackage, where QGIS shows it as it is."""
+class InputTable(Table):
+    """With what it takes to write the table again. `stored` is the same table in its GeoPackage, if it is in one."""
 
-    has_key = True
+    fields: QgsFields
+    layer_crs: QgsCoordinateReferenceSystem
+    shape_type: Any
+    common_shape_type: Any
+    has_key = False
     stored: StoredTable | None = None
 
-    def __init__(
-        self, name: str, source: QgsProcessingFeatureSource, monitor: Monitor, stored: StoredTable | None = None
-    ) -> None:
-        self.name, self._source, self.monitor = name, source, monitor
+    def rows(self, monitor: Monitor | None = None) -> Iterator[Row]:
+        for values in self.cells(range(len(self.names)), monitor):
+            yield QgsGeometry(), values
+
+
+class LayerTable(InputTable):
+    """Reads through QGIS, or straight from a GeoPackage where that is faster."""
+
+    has_key = True
+
+    def __init__(self, run: Run, name: str, source: QgsProcessingFeatureSource, stored: StoredTable | None) -> None:
+        self._run = run
+        self._source = source
+        self._without_progress = run.monitor.part(0, 0)
+        self._row_counts: set[int] = set()
         self.stored = stored
-        self.fields: QgsFields = source.fields()
-        self.crs: QgsCoordinateReferenceSystem = defined(source.sourceCrs())
+        self.fields = source.fields()
+        self.layer_crs = defined(source.sourceCrs())
         self.shape_type = source.wkbType()
+        self.has_shapes = bool(self.shape_type != compat.NO_SHAPE)
+        self.has_polygons = bool(QgsWkbTypes.geometryType(self.shape_type) == QgsWkbTypes.geometryType(compat.POLYGON))
+        super().__init__(name, self.fields.names(), Notes(run.monitor), core_crs(self.layer_crs), projection(run))
 
-    @property
-    def names(self) -> list[str]:
-        return self.fields.names()
-
-    @property
-    def has_shapes(self) -> bool:
-        return bool(self.shape_type != compat.NO_SHAPE)
-
-    @property
-    def has_polygons(self) -> bool:
-        return bool(QgsWkbTypes.geometryType(self.shape_type) == QgsWkbTypes.geometryType(compat.POLYGON))
+    @cached_property
+    def size(self) -> int:
+        return len(self.stored.keys) if self.stored else super().size
 
     @cached_property
     def common_shape_type(self) -> Any:
         """One that holds all its shapes. QGIS judges several formats by their first row alone."""
         if not self.has_shapes or (self.stored and not self.stored.has_other_shapes):
             return self.shape_type
-        features = all_features(self._source, self.monitor.part(0, 0), only=[], with_shapes=True)
-        return common_shape_type(self.shape_type, (feature.geometry() for feature in features))
-
-    @property
-    def title(self) -> str:
-        """Without the folder, which a report should not give away."""
-        return Path(self.name).name
-
-    @property
-    def _cuts_names(self) -> bool:
-        """A shapefile holds ten letters of each."""
-        return self.name.lower().endswith((".shp", ".dbf"))
-
-    def blamed_for(self, error: FwSpeciesError) -> FwSpeciesError:
-        """`core` sees only arrays, so its errors do not name the table."""
-        named = isinstance(error, FileError) or self.name in str(error)
-        return error if named else FwSpeciesError(f"{self.name}: {error}")
+        return common_shape_type(self.shape_type, self._shapes())
 
     def rows(self, monitor: Monitor | None = None) -> Iterator[Row]:
-        for feature in all_features(self._source, monitor or self.monitor.part(0, 0)):
+        for feature in self._features(monitor or self._without_progress):
             yield feature.geometry(), feature.attributes()
 
     def cells(self, places: Sequence[int], monitor: Monitor | None = None) -> Iterator[list[Any]]:
-        """Each row's values of these fields."""
-        for feature in all_features(self._source, monitor or self.monitor.part(0, 0), places):
+        for feature in self._features(monitor or self._without_progress, places):
             if len(places) < _FEW_FIELDS:
                 yield [feature.attribute(int(place)) for place in places]
             else:
                 values = feature.attributes()
                 yield [values[place] for place in places]
 
-    def row_numbers(self, count: int) -> np.ndarray:
-        """What the user sees beside each row."""
-        return np.arange(1, count + 1, dtype=np.int64)
-
-    def find(self, *wanted: str) -> int | None:
-        """The place of the first of these fields, whatever its letter case, spaces and unit."""
-        names, keys = self.names, [heading_key(name) for name in self.names]
-        for name in (*wanted, *(name[:10] for name in wanted if self._cuts_names)):
-            if name in names:
-                return names.index(name)
-            if heading_key(name) and heading_key(name) in keys:
-                return keys.index(heading_key(name))
-        return None
-
-    def require(self, name: str) -> int:
-        place = self.find(name)
-        if place is None:
-            raise FileError(self.name, f"has no field {name}", f"choose one of {listed(self.names, 20)}")
-        return place
-
-    def chosen(self, run: Run, parameter: str, usual: Sequence[str] = ()) -> int | None:
-        """The field that the user chose, or else one with a usual name."""
-        name = run.value("String", parameter).strip()
-        if name:
-            return self.require(name)
-        cut = [spelling[:10] for word in usual for spelling in (word, word.replace("_", ""))]
-        return find_heading(self.names, [*usual, *cut] if self._cuts_names else usual)
-
-    def tree_heights(self, place: int | None, size: int) -> np.ndarray:
-        """In metres, from the unit of the heading; all NaN without a field, or if it holds something else."""
-        if place is None:
-            return np.full(size, np.nan)
-        unit = stated_unit(self.names[place], HEIGHT_UNITS) or "m"
-        return self.unless_elevations(place, self.numbers([place])[0] * METRES_IN[unit])
-
-    def unless_elevations(self, place: int, height: np.ndarray, way_out: str = "") -> np.ndarray:
-        """All NaN if most are too large for trees."""
-        if np.sum(height > TALLEST_TREE) <= np.sum(height > 0) / 2:
-            return height
-        problem = f"{self.names[place]} of {self.title} is too large for tree heights, and is not used."
-        self.monitor.warn(f"{problem} {way_out}".strip())
-        return np.full(len(height), np.nan)
-
-    def sample(self, places: Sequence[int]) -> np.ndarray:
-        """The first rows of these fields as numbers, one column each, to judge them without a word in the log."""
-        cells = [list(map(as_number, row)) for row in islice(self.cells(places), _ROWS_TO_JUDGE)]
-        return np.array(cells, float).reshape(-1, len(places))
-
-    def numbers(self, places: Sequence[int], monitor: Monitor | None = None) -> np.ndarray:
-        """One row for each field. A value that is no number is NaN, and counted in the log."""
-        from ....core.survey.engine.spill import gathered
-
-        fields = [self.fields.at(place) for place in places]
-        if self.stored and fields and all(field.isNumeric() for field in fields):
-            # A traceback must not keep the file open.
-            with closing(self.stored.numbers(fields, monitor or self.monitor.part(0, 0))) as stored:
-                return gathered(stored, len(places)).T
-        rows, odd = self.cells(places, monitor), np.zeros(len(places), np.int64)
-
-        def blocks() -> Iterator[np.ndarray]:
-            for cells in in_batches(rows, _ROWS_AT_ONCE, self.monitor):
-                block = np.array([[v if type(v) is float else as_number(v) for v in row] for row in cells], float)
-                for row, column in np.argwhere(np.isnan(block)).tolist():
-                    cell = cells[row][column]
-                    if isinstance(cell, str) and not is_blank(cell):
-                        odd[column] += 1
-                yield block
-
-        table = gathered(blocks(), len(places))
-        if odd.any():
-            names = [self.fields.at(place).name() for place, count in zip(places, odd) if count]
-            self.monitor.warn(f"{odd.sum():,} values of {listed(names)} are no numbers, and count as empty.")
-        return table.T
-
-    def fill_down(self, place: int) -> None:
-        """Repeats a value that stands only in the first row of its run, as merged cells leave it in a sheet."""
+    def is_numeric(self, place: int) -> bool:
+        return bool(self.fields.at(place).isNumeric())
 
     def texts(self, place: int) -> np.ndarray:
-        """Of objects, since a code may be a number; None for NULL."""
         return np.array([_plain(value) for (value,) in self.cells([place])], object)
 
+    def distinct(self, place: int) -> set[str]:
+        return self.stored.distinct(self.names[place]) if self.stored else super().distinct(place)
 
-class SheetTable(Table):
+    def numbers(self, places: Sequence[int], monitor: Monitor | None = None) -> np.ndarray:
+        if not (self.stored and len(places) and all(map(self.is_numeric, places))):
+            return super().numbers(places, monitor)
+        fields = [self.fields.at(place) for place in places]
+        # A traceback must not keep the file open.
+        with closing(self.stored.numbers(fields, monitor or self._without_progress)) as blocks:
+            return gathered(blocks, len(places)).T
+
+    def centres(self) -> np.ndarray:
+        return np.reshape([_centre_and_bounds(shape) for shape in self._shapes()], (-1, 6))
+
+    def polygons(self, target: Crs, source: Crs | None = None, mended: bool = False) -> Iterator[Rings]:
+        source_crs = layer_crs(source) if source and source != self.crs else self.layer_crs
+        rings_of = ring_reader(self._run, self.name, source_crs, target)
+        return (rings_of(untangled(shape) if mended else shape) for shape in self._shapes())
+
+    def _features(
+        self, monitor: Monitor, only: Sequence[int] | None = None, with_shapes: bool = False
+    ) -> Iterator[QgsFeature]:
+        """Columns are read in several passes, which must agree. In a damaged file they need not."""
+        count = 0
+        for feature in all_features(self._source, monitor, only, with_shapes):
+            count += 1
+            yield feature
+        self._row_counts.add(count)
+        if len(self._row_counts) > 1:
+            problem = f"gives {max(self._row_counts):,} rows at one reading and {min(self._row_counts):,} at another"
+            raise DamagedFileError(self.name, problem)
+
+    def _shapes(self) -> Iterator[QgsGeometry]:
+        for feature in self._features(self._without_progress, only=[], with_shapes=True):
+            yield feature.geometry()
+
+
+class InputSheet(SheetTable, InputTable):
     """A CSV or spreadsheet, whose headings QGIS may not have found. A column of numbers becomes a numeric field."""
 
-    has_key = False
-
-    def __init__(self, name: str, sheet: Sheet, names_in_qgis: Sequence[str], monitor: Monitor) -> None:
-        self.name, self._sheet, self.monitor, self._names_in_qgis = name, sheet, monitor, list(names_in_qgis)
-        self.fields, self.crs, self.shape_type = QgsFields(), QgsCoordinateReferenceSystem(), compat.NO_SHAPE
-        self._kinds = [_kind_of({row[place] for row in sheet.rows}) for place in range(len(sheet.names))]
-        for heading, kind in zip(sheet.names, self._kinds):
+    def __init__(self, run: Run, name: str, sheet: Sheet, notes: Notes, names_in_qgis: Sequence[str]) -> None:
+        super().__init__(name, sheet, notes, projection(run))
+        self._names_in_qgis = list(names_in_qgis)
+        self.layer_crs = QgsCoordinateReferenceSystem()
+        self.shape_type = self.common_shape_type = compat.NO_SHAPE
+        self.fields = QgsFields()
+        for heading, kind in zip(self.names, self.types):
             self.fields.append(compat.new_field(heading, kind))
-
-    def rows(self, monitor: Monitor | None = None) -> Iterator[Row]:
-        for values in self.cells(range(len(self._kinds)), monitor):
-            yield QgsGeometry(), values
-
-    def cells(self, places: Sequence[int], monitor: Monitor | None = None) -> Iterator[list[Any]]:
-        for done, row in enumerate(self._sheet.rows):
-            (monitor or self.monitor.part(0, 0)).advance(done / len(self._sheet.rows))
-            yield [_typed(row[place], self._kinds[place]) for place in places]
-
-    def row_numbers(self, count: int) -> np.ndarray:
-        return np.array(self._sheet.lines, np.int64)
 
     def require(self, name: str) -> int:
         # The dialog offers the fields as QGIS reads them, such as field_2 under a title row.
@@ -225,31 +167,22 @@ class SheetTable(Table):
             return self._names_in_qgis.index(name)
         return super().require(name)
 
-    def fill_down(self, place: int) -> None:
-        rows = self._sheet.rows
-        given = [row[place] for row in rows if row[place]]
-        if rows and rows[0][place] and len(set(given)) == len(given) <= len(rows) / 2:
-            for above, row in zip(rows, rows[1:]):
-                row[place] = row[place] or above[place]
-            self.monitor.info(f"{self.names[place]} is given once for each run of rows, and holds for those below.")
 
-    def texts(self, place: int) -> np.ndarray:
-        return np.array([row[place] for row in self._sheet.rows], object)
-
-
-def open_table(run: Run, parameter: str) -> Table:
-    source, path = run.value("Source", parameter), run.file_behind(parameter)
+def open_table(run: Run, parameter: str) -> InputTable:
+    source = run.value("Source", parameter)
+    path = run.file_behind(parameter)
     kind = path.suffix.lower() if path else ""
     name = str(path or (run.text(parameter) if source is None else source.sourceName()))
     if path and kind in TEXT_TABLES + SPREADSHEETS and _is_whole_file(run, parameter, source, path):
-        sheet = read_text_sheet(path, run.monitor) if kind in TEXT_TABLES else _read_spreadsheet(run, parameter, path)
-        return SheetTable(name, sheet, () if source is None else source.fields().names(), run.monitor)
+        notes = Notes(run.monitor)
+        sheet = read_text_sheet(path, notes) if kind in TEXT_TABLES else _read_spreadsheet(run, parameter, path, notes)
+        return InputSheet(run, name, sheet, notes, () if source is None else source.fields().names())
     if source is None:
         if path:
             read_start(path, 1)
         problem = "is not a table that QGIS can open"
         raise FileError(name, problem, "choose a vector layer, a CSV or a spreadsheet")
-    return Table(name, open_source(run, parameter), run.monitor, _stored(run, parameter))
+    return LayerTable(run, name, open_source(run, parameter), _stored(run, parameter))
 
 
 def _stored(run: Run, parameter: str) -> StoredTable | None:
@@ -280,7 +213,7 @@ def _is_unaltered(run: Run, parameter: str, layer: QgsMapLayer | None) -> bool:
     )
 
 
-def _read_spreadsheet(run: Run, parameter: str, path: Path) -> Sheet:
+def _read_spreadsheet(run: Run, parameter: str, path: Path, notes: Notes) -> Sheet:
     read_start(path, 1)
     layer, driver, sheets = run.input_layer(parameter), path.suffix[1:].upper(), {}
     wanted = re.search(r"\|layername=([^|]*)", run.text(parameter) if layer is None else layer.source())
@@ -296,22 +229,17 @@ def _read_spreadsheet(run: Run, parameter: str, path: Path) -> Sheet:
         raise FileError(path, f"has no filled sheet {wanted[1]}", f"choose one of {listed(filled)}")
     name = wanted[1] if wanted else max(filled, key=lambda name: len(sheets[name]))
     if len(filled) > 1 and not wanted:
-        run.monitor.warn(f"Only the longest sheet of {path.name}, {name}, is read; |layername= names another.")
-    return tidy_sheet(path, sheets[name], run.monitor)
+        seen = f"Only the longest sheet of {path.name}, {name}, is read; |layername= names another."
+        notes.warn(seen, code="one_of_several_sheets", subject=path.name)
+    return tidy_sheet(path, sheets[name], notes)
 
 
-def _kind_of(cells: set[str]) -> type:
-    """Codes with a leading zero stay text."""
-    filled = [cell for cell in cells if not is_blank(cell)]
-    if not filled:
-        return str if cells - {""} else float
-    return int if all(map(_WHOLE.fullmatch, filled)) else float if all(map(_DECIMAL.fullmatch, filled)) else str
-
-
-def _typed(cell: str, kind: type) -> Any:
-    if kind is str:
-        return cell or None
-    return None if is_blank(cell) else kind(cell.replace(",", "."))
+def _centre_and_bounds(shape: QgsGeometry) -> list[float]:
+    centroid = shape if shape.isEmpty() else shape.centroid()
+    if centroid.isEmpty():
+        return [np.nan] * 6
+    box = shape.boundingBox()
+    return [*centroid.asPoint(), box.xMinimum(), box.yMinimum(), box.xMaximum(), box.yMaximum()]
 
 
 def _plain(value: Any) -> object:

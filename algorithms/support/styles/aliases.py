@@ -5,18 +5,11 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from ....core.features.catalogue import describe
+from ....core.inventory.quantities import size_aliases
 
 _SHAPEFILE_LETTERS = 10
 
-_SIZES = {
-    "dbh": "Diameter of its own stem (cm)",
-    "volume": "Volume of its own stem (m³)",
-    "stems": "Stems it stands for, hidden ones too",
-    "basal_area": "Basal area, with hidden stems (m²)",
-    "volume_all": "Volume, with hidden stems (m³)",
-    "size_doubt": "Outside what the size model saw (1 = yes)",
-    "size_basis": "What the sizes rest on",
-}
+_SIZES = size_aliases()
 # By the fields that show a layer to be ours: a user's own dbh or layer may mean something else.
 _ALIASES = {
     "tree_id": {
@@ -28,6 +21,7 @@ _ALIASES = {
         "top_y": "Tree top, y",
         "top_z": "Tree top, elevation",
         "extrapolated": "Ground is extrapolated (1 = yes)",
+        "findings": "Why not to rely on it",
         "crown_rule": "How the tree was segmented",
     },
     "probability": {
@@ -35,7 +29,7 @@ _ALIASES = {
         "probability": "Probability",
         "unusual": "Unlike the training trees (1 = yes)",
         "novelty": "Novelty (over 1 is unusual)",
-        "held_out": "Species when held out of the training",
+        "held_out": "Species in cross-validation",
         "taught_by": "What the model learned from",
         "ref_species": "Species in the field",
         "ref_plot": "Plot in the field",
@@ -64,6 +58,7 @@ _ALIASES = {
     },
     "stems_ha": {
         "area_ha": "Area (ha)",
+        "findings": "Why not to rely on it",
         "stem_count": "Visible trees",
         "stems_ha": "Visible trees per hectare",
         "top_height": "Top height of visible trees (m)",

@@ -8,9 +8,9 @@ from typing import Any
 from qgis.core import QgsEditorWidgetSetup, QgsVectorLayer
 
 from ....core.features.catalogue import describe
+from ....core.maps.tree_fields import FIRST_FIELDS
 from .aliases import aliases_for, stored_name
 
-FIRST_FIELDS = ("tree_id", "species", "probability", "height", "dbh", "volume", "stems", "basal_area")
 # These are features too, but describe the tree to anyone.
 _ALWAYS_SHOWN = (*FIRST_FIELDS, "crown_area")
 _PIXELS_PER_LETTER, _USUAL_WIDTH = 7, 100

@@ -28,8 +28,8 @@ from qgis.core import (
 from qgis.PyQt.QtGui import QColor
 
 from ....core.reports.colours import GREY, MOST_COLOURS, SURE_FROM, class_colours
+from ....core.tables.table import as_number
 from .. import compat
-from ..writing.layers import as_number
 from ..writing.tally import Tally
 from .aliases import stored_name
 

@@ -9,6 +9,7 @@ from pathlib import Path
 
 from ....core.errors import FileError
 from ....core.monitor import Monitor
+from ....core.notes import Notes
 from ....core.text import listed
 from ..containers import read_database
 from ..locations import Location
@@ -109,9 +110,10 @@ class Destinations:
             others = read_database(output.file).tables_besides(table)
             if not others:
                 return str(output.file)
-            self._monitor.warn(
+            Notes(self._monitor).warn(
                 f"{output.file.name} also holds {listed(others)}, so the result is its layer {table}, and the rest "
-                f'stays. Give it to the next step as "{output.file.name}|layername={table}".'
+                f'stays. Give it to the next step as "{output.file.name}|layername={table}".',
+                code="table_added_to_file",
             )
         return f"{output.file}|layername={table}"
 

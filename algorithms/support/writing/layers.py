@@ -6,7 +6,7 @@ import math
 import struct
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import islice
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from osgeo import gdal
@@ -22,17 +22,20 @@ from qgis.core import (
     QgsWkbTypes,
 )
 
-from ....core.arrays import taken
+from ....core.arrays import plain_values, taken
 from ....core.crs import Crs
 from ....core.errors import DamagedFileError, FileError
 from ....core.monitor import Monitor
+from ....core.notes import Notes
 from ....core.tables.sheets import as_plain_text
-from ....core.tables.text_table import parse_number
 from .. import compat
 from ..run import Run
 from ..styles.aliases import aliases_for
 from .geopackage import takes_rows
 from .sinks import is_geopackage, new_geopackage, whole_sink
+
+if TYPE_CHECKING:
+    from ....core.survey.stages.crowns import Segmentation
 
 Row = tuple[QgsGeometry, Sequence[Any]]
 
@@ -117,7 +120,7 @@ def rows_of(columns: Mapping[str, np.ndarray]) -> Iterator[tuple[Any, ...]]:
     """Plain Python values; NaN and empty text become NULL."""
     size = _rows_at_once(len(columns))
     for first in range(0, len(next(iter(columns.values()))), size):
-        yield from zip(*(_plain_values(taken(values, slice(first, first + size))) for values in columns.values()))
+        yield from zip(*(plain_values(taken(values, slice(first, first + size))) for values in columns.values()))
 
 
 def point_geometries(xy: np.ndarray, crs: Crs) -> Iterator[QgsGeometry]:
@@ -175,14 +178,10 @@ def all_features(
     if gdal.GetLastErrorType() >= gdal.CE_Failure and done != count:
         raise DamagedFileError(source.sourceName(), f"cannot be read beyond row {done:,} ({gdal.GetLastErrorMsg()})")
     if done < count:
-        monitor.warn(f"{source.sourceName()} states {count:,} rows, but has {done:,}. Check that it is complete.")
-
-
-def as_number(value: Any) -> float:
-    """NaN for NULL. A CSV holds its numbers as text."""
-    return (
-        float(value) if isinstance(value, (int, float)) else parse_number(value) if isinstance(value, str) else np.nan
-    )
+        Notes(monitor).warn(
+            f"{source.sourceName()} states {count:,} rows, but has {done:,}. Check that it is complete.",
+            code="rows_missing",
+        )
 
 
 def _cut_short(fields: QgsFields, monitor: Monitor) -> QgsFields:
@@ -219,11 +218,6 @@ def _rows_at_once(fields: int, values: int = _VALUES_AT_ONCE) -> int:
     return min(values // fields + 1, _FEATURES_AT_ONCE)
 
 
-def _plain_values(values: np.ndarray) -> list[Any]:
-    blank = values == "" if values.dtype.kind == "U" else ~np.isfinite(values)
-    return (np.where(blank, np.array(None), values) if blank.any() else values).tolist()
-
-
 def _features(fields: QgsFields, rows: list[Row], destination: str) -> list[QgsFeature]:
     if destination.lower().endswith(_RUN_FORMULAS):
         texts = [place for place, field in enumerate(fields) if not field.isNumeric()]
@@ -247,3 +241,8 @@ def _feature(fields: QgsFields, geometry: QgsGeometry, values: Sequence[Any]) ->
     feature.setGeometry(geometry)
     feature.setAttributes(list(values))
     return feature
+
+
+def crown_geometries(segmentation: Segmentation) -> Iterator[QgsGeometry]:
+    for corners, starts in segmentation.outlines.in_blocks():
+        yield from polygon_geometries(np.split(corners, starts[1:]), segmentation.crs)

@@ -4,13 +4,19 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable
 
-from ....core.reports.page import write_page
+from ....core.reports.page import grave_verdict, write_page
 from ....core.threads import cancellable
 from ..run import Run
 
 
-def write_report(run: Run, title: str, subject: str, sections: Callable[[], Iterable[str]]) -> None:
-    """Does nothing if the user skips the report. Its figures take seconds to draw, so a cancel does not wait."""
+def write_report(
+    run: Run, title: str, subject: str, sections: Callable[[], Iterable[str]], has_verdict: bool = False
+) -> None:
+    """It begins with the run's grave findings, unless it `has_verdict` of its own. The user may skip it.
+
+    Its figures take seconds to draw, so a cancel does not wait.
+    """
     path = run.output_path("REPORT")
     if path:
-        write_page(path, title, subject, cancellable(sections, run.monitor))
+        first = "" if has_verdict else grave_verdict(run.findings)
+        write_page(path, title, subject, [first, *cancellable(sections, run.monitor)])

@@ -7,16 +7,16 @@ from collections.abc import Iterable
 import numpy as np
 from qgis.core import QgsDataSourceUri, QgsField, QgsFields
 
-from ....core.monitor import Monitor
+from ....core.notes import Notes
 from ....core.text import listed
 from .. import compat
-from ..reading.tables import Table
+from ..reading.tables import InputTable
 from ..run import Run
 from .geopackage import RESERVED
 from .outputs import Kind
 
 
-def without_reserved_names(run: Run, name: str, table: Table, fields: QgsFields) -> QgsFields:
+def without_reserved_names(run: Run, name: str, table: InputTable, fields: QgsFields) -> QgsFields:
     """The `fields` of a copy of the table. Its fid stays the key if it can be one."""
     reserved = _reserved_in(run, name)
     used = {field.name().lower() for field in fields}
@@ -28,14 +28,14 @@ def without_reserved_names(run: Run, name: str, table: Table, fields: QgsFields)
             while field.name().lower() in used:
                 field.setName(f"input_{field.name()}")
         safe.append(field)
-    note_reserved_names(zip(fields.names(), safe.names()), run.monitor)
+    note_reserved_names(zip(fields.names(), safe.names()), run.notes)
     return safe
 
 
-def note_reserved_names(old_and_new: Iterable[tuple[str, str]], monitor: Monitor) -> None:
+def note_reserved_names(old_and_new: Iterable[tuple[str, str]], notes: Notes) -> None:
     changes = [f"{old} is written as {new}" for old, new in old_and_new if old != new and old.lower() in RESERVED]
     if changes:
-        monitor.info(f"GeoPackages and databases reserve some field names, so {listed(changes)}.")
+        notes.say(f"GeoPackages and databases reserve some field names, so {listed(changes)}.")
 
 
 def _reserved_in(run: Run, name: str) -> tuple[str, ...]:
@@ -49,7 +49,7 @@ def _reserved_in(run: Run, name: str) -> tuple[str, ...]:
     return ("ogc_fid", "geometry") if output.file.suffix.lower() == ".sqlite" else ()
 
 
-def _can_be_key(table: Table, field: QgsField) -> bool:
+def _can_be_key(table: InputTable, field: QgsField) -> bool:
     if table.stored and table.stored.key == field.name():
         return True
     if not field.isNumeric() or field.name() not in table.names:

@@ -18,6 +18,7 @@ from osgeo import gdal, ogr
 from ....core.errors import UnwritableError
 from ....core.files import replace_file, unwritable
 from ....core.monitor import Monitor
+from ....core.notes import Notes
 from ..containers import is_database
 from ..gdal_calls import QuietGdal
 from ..locations import same_name
@@ -98,7 +99,9 @@ class _Transaction:
             draft = None
         if cause:
             # A result is not given up for the sake of its style.
-            self._monitor.warn(f"The style could not be stored in {self._name} ({cause}). Save it from QGIS.")
+            Notes(self._monitor).warn(
+                f"The style could not be stored in {self._name} ({cause}). Save it from QGIS.", code="style_not_stored"
+            )
 
     def commit(self) -> None:
         with self._checked():

@@ -2,45 +2,37 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-import numpy as np
 from qgis.core import (
     QgsProcessingParameterBoolean,
     QgsProcessingParameterFeatureSource,
     QgsProcessingParameterFileDestination,
 )
 
+from ....core.crowns.tree_table import TreeTable
 from ....core.crs import Crs
-from ....core.errors import FileError, FwSpeciesError
-from ....core.geometry import Rings
+from ....core.errors import FwSpeciesError
+from ....core.maps.stand_tables import StandPolygons, read_stand_polygons
+from ....core.maps.stored_trees import findings_places
 from .. import compat
-from ..reading.polygons import ring_reader, untangled
-from ..reading.tables import Table, open_table
+from ..reading.tables import InputTable, open_table
 from ..run import Run
-from ..stand_fields import stand_aliases
 from .layers import fields_for, rows_of
-from .stand_columns import stand_columns
 from .table_outputs import joined_fields, own_fields, write_like
 
 if TYPE_CHECKING:
-    from ....core.inventory.sizes import Sizes
     from ....core.inventory.stands import Stands
-    from ....core.species.estimates import Species
     from ..algorithm import Algorithm
-
-_NAMES = ("stand", "stand_id", "stand_name", "compartment", "name", "plot", "bestand", "parcelle", "id")
 
 
 @dataclass(frozen=True)
 class StandLayer:
-    """`outlines` are in the trees' metres."""
-
-    table: Table
-    outlines: list[Rings]
-    names: list[str]
+    table: InputTable
+    polygons: StandPolygons
 
 
 def add_stands(algorithm: Algorithm, optional: bool) -> None:
@@ -60,22 +52,8 @@ def add_stand_pages(algorithm: Algorithm, name: str, by_default: bool) -> None:
     algorithm.add(QgsProcessingParameterFileDestination(name, label, files, optional=True, createByDefault=by_default))
 
 
-def open_stands(run: Run) -> Table:
-    stands = open_table(run, "STANDS")
-    if not stands.has_polygons:
-        raise FileError(stands.name, "holds no polygons", "choose a polygon layer as the stands")
-    return stands
-
-
-def stand_layer(run: Run, stands: Table, crs: Crs) -> StandLayer:
-    if stands.crs.isGeographic() and not crs.is_known:
-        raise FileError(stands.name, "is in degrees, but the trees have no CRS", "give the trees their CRS")
-    rings_of = ring_reader(run, stands.name, stands.crs, crs)
-    outlines = [rings_of(untangled(shape)) for shape, _ in stands.rows()]
-    field = stands.chosen(run, "STAND_FIELD", _NAMES)
-    given = [None] * len(outlines) if field is None else stands.texts(field).tolist()
-    names = [f"in row {row}" if name in (None, "") else str(name) for row, name in enumerate(given, 1)]
-    return StandLayer(stands, outlines, names)
+def stand_layer(run: Run, table: InputTable, crs: Crs) -> StandLayer:
+    return StandLayer(table, read_stand_polygons(table, crs, run.string("STAND_FIELD")))
 
 
 def read_stands(run: Run, crs: Crs) -> StandLayer | None:
@@ -87,55 +65,36 @@ def read_stands(run: Run, crs: Crs) -> StandLayer | None:
         return None
     if not is_wanted:
         raise FwSpeciesError("STANDS are given, but no output for them; choose a STAND_SUMMARY or a STAND_REPORT.")
-    return stand_layer(run, open_stands(run), crs)
-
-
-def write_mapped_stands(
-    run: Run, stands: StandLayer, xy: np.ndarray, height: np.ndarray, species: Species, sizes: Sizes
-) -> None:
-    """The whole chain's STAND_SUMMARY and STAND_REPORT. The trees' tops and heights are in metres."""
-    from ....core.inventory.stands import summarize_stands
-    from ....core.inventory.stock import Mixture
-
-    found = summarize_stands(
-        stands.outlines,
-        xy,
-        height,
-        species.names,
-        monitor=run.monitor,
-        mixture=Mixture(species.classes, species.probabilities),
-        sizes=sizes.columns,
-        all_covered=run.value("Boolean", "ALL_COVERED"),
-    )
-    doubts = [*sizes.notes.doubts]
-    if species.novelty is None:
-        doubts.append("The species are estimates: no field data trained them.")
-    if not species.supported:
-        doubts.append("The trees or their species failed a check; read the map's report before you rely on this page.")
-    write_stands(run, stands, found, len(xy), ("STAND_SUMMARY", "STAND_REPORT"), run.input_path().name, doubts)
+    return stand_layer(run, open_table(run, "STANDS"), crs)
 
 
 def write_stands(
-    run: Run,
-    stands: StandLayer,
-    found: Stands,
-    tree_count: int,
-    outputs: tuple[str, str],
-    source: str,
-    doubts: Sequence[str] = (),
-) -> None:
-    """`outputs` name the layer and the pages. `source` is the trees' file, and `doubts` go on every page."""
-    if tree_count and found.trees_outside == tree_count:
-        run.monitor.warn("No tree stands in any stand; check the CRS of both layers.")
-    columns, table = stand_columns(found), stands.table
-    kept, added, aliases = own_fields(table, columns), list(fields_for(columns)), stand_aliases(list(columns))
+    run: Run, layer: StandLayer, trees: TreeTable, outputs: tuple[str, str], source: str, cautions: Sequence[str] = ()
+) -> Stands:
+    """`outputs` name the layer and the pages. `source` is the trees' file, and `cautions` go on every page."""
+    from ....core.inventory.stand_fields import stand_aliases
+    from ....core.inventory.stands import estimate_stands
+    from ....core.reports.stand_pages import write_stand_pages
+
+    stands = estimate_stands(
+        layer.polygons.outlines,
+        trees,
+        dead_classes=re.split("[,;]", run.string("DEAD_CLASSES")),
+        all_covered=run.value("Boolean", "ALL_COVERED"),
+        monitor=run.monitor,
+    )
+    run.notes.inherit(stands.findings)
+    table = layer.table
+    columns = stands.columns
+    kept = own_fields(table, columns, findings_places(table))
+    added = list(fields_for(columns))
+    aliases = stand_aliases(stands)
     for field in added:
         field.setAlias(aliases.get(field.name(), field.alias()))
     pairs = zip(table.rows(), rows_of(columns))
-    rows = ((shape, [*(own[place] for place in kept), *more]) for (shape, own), more in pairs)
+    rows = ((shape, [*(values[place] for place in kept), *more]) for (shape, values), more in pairs)
     write_like(run, outputs[0], table, joined_fields(kept.values(), added), rows)
     report = run.output_path(outputs[1])
     if report:
-        from ....core.reports.stand_pages import write_stand_pages
-
-        write_stand_pages(report, f"{table.title}, with the trees of {source}", stands.names, found, doubts)
+        write_stand_pages(report, f"{table.title}, with the trees of {source}", layer.polygons.names, stands, cautions)
+    return stands

@@ -53,7 +53,10 @@ def features_fit(run: Run, features: int, others: int) -> bool:
     try:
         check_fields_fit(run, "OUTPUT", features + others)
     except FileError:
-        run.monitor.warn(f"The output's format has no room for the {features:,} features, so they are left out.")
+        run.notes.warn(
+            f"The output's format has no room for the {features:,} features, so they are left out.",
+            code="features_left_out",
+        )
         return False
     return True
 

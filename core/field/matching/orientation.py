@@ -9,9 +9,10 @@ from scipy.ndimage import gaussian_filter
 from scipy.spatial import cKDTree
 
 from ...arrays import group_argmax, groups_of, take_rows
+from ...crowns.tree_table import TreeTable
 from ...notes import Notes
-from ..polar import Reading, Sightings
-from ..released_types import MappedTrees, Reference
+from ..field_data import Stems
+from ..polar import PolarCoordinates, Reading
 from .shift import LEAN, likeness
 
 # Magnetic declination and the grid's convergence together stay within this in nearly all forests.
@@ -23,60 +24,62 @@ _STEP = 0.5
 _CLEAR, _GAIN = 5.0, 2.5
 
 
-def oriented(reference: Reference, trees: MappedTrees, limit: float, notes: Notes) -> Reference:
-    """With its stems placed by another reading than the first, if that fits clearly better.
+def oriented(stems: Stems, trees: TreeTable, limit: float, notes: Notes) -> Stems:
+    """Placed by another reading than the first, if that fits clearly better.
 
     `limit` is the largest error of a plot's centre, in metres.
     """
-    sightings = reference.sightings
-    if sightings is None or not len(trees.top):
-        return reference
-    first, index = sightings.readings[0], cKDTree(trees.top)
-    plots = _plots_to_try(reference, sightings, index)
-    if not plots or (len(sightings.readings) == 1 and not sightings.may_turn):
-        return reference
+    polar = stems.polar
+    if polar is None or not len(trees.top):
+        return stems
+    first = polar.readings[0]
+    index = cKDTree(trees.top)
+    plots = _plots_to_try(stems, polar, index)
+    if not plots or (len(polar.readings) == 1 and not polar.may_turn):
+        return stems
     rows = np.concatenate(plots)
-    tried, height = take_rows(sightings, rows), reference.height[rows]
+    tried, height = take_rows(polar, rows), stems.height[rows]
     starts = np.cumsum([len(plot) for plot in plots], dtype=np.int64)[:-1]
 
     def fit_of(reading: Reading) -> float:
         notes.check()
-        stems = np.c_[tried.centre + tried.offsets(reading), height]
-        return sum(_fit(plot, trees, index, limit) for plot in np.split(stems, starts))
+        places = np.c_[tried.centre + tried.offsets(reading), height]
+        return sum(_fit(plot, trees, index, limit) for plot in np.split(places, starts))
 
     def is_clear(reading: Reading, rival: Reading) -> bool:
         by_chance = [fit_of(replace(reading, turn=turn)) for turn in _WRONG_TURNS]
         fit, spread = fit_of(reading), np.std(by_chance)
         return bool(fit > np.mean(by_chance) + _CLEAR * spread and fit > fit_of(rival) + _GAIN * spread)
 
-    turns = _TURNS if sightings.may_turn else [first.turn]
-    best = max((replace(reading, turn=turn) for reading in sightings.readings for turn in turns), key=fit_of)
-    if sightings.may_turn:
+    turns = _TURNS if polar.may_turn else [first.turn]
+    best = max((replace(reading, turn=turn) for reading in polar.readings for turn in turns), key=fit_of)
+    if polar.may_turn:
         best = max((replace(best, turn=best.turn + step) for step in (0, -1, 1)), key=fit_of)
     if best == first or not is_clear(best, first):
-        return reference
+        return stems
     # Change no more than the trees ask for.
     simpler = (replace(best, turn=first.turn, slope=first.slope), replace(best, turn=first.turn))
     best = next((rival for rival in simpler if rival != first and not is_clear(best, rival)), best)
     notes.warn(
-        f"The stems fit the trees clearly better with {best}, and are placed so. "
-        "AZIMUTH_UNIT, DISTANCE_UNIT, SLOPE_UNIT and DECLINATION settle this."
+        f"The stems fit the trees clearly better with {best}, and are placed so.",
+        "AZIMUTH_UNIT, DISTANCE_UNIT, SLOPE_UNIT and DECLINATION settle this.",
+        code="polar_coordinates_reread",
     )
-    return replace(reference, xy=sightings.centre + sightings.offsets(best))
+    return replace(stems, xy=polar.centre + polar.offsets(best))
 
 
-def _plots_to_try(reference: Reference, sightings: Sightings, tops: cKDTree) -> list[np.ndarray]:
+def _plots_to_try(stems: Stems, polar: PolarCoordinates, tops: cKDTree) -> list[np.ndarray]:
     """The rows of the largest stems of the fullest plots within the survey."""
-    rows = np.flatnonzero(np.isfinite(sightings.centre).all(axis=1) & np.isfinite(sightings.distance))
-    rows = rows[tops.query(sightings.centre[rows])[0] < 30]
-    size = reference.diameter if np.isfinite(reference.diameter).any() else reference.height
+    rows = np.flatnonzero(np.isfinite(polar.centre).all(axis=1) & np.isfinite(polar.distance))
+    rows = rows[tops.query(polar.centre[rows])[0] < 30]
+    size = stems.dbh if np.isfinite(stems.dbh).any() else stems.height
     rows = rows[np.argsort(-np.nan_to_num(size[rows]), kind="stable")]
-    centre = np.unique(sightings.centre[rows], axis=0, return_inverse=True)[1].ravel()
+    centre = np.unique(polar.centre[rows], axis=0, return_inverse=True)[1].ravel()
     plots = [rows[members][:_MOST_STEMS] for _, members in groups_of(centre) if len(members) >= _FEWEST_STEMS]
     return sorted(plots, key=len, reverse=True)[:_MOST_PLOTS]
 
 
-def _fit(stems: np.ndarray, trees: MappedTrees, tops: cKDTree, limit: float) -> float:
+def _fit(stems: np.ndarray, trees: TreeTable, tops: cKDTree, limit: float) -> float:
     """How well x, y and height of one plot's stems fit the trees, at the shift that most pairs agree on."""
     stems = stems[np.isfinite(stems[:, 0])]
     if not len(stems):

@@ -7,22 +7,30 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import cKDTree
 
-from ...notes import Notes
-from ..released_types import MappedTrees, Reference
+from ...arrays import NOT_GIVEN
+from ...crowns.tree_table import TreeTable
+from ...notes import NotedResult, Notes
+from ..field_data import FieldData, Stems
+from ..released_types import Reference
 
-NO_POSITION, OUTSIDE, NO_TREE, TAKEN, NOT_UPPER, REPEAT = (
-    "no position",
-    "outside the mapped trees",
-    "no tree near enough",
-    "its tree fits another stem better",
-    "not in the upper layer",
-    "repeats the place and species of another row",
-)
-SAME_TREE, NOT_STANDING = "a further stem or measurement of another row's tree", "no longer standing"
+NO_POSITION = "no position"
+OUTSIDE = "outside the mapped trees"
+NO_TREE = "no tree near enough"
+TAKEN = "its tree fits another stem better"
+NOT_UPPER = "not in the upper layer"
+REPEAT = "repeats the place and species of another row"
+SAME_TREE = "a further stem or measurement of another row's tree"
+NOT_STANDING = "no longer standing"
+OF_EARLIER_VISIT = "of an earlier visit to its plot"
 AT_CENTRE = "shares its place with many others, so that is a plot's centre"
-# Such rows are no missed trees. The first kinds point to a fault in the table.
-SUSPECT = (NO_POSITION, OUTSIDE, REPEAT, AT_CENTRE)
-UNUSABLE = (*SUSPECT, SAME_TREE, NOT_STANDING)
+# Such rows are no missed trees. The first kinds point to a fault in the table, and have a finding's code.
+SUSPECT = {
+    NO_POSITION: "stems_without_position",
+    OUTSIDE: "stems_outside_survey",
+    REPEAT: "repeated_stems",
+    AT_CENTRE: "stems_at_plot_centre",
+}
+UNUSABLE = (*SUSPECT, SAME_TREE, NOT_STANDING, OF_EARLIER_VISIT)
 
 
 @dataclass(frozen=True)
@@ -35,16 +43,17 @@ class Plot:
 
 
 @dataclass(frozen=True)
-class Matching:
+class Matching(NotedResult):
     """The arrays that start with `stem_` have the reference's rows, and the others the trees'.
 
     `stem_partner` is a stem's tree, or -1. `stem_fault` says why it labels none, and is else empty. `stem_xy` includes
     the shift. `is_false` marks the trees without a stem that stand within a plot's outer stems.
     `found_held_out` is that of a `CrownSize`, if this reference has corrected the size of the crowns.
+    `reference` is the `field_data` in the form of earlier releases.
     """
 
     reference: Reference
-    trees: MappedTrees
+    trees: TreeTable
     stem_partner: np.ndarray
     stem_fault: np.ndarray
     stem_xy: np.ndarray
@@ -54,6 +63,21 @@ class Matching:
     plots: tuple[Plot, ...]
     notes: Notes
     found_held_out: np.ndarray | None = None
+    field_data: FieldData = NOT_GIVEN
+
+    def __post_init__(self) -> None:
+        if self.field_data is None:
+            object.__setattr__(self, "field_data", self.reference.as_field_data())
+
+    @property
+    def stems(self) -> Stems:
+        return self.field_data.stems
+
+    @property
+    def plot_of_trees(self) -> np.ndarray | None:
+        """The name of the plot of each tree's stem; None if the field data name no plots."""
+        names = self.field_data.plot_of_stems
+        return None if names is None else self.for_trees(names)
 
     @property
     def stem_tree(self) -> np.ndarray:
@@ -96,12 +120,13 @@ class Matching:
         stem, rows = np.full(len(self.layer), -1), np.flatnonzero(self.findable)
         stem[self.is_false] = rows[cKDTree(self.stem_xy[rows]).query(self.trees.top[self.is_false])[1]]
         stem[self.stem_partner[self.detected]] = np.flatnonzero(self.detected)
-        return np.append(self.reference.species, "")[stem]
+        return np.append(self.stems.species, "")[stem]
 
     @property
     def height_pairs(self) -> tuple[np.ndarray, np.ndarray]:
         """The heights of the matched stems that were measured, and those of their trees."""
-        field, lidar = self.reference.height[self.detected], self.trees.height[self.stem_partner[self.detected]]
+        field = self.stems.height[self.detected]
+        lidar = self.trees.height[self.stem_partner[self.detected]]
         known = (field > 0) & np.isfinite(lidar)
         return field[known], lidar[known]
 

@@ -8,9 +8,9 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from ...arrays import take_rows
+from ...crowns.tree_table import TreeTable
 from ...geometry import Rings, points_in_polygons, polygon_area
 from ...monitor import Monitor
-from ..released_types import MappedTrees
 from .settings import MatchSettings
 
 _SHARE_OF_SPACING, _SHARE_OF_TOP_HEIGHT = 0.6, 0.2
@@ -34,7 +34,7 @@ class Pairs:
 
 
 def pairs_in_3d(
-    xy: np.ndarray, height: np.ndarray, trust: np.ndarray, trees: MappedTrees, settings: MatchSettings
+    xy: np.ndarray, height: np.ndarray, trust: np.ndarray, trees: TreeTable, settings: MatchSettings
 ) -> Pairs:
     """`trust` weighs each stem's difference in height. Where either height is unknown, the other one sets the limit."""
 
@@ -52,7 +52,7 @@ def pairs_in_3d(
 
 
 def pairs_by_amiri(
-    xy: np.ndarray, height: np.ndarray, spacing: np.ndarray, top_height: np.ndarray, trees: MappedTrees
+    xy: np.ndarray, height: np.ndarray, spacing: np.ndarray, top_height: np.ndarray, trees: TreeTable
 ) -> Pairs:
     """Amiri et al. (2019), section 3.2."""
     stem, tree, apart = _near(xy, trees, _SHARE_OF_SPACING * spacing)
@@ -61,14 +61,14 @@ def pairs_by_amiri(
 
 
 def pairs_in_polygons(
-    polygons: list[Rings], centre: np.ndarray, height: np.ndarray, trees: MappedTrees, monitor: Monitor
+    polygons: list[Rings], centre: np.ndarray, height: np.ndarray, trees: TreeTable, monitor: Monitor
 ) -> Pairs:
     """Trees whose top or centre is inside. A polygon is drawn from above, so without a height the tallest fits best."""
     x, y = np.r_[trees.top, trees.centre].T
     stem, point = points_in_polygons(polygons, x, y, monitor.check)
     tree, area = point % len(trees.top), np.maximum([polygon_area(rings) for rings in polygons], 1e-6)[stem]
     off_centre = np.linalg.norm(trees.centre[tree] - centre[stem], axis=1) / np.sqrt(area / np.pi)
-    other_size = np.nan_to_num(np.abs(np.log(np.maximum(trees.area[tree], 1e-6) / area)) / 2, nan=0.5)
+    other_size = np.nan_to_num(np.abs(np.log(np.maximum(trees.crown_area[tree], 1e-6) / area)) / 2, nan=0.5)
     tallest = np.ones(len(polygons))
     np.fmax.at(tallest, stem, trees.height[tree])
     expected = np.where(np.isnan(height), tallest, height)[stem]
@@ -76,7 +76,7 @@ def pairs_in_polygons(
     return Pairs(stem, tree, (off_centre + other_size) * (1 + 6 * other_height))
 
 
-def _near(xy: np.ndarray, trees: MappedTrees, reach: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _near(xy: np.ndarray, trees: TreeTable, reach: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     found = cKDTree(trees.top).query_ball_point(xy, reach)
     stem = np.repeat(np.arange(len(xy)), [len(near) for near in found])
     tree = np.concatenate(found).astype(np.intp)

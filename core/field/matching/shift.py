@@ -55,7 +55,11 @@ def find_shift(stems: np.ndarray, tops: np.ndarray, index: cKDTree, limit: float
     fit = (fit - np.median(fit)) / fit.std()
     shifts = np.stack(np.meshgrid(steps, steps, indexing="ij"), axis=-1)
     peaks = fit == maximum_filter(fit, 9)
-    (best, second), shift = np.sort(np.r_[0, fit[peaks]])[[-1, -2]], shifts[peaks][fit[peaks].argmax()]
+    shift = shifts[peaks][fit[peaks].argmax()]
+    # The usual fit, 0, is the runner-up if there is only one peak.
+    peak_fits = np.sort(np.append(fit[peaks], 0))
+    best = peak_fits[-1]
+    second = peak_fits[-2]
     unmoved = fit[len(steps) // 2, len(steps) // 2]
     if unmoved > max(best, _CLEAR - 1) - _GAIN:
         return Fit(np.zeros(2))

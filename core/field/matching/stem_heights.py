@@ -6,20 +6,21 @@ import numpy as np
 
 from ...errors import FileError
 from ...notes import Notes
+from ..field_data import Stems
 from ..measures import HEIGHT_EXPONENT, SLENDERNESS
-from ..released_types import Reference
 
 _FEWEST_FOR_A_CURVE, _FEWEST_FOR_A_CHECK = 8, 20
 # Without measured heights, only the mapped trees can tell inches from centimetres, so the limits are narrow.
 _SLENDERNESS_OF_TOPS = (24, 100)
 
 
-def stem_heights(reference: Reference, top_height: np.ndarray, plot: np.ndarray, notes: Notes) -> np.ndarray:
-    """`top_height` is that of the mapped trees around each stem."""
-    height = np.where(reference.height > 0, reference.height, np.nan)
-    diameter = np.where(reference.diameter > 0, reference.diameter, np.nan)
-    check_height_unit(reference.name, height / top_height)
-    wanted, both = np.isnan(height) & np.isfinite(diameter * top_height), np.isfinite(height * diameter)
+def stem_heights(name: str, stems: Stems, top_height: np.ndarray, plot: np.ndarray, notes: Notes) -> np.ndarray:
+    """`name` is their file's. `top_height` is that of the mapped trees around each stem."""
+    height = np.where(stems.height > 0, stems.height, np.nan)
+    diameter = np.where(stems.dbh > 0, stems.dbh, np.nan)
+    check_height_unit(name, height / top_height)
+    wanted = np.isnan(height) & np.isfinite(diameter * top_height)
+    both = np.isfinite(height * diameter)
     _check_diameters(diameter, top_height, SLENDERNESS if both.any() else _SLENDERNESS_OF_TOPS, notes)
     if wanted.any():
         if len(np.unique(diameter[both])) >= _FEWEST_FOR_A_CURVE:
@@ -31,11 +32,12 @@ def stem_heights(reference: Reference, top_height: np.ndarray, plot: np.ndarray,
         height[wanted] = np.minimum(estimate, 1.15 * top_height)[wanted]
         notes.say(f"The heights of {wanted.sum():,} stems were estimated from their diameters.")
     unknown = np.count_nonzero(np.isnan(height))
-    if unknown and not reference.polygons:
+    if unknown and not stems.crowns:
         notes.warn(
             f"{unknown:,} stems have neither height nor diameter, and are matched by position alone. "
-            "One that stands under another tree may give that tree its species. "
-            "If the table has their sizes, choose HEIGHT_FIELD or DIAMETER_FIELD."
+            "One that stands under another tree may give that tree its species.",
+            "If the table has their sizes, choose HEIGHT_FIELD or DIAMETER_FIELD.",
+            code="stems_without_size",
         )
     return height
 
@@ -48,8 +50,9 @@ def _check_diameters(diameter: np.ndarray, top_height: np.ndarray, usual: tuple[
     thick, tall = np.quantile(diameter[known], 0.95), np.median(top_height[known])
     if not usual[0] <= 100 * tall / thick <= usual[1]:
         notes.warn(
-            f"The thickest stems are read as {thick:.3g} cm, which hardly suits mapped trees of {tall:.0f} m. "
-            "Check DIAMETER_FIELD and DIAMETER_UNIT."
+            f"The thickest stems are read as {thick:.3g} cm, which hardly suits mapped trees of {tall:.0f} m.",
+            "Check DIAMETER_FIELD and DIAMETER_UNIT.",
+            code="diameters_unlike_trees",
         )
 
 

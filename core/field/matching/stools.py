@@ -7,28 +7,31 @@ from scipy.spatial import cKDTree
 
 from ...arrays import groups_of, run_starts
 from ...clusters import find_plots, linked_groups
-from ..released_types import Reference
+from ..field_data import Stems
 
 _WIDEST_STOOL = 2.0
 """From its middle, in metres. Rows with one number that lie farther apart are trees whose numbers start again."""
 
 
-def main_stems(stems: Reference) -> np.ndarray:
+def main_stems(stems: Stems, stool_distance: float) -> np.ndarray:
     """For each row, the one that stands for its tree: the largest, if possible live and with position and species."""
-    size, placed = len(stems.xy), np.isfinite(stems.xy).all(axis=1)
-    links = np.concatenate([_close_pairs(stems, np.flatnonzero(placed)), _numbered_pairs(stems, placed)])
-    tree = linked_groups(links[:, 0], links[:, 1], size)
+    placed = np.isfinite(stems.xy).all(axis=1)
+    links = _close_pairs(stems, np.flatnonzero(placed), stool_distance)
+    if stool_distance:
+        links = np.concatenate([links, _numbered_pairs(stems, placed)])
+    tree = linked_groups(links[:, 0], links[:, 1], len(placed))
     # Often only some stems have a height, and those need not be the tallest.
     lacks_height = np.bincount(tree, ~(stems.height > 0))[tree] > 0
-    height, diameter = np.nan_to_num(stems.height), np.nan_to_num(stems.diameter)
+    height = np.nan_to_num(stems.height)
+    diameter = np.nan_to_num(stems.dbh)
     largest = np.where(lacks_height, diameter, height)
     order = np.lexsort((-diameter, -height, -largest, stems.species == "", stems.is_dead, ~placed, tree))
     return order[run_starts(tree[order])][tree]
 
 
-def _close_pairs(stems: Reference, rows: np.ndarray) -> np.ndarray:
+def _close_pairs(stems: Stems, rows: np.ndarray, stool_distance: float) -> np.ndarray:
     """Stems of one species within the stool distance. Drawn crowns are one tree only if they share their centre."""
-    reach = 0.005 + (0 if stems.polygons else stems.stool_distance)
+    reach = 0.005 + (0 if stems.crowns else stool_distance)
     pairs = rows[cKDTree(stems.xy[rows]).query_pairs(reach, output_type="ndarray")]
     first, second = pairs.T
     # A dead stem has lost its species to the class of dead trees.
@@ -36,20 +39,20 @@ def _close_pairs(stems: Reference, rows: np.ndarray) -> np.ndarray:
     return pairs[(stems.species[first] == stems.species[second]) | died]
 
 
-def _numbered_pairs(stems: Reference, placed: np.ndarray) -> np.ndarray:
+def _numbered_pairs(stems: Stems, placed: np.ndarray) -> np.ndarray:
     """Rows of a plot that have one tree's number, stand together, and name no two species."""
     pairs = [np.empty((0, 2), np.intp)]
-    if stems.tree is None or stems.polygons or not stems.stool_distance or not placed.any():
+    if not (stems.number != "").any() or stems.crowns or not placed.any():
         return pairs[0]
-    if stems.plot is None:
+    if not stems.have_plots:
         # A row without a position belongs to the plot of the row above.
         above = np.maximum(np.cumsum(placed, dtype=np.int64) - 1, 0)
         plot = find_plots(stems.xy[placed])[above]
     else:
-        plot = np.unique(stems.plot, return_inverse=True)[1]
-    number = np.unique(stems.tree, return_inverse=True)[1]
+        plot = stems.plot + 1
+    number = np.unique(stems.number, return_inverse=True)[1]
     for _, rows in groups_of(plot.astype(np.int64) * len(number) + number):
-        if len(rows) < 2 or not stems.tree[rows[0]] or not placed[rows].any():
+        if len(rows) < 2 or not stems.number[rows[0]] or not placed[rows].any():
             continue
         xy = stems.xy[rows[placed[rows]]]
         species = set(stems.species[rows[~stems.is_dead[rows]]].tolist()) - {""}

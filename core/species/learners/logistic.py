@@ -39,7 +39,7 @@ def fit_logistic(
     squared = np.r_[np.full(len(design) - 1, ridge), 0.1 / len(values)]
     first = np.zeros((sample.classes, len(design))) if start is None else start.T
 
-    def chances(slopes: np.ndarray) -> tuple[np.ndarray, float]:
+    def probabilities(slopes: np.ndarray) -> tuple[np.ndarray, float]:
         logs = matrix_product(slopes.astype(np.float32), design) + prior
         logs -= logs.max(axis=0)
         odds = np.exp(np.maximum(logs, _LEAST_LOG))
@@ -47,15 +47,15 @@ def fit_logistic(
         return odds / total, (weight * np.log(total) - np.einsum("ct,ct->t", truth, logs)).sum(dtype=float)
 
     # In steps of about equal curvature the solver needs a fraction of the rounds.
-    chance = chances(first)[0]
-    curvature = matrix_product(chance * (1 - chance) * weight, (design**2).T) + squared
+    predicted = probabilities(first)[0]
+    curvature = matrix_product(predicted * (1 - predicted) * weight, (design**2).T) + squared
     step = 1 / np.sqrt(curvature)
     absolute = (step * np.r_[np.full(len(design) - 1, lasso), 0]).ravel()
 
     def smooth(steps: np.ndarray) -> tuple[float, np.ndarray]:
         slopes = steps.reshape(step.shape) * step
-        chance, loss = chances(slopes)
-        gradient = matrix_product(chance * weight - truth, design.T) + squared * slopes
+        predicted, loss = probabilities(slopes)
+        gradient = matrix_product(predicted * weight - truth, design.T) + squared * slopes
         return loss + (squared * slopes**2).sum() / 2, (gradient * step).ravel()
 
     def split(parts: np.ndarray) -> tuple[float, np.ndarray]:
@@ -95,13 +95,13 @@ def forward_order(sample: Sample, count: int) -> np.ndarray:
     shares = sample.shares
     for _ in range(count):
         design = np.c_[sample.values[:, chosen], np.ones(len(sample.label))]
-        chance = softmax(matrix_product(design, fitted) + np.log(shares), axis=1)
-        root = np.sqrt(sample.weight * (chance * (1 - chance)).sum(axis=1) + 1e-9)[:, None]
+        predicted = softmax(matrix_product(design, fitted) + np.log(shares), axis=1)
+        root = np.sqrt(sample.weight * (predicted * (1 - predicted)).sum(axis=1) + 1e-9)[:, None]
         # Only the part of a feature that the chosen ones do not already hold can help.
         basis, new = linalg.qr(design * root, mode="economic")[0], sample.values * root
         new -= matrix_product(basis, matrix_product(basis.T, new))
-        pull = matrix_product(new.T, (sample.membership - chance) * sample.weight[:, None] / root)
-        score = (pull**2 / (shares + 0.05)).sum(axis=1) / ((new**2).sum(axis=0) + ridge * len(design))
+        gradient = matrix_product(new.T, (sample.membership - predicted) * sample.weight[:, None] / root)
+        score = (gradient**2 / (shares + 0.05)).sum(axis=1) / ((new**2).sum(axis=0) + ridge * len(design))
         score[chosen] = -1
         start = np.insert(fitted, -1, 0, axis=0)
         trials = {

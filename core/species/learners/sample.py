@@ -19,7 +19,7 @@ _FEWEST_AT_FULL_WEIGHT = 5
 class Sample:
     """Scaled features without gaps. A class may have no tree here. `check` raises if the user has cancelled.
 
-    Where labels are not known for certain, `soft_labels` has each tree's chances, and `label` the likeliest class.
+    Where labels are not known for certain, `soft_labels` has each tree's probabilities, and `label` the likeliest.
     """
 
     values: np.ndarray

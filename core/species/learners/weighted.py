@@ -15,7 +15,7 @@ from .logistic import fit_logistic
 from .sample import Sample, best_first
 
 _RIDGES, _KERNEL_RIDGES = (1, 0.3, 0.1, 0.03), (0.3, 0.06)
-_NARROWNESS = (0.25, 0.6)
+_GAMMAS = (0.25, 0.6)
 _MOST_FEATURES, _MOST_EXAMPLES = 600, 500
 
 
@@ -33,7 +33,7 @@ def weighted_linear(sample: Sample, ridges: Sequence[float] = _RIDGES) -> list[P
 
 
 def weighted_kernel(
-    sample: Sample, ridges: Sequence[float] = _KERNEL_RIDGES, narrownesses: Sequence[float] = _NARROWNESS
+    sample: Sample, ridges: Sequence[float] = _KERNEL_RIDGES, gammas: Sequence[float] = _GAMMAS
 ) -> list[Predictor]:
     columns, stretch = _stretch(sample)
     by_class = np.argsort(sample.label, kind="stable")
@@ -41,8 +41,8 @@ def weighted_kernel(
     values = sample.values[:, columns] * stretch
     distance = squared_distances(values, values[rows])
     predictors: list[Predictor] = []
-    for narrowness in narrownesses:
-        likeness, fitted, scale = np.exp(-narrowness * distance), None, np.sqrt(narrowness)
+    for gamma in gammas:
+        likeness, fitted, scale = np.exp(-gamma * distance), None, np.sqrt(gamma)
         strength, directions = eigen_pairs(likeness[rows])
         # In these directions an ordinary ridge is the kernel's own penalty.
         basis = directions[:, strength > 1e-4] / np.sqrt(strength[strength > 1e-4])

@@ -131,7 +131,7 @@ class Engine:
                 raise FileError(path, "changed during the run", "start again once it is complete")
         warning = self.losses.verdict()
         if warning:
-            notes.warn(warning)
+            notes.warn(warning, code="damaged_files_skipped")
 
     def map(
         self,

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from ...errors import FileError, SurveyError
 from ...monitor import Monitor
+from ...notes import Notes
 
 _MOST_NAMED = 10
 
@@ -21,7 +22,7 @@ class Losses:
             raise error
         if file.absolute() not in self.errors:
             self.errors[file.absolute()] = error
-            self._monitor.warn(f"{error} The run goes on without it.")
+            Notes(self._monitor).warn(f"{error} The run goes on without it.", code="damaged_files_skipped")
 
     def verdict(self) -> str:
         """The warning for a result that lacks files, if that is wanted at all."""

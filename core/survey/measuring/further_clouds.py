@@ -94,7 +94,8 @@ class FurtherCloud(Stage):
         if tally["near"] < _SUSPECT_SHARE * tally["among"]:
             self._notes.warn(
                 f"Most points of {self._path.name} lie far from the first cloud's. If both cover the same ground, "
-                "let the shift be estimated."
+                "let the shift be estimated.",
+                code="sensors_misaligned",
             )
         self._notes.say(
             f"{tally['joined']:,} of the {self.tiling.count - self._noise:,} points of "
@@ -119,7 +120,8 @@ class FurtherCloud(Stage):
         if shift is None:
             self._notes.warn(
                 f"No shift of up to {LARGEST_SHIFT:g} m makes {self._path.name} match the first cloud, "
-                "so it stays where it is."
+                "so it stays where it is.",
+                code="sensors_misaligned",
             )
             return np.zeros(3)
         self._notes.say(

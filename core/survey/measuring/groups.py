@@ -39,7 +39,10 @@ def group_trees(trees: TreeList, tiling: Tiling, notes: Notes) -> dict[Tile, np.
                 tile = tiling.tile(Window(0, 0, 0, 0), window)
                 groups[tile] = np.sort(np.r_[groups.get(tile, placed[:0]), rows])
     if too_wide:
-        notes.warn(f"{too_wide:,} trees spread over more than {POINTS_IN_HAND:,} points, so their features are empty.")
+        notes.warn(
+            f"{too_wide:,} trees spread over more than {POINTS_IN_HAND:,} points, so their features are empty.",
+            code="trees_too_wide",
+        )
     return groups
 
 

@@ -36,5 +36,8 @@ def measure_images(
     if count and not seen:
         raise FileError(images.name, f"shows none of the trees in {what}", "check their CRS and that of the cloud")
     if seen < count:
-        say = notes.warn if seen < (1 - _MANY_UNSEEN) * count else notes.say
-        say(f"{count - seen:,} of {count:,} trees lie outside {what}, or on blank pixels, and have no spectrum.")
+        notes.warn_if(
+            seen < (1 - _MANY_UNSEEN) * count,
+            f"{count - seen:,} of {count:,} trees lie outside {what}, or on blank pixels, and have no spectrum.",
+            code="trees_outside_images",
+        )

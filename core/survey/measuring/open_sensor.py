@@ -125,11 +125,14 @@ class OpenSensor:
     def note_intensity(self, tiling: Tiling, notes: Notes) -> None:
         strength = self._first_held(*_STRENGTHS)
         if strength not in tiling.filled | tiling.survey.computed:
-            notes.warn(f"{self.path.name} holds no intensities, so its intensity features are empty.")
+            notes.warn(
+                f"{self.path.name} holds no intensities, so its intensity features are empty.", code="no_intensities"
+            )
         elif strength != "cal_intensity":
             notes.warn(
                 f"Intensity features use the uncalibrated {strength} of {self.path.name}. "
-                "Run Calibrate intensity first to make them comparable."
+                "Run Calibrate intensity first to make them comparable.",
+                code="uncalibrated_intensity",
             )
 
     def _holds_all(self, *names: str) -> bool:

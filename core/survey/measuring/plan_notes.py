@@ -40,9 +40,11 @@ def note_plan(
     labels, held = [band.label for band in bands if band.label], frozenset().union(*(band.has for band in bands))
     traced = any(feature.needs == Need.WAVEFORMS for feature in features)
     if FeatureGroup.KORPELA2023 in settings.groups and not traced:
-        notes.warn("No waveforms are given, so of Korpela's features only the crown envelope is computed.")
+        notes.warn(
+            "No waveforms are given, so of Korpela's features only the crown envelope is computed.", code="no_waveforms"
+        )
     if Need.WAVEFORMS in held and not traced:
-        notes.warn("The waveforms are not used, since none of the chosen groups needs them.")
+        notes.warn("The waveforms are not used, since none of the chosen groups needs them.", code="waveforms_not_used")
     wanted = {feature.needs for feature in plan_features(settings, [replace(bands[-1], has=frozenset(Need))])}
     lacking = [need.value for need in Need if need in wanted - held - _SELDOM_MISSED]
     if lacking:
@@ -52,9 +54,13 @@ def note_plan(
     for band in bands:
         if band.sources[0] < CHANNELS and not set(band.sources) & set(channels):
             notes.warn(
-                f"{path.name} has no scanner channel {band.sources[0]}, so the features of {band.label} are empty."
+                f"{path.name} has no scanner channel {band.sources[0]}, so the features of {band.label} are empty.",
+                code="no_such_channel",
             )
     if labels[0].startswith("ch"):
         notes.say("Each scanner channel is taken for a wavelength; give the wavelengths to name or join them.")
     elif traced and any(label.startswith("s") for label in labels):
-        notes.warn("A file states no wavelength, so its features end in its sensor's number. Give the wavelengths.")
+        notes.warn(
+            "A file states no wavelength, so its features end in its sensor's number. Give the wavelengths.",
+            code="wavelength_unknown",
+        )

@@ -84,7 +84,10 @@ def list_trees(
         if settings.tree_source == TreeSource.ATTRIBUTE:
             problem = f"has no crowns whose ids match the trees of {path.name}"
             raise FileError(crowns.name, problem, "choose the crowns that were written with this cloud")
-        notes.warn(f"The crowns in {crowns.name} are not those of the cloud's {attribute}, which is not used.")
+        notes.warn(
+            f"The crowns in {crowns.name} are not those of the cloud's {attribute}, which is not used.",
+            code="crowns_unlike_cloud",
+        )
     return _by_polygons(crowns, boxes, tiling, notes)
 
 
@@ -97,17 +100,27 @@ def note_trees(
     wide = np.count_nonzero((trees.high - trees.low).max(axis=1) > _WIDEST_TREE)
     if wide:
         notes.warn(
-            f"{wide:,} trees are over {_WIDEST_TREE:g} m wide. Check that {attribute} is used for one tree each."
+            f"{wide:,} trees are over {_WIDEST_TREE:g} m wide. Check that {attribute} is used for one tree each.",
+            code="trees_too_wide",
         )
     count, shaped = len(trees.key), np.count_nonzero(trees.polygon >= 0)
     if not _are_whole(trees.key):
-        notes.warn(f"{attribute} does not hold whole numbers, so tree_id numbers its values from the lowest up.")
+        notes.warn(
+            f"{attribute} does not hold whole numbers, so tree_id numbers its values from the lowest up.",
+            code="tree_ids_renumbered",
+        )
     notes.say(f"{attribute} numbers {count:,} trees; {without_tree:,} points belong to none.")
     if crowns and shaped < count:
-        notes.warn(f"{count - shaped:,} trees have no crown in {crowns.name} and are written without a shape.")
+        notes.warn(
+            f"{count - shaped:,} trees have no crown in {crowns.name} and are written without a shape.",
+            code="trees_without_crown",
+        )
     if crowns and shaped < len(crowns.rings):
         unused = len(crowns.rings) - shaped
-        notes.warn(f"Skipped {unused:,} crowns that repeat an id, or do not lie over the tree with their id.")
+        notes.warn(
+            f"Skipped {unused:,} crowns that repeat an id, or do not lie over the tree with their id.",
+            code="crowns_skipped",
+        )
     return _ids_for(trees.key)
 
 

@@ -77,7 +77,9 @@ def measure_waveforms(
     scanner, usual = learn_scanner(sample), max(sample.returning, key=lambda segments: len(segments.pulse))
     window = ground_window(receiver_of(usual, scanner.returning).sigma * usual.spacing * FWHM_PER_SIGMA)
     if sample.remarks:
-        notes.warn(" ".join(f"In {survey.path.name}, some {remark}." for remark in sample.remarks))
+        notes.warn(
+            " ".join(f"In {survey.path.name}, some {remark}." for remark in sample.remarks), code="unusual_waveforms"
+        )
     band_of, extents = np.full(256, -1), np.array([_extent(group) for group in groups])
     for band, channels in enumerate(bands):
         band_of[list(channels)] = band
@@ -185,7 +187,10 @@ def _calibration(
     if np.isfinite(sample.pulses.origin_range).any():
         notes.say(f"Amplitudes in {path.name} are normalised to a range of {CalibrationSettings.reference_range:g} m.")
         return None, True
-    notes.warn(f"Amplitudes in {path.name} are uncalibrated. Give its calibrated echoes as the cloud to compare them.")
+    notes.warn(
+        f"Amplitudes in {path.name} are uncalibrated. Give its calibrated echoes as the cloud to compare them.",
+        code="uncalibrated_amplitudes",
+    )
     return None, False
 
 
@@ -215,4 +220,4 @@ def _note_result(path: Path, passages: np.ndarray, pulses: int, skipped: Counter
     if few:
         notes.say(f"{few:,} trees have under {FEWEST_PULSES} such pulses, so their waveform features are empty.")
     for what, count in skipped.items():
-        notes.warn(f"Skipped {count:,} {what}, in {name}.")
+        notes.warn(f"Skipped {count:,} {what}, in {name}.", code="pulses_skipped")

@@ -21,7 +21,7 @@ from ...formats.attributes import ATTRIBUTES
 from ...formats.cloud import Cloud, Points
 from ...formats.trajectory import Trajectory
 from ...monitor import Monitor
-from ...notes import Notes
+from ...notes import NotedResult, Notes
 from ..engine.stored import Stored
 from ..tiling.clouds import CloudSurvey
 from ..tiling.copies import Additions
@@ -50,7 +50,7 @@ class StripSummary:
 
 
 @dataclass(frozen=True)
-class CalibrationSummary:
+class CalibrationSummary(NotedResult):
     points: int
     uncalibrated: int
     strips: tuple[StripSummary, ...]
@@ -105,7 +105,9 @@ class CalibrationStage(Stage):
         for flag, reason in _REASONS.items():
             count = flag_counts[np.arange(256) & flag > 0].sum()
             if count:
-                self._notes.warn(f"{count:,} points {reason}; cal_flags has {flag.value} added for them.")
+                self._notes.warn(
+                    f"{count:,} points {reason}; cal_flags has {flag.value} added for them.", code="calibration_flags"
+                )
         found = self._calibrator
         strips = zip(found.strips.names, found.strips.counts.tolist(), found.usual_range.tolist(), found.gain.tolist())
         summaries = tuple(StripSummary(*strip) for strip in strips)

@@ -13,7 +13,7 @@ from ...arrays import groups_of, hash_to_unit, take_rows
 from ...clusters import find_plots
 from ...crowns.outlines import ring_areas
 from ...crowns.segment import segment_tile
-from ...field.released_types import MappedTrees
+from ...crowns.tree_table import TreeTable
 from ...monitor import Monitor
 from ...training.crown_size import TRIAL_SCALES
 from ..tiling.blocks import BLOCK, Window, blocks_at
@@ -23,7 +23,7 @@ from .run import map_tiles
 from .stage import LoadedTile, Stage
 from .tree_plan import TreePlan, points_of_trees
 
-Trials = dict[float, MappedTrees]
+Trials = dict[float, TreeTable]
 ScaleChooser = Callable[[Callable[[np.ndarray], Trials]], float]
 """Is given a function from the stems' places to the trials around them."""
 
@@ -58,8 +58,8 @@ def try_scales(tiling: Tiling, heights: HeightStage, plan: TreePlan, monitor: Mo
     return trials
 
 
-def _mapped(trees: np.ndarray) -> MappedTrees:
-    return MappedTrees(trees[:, :2], trees[:, 2], trees[:, :2], trees[:, 3])
+def _mapped(trees: np.ndarray) -> TreeTable:
+    return TreeTable(top=trees[:, :2], height=trees[:, 2], crown_area=trees[:, 3])
 
 
 def _boxes_around(stems: np.ndarray, tiling: Tiling) -> list[Box]:

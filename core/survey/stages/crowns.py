@@ -22,13 +22,14 @@ from ...crowns.segment import segment_tile
 from ...crowns.settings import EchoRaster, SegmentationMethod, SegmentationSettings
 from ...crowns.trees import CANOPY_LAYERS, Trees, canopy_layers
 from ...crs import Crs
-from ...formats.cloud import Cloud, Points
+from ...formats.cloud import CROWN_RULE_RECORD, Cloud, Points
+from ...large_arrays import large_array
 from ...monitor import Monitor
-from ...notes import Notes
+from ...notes import NotedResult, Notes
 from ...terrain.extrapolation import BEYOND_GROUND
 from ...terrain.grid import Raster, grid_around
 from ...terrain.heights import TerrainModel
-from ..engine.spill import StoredRasters, large_array, raster_values
+from ..engine.spill import StoredRasters, raster_values
 from ..engine.stored import Stored
 from ..tiling.clouds import CloudSurvey
 from ..tiling.copies import Additions, Stretch, for_pieces, read_stretch, stretches_by_piece
@@ -50,7 +51,7 @@ _NEARLY_THE_SAME = 0.06
 
 
 @dataclass(frozen=True)
-class Segmentation:
+class Segmentation(NotedResult):
     """Everything in metres. `layer` names each tree's canopy layer, and the rasters are in tiles.
 
     `crown_rule` says in a line how the trees were made.
@@ -126,7 +127,10 @@ class CrownStage(CanopyStage):
             notes.say(f"Found {len(layer):,} trees{f' in {survey.area.name}' if survey.area else ''}: {counts}.")
             note_findings(trees, filled, survey, self.sample.spacing, settings, notes)
         else:
-            notes.warn(f"No trees of {settings.min_height:g} m or more were found, so the tree layers are empty.")
+            notes.warn(
+                f"No trees of {settings.min_height:g} m or more were found, so the tree layers are empty.",
+                code="no_trees",
+            )
         outlines = _outlines(results, self._before, survey.engine.folder.parent)
         canopy = StoredRasters("canopy", results)
         self.result = Segmentation(trees, layer, outlines, canopy, survey.crs, notes, rule_of(settings))
@@ -135,7 +139,7 @@ class CrownStage(CanopyStage):
         before = dict(zip(results, self._before))
         stretches = stretches_by_piece("trees", tiling, results)
         claims = {piece: [(stretch, before[stretch[0]]) for stretch in own] for piece, own in stretches.items()}
-        return Additions(("tree_id",), _ids_of_piece, claims, crown_rule=rule_of(self._settings))
+        return Additions(("tree_id",), _ids_of_piece, claims, records={CROWN_RULE_RECORD: rule_of(self._settings)})
 
 
 def _cell_size(settings: SegmentationSettings, spacing: float, notes: Notes) -> float:
@@ -146,14 +150,19 @@ def _cell_size(settings: SegmentationSettings, spacing: float, notes: Notes) -> 
     cell = settings.cell_size or usual
     notes.say(f"Points lie about {spacing:.2f} m apart; the canopy model has {cell:g} m cells.")
     if spacing > SPARSE:
-        notes.warn("The cloud is too sparse to show small crowns; expect only the largest trees to be found.")
+        notes.warn(
+            "The cloud is too sparse to show small crowns; expect only the largest trees to be found.",
+            code="sparse_cloud",
+        )
     if cell < _FINEST_CELL * min(spacing, cell_for(spacing)):
         # The network has cells of its own, so only the raster suffers.
         is_harmless = settings.method == SegmentationMethod.BEST
-        tell, harm = (notes.warn, "") if is_harmless else (notes.doubt, " and crowns break up")
-        tell(
-            f"Cells of {cell:g} m are much finer than the points' spacing, so most are empty{harm}. "
-            f"Leave CELL_SIZE empty, which gives {usual:g} m."
+        harm = "" if is_harmless else " and crowns break up"
+        notes.doubt_if(
+            not is_harmless,
+            f"Cells of {cell:g} m are much finer than the points' spacing, so most are empty{harm}.",
+            f"Leave CELL_SIZE empty, which gives {usual:g} m.",
+            code="fine_cells",
         )
     return cell
 

@@ -13,9 +13,9 @@ from ...features.catalogue import Need, base_suffix, plan_features
 from ...features.settings import FeatureGroup, FeatureSettings
 from ...features.spectra import Images
 from ...features.table import FeatureTable
+from ...large_arrays import large_array
 from ...monitor import Monitor
 from ...notes import Notes
-from ..engine.spill import large_array
 from ..engine.stored import Stored
 from ..measuring.bands import find_bands
 from ..measuring.further_clouds import FurtherCloud
@@ -114,7 +114,9 @@ class FeatureStage(Stage):
                 part = monitor.step(done, len(further))
                 clouds[sensor] = FurtherCloud(sensor, sensor.survey, first, with_shift, self.notes, part)
             elif with_shift:
-                self.notes.warn(f"{sensor.path.name} is not shifted, since that needs its cloud.")
+                self.notes.warn(
+                    f"{sensor.path.name} is not shifted, since that needs its cloud.", code="sensor_not_shifted"
+                )
         return clouds
 
     def _table(self, measured: Measured, monitor: Monitor) -> tuple[FeatureTable, int]:

@@ -19,6 +19,7 @@ from ...formats.cloud_writer import SOFTWARE
 from ...geometry import Rings, points_in_polygons
 from ...monitor import Monitor
 from ...notes import Notes
+from ...stored_findings import ABOUT_HEIGHTS
 from ...terrain.heights import TerrainModel, is_height_above_ground
 from ..engine.stored import Stored
 from ..measuring.groups import group_trees
@@ -72,6 +73,10 @@ class GivenTreeStage(Stage):
         numbered = _numbered(survey, self._attribute, settings)
         lowest = SegmentationSettings.min_height if settings.min_height is None else settings.min_height
         self._rule = _Rule(numbered, lowest, unit)
+        for finding in survey.findings:
+            is_used = not self.heights if finding.code in ABOUT_HEIGHTS else numbered == Numbered.BY_US
+            notes.inherit([finding] if is_used else [])
+        notes.inherit(crowns.findings if crowns else ())
         self.reader = partial(read_numbers, self._attribute, numbered) if self._attribute else locate_classes
         self._sample: CanopySample | None = None
         self._wanted: dict[Tile, np.ndarray] = {}
@@ -132,9 +137,9 @@ class GivenTreeStage(Stage):
             return
         found = f"The lowest points of {self._survey.path.name} belong to trees"
         if tally["unlike heights"]:
-            self._notes.warn(f"{found}. If it lacks the ground, give a DTM.")
+            self._notes.warn(f"{found}. If it lacks the ground, give a DTM.", code="ground_uncertain")
         else:
-            self._notes.warn(f"{found}, so z itself is taken as the height.")
+            self._notes.warn(f"{found}, so z itself is taken as the height.", code="ground_uncertain")
             heights.work = None
 
     def _note_empty_crowns(self, crowns: CrownPolygons, empty: int, plausible: int) -> None:
@@ -142,7 +147,7 @@ class GivenTreeStage(Stage):
             problem = f"has its crowns elsewhere than the trees of {self._survey.path.name}"
             raise FileError(crowns.name, problem, "check the CRS of both")
         if empty:
-            self._notes.warn(f"{empty:,} crowns hold no tree points, so their features are empty.")
+            self._notes.warn(f"{empty:,} crowns hold no tree points, so their features are empty.", code="empty_crowns")
 
 
 def _numbered(survey: CloudSurvey, attribute: str, settings: FeatureSettings) -> Numbered:

@@ -42,20 +42,30 @@ def note_model(model: TerrainModel, survey: Path, offsets: np.ndarray, without: 
     if np.isnan(offsets).all():
         raise uncovered(model, survey)
     if without:
-        notes.warn(f"{model.path.name} has no value under {without:,} points; the cloud's own ground is used there.")
+        notes.warn(
+            f"{model.path.name} has no value under {without:,} points; the cloud's own ground is used there.",
+            code="terrain_model_gaps",
+        )
     offset = np.nanmedian(offsets)
     if abs(offset) > _SUSPECT_OFFSET:
         notes.doubt(
-            f"{model.path.name} lies {offset:+.1f} m from the ground in the cloud. Check its height datum and unit."
+            f"{model.path.name} lies {offset:+.1f} m from the ground in the cloud. Check its height datum and unit.",
+            code="terrain_model_offset",
         )
 
 
 def note_mixture(level: str, raw: str, is_stepped: bool, notes: Notes) -> None:
     found = f"{level} seems to be normalised, and {raw} does not. Each file gets its heights in its own way"
     if is_stepped:
-        notes.doubt(f"{found}, but the features of trees on their borders are wrong; do not mix the two kinds.")
+        notes.doubt(
+            f"{found}, but the features of trees on their borders are wrong; do not mix the two kinds.",
+            code="mixed_normalised",
+        )
     else:
-        notes.warn(f"{found}. On slopes the shapes of crowns differ between them, so better do not mix them.")
+        notes.warn(
+            f"{found}. On slopes the shapes of crowns differ between them, so better do not mix them.",
+            code="mixed_normalised",
+        )
 
 
 def note_ground(
@@ -65,13 +75,15 @@ def note_ground(
     lowest, highest = z
     if GroundSource.FILTER in sources and _CUT_HEIGHTS[0] < lowest < _CUT_HEIGHTS[1] < highest < 100:
         notes.warn(
-            "If this cloud is normalised and its ground was removed, the heights come out too low; use it whole."
+            "If this cloud is normalised and its ground was removed, the heights come out too low; use it whole.",
+            code="ground_removed",
         )
     lost = lost_last_echoes(*echoes) if tuple(sources) == (GroundSource.FILTER,) else 0
     if lost and tally["blind"] < MANY_BLIND * tally["points"]:
         notes.doubt(
             f"{lost:.0%} of the pulses with several echoes lack their last one, so the ground points seem to have been "
-            f"removed, and heights are too low. {GIVE_DTM}, or the whole cloud."
+            f"removed, and heights are too low. {GIVE_DTM}, or the whole cloud.",
+            code="ground_removed",
         )
     notes.say(f"Heights come from {' and '.join(source.value for source in sources)}.")
     if tally["extrapolated"]:
@@ -82,15 +94,17 @@ def note_points(tally: Counter[str], stored: int, notes: Notes) -> None:
     if stored > tally["points"]:
         notes.say(f"{stored - tally['points']:,} points are also in another file; they count once, and get its values.")
     if tally["scattered"]:
-        tell = notes.doubt if 2 * tally["scattered"] > tally["points"] else notes.warn
-        tell(
+        notes.doubt_if(
+            2 * tally["scattered"] > tally["points"],
             f"{tally['scattered']:,} points have over {AREA_OF_A_POINT:g} m² each, which is too sparse to show trees. "
-            "Their heights are rough. If they are most of the cloud, check its unit, or get one that was not thinned."
+            "Their heights are rough. If they are most of the cloud, check its unit, or get one that was not thinned.",
+            code="scattered_points",
         )
     if tally["false_ground"]:
         notes.warn(
             f"Class 2 is no ground surface: among {tally['false_ground']:,} of its points, many have others far "
-            "beneath them. It is not used as the ground there. Check the classes, or give a terrain model (DTM)."
+            "beneath them. It is not used as the ground there. Check the classes, or give a terrain model (DTM).",
+            code="false_ground_class",
         )
     if tally["noise"]:
         kinds = {"were marked so": "marked", "hang in the air like fog or birds": "hanging", "lie on wires": "wires"}
@@ -100,12 +114,14 @@ def note_points(tally: Counter[str], stored: int, notes: Notes) -> None:
     if tally["hanging"] > _MUCH_FOG * tally["points"]:
         notes.warn(
             f"{tally['hanging'] / tally['points']:.0%} of the points hang clear of all that stands, and are taken for "
-            "fog. Trees under it may be missed. Should it be a high canopy, name its class in KEEP_CLASSES."
+            "fog. Trees under it may be missed. Should it be a high canopy, name its class in KEEP_CLASSES.",
+            code="fog",
         )
     if tally["unclassed_wires"]:
         notes.warn(
             f"{tally['unclassed_wires']:,} unclassified points lie on wires, and belong to no tree. "
-            "Their pylons or poles cannot be told from trees; look along the line, and delete those from the map."
+            "Their pylons or poles cannot be told from trees; look along the line, and delete those from the map.",
+            code="wires",
         )
 
 
@@ -117,13 +133,18 @@ def _note_background(tally: Counter[str], notes: Notes) -> None:
         f"{tally['background']:,} isolated points are set aside"
     )
     if tally["in_heavy_noise"]:
-        tell = notes.doubt if tally["in_heavy_noise"] > _MUCH_IN_NOISE * tally["points"] else notes.warn
-        tell(
+        notes.doubt_if(
+            tally["in_heavy_noise"] > _MUCH_IN_NOISE * tally["points"],
             f"{found}. Around {tally['in_heavy_noise']:,} points it is too dense to tell from the trees, so noise just "
-            "over the crowns makes heights and volume wrong. Get the cloud with its noise classified (7 or 18)."
+            "over the crowns makes heights and volume wrong.",
+            "Get the cloud with its noise classified (7 or 18).",
+            code="background_noise",
         )
     else:
-        notes.warn(f"{found}. Noise just over a crown cannot be told from it, so a few trees may be metres off.")
+        notes.warn(
+            f"{found}. Noise just over a crown cannot be told from it, so a few trees may be metres off.",
+            code="background_noise",
+        )
 
 
 def note_seams(facts: Sequence[Mapping[str, Any]], file_names: Mapping[int, str], crs: Crs, notes: Notes) -> None:
@@ -139,7 +160,8 @@ def note_seams(facts: Sequence[Mapping[str, Any]], file_names: Mapping[int, str]
     notes.doubt(
         f"Heights step where {'files' if between_files else 'strips'} meet: {higher} lies {abs(worst.step):.1f} m over "
         f"{lower} near {place_name((worst.x, worst.y), crs)}{f', and {others:,} more pairs disagree' * bool(others)}. "
-        "Trees there are split or too tall. Bring them to one height datum and unit, or map each alone."
+        "Trees there are split or too tall. Bring them to one height datum and unit, or map each alone.",
+        code="height_steps",
     )
 
 
@@ -171,5 +193,5 @@ def _note_verdict(code: int, verdict: Verdict, points: int, notes: Notes) -> Non
     if verdict.holds_trees:
         notes.say(f"{found}, so they may be trees; DROP_CLASSES={code} leaves them out.")
     else:
-        tell = notes.say if verdict.sure else notes.warn
-        tell(f"{found}, so that class is left out; if it holds trees, set KEEP_CLASSES={code}.")
+        seen = f"{found}, so that class is left out; if it holds trees, set KEEP_CLASSES={code}."
+        notes.warn_if(not verdict.sure, seen, code="class_left_out", subject=name)

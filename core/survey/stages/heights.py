@@ -11,9 +11,10 @@ import numpy as np
 
 from ...errors import FileError
 from ...formats.classes import GROUND, HIGH_NOISE, LOW_NOISE
-from ...formats.cloud import Cloud, Points
+from ...formats.cloud import FINDINGS_RECORD, Cloud, Points
 from ...monitor import Monitor
 from ...notes import Notes
+from ...stored_findings import ABOUT_HEIGHTS, as_codes
 from ...terrain.grid import Grid, Raster
 from ...terrain.ground_checks import count_echoes
 from ...terrain.heights import GroundSource, TerrainModel, is_height_above_ground
@@ -58,6 +59,8 @@ class HeightStage(Stage):
     ) -> None:
         self._survey, self.model, self._notes, self._mark_classes = survey, model, notes, mark_classes
         is_reused = may_be_reused and not model and _has_own_heights(survey)
+        if is_reused:
+            notes.inherit(finding for finding in survey.findings if finding.code in ABOUT_HEIGHTS)
         self.plan = partial(HeightPlan, is_reused, kept, dropped, with_terrain)
         self.kept, self.dropped = kept, dropped
         self.attributes = [HEIGHT] * is_reused
@@ -68,7 +71,10 @@ class HeightStage(Stage):
         self._names = {part.file: self._survey.stem_of(piece) for piece, part in tiling.parts.items()}
         self._normalised = _normalised_files(tiling)
         if self.model and len(self._normalised) == len(self._names):
-            self._notes.warn(f"{self.model.path.name} is not used, since the cloud is already normalised.")
+            self._notes.warn(
+                f"{self.model.path.name} is not used, since the cloud is already normalised.",
+                code="terrain_model_not_used",
+            )
             self.model = None
         if self.model and not any(np.isfinite(_under(self.model, tile).values).any() for tile in tiling.tiles):
             raise uncovered(self.model, self._survey.path)
@@ -104,7 +110,8 @@ class HeightStage(Stage):
 
     def additions(self, tiling: Tiling, results: Sequence[Stored]) -> Additions:
         read = partial(_heights_of_piece, self._mark_classes)
-        return Additions((HEIGHT,), read, stretches_by_piece("heights", tiling, results))
+        records = {FINDINGS_RECORD: as_codes(self._notes.findings)}
+        return Additions((HEIGHT,), read, stretches_by_piece("heights", tiling, results), records=records)
 
 
 def _has_own_heights(survey: CloudSurvey) -> bool:

@@ -17,7 +17,7 @@ from ...crowns.settings import SegmentationMethod, SegmentationSettings
 from ...crowns.stems import Stems, find_stems
 from ...crs import Crs
 from ...monitor import Monitor
-from ...notes import Notes
+from ...notes import NotedResult, Notes
 from ...terrain.heights import TerrainModel
 from ..engine.stored import Stored
 from ..tiling.clouds import CloudSurvey
@@ -29,7 +29,7 @@ from .stage import LoadedTile
 
 
 @dataclass(frozen=True)
-class StemMap:
+class StemMap(NotedResult):
     """`tree_id` is that of the input cloud, or 0 if it has none. A stem's `row` counts through the files in turn."""
 
     stems: Stems

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
@@ -36,6 +37,7 @@ def note_findings(
         height_unit=float(survey.crs.to_metres[2]),
         height_factor=_factor_by_beams(survey),
         roofs_excluded=settings.exclude_buildings,
+        place_name=partial(place_name, crs=survey.crs),
     )
     extrapolated = np.count_nonzero(evidence.beyond_ground >= BEYOND_GROUND)
     if extrapolated:
@@ -44,14 +46,7 @@ def note_findings(
             f"{BEYOND_GROUND:g} m or more beyond the last ground echo. They have 1 in the field {EXTRAPOLATED_FIELD}."
         )
     for finding in check_trees(trees, evidence):
-        row = finding.example
-        where = (
-            ""
-            if row is None
-            else f" One is {trees.height[row]:.0f} m high, at {place_name(trees.top[row], survey.crs)}."
-        )
-        tell = notes.doubt if finding.is_grave else notes.warn
-        tell(f"{finding.fault}.{where} {finding.remedy}.")
+        notes.add(finding)
 
 
 def _factor_by_beams(survey: CloudSurvey) -> float | None:

@@ -10,6 +10,7 @@ from pathlib import Path
 
 from ...crs import Crs
 from ...errors import FileError
+from ...findings import Finding, grave_findings
 from ...formats.cloud import Cloud, Points
 from ...formats.cloud_sets import cloud_files
 from ...formats.sources import open_cloud
@@ -92,6 +93,11 @@ class CloudSurvey:
         return sum(cloud.count for cloud in self.clouds)
 
     @property
+    def findings(self) -> list[Finding]:
+        """The grave ones that its files were written with."""
+        return grave_findings(finding for cloud in self.clouds for finding in cloud.findings)
+
+    @property
     def largest(self) -> Cloud:
         """What holds for all files is judged from this one, since a sliver at the survey's edge tells little."""
         return max(self.clouds, key=lambda cloud: cloud.count)
@@ -105,7 +111,8 @@ class CloudSurvey:
             self._warned.add(name)
             self._notes.warn(
                 f"{name} is not used, since {len(lacking):,} of {len(self.clouds):,} files lack it, "
-                f"such as {self.stems[lacking[0].path]}."
+                f"such as {self.stems[lacking[0].path]}.",
+                code="attribute_not_in_all_files",
             )
         return not lacking
 

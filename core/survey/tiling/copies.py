@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -41,7 +41,7 @@ class Additions:
     noted: Mapping[Piece, Any]
     outdated: tuple[str, ...] = ()
     counted: str = ""
-    crown_rule: str = ""
+    records: Mapping[tuple[str, int], str] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -123,8 +123,8 @@ def _write_copy(additions: Sequence[Additions], suffix: str, job: _Copy, task: T
             values |= added.read(noted, cloud, points)
         return _rescaled(cloud, points, like), values
 
-    crown_rule = "".join(added.crown_rule for added in additions)
-    with extend_cloud(like, path, names, outdated, crown_rule) as write:
+    records = {key: text for added in additions for key, text in added.records.items()}
+    with extend_cloud(like, path, names, outdated, records) as write:
         for done, (points, values) in enumerate(map_in_order(prepare, job.pieces, min(task.threads, 2)), 1):
             write(points, values)
             for name in filter(None, (added.counted for added in additions)):

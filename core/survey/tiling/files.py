@@ -42,7 +42,10 @@ def files_near(files: Sequence[Path], crs: Crs, is_near: Callable[[np.ndarray], 
     if len(near) < len(files):
         notes.say(f"{len(files) - len(near):,} of {len(files):,} files lie far away, and were passed over.")
     if doubted:
-        notes.warn(f"{doubted:,} files do not lie within the bounds in their header, so they were read in full.")
+        notes.warn(
+            f"{doubted:,} files do not lie within the bounds in their header, so they were read in full.",
+            code="wrong_header_bounds",
+        )
     return near
 
 

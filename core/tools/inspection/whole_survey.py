@@ -20,6 +20,7 @@ from ...formats.cloud import Cloud
 from ...formats.cloud_sets import waveform_files
 from ...formats.las_layout import is_empty_tile
 from ...monitor import LOG_ONLY, Monitor
+from ...notes import Notes
 from ...threads import map_in_order
 from .advice import FEATURE_TITLES, STEP_TITLES, advise
 from .contents import Contents
@@ -222,7 +223,7 @@ def _trial(source: Path, survey: _Survey, monitor: Monitor) -> Trial | None:
     if len(files) > 1:
         changes = find_scale_changes({file.path: inspected.crs for file in files}, monitor.part(0.25, 0.45))
         for warning in [warning for warning in changes if warning not in trial.notes.warnings]:
-            trial.notes.warn(warning)
+            trial.notes.warn(warning, code="intensity_scales_differ")
     patch = map_patches(
         source, files, inspected.crs, own.coverage.middle, own.density(own.points), monitor.part(0.45, 1)
     )
@@ -248,7 +249,7 @@ def _log(inspection: Inspection, monitor: Monitor) -> None:
     if inspection.trial_facts:
         monitor.info(f"A trial on {inspection.trial_file}: {' '.join(inspection.trial_facts)}")
     for problem in inspection.problems:
-        monitor.warn(problem)
+        Notes(monitor).warn(problem, code="survey_problem")
     if not inspection.problems:
         monitor.info("No problems were found.")
     for step, verdict in inspection.advice.steps.items():

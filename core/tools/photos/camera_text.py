@@ -11,10 +11,12 @@ from pathlib import Path, PureWindowsPath
 
 import numpy as np
 
+from ...crs import WGS84
 from ...errors import FileError
 from ...files import read_start
-from ...formats.map_grid import WGS84, MapGrid
+from ...formats.map_grid import MapGrid
 from ...monitor import Monitor
+from ...notes import Notes
 from ...tables.text_encoding import decode_text
 from ...tables.text_table import is_blank, parse_number
 
@@ -149,7 +151,9 @@ def _from_table(lines: list[str], label: str, photo: Path, monitor: Monitor) -> 
     known = [_is_name_with_unit(heading) for heading, _ in cells]
     others = [name for (name, _), used in zip(cells, known) if not (used or re.fullmatch(f"{_LABEL}|", name))]
     if others:
-        monitor.warn(f"These columns of {label} are not used: {', '.join(others)}.")
+        Notes(monitor).warn(
+            f"These columns of {label} are not used: {', '.join(others)}.", code="camera_columns_unused"
+        )
     return [f"{heading} = {cell}" for (heading, cell), used in zip(cells, known) if used]
 
 
@@ -172,7 +176,10 @@ def _from_bare_numbers(lines: list[str], label: str, monitor: Monitor) -> list[s
     cells = _split(text)
     if re.search(r"[^\W\d]", text) or len(cells) not in (6, 7):
         return []
-    monitor.warn(f"{label} names no values, so they are read as {', '.join(_UNNAMED[: len(cells)])}.")
+    Notes(monitor).warn(
+        f"{label} names no values, so they are read as {', '.join(_UNNAMED[: len(cells)])}.",
+        code="camera_values_unnamed",
+    )
     return [f"{name}={cell}" for name, cell in zip(_UNNAMED, cells)]
 
 

@@ -9,10 +9,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ...crs import WGS84
 from ...errors import FileError
-from ...formats.map_grid import WGS84, MapGrid
+from ...formats.map_grid import MapGrid
 from ...geometry import Rings, polygon_area
 from ...monitor import Monitor
+from ...notes import Notes
 from ...tables.sheets import heading_key
 from ...tables.text_table import is_blank, parse_number
 from .camera_text import is_photo_named
@@ -166,7 +168,10 @@ def _upright(pixels: np.ndarray, label: str, photo: Photo, monitor: Monitor) -> 
     if not len(pixels) or -pixels[:, 1].min() <= pixels[:, 1].max():
         return pixels
     if photo.is_turned:
-        monitor.warn(f"{label} has rows below 0, so it is taken as measured on {photo.path.name} as QGIS shows it.")
+        Notes(monitor).warn(
+            f"{label} has rows below 0, so it is taken as measured on {photo.path.name} as QGIS shows it.",
+            code="photo_rows_negative",
+        )
     return photo.upright(pixels * [1, -1])
 
 

@@ -8,9 +8,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...blas import one_blas_thread
-from ...crs import Crs
+from ...crs import WGS84, Crs
 from ...errors import FileError
-from ...formats.map_grid import WGS84, MapGrid
+from ...formats.map_grid import MapGrid
 from ...notes import Notes
 from ..viewing.settings import EYE_HEIGHT
 from .camera import Camera, Lens, rotation_from_compass, rotation_from_photogrammetry
@@ -128,7 +128,10 @@ def _from_gps(photo: Photo, values: CameraValues, grid: MapGrid, notes: Notes) -
     found = {} if "x" in values else {"x": float(here[0]), "y": float(here[1])}
     if needs_direction:
         found["heading"] = float(photo.direction + np.degrees(np.arctan2(*(to_the_north - here))))
-    notes.warn(f"{', '.join(found)} of {photo.path.name}: taken from its GPS data, often metres and degrees off.")
+    notes.warn(
+        f"{', '.join(found)} of {photo.path.name}: taken from its GPS data, often metres and degrees off.",
+        code="camera_from_gps",
+    )
     return found
 
 
@@ -177,7 +180,10 @@ def _with_elevations(control: ControlPoints, ground: Ground, notes: Notes) -> Co
     above_ground = control.above_ground or bool((control.xyz[:, 2] < below - 2).mean() > 0.25)
     if control.above_ground is None:
         kind = "heights above the ground" if above_ground else "elevations"
-        notes.warn(f"The heights of {control.source} are taken as {kind}. Head them z or above_ground to be sure.")
+        notes.warn(
+            f"The heights of {control.source} are taken as {kind}. Head them z or above_ground to be sure.",
+            code="control_heights_assumed",
+        )
     return replace(control, xyz=control.xyz + np.outer(below * above_ground, [0, 0, 1]), above_ground=False)
 
 
@@ -243,13 +249,26 @@ def _note_fit(fit: Resection, control: ControlPoints, photo: Photo, notes: Notes
     notes.say(f"{fit.used.sum()} control points fit {photo.path.name} to {fit.rms:.1f} pixels (RMS).{precision}")
     for row in np.flatnonzero(~fit.used):
         notes.warn(
-            f"Control point {control.names[row]} is left out: it misses by {np.hypot(*fit.misses[row]):.0f} pixels."
+            f"Control point {control.names[row]} is left out: it misses by {np.hypot(*fit.misses[row]):.0f} pixels.",
+            code="control_point_left_out",
         )
     if fit.misfit > _DOUBTFUL_MISFIT:
-        notes.warn(f"The control points fit {photo.path.name} poorly. Check them, and add more to find a wrong one.")
+        notes.warn(
+            f"The control points fit {photo.path.name} poorly. Check them, and add more to find a wrong one.",
+            code="poor_camera_fit",
+        )
     if fit.position_error > _VAGUE_POSITION or fit.focal_error > _VAGUE_FOCAL:
-        notes.warn(f"The camera of {photo.path.name} is uncertain. Add points near and far, or give the focal length.")
+        notes.warn(
+            f"The camera of {photo.path.name} is uncertain. Add points near and far, or give the focal length.",
+            code="camera_uncertain",
+        )
     if fit.freedom <= 2:
-        notes.warn(f"So few control points can hide a mistake. Check the fit on {photo.path.name}, or add more.")
+        notes.warn(
+            f"So few control points can hide a mistake. Check the fit on {photo.path.name}, or add more.",
+            code="few_control_points",
+        )
     if abs(fit.camera.angles()[2]) > 45 and abs(fit.camera.angles()[1]) < 60:
-        notes.warn(f"The camera of {photo.path.name} lies on its side or head. If it did not, check column and row.")
+        notes.warn(
+            f"The camera of {photo.path.name} lies on its side or head. If it did not, check column and row.",
+            code="camera_on_its_side",
+        )

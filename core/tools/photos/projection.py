@@ -194,13 +194,19 @@ def _check_view(
         raise FileError(source, problem, f"check the camera's z, heading and pitch{', and AREA' * limited}")
     notes.say(f"{canvas.dots.count:,} {settings.drawn.name.lower()} fall on {name}.")
     if doubt:
-        notes.warn(f"The camera of {name} {doubt}. Check that z is an elevation in the cloud's own height system.")
+        notes.warn(
+            f"The camera of {name} {doubt}. Check that z is an elevation in the cloud's own height system.",
+            code="camera_height",
+        )
 
 
 def _note_selection(xyz: np.ndarray, outlined: Sequence[_Canvas], crs: Crs, notes: Notes) -> None:
     where = "both outlines" if len(outlined) > 1 else "the outline"
     if not len(xyz):
-        notes.warn(f"No echo lies within {where}. Check that the echoes fit the photos, or draw more widely.")
+        notes.warn(
+            f"No echo lies within {where}. Check that the echoes fit the photos, or draw more widely.",
+            code="no_echo_in_outline",
+        )
         return
     if len(outlined) == 1:
         notes.say(
@@ -216,5 +222,6 @@ def _note_selection(xyz: np.ndarray, outlined: Sequence[_Canvas], crs: Crs, note
     if crossing < _FLATTEST_CROSSING:
         notes.warn(
             f"The two views cross at only {crossing:.0f} degrees, so echoes in front and behind are selected too. "
-            "Photos at a right angle work best."
+            "Photos at a right angle work best.",
+            code="narrow_views",
         )

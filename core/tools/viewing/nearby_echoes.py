@@ -134,7 +134,10 @@ def _waveforms_in(path: Path, crs: Crs, required: bool, notes: Notes) -> Wavefor
     except FileError as error:
         if required or path.suffix.lower() == ".pls":
             raise
-        notes.warn(f"The scanner's own points are used, since {Path(error.path).name} {error.problem}.")
+        notes.warn(
+            f"The scanner's own points are used, since {Path(error.path).name} {error.problem}.",
+            code="scanner_points_used",
+        )
         return None
 
 

@@ -95,8 +95,11 @@ def view_waveforms(
         raise nothing_there(source, every, crs, f"echo {area}", "check the place and its CRS, or raise RADIUS")
     notes.say(f"{found.pulse_count:,} pulses have {found.echo_count:,} echoes {area}.")
     if found.step > 1:
-        notes.warn(f"There are too many pulses to hold, so one in {found.step} is shown. A smaller place shows more.")
+        notes.warn(
+            f"There are too many pulses to hold, so one in {found.step} is shown. A smaller place shows more.",
+            code="pulses_thinned",
+        )
     for what, count in skipped.items():
-        notes.warn(f"Skipped {count:,} {what}, in the files that were read.")
+        notes.warn(f"Skipped {count:,} {what}, in the files that were read.", code="pulses_skipped")
     view = compose_view(place, found.joined(), settings, terrain_model)
     return WaveformPlot(view, crs, files, found.pulse_count, found.echo_count, notes)

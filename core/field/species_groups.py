@@ -4,27 +4,25 @@ from __future__ import annotations
 
 import re
 
-from ....core.errors import FileError
-from ....core.field.column_names import SPECIES_NAMES
-from ....core.species.settings import Groups
-from ....core.tables.headings import find_heading, is_named
-from ....core.tables.labels import clean_labels, label_key
-from ....core.text import listed
-from ..run import Run
-from .tables import Table, open_table
+from ..errors import FileError
+from ..tables.headings import find_heading, is_named
+from ..tables.labels import clean_labels, label_key
+from ..tables.table import Table
+from ..text import listed
+from .column_names import SPECIES_NAMES
+
+Groups = tuple[tuple[str, str], ...]
+"""Pairs of a code of the field and the class that it is mapped as; with an empty class it is left out."""
 
 _CODE_NAMES = ("code", "field_code", "from", "old", "original", "source", *SPECIES_NAMES)
 _CLASS_NAMES = ("class", "group", "species_group", "map_class", "to", "new", "target", "Gruppe", "groupe", "grupo")
 
 
-def read_groups(run: Run) -> Groups:
-    if not run.is_set("SPECIES_GROUPS"):
-        return ()
-    table = open_table(run, "SPECIES_GROUPS")
+def read_groups(table: Table) -> Groups:
     code_field, class_field = _fields(table)
     codes, classes = table.texts(code_field).tolist(), table.texts(class_field).tolist()
     first = table.names[code_field], table.names[class_field]
-    if not table.has_key and not is_named(first[0], _CODE_NAMES) and not is_named(first[1], _CLASS_NAMES):
+    if table.has_guessed_headings and not is_named(first[0], _CODE_NAMES) and not is_named(first[1], _CLASS_NAMES):
         # A table that was typed without headings has its first pair in their place.
         codes, classes = [first[0], *codes], [first[1], *classes]
     groups: dict[str, tuple[str, str]] = {}

@@ -1,0 +1,116 @@
+"""The parameters that describe field tables."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from qgis.core import QgsProcessingParameterCrs, QgsProcessingParameterField
+
+from ....core.field.matching.settings import MatchSettings
+from ....core.field.polar import DISTANCE_UNITS, FULL_CIRCLE, SLOPE_UNITS
+from ....core.field.settings import HORIZONTAL, FieldSettings
+from ....core.units import DIAMETER_UNITS, HEIGHT_UNITS
+from .options import add_option, add_values
+
+if TYPE_CHECKING:
+    from ..algorithm import Algorithm
+
+DEAD_TREE_LABELS = ("One class, dead", "A dead class for each species", "No label", "Their species, as if alive")
+DESIGNS = ("Every stem of the plots was measured", "A sample of single trees")
+SLOPE_OPTIONS = (*SLOPE_UNITS, HORIZONTAL)
+AZIMUTH_UNITS = tuple(FULL_CIRCLE)
+
+
+def add_reference(algorithm: Algorithm, label: str, optional: bool) -> None:
+    hint = "Stems as points in any CRS, a CSV or spreadsheet with their coordinates, or labelled crown polygons."
+    algorithm.add_table("REFERENCE", label, hint, optional)
+    for name, title, hint, advanced in (
+        ("SPECIES_FIELD", "Species", "By default one named like species.", False),
+        ("HEIGHT_FIELD", "Tree height", "By default one named like height or h.", False),
+        ("GROUP_FIELD", "Plot", "By default one named like plot, or else clusters of stems.", False),
+        (
+            "DIAMETER_FIELD",
+            "Stem diameter",
+            "Teaches the sizes, and stands in for a missing height. By default one named like dbh or d.",
+            True,
+        ),
+        ("X_FIELD", "Easting or longitude", "By default the shapes, or a field named like x.", True),
+        ("Y_FIELD", "Northing or latitude", "", True),
+    ):
+        algorithm.add_field(name, f"{title} in the reference", "REFERENCE", hint, advanced)
+    algorithm.add(
+        QgsProcessingParameterCrs("REFERENCE_CRS", "CRS of the reference", optional=True),
+        "By default its own, else WGS 84 for degrees, else that of the trees.",
+        advanced=True,
+    )
+    add_height_unit(algorithm)
+    hint = "A plot is moved only if one position fits clearly best. 0 moves none."
+    algorithm.add_number("MAX_SHIFT", "Largest error of a plot's position (m)", MatchSettings.max_shift, (0, 30), hint)
+    add_diameter_unit(algorithm)
+    _add_polar_coordinates(algorithm)
+    add_unknown_species(algorithm)
+    add_status(algorithm, "REFERENCE", "By default one named like status or dead.")
+    hint = "Rows with one number are stems of one tree. By default one named like tree or individual."
+    algorithm.add_field("TREE_FIELD", "Tree number in the reference", "REFERENCE", hint, advanced=True)
+    hint = f"By default {FieldSettings.stool_distance:g}. With 0, only rows at the very same place are."
+    algorithm.add_number("STOOL_DISTANCE", "Stems of one species are one tree within (m)", None, (0, 5), hint)
+
+
+def add_composition(algorithm: Algorithm) -> None:
+    hint = (
+        "Needs no stem positions: a tally with each tree's plot centre and radius, plots or stands with the share of "
+        "each species, or polygons with a main species."
+    )
+    algorithm.add_table("COMPOSITION", "Plot tallies or stand register", hint, optional=True)
+    hint = "By default the species field above, or one named like species."
+    algorithm.add_field("COMPOSITION_SPECIES_FIELD", "Species in the tallies or register", "COMPOSITION", hint, True)
+    algorithm.add(
+        QgsProcessingParameterField(
+            "SHARE_FIELDS", "Shares in the register", None, "COMPOSITION", allowMultiple=True, optional=True
+        ),
+        "One beside the species field, or one for each species. By default those with usual names.",
+        advanced=True,
+    )
+    hint = "By default from a column named like radius or area."
+    algorithm.add_number("PLOT_RADIUS", "Radius of the tallies' plots (m)", None, (0.5, 100), hint)
+
+
+def add_unknown_species(algorithm: Algorithm) -> None:
+    hint = "By default those such as 999, -1 and XX. Words such as unknown always count."
+    add_values(algorithm, "UNKNOWN_SPECIES", "Codes of an unknown species", hint)
+
+
+def add_status(algorithm: Algorithm, table: str, hint: str) -> None:
+    algorithm.add_field("STATUS_FIELD", "Status: live or dead", table, hint, advanced=True)
+    add_values(algorithm, "DEAD_VALUES", "Status of dead trees", "By default words such as dead or snag.")
+    add_option(algorithm, "DEAD_TREES", "Label of dead trees", DEAD_TREE_LABELS, "By default one class.")
+
+
+def add_height_unit(algorithm: Algorithm) -> None:
+    hint = "By default the one in the heading, or else metres."
+    add_option(algorithm, "HEIGHT_UNIT", "Unit of the field heights", HEIGHT_UNITS, hint)
+
+
+def add_diameter_unit(algorithm: Algorithm) -> None:
+    hint = "By default the one in the heading, or else one that suits the values."
+    add_option(algorithm, "DIAMETER_UNIT", "Unit of the field diameters", DIAMETER_UNITS, hint)
+
+
+def add_field_design(algorithm: Algorithm) -> None:
+    hint = "Hidden stems can be learned only from complete plots. By default the crowns without a stem tell which."
+    add_option(algorithm, "FIELD_DESIGN", "The field data are", DESIGNS, hint)
+
+
+def _add_polar_coordinates(algorithm: Algorithm) -> None:
+    for name, title, hint in (
+        ("DISTANCE_FIELD", "Distance from the plot's centre", "The coordinates or shapes are then the centre's."),
+        ("AZIMUTH_FIELD", "Azimuth from the plot's centre", "Clockwise from north."),
+        ("SLOPE_FIELD", "Slope towards the stem", "For distances that were measured along the slope."),
+    ):
+        algorithm.add_field(name, title, "REFERENCE", f"{hint} By default one with a usual name.", advanced=True)
+    hint = "By default the one in the heading, or else the one with which the stems fit the trees."
+    add_option(algorithm, "DISTANCE_UNIT", "Unit of the distances", DISTANCE_UNITS, hint)
+    add_option(algorithm, "AZIMUTH_UNIT", "Unit of the azimuths", AZIMUTH_UNITS, hint)
+    add_option(algorithm, "SLOPE_UNIT", "Unit of the slopes", SLOPE_OPTIONS, hint)
+    hint = "Added to each azimuth. By default 0, unless the stems fit the trees clearly better when turned."
+    algorithm.add_number("DECLINATION", "Compass north, east of grid north (degrees)", None, (-180, 180), hint)

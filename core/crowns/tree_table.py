@@ -1,0 +1,143 @@
+"""The mapped trees, with all that each step has added to them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Protocol
+
+import numpy as np
+
+from ..arrays import NOT_GIVEN
+from ..crs import Crs
+from ..errors import FwSpeciesError
+from ..findings import Finding, Result
+
+if TYPE_CHECKING:
+    from .outlines import Outlines
+
+BREAST_HEIGHT = 1.3
+
+
+@dataclass(frozen=True)
+class Mixture:
+    """`probabilities` has a row for each tree and a column for each class, and is NaN for a tree without a species."""
+
+    classes: tuple[str, ...]
+    probabilities: np.ndarray
+
+
+@dataclass(frozen=True)
+class TreeTable(Result):
+    """One row for each tree, in metres of the `crs`, with NaN or empty text for what is unknown.
+
+    Attributes:
+        top: The x and y of its highest point.
+        height: Of that point, above the ground.
+        crown_area: In m².
+        centre: The x and y of its crown's middle; by default its top.
+        tree_id: By default the rows count from 1.
+        outlines: Those of the crowns, if the trees were segmented in this run.
+        features: Columns by name.
+        point_density: Its crown's points per m².
+        species: Its most likely one, and in the `mixture` the probability of each.
+        sizes: The fields that `estimate_sizes` gives, by name.
+        crown_rules: How the trees were made, the commonest way first.
+        findings: Of all steps so far. Each names the step that it belongs to.
+    """
+
+    top: np.ndarray
+    height: np.ndarray
+    crown_area: np.ndarray = NOT_GIVEN
+    centre: np.ndarray = NOT_GIVEN
+    tree_id: np.ndarray = NOT_GIVEN
+    outlines: Outlines | None = None
+    features: Mapping[str, np.ndarray] = field(default_factory=dict)
+    point_density: np.ndarray | None = None
+    species: np.ndarray = NOT_GIVEN
+    mixture: Mixture | None = None
+    sizes: Mapping[str, np.ndarray] = field(default_factory=dict)
+    crown_rules: tuple[str, ...] = ()
+    crs: Crs = field(default_factory=Crs)
+    findings: tuple[Finding, ...] = ()
+
+    def __post_init__(self) -> None:
+        if np.ndim(self.top) != 2 or self.top.shape[1] != 2:
+            raise FwSpeciesError("The trees' tops must be rows of x and y.")
+        defaults = {
+            "crown_area": np.full(self.count, np.nan),
+            "centre": self.top,
+            "tree_id": np.arange(1, self.count + 1, dtype=np.int64),
+            "species": np.full(self.count, ""),
+        }
+        for name, default in defaults.items():
+            if getattr(self, name) is None:
+                object.__setattr__(self, name, default)
+        columns = {name: getattr(self, name) for name in ("height", *defaults)} | {**self.features, **self.sizes}
+        if self.mixture:
+            columns["probabilities"] = self.mixture.probabilities
+        for name, values in columns.items():
+            if len(values) != self.count:
+                raise FwSpeciesError(f"There are {self.count:,} trees, but {name} has {len(values):,} rows.")
+
+    @property
+    def count(self) -> int:
+        return len(self.top)
+
+    @property
+    def area(self) -> np.ndarray:
+        """The name that `crown_area` had in earlier releases."""
+        return self.crown_area
+
+    @property
+    def is_placed(self) -> np.ndarray:
+        return np.isfinite(self.top).all(axis=1)
+
+    @property
+    def has_height(self) -> np.ndarray:
+        """A lower plant has no diameter at breast height."""
+        return np.isfinite(self.height) & (self.height > BREAST_HEIGHT)
+
+    @property
+    def has_area(self) -> np.ndarray:
+        return self.has_height & np.isfinite(self.crown_area) & (self.crown_area >= 0)
+
+    @property
+    def is_whole(self) -> np.ndarray:
+        """Whether it has a height, a crown area and a position."""
+        return self.has_area & self.is_placed
+
+    @property
+    def crown_rule(self) -> str:
+        return self.crown_rules[0] if self.crown_rules else ""
+
+    def findings_of(self, step: str) -> tuple[Finding, ...]:
+        return tuple(finding for finding in self.findings if finding.step == step)
+
+    def findings_before(self, step: str) -> tuple[Finding, ...]:
+        """What a step rests on. Those of its own earlier run are not among them, since it replaces that."""
+        return tuple(finding for finding in self.findings if finding.step != step)
+
+    def with_findings(self, step: str, findings: Iterable[Finding]) -> TreeTable:
+        """From the result of a step on these trees."""
+        kept = self.findings_before(step)
+        added = [replace(finding, step=step) for finding in dict.fromkeys(findings) if finding not in kept]
+        return replace(self, findings=(*kept, *added))
+
+    def crowns_only(self, rows: np.ndarray) -> TreeTable:
+        """The positions, heights and areas of some trees."""
+        return TreeTable(self.top[rows], self.height[rows], self.crown_area[rows], self.centre[rows])
+
+    def as_tree_table(self) -> TreeTable:
+        return self
+
+
+class AnyTrees(Protocol):
+    """A `TreeTable`, or the `MappedTrees` or `Crowns` of earlier releases."""
+
+    def as_tree_table(self) -> TreeTable: ...
+
+
+def unplaced(count: int) -> np.ndarray:
+    """The tops of trees that have no positions."""
+    return np.full((count, 2), np.nan)

@@ -1,0 +1,103 @@
+"""Gives the trees of a feature table their species: by a model, or else by the best method that the table allows."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..crowns.tree_table import TreeTable, unplaced
+from ..errors import FileError
+from ..features.catalogue import describe
+from ..inventory.quantities import size_aliases
+from ..inventory.sizes import estimate_sizes
+from ..model.model import Model, apply_model
+from ..monitor import Monitor
+from ..notes import Notes
+from ..species import fuzzy
+from ..species.clustering import NEEDED_FEATURES, USED_COLUMNS, cluster_by_features, cluster_species
+from ..species.estimates import LEAF_TYPES, Species
+from ..species.flights import DENSITY_COLUMNS
+from ..species.leaf_types import BRIGHTNESS, estimate_kinds, shipped_rule
+from ..species.settings import ClassifyMethod, ClassifySettings, FuzzyRules
+from ..tables.positions import read_positions
+from ..tables.table import Table
+from .stored_features import chosen_features, feature_places, read_features
+from .stored_species import species_places
+from .stored_trees import read_crown_rules, read_findings, read_trees, size_places, with_crowns
+from .tree_fields import NewFields, new_fields, species_columns
+
+# In nanometres.
+_WAVELENGTH_OF_THE_RULES, _NEAR_IT = 1550, 100
+
+
+def classify_table(
+    table: Table, model: Model | None, settings: ClassifySettings, monitor: Monitor
+) -> tuple[Species, NewFields]:
+    """A model that has learned sizes adds those too."""
+    with table.named_in_errors():
+        if model:
+            species = _by_model(table, model, monitor)
+        elif settings.method == ClassifyMethod.FUZZY_RULES:
+            species = _by_fuzzy_rules(table, settings.rules, monitor)
+        else:
+            species = _without_field_data(table, settings, monitor)
+    columns = species_columns(species)
+    replaced = species_places(table)
+    if replaced:
+        table.notes.say("The input's earlier species and probabilities are replaced in the output.")
+
+    crowns = _crowns_to_size(table) if model and model.sizes else None
+    count = len(species.probabilities)
+    trees = species.added_to(
+        crowns or TreeTable(unplaced(count), np.full(count, np.nan), findings=read_findings(table))
+    )
+    if model and crowns:
+        sizes = estimate_sizes(trees, model=model.sizes, monitor=monitor.part(1, 1))
+        trees = sizes.added_to(trees)
+        columns |= sizes.columns
+        replaced += size_places(table)
+    return species, new_fields(table, trees, columns, replaced)
+
+
+def _by_model(table: Table, model: Model, monitor: Monitor) -> Species:
+    model.check_features(feature_places(table, model.features), table.name)
+    features = read_features(table, [*model.features, *DENSITY_COLUMNS], monitor.part(0, 0.6))
+    return apply_model(model, features, monitor.part(0.6, 1), crown_rules=read_crown_rules(table))
+
+
+def _by_fuzzy_rules(table: Table, rules: FuzzyRules, monitor: Monitor) -> Species:
+    notes = Notes(monitor)
+    wavelengths = {name.rpartition("_")[2] for name in table.names if name.startswith("pulses_") and describe(name)}
+    are_far = [name.isdigit() and abs(int(name) - _WAVELENGTH_OF_THE_RULES) > _NEAR_IT for name in wavelengths]
+    if wavelengths and all(are_far):
+        seen = f"The features are of {' and '.join(sorted(wavelengths))} nm, which the paper's rules are not for."
+        notes.warn(seen, code="other_wavelength")
+    return fuzzy.apply_fuzzy_rules(read_features(table, fuzzy.FEATURES, monitor), notes, rules)
+
+
+def _without_field_data(table: Table, settings: ClassifySettings, monitor: Monitor) -> Species:
+    notes = Notes(monitor)
+    chosen = chosen_features(table, settings.features)
+    if chosen:
+        return cluster_by_features(read_features(table, chosen, monitor), notes, settings.clusters)
+    if settings.method == ClassifyMethod.BEST and settings.clusters == len(LEAF_TYPES):
+        needed = shipped_rule().features
+        if len(feature_places(table, needed)) == len(needed):
+            return estimate_kinds(read_features(table, [*needed, *BRIGHTNESS, "points"], monitor), notes)
+        notes.say("The table lacks the further and the canopy features, so it is clustered. They do better.")
+    features = read_features(table, USED_COLUMNS, monitor)
+    missing = [name for name in NEEDED_FEATURES if name not in features]
+    if missing:
+        remedy = "choose a table from Compute features with the Reitberger group, or the features to cluster by"
+        raise FileError(table.name, f"lacks the features {', '.join(missing)}", remedy)
+    return cluster_species(features, notes, settings.clusters)
+
+
+def _crowns_to_size(table: Table) -> TreeTable | None:
+    """None if the table has sizes of its own, which keep their names, or too little to estimate any."""
+    positions = read_positions(table)
+    height_column = table.find("height")
+    has_field_sizes = table.find(*size_aliases()) is not None and "size_basis" not in table.names
+    if positions is None or height_column is None or has_field_sizes:
+        table.notes.say("The table has sizes of its own, or no heights and positions, so the model adds none.")
+        return None
+    return with_crowns(read_trees(table, positions, height_column), table)

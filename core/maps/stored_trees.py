@@ -1,0 +1,106 @@
+"""Reads a table of trees: their places, crowns and sizes, and the findings of the steps that made it."""
+
+from __future__ import annotations
+
+from collections import Counter
+from dataclasses import replace
+from itertools import islice
+
+import numpy as np
+
+from ..crowns.crown_rule import RULE_FIELD, settings_of
+from ..crowns.tree_table import TreeTable, unplaced
+from ..crs import Crs
+from ..errors import FileError
+from ..findings import Finding
+from ..geometry import polygon_area
+from ..inventory.quantities import size_aliases
+from ..stored_findings import FINDINGS_FIELD, from_codes, is_line_of_codes
+from ..tables.positions import Positions, require_positions
+from ..tables.table import Table
+
+TREE_HEIGHT_NAMES = ("height", "tree_height", "h")
+
+# QGIS hands rows over one by one, which would be slow for a million.
+_ROWS_FOR_RULES = 50_000
+
+
+def read_trees(table: Table, positions: Positions | None, height_column: int | None) -> TreeTable:
+    """In metres of a CRS in which lengths are true. What takes long to read is added by the functions below."""
+    crs = positions.metric_crs() if positions else Crs()
+    top = positions.in_metres(positions.top, crs) if positions else unplaced(table.size)
+    return TreeTable(
+        top,
+        height=table.tree_heights(height_column, len(top)),
+        centre=positions.in_metres(positions.centre, crs) if positions else top,
+        crs=crs,
+        findings=read_findings(table),
+    )
+
+
+def with_crowns(trees: TreeTable, table: Table, area_field: str = "") -> TreeTable:
+    """Their areas are from this field, else from crown_area, else from the polygons."""
+    area = trees.crown_area
+    place = table.require(area_field) if area_field else table.find("crown_area")
+    if place is not None:
+        area = table.column(place)
+    elif table.has_polygons:
+        area = np.array([polygon_area(rings) or np.nan for rings in table.polygons(trees.crs)])
+    return replace(trees, crown_area=area, crown_rules=read_crown_rules(table))
+
+
+def with_sizes(trees: TreeTable, table: Table) -> TreeTable:
+    """From the fields that Estimate sizes wrote. A dbh of other origin may be in any unit, or only of some trees."""
+    places = {name: place for name in size_aliases() if (place := table.find(name)) is not None}
+    if "dbh" not in places or not ("size_basis" in places or {"stems", "basal_area"} <= set(places)):
+        table.notes.say("The trees have no estimated sizes, so there is no basal area or volume. Run Estimate sizes.")
+        return trees
+    basis = places.pop("size_basis", None)
+    sizes = dict(zip(places, table.numbers(list(places.values()))))
+    if basis is not None:
+        # The rows share each line's one copy.
+        lines: dict[str, str] = {}
+        shared_lines = [lines.setdefault(str(line), str(line)) for (line,) in table.cells([basis])]
+        sizes["size_basis"] = np.array(shared_lines, object)
+    return replace(trees, sizes=sizes)
+
+
+def size_places(table: Table) -> list[int]:
+    """Of the fields that an earlier estimate wrote, which must not outlive it."""
+    if "size_basis" not in table.names:
+        return []
+    table.notes.say("The input's earlier sizes are replaced in the output.")
+    return [place for place, name in enumerate(table.names) if name in size_aliases()]
+
+
+def read_findings(table: Table) -> tuple[Finding, ...]:
+    """Of all its rows, since a table may be merged from several runs."""
+    place = table.find(FINDINGS_FIELD)
+    return () if place is None else from_codes(sorted(table.distinct(place)), table.title)
+
+
+def findings_places(table: Table) -> list[int]:
+    """Empty if the table has no such field, or one that holds a crew's own remarks."""
+    place = table.find(FINDINGS_FIELD)
+    return [place] if place is not None and all(map(is_line_of_codes, table.distinct(place))) else []
+
+
+def read_crown_rules(table: Table) -> tuple[str, ...]:
+    """The commonest first. A table has several if it was merged, and none if it is another program's."""
+    place = table.find(RULE_FIELD)
+    if place is None:
+        return ()
+    counts = Counter(" ".join(str(rule).split()) for (rule,) in islice(table.cells([place]), _ROWS_FOR_RULES))
+    return tuple(rule for rule, _ in counts.most_common() if settings_of(rule))
+
+
+def read_trees_to_match(table: Table) -> TreeTable:
+    height_column = table.find(*TREE_HEIGHT_NAMES, "z")
+    trees = read_trees(table, require_positions(table), height_column)
+    if not trees.is_placed.any():
+        raise FileError(table.name, "has no trees with a position", "choose the result of Compute features")
+    if height_column is None:
+        table.notes.warn(
+            "The trees have no height, so they are matched by position alone.", code="trees_without_height"
+        )
+    return with_crowns(trees, table)
