@@ -80,6 +80,10 @@ class Notes:
         self._found_here += earlier._found_here
         self._inherited += earlier._inherited
 
+    def muted(self) -> Notes:
+        """For a trial, whose facts and findings do not count."""
+        return Notes(self._monitor.muted())
+
     def check(self) -> None:
         self._monitor.check()
 

@@ -5,18 +5,16 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
-from scipy.spatial import cKDTree
 
 from ..arrays import group_mean
 from ..blas import one_blas_thread
-from ..clusters import linked_groups
 from ..crowns.tree_table import TreeTable
 from ..field.field_data import FieldData
 from ..field.matching.outcome import Matching
 from ..monitor import LOG_ONLY, SILENT, Monitor
 from ..notes import Notes
 from ..stored_findings import TREES
-from ..validation.folds import plan_folds
+from ..validation.folds import assign_folds, groups_by_distance, groups_by_name, join_groups, plan_folds
 from .allometry import AllometricModel, ModelForm, fit_allometric_model
 from .covariates import COVARIATES, CROWN_COVARIATES, EDGE, crown_covariates, heights_in
 from .diameter_classes import spread_of
@@ -193,7 +191,7 @@ def _stock(plots: StemsByCrown, trees: TreeTable, covariates: np.ndarray, notes:
     measured = plot_totals(np.c_[plots.stems, basal_area, cylinder_volume])
     centres = np.stack([group_mean(plots.plot, axis, plot_count) for axis in trees.top[plots.crown].T], axis=1)
     group = _groups(plots.group, centres)
-    fold = group[plots.plot] % _MOST_FOLDS
+    fold = assign_folds(group, np.zeros(plot_count, np.int64), _MOST_FOLDS).fold[plots.plot]
     held_out = np.empty((0, len(LearnedTotal)))
     precision = None
     if fold.any():
@@ -218,14 +216,12 @@ def _stock(plots: StemsByCrown, trees: TreeTable, covariates: np.ndarray, notes:
 
 def _groups(names: np.ndarray, centres: np.ndarray) -> np.ndarray:
     """Plots that share a name or lie close together are held out as one, as far as that leaves enough groups."""
-    size, name = len(names), np.unique(names, return_inverse=True)[1]
-    close = cKDTree(centres).query_pairs(_ONE_CLUSTER, output_type="ndarray")
-    named = np.c_[np.arange(size), np.unique(name, return_index=True)[1][name]]
-    for pairs in (np.r_[close, named], named, close):
-        group = linked_groups(pairs[:, 0], pairs[:, 1], size)
-        if group.max() + 1 >= _FEWEST_GROUPS:
+    by_name = groups_by_name(names)
+    by_distance = groups_by_distance(centres, _ONE_CLUSTER)
+    for group in (join_groups(by_name, by_distance), by_name, by_distance):
+        if len(np.unique(group)) >= _FEWEST_GROUPS:
             return group
-    return np.arange(size, dtype=np.int64)
+    return np.arange(len(names), dtype=np.int64)
 
 
 def _fit_stock(plots: StemsByCrown, covariates: np.ndarray, chosen: np.ndarray) -> StockEquations:

@@ -8,6 +8,7 @@ from scipy.spatial import Delaunay, cKDTree
 
 from ..arrays import groups_of
 from ..clusters import find_plots, linked_groups, outline
+from ..geometry import circle
 
 FEWEST_STEMS = 4
 
@@ -16,7 +17,6 @@ _FEWEST_APART, _PRICE_OF_A_PLOT, _LEAST_OF_OTHERS = 8, 12.0, 0.4
 _ROUND_WITHIN = 1.15
 _FEWEST_ALIKE, _ALIKE_WITHIN, _LEAST_OF_USUAL = 5, 0.06, 0.8
 _WIDEST_MARGIN = 3.0
-_DIRECTIONS = np.exp(2j * np.pi * np.arange(48) / 48)
 
 
 def split_plots(xy: np.ndarray) -> list[np.ndarray]:
@@ -110,5 +110,5 @@ def _enclosing_circle(xy: np.ndarray) -> tuple[np.ndarray, float]:
 
 
 def _widened(corners: np.ndarray, margin: float) -> np.ndarray:
-    steps = margin * np.c_[_DIRECTIONS.real, _DIRECTIONS.imag]
+    steps = circle(np.zeros(2), margin)
     return outline((corners[:, None] + steps).reshape(-1, 2))[0]

@@ -21,8 +21,9 @@ from ..field.matching.outcome import (
     Matching,
 )
 from ..field.measures import basal_area_of
+from ..field.trees_in_plots import trees_in_plots
 from ..field.weights import check_weights
-from ..geometry import points_in_polygons, polygon_area
+from ..geometry import polygon_area
 from ..notes import Notes
 from ..units import HECTARE
 from .measured_ground import FEWEST_STEMS, measured_ground, split_plots
@@ -31,7 +32,7 @@ from .stems_by_crown import Pairs, StemsByCrown, filled_heights, guess_calliper_
 # Some crowns of a whole plot have no stem: a tree split in two, or one that leans in from outside.
 _LEAST_WITH_STEM, _LEAST_IN_A_PLOT, _FEWEST_TO_JUDGE = 0.7, 0.35, 10
 _MOST_UNMEASURED, _MOST_FURTHER_STEMS, _FEWEST_HIDDEN = 0.2, 0.25, 0.05
-_BEYOND_THE_SURVEY, _MOST_SHARED = 5.0, 1.1
+_BEYOND_THE_SURVEY, _LEAST_KEPT = 5.0, 0.9
 _MOST_CENTRED, _FEWEST_FOR_RINGS = 0.6, 60
 
 
@@ -61,11 +62,10 @@ def plots_of_stems(matching: Matching, trees: TreeTable, notes: Notes) -> StemsB
     # Where a cloud is clipped to its plots, the tops of cut crowns lie on the very edge, but their centres inside.
     centres = np.where(trees.is_whole[:, None], matching.trees.centre, np.nan)
     rows = np.flatnonzero(placed & _in_survey(matching, xy, trees))
-    plots = _with_crowns(xy, _members(xy, rows, matching.stems.plot), centres, notes)
-    held = np.concatenate([np.empty(0, np.int64), *(plot.crowns for plot in plots)])
-    # Names that share their ground are no plots, and each would have all the crowns but only some of the stems.
-    if len(held) > _MOST_SHARED * len(np.unique(held)):
-        plots = _with_crowns(xy, _members(xy, rows, np.zeros(len(xy), np.int64)), centres, notes)
+    plots, kept = _with_crowns(xy, _members(xy, rows, matching.stems.plot), centres, notes)
+    # Names that share their ground are no plots: each would have the crowns of a ground but only some of its stems.
+    if kept < _LEAST_KEPT:
+        plots, _ = _with_crowns(xy, _members(xy, rows, np.zeros(len(xy), np.int64)), centres, notes)
     fault = _why_a_sample(matching, trees, plots, xy, standing, is_complete)
     if fault:
         notes.warn(
@@ -114,12 +114,16 @@ def _members(xy: np.ndarray, rows: np.ndarray, named_plot: np.ndarray) -> list[n
     return members
 
 
-def _with_crowns(xy: np.ndarray, members: list[np.ndarray], centres: np.ndarray, notes: Notes) -> list[_Plot]:
-    rings, whole = measured_ground([xy[stems] for stems in members]), np.flatnonzero(np.isfinite(centres).all(axis=1))
-    x, y = centres[whole].T
-    plot, crown = points_in_polygons([(ring,) for ring in rings], x, y, notes.check)
-    inside = np.split(whole[crown], np.searchsorted(plot, np.arange(1, len(rings))))
-    return [_Plot(*found) for found in zip(rings, members, inside) if len(found[2])]
+def _with_crowns(
+    xy: np.ndarray, members: list[np.ndarray], centres: np.ndarray, notes: Notes
+) -> tuple[list[_Plot], float]:
+    """Those of the plots that have crowns, and the mean share of its crowns that a plot keeps where plots overlap."""
+    rings = measured_ground([xy[stems] for stems in members])
+    # These outlines are estimates, so a small overlap is no news.
+    found = trees_in_plots([(ring,) for ring in rings], centres, notes.muted())
+    crowns_of = dict(groups_of(found.plot))
+    plots = [_Plot(rings[plot], stems, crowns_of[plot]) for plot, stems in enumerate(members) if plot in crowns_of]
+    return plots, float(found.kept.mean()) if plots else 1.0
 
 
 def _why_a_sample(

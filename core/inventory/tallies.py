@@ -9,7 +9,7 @@ from ..crowns.tree_table import TreeTable
 from ..field.field_data import FieldData, Plots, Stems
 from ..field.matching.stem_heights import check_height_unit
 from ..field.measures import basal_area_of
-from ..geometry import points_in_polygons
+from ..field.trees_in_plots import trees_in_plots
 from ..notes import Notes
 from .coverage import covered_shares
 from .stems_by_crown import Pairs, StemsByCrown, filled_heights, guess_calliper_limit
@@ -28,7 +28,8 @@ def plots_of_tally(
     diameter = _filled_diameters(tally, notes) if field_data.plots.are_placed else None
     if diameter is None:
         return None
-    crowns_of = _ranked_crowns(field_data.plots, np.unique(tally.plot).tolist(), trees, notes)
+    in_plots = trees_in_plots(field_data.plots.outline, np.where(trees.is_whole[:, None], trees.top, np.nan), notes)
+    crowns_of = _ranked_crowns(field_data.plots, np.unique(tally.plot).tolist(), trees, in_plots.plot, notes)
     if not crowns_of:
         return None
     plots = list(crowns_of)
@@ -37,7 +38,8 @@ def plots_of_tally(
     relative_heights = [tally.height[stems_of[plot]] / trees.height[crowns_of[plot]].max() for plot in plots]
     check_height_unit(field_data.name, np.concatenate(relative_heights))
 
-    count = field_data.trees_in_plot
+    # A plot that has lost crowns to another is a sample of the ground that it keeps.
+    count = field_data.trees_in_plot * in_plots.kept[tally.plot]
     crown = np.concatenate(list(crowns_of.values()))
     plot_of_crown = np.repeat(np.arange(len(plots), dtype=np.int64), [len(rows) for rows in crowns_of.values()])
     # Where the edge of a cloud cuts a crown, its stem is as likely outside as inside.
@@ -76,7 +78,7 @@ def plots_of_tally(
     clusters = field_data.plots.cluster[plots]
     stems_by_crown = StemsByCrown(
         field_data,
-        hectares=field_data.plots.hectares[plots],
+        hectares=(field_data.plots.hectares * in_plots.kept)[plots],
         group=clusters,
         calliper_limit=guess_calliper_limit(tally.dbh[tally.dbh > 0]),
         crown=crown,
@@ -107,19 +109,18 @@ def _filled_diameters(tally: Stems, notes: Notes) -> np.ndarray | None:
     return np.where(is_measured, tally.dbh, np.median(tally.dbh[is_measured]))
 
 
-def _ranked_crowns(plots: Plots, tallied: list[int], trees: TreeTable, notes: Notes) -> dict[int, np.ndarray]:
+def _ranked_crowns(
+    plots: Plots, tallied: list[int], trees: TreeTable, plot_of_tree: np.ndarray, notes: Notes
+) -> dict[int, np.ndarray]:
     """The crowns of each `tallied` plot that the survey covers, the largest first."""
-    whole = np.flatnonzero(trees.is_whole)
-    outlines = [plots.outline[plot] for plot in tallied]
-    covered = covered_shares(outlines, trees.top[whole], notes.check)
-    x, y = trees.top[whole].T
-    place, crown = points_in_polygons(outlines, x, y, notes.check)
-    size = trees.height[whole] * trees.crown_area[whole] ** _AREA_IN_RANK
-    ranked = {
-        tallied[number]: whole[crown[rows][np.argsort(-size[crown[rows]], kind="stable")]]
-        for number, rows in groups_of(place)
-        if covered[number] >= _LEAST_COVERED
-    }
+    covered = covered_shares([plots.outline[plot] for plot in tallied], trees.top[trees.is_whole], notes.check)
+    crowns_of = dict(groups_of(plot_of_tree))
+    ranked = {}
+    for plot, share in zip(tallied, covered):
+        if plot in crowns_of and share >= _LEAST_COVERED:
+            crowns = crowns_of[plot]
+            size = trees.height[crowns] * trees.crown_area[crowns] ** _AREA_IN_RANK
+            ranked[plot] = crowns[np.argsort(-size, kind="stable")]
     if len(ranked) < len(tallied):
         notes.warn(
             f"{len(tallied) - len(ranked):,} of {len(tallied):,} tallied plots lie partly or wholly beyond the mapped "

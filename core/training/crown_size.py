@@ -17,12 +17,13 @@ from ..field.matching.settings import MatchSettings
 from ..geometry import polygon_area
 from ..monitor import SILENT
 from ..notes import Notes
+from ..validation.folds import plan_folds
 
 TRIAL_SCALES = (1.0, 0.5, 0.7, 1.5, 2.2)
 """The first is the default, and wins a tie."""
 
 _FEWEST_STEMS = 20
-_FEWEST_PLOTS, _MOST_FOLDS, _STRIPS = 3, 10, 4
+_MOST_FOLDS = 10
 _LEAST_GAIN = 0.02
 """In F1. A gain must also be twice its standard error."""
 _RESAMPLINGS = 200
@@ -63,7 +64,8 @@ def choose_crown_size(
         notes.say("The crown size is not checked, since many trees within the plots have no stem in the reference.")
         return CrownSize()
 
-    fold, chosen = _folds(matchings[0], rows), np.zeros(len(rows), np.int64)
+    fold = _fold_of(matchings[0], rows)
+    chosen = np.zeros(len(rows), np.int64)
     for number in np.unique(fold):
         chosen[fold == number] = _f1(fits[:, fold != number], false[:, fold != number]).argmax()
     held_out = chosen, np.arange(len(rows))
@@ -128,12 +130,9 @@ def _error_of_gain(fits: np.ndarray, false: np.ndarray, chosen: np.ndarray) -> f
     return float(gain.std())
 
 
-def _folds(matching: Matching, rows: np.ndarray) -> np.ndarray:
-    """Whole plots, or strips from west to east if those are too few."""
-    plot = np.zeros(len(matching.stem_xy), np.int64)
-    for number, own in enumerate(matching.plots):
-        plot[own.rows] = number
-    names, plot = np.unique(plot[rows], return_inverse=True)
-    if len(names) >= _FEWEST_PLOTS:
-        return plot * min(len(names), _MOST_FOLDS) // len(names)
-    return matching.stem_xy[rows, 0].argsort().argsort() * _STRIPS // len(rows)
+def _fold_of(matching: Matching, rows: np.ndarray) -> np.ndarray:
+    plots = np.full(len(matching.stem_xy), "", object)
+    for plot in matching.plots:
+        plots[plot.rows] = plot.name
+    one_class = np.zeros(len(rows), np.int64)
+    return plan_folds(one_class, plots[rows].astype(str), matching.stem_xy[rows], _MOST_FOLDS, Notes(SILENT)).fold

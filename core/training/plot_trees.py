@@ -11,7 +11,7 @@ from ..arrays import groups_of, hash_to_unit, order_within, ranks_within, ratio,
 from ..crowns.tree_table import TreeTable
 from ..errors import FileError
 from ..field.field_data import FieldData
-from ..geometry import points_in_polygons, polygon_area
+from ..field.trees_in_plots import TreesInPlots, trees_in_plots
 from ..notes import Notes
 from ..tables.labels import clean_labels
 from ..text import listed
@@ -24,7 +24,7 @@ _DIAMETER_STEP = 0.05
 
 @dataclass(frozen=True)
 class PlotTrees:
-    """Each tree's `plot` or -1. Of a large stand only a `sampled` share of the trees takes part."""
+    """Each tree's `plot` or -1. Only a `sampled` share of a large or overlapped one's trees takes part."""
 
     field_data: FieldData
     plot: np.ndarray
@@ -67,8 +67,8 @@ def find_plot_trees(
     """By the trees' tops, or else by the `names` of their plots. Only `measured` trees count."""
     size = field_data.plots.count
     mix = field_data.species_mix
-    plot = _plots_of(field_data, trees, names, notes)
-    plot[~measured] = -1
+    found = _plots_of(field_data, trees, names, notes)
+    plot = np.where(measured, found.plot, -1)
     counts = np.bincount(plot[plot >= 0], minlength=size)
     has_species = np.bincount(mix.plot, mix.species != "", size) > 0
     usable = has_species & (counts >= _FEWEST_IN_A_PLOT)
@@ -94,23 +94,12 @@ def find_plot_trees(
     rows = rows[order_within(plot[rows], hash_to_unit(rows))][ranks_within(counts) < cap]
     chosen = np.full(len(plot), -1)
     chosen[rows] = plot[rows]
-    return PlotTrees(field_data, chosen, np.minimum(cap / np.maximum(counts, 1), 1))
+    return PlotTrees(field_data, chosen, found.kept * np.minimum(cap / np.maximum(counts, 1), 1))
 
 
-def _plots_of(field_data: FieldData, trees: TreeTable, names: np.ndarray | None, notes: Notes) -> np.ndarray:
-    xy = trees.top
+def _plots_of(field_data: FieldData, trees: TreeTable, names: np.ndarray | None, notes: Notes) -> TreesInPlots:
     if field_data.plots.are_placed and trees.is_placed.any():
-        placed, plot = np.flatnonzero(np.isfinite(xy).all(axis=1)), np.full(len(xy), -1)
-        owner, tree = points_in_polygons(field_data.plots.outline, xy[placed, 0], xy[placed, 1], notes.check)
-        # Of overlapping ones the smallest is set last, and wins.
-        order = np.argsort(-np.array([polygon_area(rings) for rings in field_data.plots.outline])[owner], kind="stable")
-        plot[placed[tree[order]]] = owner[order]
-        twice = len(tree) - len(np.unique(tree))
-        if twice:
-            notes.warn(
-                f"The plots or stands overlap, so {twice:,} trees count only in the smaller one.", code="plots_overlap"
-            )
-        return plot
+        return trees_in_plots(field_data.plots.outline, trees.top, notes)
     if names is None:
         raise FileError(field_data.name, "cannot be linked to the trees", "give them positions, or their plots' names")
     number = {name: place for place, name in enumerate(field_data.plots.cluster.tolist()) if name}
@@ -118,7 +107,8 @@ def _plots_of(field_data: FieldData, trees: TreeTable, names: np.ndarray | None,
     unknown = sorted(set(names.tolist()) - {"", *number})
     if unknown:
         notes.say(f"The composition of these plots is not given: {listed(unknown)}.")
-    return np.array([number.get(name, -1) for name in names.tolist()], np.int64)
+    plot = np.array([number.get(name, -1) for name in names.tolist()], np.int64)
+    return TreesInPlots(plot, np.ones(field_data.plots.count))
 
 
 def _cap(counts: np.ndarray) -> int:

@@ -6,10 +6,8 @@ from collections import Counter
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.spatial import cKDTree
 
-from ..arrays import hash_to_unit, order_within, ranks_within
-from ..clusters import linked_groups
+from ..arrays import hash_to_unit
 from ..crowns.tree_table import TreeTable
 from ..errors import FwSpeciesError
 from ..field.field_data import AnyFieldData, FieldData
@@ -21,7 +19,7 @@ from ..species.settings import TrainingSettings
 from ..tables.labels import clean_labels
 from ..text import listed
 from ..validation.accuracy import MOST_CLASSES
-from ..validation.folds import Folds, dealt_folds, plan_folds
+from ..validation.folds import Folds, assign_folds, groups_by_name, join_groups, plan_folds, strips_of_plots
 from .groups import grouped, plan_groups
 from .plot_shares import PlotShares
 from .plot_trees import PlotTrees, find_plot_trees
@@ -31,7 +29,7 @@ BY_STEMS = "field stems"
 _MOST_GUESSED = 1500
 # What a tree with a label counts beside one in a plot, and how many of them an earlier map is worth.
 _WEIGHT_OF_A_LABEL, _WORTH_OF_A_MAP = 2.0, 50.0
-_FEWEST_GROUPS, _NEAR = 4, 30.0
+_FEWEST_GROUPS = 4
 
 
 @dataclass(frozen=True)
@@ -135,7 +133,7 @@ def gather_labels(
     plots = plots and replace(plots, plot=plots.plot[rows], height=plots.height[rows])
     labels = TrainingLabels(classes, groups, rows, label[rows], true[rows], guess, plots, Folds(rows, rows))
     plot_names = None if plot_names is None else plot_names[rows]
-    return replace(labels, folds=_plan_folds(labels, in_plots, plot_names, trees.top[rows], settings.folds, notes))
+    return replace(labels, folds=_folds_of(labels, in_plots, plot_names, trees.top[rows], settings.folds, notes))
 
 
 def _one_spelling(known: Knowledge, field_data: FieldData | None, size: int, notes: Notes) -> list[np.ndarray]:
@@ -193,50 +191,32 @@ def _guessed_rows(earlier: Species | None, allowed: np.ndarray) -> np.ndarray:
     return np.sort(rows[np.argsort(hash_to_unit(rows))[:_MOST_GUESSED]])
 
 
-def _plan_folds(
+def _folds_of(
     labels: TrainingLabels,
     in_plots: PlotTrees | None,
     names: np.ndarray | None,
-    xy: np.ndarray | None,
+    xy: np.ndarray,
     count: int,
     notes: Notes,
 ) -> Folds:
-    """Trees that test nothing go with the tested ones near them, or a correction would give its neighbours away."""
-    size, tested = len(labels.rows), labels.true >= 0
-    group = np.full(size, -1)
-    if tested.any():
-        own_names, own_xy = (None if values is None else values[tested] for values in (names, xy))
-        own_notes = Notes(SILENT) if in_plots else notes
-        group[tested] = plan_folds(labels.true[tested], own_names, own_xy, count, own_notes).group
+    """The plots of field stems and the plots with shares are held out whole. `names` are those of the stems' plots."""
+    group = np.full(len(labels.rows), -1)
+    stems = np.flatnonzero(labels.true >= 0)
+    if len(stems):
+        plots_of_stems = None if names is None else names[stems]
+        notes_on_stems = Notes(SILENT) if in_plots else notes
+        group[stems] = plan_folds(labels.true[stems], plots_of_stems, xy[stems], count, notes_on_stems).group
     if in_plots and labels.plots:
-        group = _joined(group, labels.plots.plot, in_plots.field_data.plots.cluster)
+        cluster_of_plot = np.append(groups_by_name(in_plots.field_data.plots.cluster), -1)
+        group = join_groups(cluster_of_plot[labels.plots.plot], group)
         group = _enough_groups(group, labels.plots.plot, xy, count, notes)
-    fold, loose = np.full(size, -1), np.flatnonzero(group < 0)
-    if len(loose) < size:
-        likeliest = labels.soft_labels(np.zeros(labels.guess.shape), np.arange(size)).argmax(axis=1)
-        fold[group >= 0] = dealt_folds(
-            np.unique(group[group >= 0], return_inverse=True)[1], likeliest[group >= 0], count
-        )
-    fold[loose] = np.arange(len(loose)) % count
-    placed = np.zeros(size, bool) if xy is None else np.isfinite(xy).all(axis=1)
-    anchors, loose = np.flatnonzero(placed & (group >= 0)), loose[placed[loose]]
-    if xy is not None and len(anchors) and len(loose):
-        distance, nearest = cKDTree(xy[anchors]).query(xy[loose])
-        fold[loose] = np.where(distance < _NEAR, fold[anchors[nearest]], fold[loose])
-    return Folds(group, fold)
+    likeliest = labels.soft_labels(np.zeros(labels.guess.shape), np.arange(len(group))).argmax(axis=1)
+    return assign_folds(group, likeliest, count, xy)
 
 
-def _joined(stem_group: np.ndarray, plot: np.ndarray, plot_names: np.ndarray) -> np.ndarray:
-    """A group of stems and a group of plots that share a tree are one. -1 for a tree in neither."""
-    own_names = np.where(plot_names == "", np.char.add("\n", np.arange(len(plot_names)).astype(str)), plot_names)
-    plot_group = np.append(np.unique(own_names, return_inverse=True)[1], -1)[plot]
-    stem_group = np.where(stem_group >= 0, stem_group + len(plot_names), -1)
-    both, size = (stem_group >= 0) & (plot_group >= 0), max(stem_group.max() + 1, len(plot_names))
-    return np.append(linked_groups(stem_group[both], plot_group[both], size), -1)[np.maximum(stem_group, plot_group)]
-
-
-def _enough_groups(group: np.ndarray, plot: np.ndarray, xy: np.ndarray | None, count: int, notes: Notes) -> np.ndarray:
-    rows, groups = np.flatnonzero(group >= 0), len(np.unique(group[group >= 0]))
+def _enough_groups(group: np.ndarray, plot: np.ndarray, xy: np.ndarray, count: int, notes: Notes) -> np.ndarray:
+    rows = np.flatnonzero(group >= 0)
+    groups = len(np.unique(group[rows]))
     if groups >= _FEWEST_GROUPS:
         notes.say(
             f"Validation held out {groups:,} whole plots, stands or groups of them in {min(count, groups)} folds."
@@ -244,14 +224,10 @@ def _enough_groups(group: np.ndarray, plot: np.ndarray, xy: np.ndarray | None, c
         return group
     notes.warn(
         "There are too few separate plots or stands to hold out whole ones, so strips of each were held out, and the "
-        "figures are too good. The model may know these places rather than their species; add more.",
+        "figures are too good.",
+        "The model may know these places rather than their species; add more.",
         code="too_few_plots",
     )
-    owner = plot[rows] + 1
-    rows, sizes = (
-        rows[order_within(owner, rows if xy is None or np.isnan(xy).all() else xy[rows, 0])],
-        np.bincount(owner),
-    )
     strips = np.full(len(group), -1)
-    strips[rows] = ranks_within(sizes) * count // np.repeat(sizes, sizes)
+    strips[rows] = strips_of_plots(plot[rows], xy[rows, 0], count)
     return strips

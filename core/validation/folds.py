@@ -5,12 +5,15 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.spatial import cKDTree
 
 from ..arrays import groups_of
-from ..clusters import find_plots
+from ..clusters import find_plots, linked_groups
 from ..notes import Notes
 
 _FEWEST_PLOTS, _LARGEST_PLOT, _MOST_ALONE = 3, 0.6, 0.1
+# In metres: a tree that tests nothing goes with the tested ones this near.
+_NEAR = 30.0
 
 
 @dataclass(frozen=True)
@@ -52,19 +55,73 @@ def plan_folds(label: np.ndarray, plots: np.ndarray | None, xy: np.ndarray | Non
             "Choose the plot field.",
             code="folds_not_spatial",
         )
-    fold = dealt_folds(group, label, count)
+    folds = assign_folds(group, label, count)
     notes.say(
-        f"Validation held out {len(np.unique(group)):,} whole {kind} in {fold.max() + 1} folds; "
+        f"Validation held out {len(np.unique(group)):,} whole {kind} in {folds.fold.max() + 1} folds; "
         "scaling, selection, tuning and calibration were repeated inside each."
     )
+    return folds
+
+
+def assign_folds(group: np.ndarray, label: np.ndarray, count: int, xy: np.ndarray | None = None) -> Folds:
+    """Puts whole groups into at most `count` folds. All cross-validation gets its folds from here.
+
+    A tree of group -1 tests nothing. It goes with the tested trees near it, or it would give those away.
+    """
+    tested = np.flatnonzero(group >= 0)
+    untested = np.flatnonzero(group < 0)
+    fold = np.empty(len(group), np.int64)
+    fold[untested] = np.arange(len(untested)) % count
+    if len(tested):
+        fold[tested] = _stratified(np.unique(group[tested], return_inverse=True)[1], label[tested], count)
+    if xy is not None:
+        is_placed = np.isfinite(xy).all(axis=1)
+        tested = tested[is_placed[tested]]
+        untested = untested[is_placed[untested]]
+        if len(tested) and len(untested):
+            distance, nearest = cKDTree(xy[tested]).query(xy[untested])
+            fold[untested] = np.where(distance < _NEAR, fold[tested[nearest]], fold[untested])
     return Folds(group, fold)
+
+
+def join_groups(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Of two ways to group the same rows. Groups that share a row become one, and -1 is for a row in none."""
+    # The groups of the second way are numbered after those of the first.
+    offset = first.max(initial=-1) + 1
+    second = np.where(second >= 0, second + offset, -1)
+    in_both = (first >= 0) & (second >= 0)
+    joined = linked_groups(first[in_both], second[in_both], max(offset, second.max(initial=-1) + 1))
+    either = np.maximum(first, second)
+    return np.append(joined, -1)[either]
+
+
+def groups_by_name(names: np.ndarray) -> np.ndarray:
+    """A row without a name is a group of its own."""
+    distinct, group = np.unique(names, return_inverse=True)
+    return np.where(names == "", len(distinct) + np.arange(len(names)), group)
+
+
+def groups_by_distance(xy: np.ndarray, distance: float) -> np.ndarray:
+    close = cKDTree(xy).query_pairs(distance, output_type="ndarray")
+    return linked_groups(close[:, 0], close[:, 1], len(xy))
+
+
+def strips_of_plots(plot: np.ndarray, position: np.ndarray, count: int) -> np.ndarray:
+    """For plots too few to hold out whole: each is cut along the `position`, and a group has a strip of each."""
+    strip = np.empty(len(plot), np.int64)
+    for _, rows in groups_of(plot):
+        in_order = rows[np.argsort(position[rows], kind="stable")]
+        strip[in_order] = np.arange(len(rows)) * count // len(rows)
+    return strip
 
 
 def _fault_of(plots: np.ndarray) -> str:
     count = len(np.unique(plots))
     if np.mean(plots == "") > 0.5:
         return "Most trees name no plot"
-    return "All trees are in one plot" if count < 2 else "Each tree is a plot of its own" if count == len(plots) else ""
+    if count < 2:
+        return "All trees are in one plot"
+    return "Each tree is a plot of its own" if count == len(plots) else ""
 
 
 def _spatial_groups(xy: np.ndarray, count: int, notes: Notes) -> tuple[np.ndarray, str]:
@@ -98,11 +155,14 @@ def _runs(label: np.ndarray, count: int) -> np.ndarray:
     """Each class in runs of its rows, which in most tables are near each other."""
     run = np.empty(len(label), np.int64)
     for number, rows in groups_of(label):
-        run[rows] = (np.arange(len(rows)) * count // len(rows) + number * (len(rows) < count)) % count
+        runs = np.arange(len(rows)) * count // len(rows)
+        # Small classes start in different runs, or the first run would have them all.
+        start = number if len(rows) < count else 0
+        run[rows] = (start + runs) % count
     return np.unique(run, return_inverse=True)[1]
 
 
-def dealt_folds(group: np.ndarray, label: np.ndarray, count: int) -> np.ndarray:
+def _stratified(group: np.ndarray, label: np.ndarray, count: int) -> np.ndarray:
     """Largest first, each group goes to the fold that has the least of its classes.
 
     Unlike scikit-learn's StratifiedGroupKFold this leaves no fold empty, and takes classes smaller than `count`.

@@ -141,3 +141,19 @@ def test_the_types_check_their_invariants():
         replace(field_data, stems=replace(field_data.stems, plot=np.array([0, 1])))
     with pytest.raises(FwSpeciesError, match="2 trees, but height has 3 rows"):
         TreeTable(np.zeros((2, 2)), np.ones(3))
+
+
+def test_overlapping_plots_share_their_crowns_and_keep_their_stems_per_hectare(forest, monitor):
+    rows = np.flatnonzero(forest.plot >= 0)
+    large = stem_table(forest, rows)
+    is_central = np.linalg.norm(forest.xy[rows] - CENTRES[forest.plot[rows]] - [3, 0], axis=1) < 10
+    small = stem_table(forest, rows[is_central])
+    small |= {"plot": small["plot"] + 100, "plot_x": small["plot_x"] + 3, "radius": np.full(is_central.sum(), 10)}
+    both = read_field_data(
+        {name: np.r_[large[name], small[name]] for name in large}, settings=FieldSettings(Layout.PLOTS)
+    )
+    trees = forest.crowns.as_tree_table()
+    alone = estimate_sizes(trees, composition=read_field_data(large, settings=FieldSettings(Layout.PLOTS)))
+    sizes = estimate_sizes(trees, composition=both, monitor=monitor)
+    assert "plots_overlap" in monitor.codes and sizes.stems.sum() == pytest.approx(alone.stems.sum(), rel=0.03)
+    assert sizes.model.stock[0].hectares.sum() == pytest.approx(len(CENTRES) * PLOT_HECTARES, rel=0.03)
