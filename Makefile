@@ -1,6 +1,6 @@
 PYTHON := .venv/bin/python
 
-.PHONY: setup demo test lint test-newest test-oldest test-qgis-newest docs zip check-zip
+.PHONY: setup demo test test-slow lint test-newest test-oldest test-qgis-newest docs zip check-zip
 
 setup:
 	@scripts/setup
@@ -10,6 +10,10 @@ demo: setup
 
 test: setup
 	$(PYTHON) -m pytest --numprocesses 2 --dist loadfile -m "not slow" $(TEST_OPTIONS)
+
+# The long tests that need QGIS, such as the commands of the manual.
+test-slow: setup
+	$(PYTHON) -m pytest --numprocesses 2 -m slow tests/algorithms tests/end_to_end
 
 lint: setup
 	$(PYTHON) -m ruff check .

@@ -135,6 +135,7 @@ class ComputeFeatures(Algorithm):
         add_engine(self)
         self.add_layer_output("OUTPUT", "Tree features", compat.ANY_GEOMETRY)
         self.add_counts(TREE_COUNT="Trees", FEATURE_COUNT="Features")
+        self.add_verdict("Whether the trees passed all checks")
         self.add_findings()
 
     def execute(self, run: Run) -> None:

@@ -77,6 +77,7 @@ class MatchReference(Algorithm):
         )
         self.addOutput(QgsProcessingOutputString("LABEL_FIELD", "The result's field with the reference's species"))
         self.addOutput(QgsProcessingOutputString("PLOT_FIELD", "The result's field with the reference's plots"))
+        self.add_verdict("Whether the trees and the field data passed all checks")
         self.add_findings()
 
     def execute(self, run: Run) -> None:

@@ -38,6 +38,9 @@ class Notes:
         """The grave findings."""
         return [str(finding) for finding in grave_findings(self.findings)]
 
+    def has(self, code: str) -> bool:
+        return any(finding.code == code for finding in self.findings)
+
     def say(self, fact: str) -> None:
         self.facts.append(fact)
         self._monitor.info(fact)
@@ -68,11 +71,12 @@ class Notes:
         """Those of an input. They count for this step's result, but are not logged again."""
         self._inherited += findings
 
-    def take_over(self, findings: Sequence[Finding], when: str) -> None:
+    def repeat_from_model(self, findings: Sequence[Finding], when: str) -> None:
         """Those of a stored model. This log has not seen them, so the grave ones are said again, after `when`."""
+        # They belong to the step that uses the model, whichever step of its training found them.
         for finding in grave_findings(findings):
-            self.add(replace(finding, seen=f"{when}: {finding.seen}"))
-        self.inherit(finding for finding in findings if not finding.is_grave)
+            self.add(replace(finding, seen=f"{when}: {finding.seen}", step=""))
+        self.inherit(replace(finding, step="") for finding in findings if not finding.is_grave)
 
     def include(self, earlier: Notes) -> None:
         """What is in the log already, and belongs in this part of the report too."""

@@ -63,6 +63,9 @@ class _ReleasedPaths(MetaPathFinder, Loader):
         homes = MOVED_MODULES[module.__name__.removeprefix(f"{_CORE}.")]
 
         def find(name: str) -> Any:
+            if name == "__all__":
+                names = (key for home in homes for key in vars(import_module(f"{_CORE}.{home}")))
+                return [key for key in names if not key.startswith("_")]
             current_name = RENAMED.get(name, name)
             for home in () if name.startswith("__") else homes:
                 current_module = import_module(f"{_CORE}.{home}")

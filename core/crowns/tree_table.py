@@ -114,15 +114,14 @@ class TreeTable(Result):
     def findings_of(self, step: str) -> tuple[Finding, ...]:
         return tuple(finding for finding in self.findings if finding.step == step)
 
-    def findings_before(self, step: str) -> tuple[Finding, ...]:
-        """What a step rests on. Those of its own earlier run are not among them, since it replaces that."""
+    def findings_except(self, step: str) -> tuple[Finding, ...]:
+        """A step that is run again replaces those of its earlier run, and keeps these."""
         return tuple(finding for finding in self.findings if finding.step != step)
 
     def with_findings(self, step: str, findings: Iterable[Finding]) -> TreeTable:
-        """From the result of a step on these trees."""
-        kept = self.findings_before(step)
-        added = [replace(finding, step=step) for finding in dict.fromkeys(findings) if finding not in kept]
-        return replace(self, findings=(*kept, *added))
+        """From the result of a step on these trees. What that has inherited from other steps stays theirs."""
+        added = [replace(finding, step=step) for finding in findings if finding.step in ("", step)]
+        return replace(self, findings=(*self.findings_except(step), *dict.fromkeys(added)))
 
     def crowns_only(self, rows: np.ndarray) -> TreeTable:
         """The positions, heights and areas of some trees."""

@@ -202,11 +202,10 @@ class FieldData(NotedResult):
     @cached_property
     def tally(self) -> Stems:
         """The stems that count in a plot."""
-        counts = (self.stems.plot >= 0) & (self.stems.count > 0)
-        return take_rows(self.stems, counts)
+        return take_rows(self.stems, (self.stems.plot >= 0) & (self.stems.count > 0))
 
     @property
-    def trees_in_plot(self) -> np.ndarray:
+    def stems_represented(self) -> np.ndarray:
         """For each row of the `tally`, the trees that it stands for on the whole of its plot."""
         by_weight = self.tally.per_hectare * self.plots.hectares[self.tally.plot]
         return np.where(np.isnan(by_weight), self.tally.count, by_weight)

@@ -29,7 +29,8 @@ def trees_in_plots(outlines: Sequence[Rings], xy: np.ndarray, notes: Notes) -> T
     plot = np.full(len(xy), -1, np.int64)
     plot[placed[tree[smallest]]] = holder[smallest]
     if len(smallest) < len(tree):
-        seen = f"The plots or stands overlap, so {len(tree) - len(smallest):,} trees count only in the smaller one."
+        repeats = len(tree) - len(smallest)
+        seen = f"The plots or stands overlap, so {repeats:,} trees count in only one of them, the smallest."
         notes.warn(seen, code="plots_overlap")
     held = np.bincount(holder, minlength=len(outlines))
     lost = held - np.bincount(holder[smallest], minlength=len(outlines))

@@ -21,9 +21,9 @@ from .diameter_classes import spread_of
 from .precision import precision_of
 from .quantities import LearnedTotal
 from .size_model import SizeModel, StockEquations, StockModel, diameters_at
-from .stem_maps import matched_pairs, plots_of_stems
+from .stem_maps import matched_pairs, share_stems_among_crowns
 from .stems_by_crown import Pairs, StemsByCrown
-from .tallies import plots_of_tally
+from .tallies import share_tally_among_crowns
 
 # From the most covariates to the fewest. Nothing here is tuned in a run, so cross-validation is a fair test.
 _DIAMETER_FORMS = (
@@ -51,8 +51,8 @@ def learn_sizes(
     if not has_areas and (pairs or tally):
         seen = "The trees lack crown areas or positions, so the stems hidden under them cannot be learned."
         notes.warn(seen, code="no_crown_areas")
-    plots = plots_of_stems(matching, trees, notes) if matching and pairs and has_areas else None
-    tallied = plots_of_tally(tally, trees, covariates[:, EDGE], notes) if tally and has_areas else None
+    plots = share_stems_among_crowns(matching, trees, notes) if matching and pairs and has_areas else None
+    tallied = share_tally_among_crowns(tally, trees, covariates[:, EDGE], notes) if tally and has_areas else None
     if tallied:
         tallied_plots, pairs_by_rank = tallied
         # The two may be the same plots, or have different calliper limits, so they are not pooled.
@@ -100,7 +100,7 @@ def _enough(pairs: Pairs, notes: Notes) -> Pairs | None:
 def check_slenderness(model: SizeModel, height: np.ndarray, dbh: np.ndarray, notes: Notes) -> None:
     """Of the estimates, so that a stored model cannot hide a wrong unit. Saplings are slender in any."""
     rows = np.flatnonzero((dbh > 0) & (height > 0))
-    if not len(rows):
+    if not len(rows) or notes.has("slenderness"):
         return
     rows = rows[height[rows] >= np.median(height[rows])]
     usual = np.median(100 * height[rows] / dbh[rows])
@@ -136,7 +136,10 @@ def _model(
     seen_crowns = np.r_[pairs.crown, plots.crown] if plots else pairs.crown
     seen = covariates[seen_crowns, : min(forms[0].covariates, EDGE)]
     lowest, highest = np.nanquantile(seen, [0.002, 0.998], axis=0)
-    tested = slice(0) if pairs.are_by_rank else slice(None, None, len(held_out) // _MOST_CROWNS + 1)
+    tested = slice(None, None, len(held_out) // _MOST_CROWNS + 1)
+    if pairs.are_by_rank:
+        # A tally tests no single tree.
+        tested = slice(0)
     return SizeModel(
         pairs.source,
         diameters=_fit_diameters(forms, of_pairs, pairs.diameter),

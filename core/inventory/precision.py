@@ -31,6 +31,16 @@ class Precision:
     between_stands: tuple[float, ...]
     within_stand: tuple[float, ...]
 
+    @property
+    def shared(self) -> tuple[float, ...]:
+        """The name that `between_stands` had in earlier releases."""
+        return self.between_stands
+
+    @property
+    def scatter(self) -> tuple[float, ...]:
+        """The name that `within_stand` had in earlier releases."""
+        return self.within_stand
+
     def intervals(self, estimates: np.ndarray, stems: np.ndarray, total: LearnedTotal) -> tuple[np.ndarray, np.ndarray]:
         """The 95 % limits of `estimates` that follow this total, in stands of so many `stems`."""
         size_in_plots = np.where(stems > 0, stems, np.nan) / self.stems

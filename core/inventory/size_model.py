@@ -47,6 +47,20 @@ class StockModel:
     precision: tuple[Precision, ...]
 
     @property
+    def known_precision(self) -> Precision | None:
+        return self.precision[0] if self.precision else None
+
+    @property
+    def curves(self) -> StockEquations:
+        """The name that `equations` had in earlier releases."""
+        return self.equations
+
+    @property
+    def smallest(self) -> float:
+        """The name that `calliper_limit` had in earlier releases."""
+        return self.calliper_limit
+
+    @property
     def errors(self) -> np.ndarray:
         """Rows of RMSE and bias per plot, weighted by area, as shares of the mean; NaN if nothing was held out."""
         if not len(self.held_out):
@@ -74,6 +88,10 @@ class SizeModel(Result):
     highest: np.ndarray
     stock: tuple[StockModel, ...]
     findings: tuple[Finding, ...] = ()
+
+    @property
+    def stock_model(self) -> StockModel | None:
+        return self.stock[0] if self.stock else None
 
     @property
     def diameter_rmse(self) -> float:

@@ -106,10 +106,10 @@ def estimate_sizes(
     has_source = bool(model or matching or composition)
     covariates = covariates_of(trees, monitor.part(0, 0.5)) if has_source else np.empty(0)
     if model:
-        notes.take_over(model.findings, "When the sizes were learned")
+        notes.repeat_from_model(model.findings, "When the sizes were learned")
     elif has_source:
         model = _learned(trees, covariates, matching, composition, is_complete, notes)
-    notes.inherit(trees.findings_before(SIZES))
+    notes.inherit(trees.findings_except(SIZES))
     _note_origin(model, origin, notes)
 
     dbh = diameters_at(model.diameters, covariates) if model else rough_diameters(trees)
@@ -123,10 +123,10 @@ def estimate_sizes(
         check_slenderness(model, trees.height, dbh, notes)
         outside = _outside(model, covariates, dbh, notes)
         basis = Basis(origin, volume.description, model.spread)
-    if model and model.stock and (trees.is_whole.any() or not trees.count):
-        (stock,) = model.stock
+    stock = model.stock_model if model else None
+    if stock and (trees.is_whole.any() or not trees.count):
         values |= _with_hidden_stems(own_stems, stock.equations.at(covariates))
-        basis = replace(basis, calliper_limit=stock.calliper_limit, precision=next(iter(stock.precision), None))
+        basis = replace(basis, calliper_limit=stock.calliper_limit, precision=stock.known_precision)
     monitor.advance(1)
     return Sizes(
         dbh,
@@ -155,7 +155,10 @@ def _learned(
         tally = tally and replace(tally, is_complete=is_complete)
         matching = matching and replace(matching, field_data=replace(matching.field_data, is_complete=is_complete))
     model = learn_sizes(trees, covariates, matching, tally if tally and not tally.shares else None, notes)
-    return model and replace(model, findings=(*trees.findings_of(TREES), *notes.findings))
+    if not model:
+        return None
+    check_slenderness(model, trees.height, diameters_at(model.diameters, covariates), notes)
+    return replace(model, findings=(*trees.findings_of(TREES), *notes.findings))
 
 
 def _with_hidden_stems(own_stems: OwnStems, totals: np.ndarray) -> dict[str, np.ndarray]:
@@ -190,9 +193,9 @@ def _note_origin(model: SizeModel | None, origin: str, notes: Notes) -> None:
         notes.say(sentence)
     if origin == MODEL:
         notes.say("Sizes are from the model. Its errors hold only for forest and LiDAR like those it learned from.")
-    if not model.stock:
+    if not model.stock_model:
         notes.say("No whole plots taught the hidden stems, so the trees get no stems and basal_area.")
-    elif not model.stock[0].precision:
+    elif not model.stock_model.known_precision:
         notes.warn(
             "The hidden stems were learned from too few plots to tell their error, so stands get no intervals, and "
             f"stems and basal_area may be far off away from the plots. It takes {FEWEST_PLOTS} plots.",

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from ..crowns.tree_table import Mixture, TreeTable
 from ..geometry import Rings, points_in_polygons, polygon_area
 from ..monitor import LOG_ONLY, Monitor
 from ..notes import NotedResult, Notes
+from ..stored_findings import SIZES
 from ..tables.labels import clean_labels, is_dead, label_key
 from ..text import listed
 from ..units import HECTARE
@@ -198,9 +199,12 @@ def _covered(stands: Sequence[Rings], trees: TreeTable, notes: Notes) -> np.ndar
 
 def _check_volumes(trees: TreeTable, notes: Notes) -> None:
     """The maps of earlier releases carry no findings, and users edit fields."""
-    is_doubted = any(finding.code == "form_factor" for finding in trees.findings)
-    if VOLUME.stem_field in trees.sizes and not is_doubted:
-        check_form_factor(trees.sizes["dbh"], trees.height, trees.sizes[VOLUME.stem_field], notes)
+    if VOLUME.stem_field not in trees.sizes or notes.has("form_factor"):
+        return
+    trial = notes.muted()
+    check_form_factor(trees.sizes["dbh"], trees.height, trees.sizes[VOLUME.stem_field], trial)
+    for finding in trial.findings:
+        notes.add(replace(finding, step=SIZES))
 
 
 def _note_hidden(stock: Stock | None, notes: Notes) -> None:

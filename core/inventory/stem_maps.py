@@ -52,7 +52,7 @@ def matched_pairs(matching: Matching, trees: TreeTable) -> Pairs:
     return Pairs(source, matching.stem_partner[rows], matching.stems.dbh[rows], None if names is None else names[rows])
 
 
-def plots_of_stems(matching: Matching, trees: TreeTable, notes: Notes) -> StemsByCrown | None:
+def share_stems_among_crowns(matching: Matching, trees: TreeTable, notes: Notes) -> StemsByCrown | None:
     """None for a sample of single trees. Unless the field data say which they are, the crowns without a stem tell."""
     is_complete = matching.field_data.is_complete
     standing = ~np.isin(matching.stem_fault, (NOT_STANDING, OF_EARLIER_VISIT, REPEAT))
@@ -82,7 +82,7 @@ def plots_of_stems(matching: Matching, trees: TreeTable, notes: Notes) -> StemsB
     left_out = np.count_nonzero(placed) - len(stems)
     if left_out:
         notes.say(f"{left_out:,} stems lie beyond the mapped trees or in no usable plot, and teach no hidden stems.")
-    _note_doubts(matching, stems, notes)
+    _note_design(matching, stems, notes)
     return _shared_out(matching, trees, plots, xy, np.flatnonzero(loose), notes)
 
 
@@ -193,7 +193,7 @@ def _without_samples(matching: Matching, trees: TreeTable, plots: list[_Plot], n
     return kept
 
 
-def _note_doubts(matching: Matching, stems: np.ndarray, notes: Notes) -> None:
+def _note_design(matching: Matching, stems: np.ndarray, notes: Notes) -> None:
     further = np.mean(matching.stem_fault[stems] == SAME_TREE)
     if further > _MOST_FURTHER_STEMS:
         notes.warn(

@@ -20,12 +20,16 @@ _LEAST_COVERED, _MOST_UNMEASURED = 0.9, 0.2
 _FEWEST_PER_CROWN = 0.6
 
 
-def plots_of_tally(
+def share_tally_among_crowns(
     field_data: FieldData, trees: TreeTable, edge: np.ndarray, notes: Notes
 ) -> tuple[StemsByCrown, Pairs] | None:
     """None if it cannot teach sizes. `edge` is that covariate of the trees."""
     tally = field_data.tally
-    diameter = _filled_diameters(tally, notes) if field_data.plots.are_placed else None
+    if not field_data.plots.are_placed:
+        seen = f"The plots of {field_data.title} have no outlines, so it teaches no sizes as a tally."
+        notes.warn(seen, "Give stems with positions as the reference.", code="plots_not_placed")
+        return None
+    diameter = _filled_diameters(tally, notes)
     if diameter is None:
         return None
     in_plots = trees_in_plots(field_data.plots.outline, np.where(trees.is_whole[:, None], trees.top, np.nan), notes)
@@ -39,14 +43,16 @@ def plots_of_tally(
     check_height_unit(field_data.name, np.concatenate(relative_heights))
 
     # A plot that has lost crowns to another is a sample of the ground that it keeps.
-    count = field_data.trees_in_plot * in_plots.kept[tally.plot]
+    count = field_data.stems_represented * in_plots.kept[tally.plot]
     crown = np.concatenate(list(crowns_of.values()))
     plot_of_crown = np.repeat(np.arange(len(plots), dtype=np.int64), [len(rows) for rows in crowns_of.values()])
     # Where the edge of a cloud cuts a crown, its stem is as likely outside as inside.
-    room = 1 - edge / 2
+    stems_per_crown = 1 - edge / 2
 
     def of_own_stem(values: np.ndarray) -> np.ndarray:
-        parts = [_by_rank(count[stems_of[plot]], values[stems_of[plot]], room[crowns_of[plot]]) for plot in plots]
+        parts = [
+            _by_rank(count[stems_of[plot]], values[stems_of[plot]], stems_per_crown[crowns_of[plot]]) for plot in plots
+        ]
         return np.concatenate(parts)
 
     def of_hidden_stems(values: np.ndarray) -> np.ndarray:
@@ -60,7 +66,7 @@ def plots_of_tally(
     own_stems = of_own_stem(ones)
     is_complete = field_data.is_complete
     if is_complete is None:
-        is_complete = not _is_a_sample(own_stems / room[crown], trees.height[crown], plot_of_crown)
+        is_complete = not _is_a_sample(own_stems / stems_per_crown[crown], trees.height[crown], plot_of_crown)
     if not is_complete:
         notes.warn(
             "The tally is taken as a sample of single trees, since FIELD_DESIGN says so or its plots have far more "
@@ -71,7 +77,7 @@ def plots_of_tally(
         )
         return None
 
-    is_paired = own_stems > room[crown] / 2
+    is_paired = own_stems > stems_per_crown[crown] / 2
     own_diameter = ratio(of_own_stem(diameter), own_stems)[is_paired]
     height = filled_heights(diameter, tally.height, own_diameter, trees.height[crown[is_paired]])
     basal_area = basal_area_of(diameter)
@@ -89,7 +95,8 @@ def plots_of_tally(
         hidden_cylinder_volume=of_hidden_stems(basal_area * height),
     )
     source = f"the tally in {field_data.title}"
-    return stems_by_crown, Pairs(source, crown[is_paired], own_diameter, clusters[plot_of_crown[is_paired]], True)
+    pairs = Pairs(source, crown[is_paired], own_diameter, clusters[plot_of_crown[is_paired]], are_by_rank=True)
+    return stems_by_crown, pairs
 
 
 def _filled_diameters(tally: Stems, notes: Notes) -> np.ndarray | None:
@@ -130,9 +137,11 @@ def _ranked_crowns(
     return ranked
 
 
-def _by_rank(count: np.ndarray, values: np.ndarray, room: np.ndarray) -> np.ndarray:
-    """Each crown in turn takes as many stems as it has `room` for, though a row may stand for any number."""
-    sums = np.interp(np.r_[0, np.cumsum(room)], np.r_[0, np.cumsum(count)], np.r_[0, np.cumsum(count * values)])
+def _by_rank(count: np.ndarray, values: np.ndarray, stems_per_crown: np.ndarray) -> np.ndarray:
+    """Each crown in turn takes its `stems_per_crown`, though a row may stand for any number."""
+    sums = np.interp(
+        np.r_[0, np.cumsum(stems_per_crown)], np.r_[0, np.cumsum(count)], np.r_[0, np.cumsum(count * values)]
+    )
     return np.diff(sums)
 
 

@@ -21,6 +21,7 @@ from ..inventory.size_model import SizeModel
 from ..inventory.sizes import estimate_sizes
 from ..monitor import Monitor
 from ..species.settings import TrainingSettings
+from ..stored_findings import SPECIES
 from ..tables.headings import find_heading
 from ..tables.labels import is_dead
 from ..tables.positions import read_positions
@@ -55,9 +56,9 @@ def train_on_table(
     with table.named_in_errors():
         species = None if species_column is None else _read_species(table, species_column, label_settings)
         known = Knowledge(species, plots, field_data)
-        training = train_model(
-            trees, known, settings, monitor.part(0.05, 0.95), inherited=table.notes.findings, explain=explain
-        )
+        are_estimates = species_column in species_places(table)
+        inherited = (*table.notes.findings, *(trees.findings_of(SPECIES) if are_estimates else ()))
+        training = train_model(trees, known, settings, monitor.part(0.05, 0.95), inherited=inherited, explain=explain)
     sizes = _learn_sizes(table, trees, plots, field_data, label_settings, monitor.part(0.95, 1))
     return replace(training, model=replace(training.model, sizes=sizes))
 

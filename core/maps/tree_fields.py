@@ -72,4 +72,5 @@ def validation_columns(training: Training | SoftTraining) -> dict[str, np.ndarra
         **dict(zip(class_fields("p_", classes), training.held_out.T)),
         "fold": training.folds.fold + 1,
         "block": training.folds.group + 1,
+        **findings_column(training.findings, len(training.true)),
     }

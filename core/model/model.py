@@ -13,7 +13,7 @@ from ..errors import FwSpeciesError
 from ..features.subsets import image_bands
 from ..features.table import feature_matrix
 from ..field.species_groups import Groups
-from ..findings import Finding, Result, Severity, grave_findings
+from ..findings import Finding, Result, Severity, grave_findings, is_supported
 from ..inventory.size_model import SizeModel
 from ..monitor import LOG_ONLY, Monitor
 from ..notes import Notes
@@ -65,6 +65,11 @@ class Model(Result):
         object.__setattr__(self, "findings", findings)
         object.__setattr__(self, "doubts", tuple(map(str, grave_findings(findings))))
 
+    @property
+    def supported(self) -> bool:
+        """Both its species and its sizes."""
+        return is_supported(self.findings) and (not self.sizes or self.sizes.supported)
+
     def check_features(self, names: Collection[str], owner: str = "The table") -> None:
         missing = [name for name in self.features if name not in names]
         bands = sorted(set(map(image_bands, missing)) - {0})
@@ -109,7 +114,7 @@ def apply_model(
         notes.inherit(model.findings)
     else:
         notes.say(f"The model is {model.classifier}. In its validation: {model.validation}")
-        notes.take_over(model.findings, "When the model was trained")
+        notes.repeat_from_model(model.findings, "When the model was trained")
     check_crown_rules(model.crown_rule, crown_rules, notes)
     rows = slice(None, None, size // _TREES_COMPARED + 1)
     about = {name: feature_matrix(features, (name,), rows)[:, 0] for name in DENSITY_COLUMNS if name in features}

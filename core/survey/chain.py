@@ -143,7 +143,7 @@ def map_species(
         found = last_step.classify(trees, choice.size, classifying.part(0, 0.9))
         trees = found.species.added_to(trees)
 
-        # Estimate sizes. A model's own hold, since a few new stems would teach less; without any, field data teach.
+        # Estimate sizes. Field data teach them only if no model has, since a few new stems would teach less.
         sizes = estimate_sizes(
             trees,
             model=model.sizes if model else None,

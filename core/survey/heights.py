@@ -9,6 +9,7 @@ from pathlib import Path
 from ..crs import Crs, CrsSource, given_crs
 from ..monitor import LOG_ONLY, Monitor
 from ..notes import NotedResult, Notes, note_crs
+from ..stored_findings import ABOUT_HEIGHTS
 from ..terrain.grid import Raster
 from ..terrain.ground_checks import GIVE_DTM, MANY_BLIND, WITHOUT_GROUND
 from ..terrain.heights import TerrainModel
@@ -60,6 +61,8 @@ def normalize_heights(
     with engine_for(engine, source, output, monitor) as running:
         survey = CloudSurvey(source, given_crs(crs), running, notes)
         note_crs(notes, survey.crs)
+        # The trees of a segmented cloud stay in its copy.
+        notes.inherit(finding for finding in survey.findings if finding.code not in ABOUT_HEIGHTS)
         heights = _CheckedHeightStage(survey, terrain_model, notes, with_terrain=True, mark_classes=mark_classes)
         run_stages(survey, [heights], output, monitor)
         running.conclude(notes)

@@ -100,7 +100,8 @@ class SpeciesStep:
         needed = settings_for(self.model.features)
         # The further group tells the density of the points.
         groups = {*needed.groups, FeatureGroup.FURTHER} if self.model.known_flight else needed.groups
-        return replace(needed, groups=() if self.learns else tuple(sorted(groups)))
+        all_groups = FeatureSettings.groups
+        return replace(needed, groups=all_groups if self.learns else tuple(sorted(groups)))
 
     @property
     def needs_waveforms(self) -> bool:

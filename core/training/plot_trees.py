@@ -54,7 +54,7 @@ class PlotTrees:
         tree_plot = np.where(np.append(shares.any(axis=1), False)[self.plot], self.plot, -1)
         if diameter is None:
             return PlotShares(field_data.kind, tree_plot, height, shares)
-        count = field_data.trees_in_plot[rows] * self.sampled[mix.plot]
+        count = field_data.stems_represented[rows] * self.sampled[mix.plot]
         rows_of = dict(groups_of(mix.plot))
         members = [rows_of.get(plot, rows[:0]) for plot in range(field_data.plots.count)]
         stems = tuple(_in_classes(label[part], diameter[part], count[part]) for part in members)

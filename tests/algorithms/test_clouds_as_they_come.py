@@ -121,12 +121,12 @@ def test_feet_in_a_compound_crs(check, las, tmp_path, horizontal, vertical, form
 def test_crs_as_keys_or_wkt(check, las, feedback, form):
     record = keys_record({1024: 1, 3072: LAMBERT}) if form == "keys" else wkt_record(LAMBERT, form)
     assert check(in_units(las, 1, 1, [record])).crs().authid() == "EPSG:2154"
-    assert "no usable CRS" not in feedback.log
+    assert "no_crs" not in feedback.codes
 
 
 def test_no_crs_goes_on_in_metres_with_a_warning(check, las, feedback):
     assert not check(in_units(las, 1, 1, [])).crs().isValid()
-    assert "states no usable CRS, so it is taken to be in metres" in feedback.log
+    assert "no_crs" in feedback.codes
 
 
 def test_trees_without_a_crs_are_not_taken_for_degrees_by_later_steps(check, run, las, tmp_path):
@@ -257,12 +257,12 @@ def test_a_terrain_model_with_holes(check_with, clean, open_terrain, feedback, b
     values[3:12, 5:18] = values[::7, ::5] = blank
     coarse.GetRasterBand(1).WriteArray(values)
     check_with(clean, gdal.Translate("", coarse, format="MEM", noData=declared or "none"))
-    assert "has no value under" in feedback.log
+    assert "terrain_model_gaps" in feedback.codes
 
 
 def test_a_terrain_model_that_is_too_small(check_with, clean, open_terrain, feedback):
     check_with(clean, gdal.Translate("", open_terrain(), format="MEM", srcWin=[5, 5, 20, 20]))
-    assert "has no value under" in feedback.log
+    assert "terrain_model_gaps" in feedback.codes
 
 
 @pytest.mark.parametrize(

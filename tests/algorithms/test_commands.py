@@ -37,6 +37,7 @@ def run_here(run, tmp_path, monkeypatch):
     return run_block
 
 
+@pytest.mark.slow
 def test_commands_of_the_manual_run_as_written(run_here, tmp_path):
     finished = run_page("usage.md", tmp_path, run_here)
     batch = json.loads((tmp_path / "echoes.json").read_text())["results"]

@@ -194,7 +194,7 @@ def test_images_teach_species_and_a_model_asks_for_them_again(run, orchard, tmp_
         run("mapspecies", INPUT=orchard["INPUT"], MODEL=model, OUTPUT=trees)
     updated = run("mapspecies", **orchard, **options, MODEL=model, UPDATE_MODEL=True, LEAVE_OUT_FEATURES=True)
     assert updated["ACCURACY"] > 0.7 and "image_1of3" not in QgsVectorLayer(str(trees)).fields().names()
-    assert "The earlier model has already learned from" in feedback.log
+    assert "field_trees_already_learned" in feedback.codes
 
 
 def test_a_mistyped_field_is_named_beside_a_composition(run, trees, tmp_path, feedback):
@@ -224,7 +224,7 @@ def test_a_model_that_fails_on_stems_is_not_supported(run, orchard, tmp_path, fe
     stems = orchard["REFERENCE"]
     stems.write_text(stems.read_text().replace("beech", "was").replace("spruce", "beech").replace("was", "spruce"))
     assert not run("mapspecies", **orchard, **options, MODEL=tmp_path / "a.fwmodel")["SUPPORTED"]
-    assert "no better than naming the commonest species" in feedback.log
+    assert "failed_field_test" in feedback.codes
 
 
 def test_an_update_names_field_species_that_the_model_lacks(run, orchard, tmp_path, feedback):
@@ -233,4 +233,4 @@ def test_an_update_names_field_species_that_the_model_lacks(run, orchard, tmp_pa
     stems = orchard["REFERENCE"]
     stems.write_text(stems.read_text().replace("beech", "FASY").replace("spruce", "PIAB"))
     run("mapspecies", **orchard, **options, MODEL=tmp_path / "a.fwmodel", UPDATE_MODEL=True)
-    assert "names that the earlier model lacks: FASY, PIAB" in feedback.log
+    assert "species_unknown_to_model" in feedback.codes and "FASY, PIAB" in feedback.log

@@ -158,9 +158,9 @@ def test_a_us_inventory_arrives_in_metres_and_centimetres(match, monkeypatch):
 
 def test_diameters_that_do_not_suit_the_trees_are_warned_of(match, feedback):
     match(PLACES | {"species": SPECIES, "DIA": DBH}, DIAMETER_UNIT=0)
-    assert "hardly suits" not in feedback.log
+    assert "diameters_unlike_trees" not in feedback.codes
     match(PLACES | {"species": SPECIES, "DIA": DBH})
-    assert "hardly suits" in feedback.log
+    assert "diameters_unlike_trees" in feedback.codes
 
 
 def test_stem_numbers_join_a_wide_stool(match, feedback):

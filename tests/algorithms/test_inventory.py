@@ -69,7 +69,7 @@ def test_stems_lead_to_stands_with_intervals_and_pages(run, feedback, forest, fi
     assert summary.fields().field("dbh_10_20").alias() == "Stems per ha of 10 to 20 cm, hidden stems included"
     text = page.read_text("utf-8")
     assert text.count('<section class="stand">') == 3 and "Stand &lt;west&gt;" in text and "covers only" in text
-    assert "count only the visible trees" in feedback.log
+    assert "visible_trees_only" in feedback.codes
 
     again = run("estimatesizes", INPUT=sized, OUTPUT="memory:")["OUTPUT"]
     rough = run("summarizestands", INPUT=again, STANDS=stands, OUTPUT="memory:", REPORT=page)["OUTPUT"].fields().names()
@@ -146,4 +146,4 @@ def test_diameters_on_chablais(run, feedback, tmp_path):
     crowns, stems = tmp_path / "crowns.gpkg", real("forest/chablais3/tree_inventory_chablais3.csv")
     run("segmentcrowns", INPUT=real(CHABLAIS), OUTPUT=tmp_path / "a.las", CROWNS=crowns)
     result = run("estimatesizes", INPUT=crowns, REFERENCE=stems, OUTPUT="memory:")
-    assert result["DBH_RMSE"] < 6 and "STEMS_RMSE" not in result and "stands get no intervals" in feedback.log
+    assert result["DBH_RMSE"] < 6 and "STEMS_RMSE" not in result and "too_few_plots" in feedback.codes

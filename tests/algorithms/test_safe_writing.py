@@ -101,7 +101,7 @@ def test_a_table_joins_the_file_that_it_reads_and_does_so_twice(run, feedback, f
     assert sized.featureCount() == 60 and sized.crs().authid() == "EPSG:32633"
     assert all(tree["dbh"] > 5 for tree in sized.getFeatures())
     assert len(list(sized.getFeatures(sized.getFeature(1).geometry().boundingBox()))) == 1
-    assert ("forest.gpkg also holds trees" in feedback.log) == (not table)
+    assert ("table_added_to_file" in feedback.codes) == (not table)
     if is_loaded:
         assert layer.featureCount() == 60 and layer.renderer().symbol().color().name() == colour
         del layer

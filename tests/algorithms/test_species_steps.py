@@ -170,7 +170,7 @@ def test_train_and_classify_a_csv_without_its_ids_and_field_measurements(run, la
     groups = [f"p_group {n}" for n in "123"]
     assert clustered.fields().names()[-7:] == ["density_6", "species", "probability", *groups, "findings"]
     assert run("trainclassifier", INPUT=labelled, MODEL=model, FEATURES="dbh;species;p", **options)["ACCURACY"] == 1
-    assert "look like ids, coordinates or field measurements: dbh" in feedback.log
+    assert "features_not_from_lidar" in feedback.codes and ": dbh" in feedback.log
 
 
 def test_species_names_stay_text(run, tmp_path):
@@ -270,6 +270,7 @@ def test_the_shipped_model_and_mapspecies_agree_on_chablais(run):
     assert at_once["MATCHED_COUNT"] > 70 and at_once["ACCURACY"] > at_once["MAJORITY_RATE"] + 0.1
 
 
+@pytest.mark.slow
 def test_the_default_tells_olympic_firs_from_hemlocks_but_not_shuffled_labels(run, tmp_path):
     with real("forest/olympic/stems.csv").open(encoding="utf-8-sig") as file:
         stems = {int(row["tree_id"]): row for row in csv.DictReader(file)}

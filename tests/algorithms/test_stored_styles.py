@@ -58,7 +58,7 @@ def test_style_that_cannot_be_stored_costs_no_result(run, feedback, features, tm
     before = sql(path, "SELECT * FROM layer_styles")
     sql(path, "CREATE TRIGGER guard BEFORE INSERT ON layer_styles BEGIN SELECT raise(ABORT, 'no more styles'); END")
     assert run("classifyspecies", INPUT=features, OUTPUT=table_in(path, "trees"))["TREE_COUNT"] == 60
-    assert "all.gpkg" in feedback.log and "(no more styles)" in feedback.log
+    assert "all.gpkg" in feedback.log and "style_not_stored" in feedback.codes and "(no more styles)" in feedback.log
     assert sql(path, "SELECT * FROM layer_styles") == before
 
 

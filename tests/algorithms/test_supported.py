@@ -76,7 +76,8 @@ def test_volumes_in_litres_are_found_in_a_map_without_findings(run, trees, stand
     run("estimatesizes", INPUT=trees, VOLUME_EXPRESSION=IN_LITRES, OUTPUT=tmp_path / "sized.csv")
     kept = ["x", "y", "height", "dbh", "volume", "size_basis"]
     gdal.VectorTranslate(str(tmp_path / "old.csv"), str(tmp_path / "sized.csv"), selectFields=kept)
-    assert not run("summarizestands", INPUT=tmp_path / "old.csv", STANDS=stands, OUTPUT="memory:")["SUPPORTED"]
+    summary = run("summarizestands", INPUT=tmp_path / "old.csv", STANDS=stands, OUTPUT=tmp_path / "stands.gpkg")
+    assert not summary["SUPPORTED"] and column(summary["OUTPUT"], "findings").tolist() == ["sizes:form_factor"]
 
 
 def test_one_doubtful_row_of_a_merged_table_counts_in_every_later_step(run, stands, tmp_path):
@@ -90,12 +91,12 @@ def test_one_doubtful_row_of_a_merged_table_counts_in_every_later_step(run, stan
         assert not result["SUPPORTED"]
         assert set(column(result["OUTPUT"], "findings")) == {"trees:roofs species:survey_differs"}
 
-    # New species replace the findings of the earlier ones, but not those of the trees.
+    # A model that learns a map's own species rests on them too.
     trained = run("trainclassifier", INPUT=merged, SPECIES_FIELD="species", CLASSIFIER=3, MODEL=tmp_path / "a.fwmodel")
-    assert not trained["SUPPORTED"] and "survey_differs" not in trained["FINDINGS"]
+    assert not trained["SUPPORTED"]
     clean = write_csv(tmp_path / "clean.csv", tree_rows())
     run("classifyspecies", INPUT=clean, MODEL=trained["MODEL"], OUTPUT=tmp_path / "classified.gpkg")
-    assert set(column(tmp_path / "classified.gpkg", "findings")) == {"species:roofs"}
+    assert set(column(tmp_path / "classified.gpkg", "findings")) == {"species:roofs species:survey_differs"}
 
 
 def test_a_clean_map_stays_supported_and_keeps_a_crews_own_findings(run, tmp_path):

@@ -103,7 +103,7 @@ def test_treeless_tile_gives_empty_layers_through_the_whole_chain(run, tmp_path,
     result = run(
         "segmentcrowns", INPUT=source, OUTPUT=tmp_path / "out.las", CROWNS=tmp_path / "crowns.gpkg", TOPS="memory:"
     )
-    assert features_of(result["CROWNS"]) == features_of(result["TOPS"]) == [] and "No trees" in feedback.log
+    assert features_of(result["CROWNS"]) == features_of(result["TOPS"]) == [] and "no_trees" in feedback.codes
     table = run("computefeatures", INPUT=result["OUTPUT"], CROWNS=result["CROWNS"], OUTPUT="memory:")["OUTPUT"]
     assert run("classifyspecies", INPUT=table, OUTPUT="memory:", REPORT=tmp_path / "a.html")["TREE_COUNT"] == 0
     assert run("mapspecies", INPUT=source, OUTPUT="memory:", REPORT=tmp_path / "b.html")["TREE_COUNT"] == 0

@@ -96,7 +96,10 @@ def test_phone_photo_needs_no_typing(run, tmp_path, feedback):
     photo = blank_photo(tmp_path / "phone.jpg", exif=exif.tobytes())
     camera = camera_of(run("projectontophoto", INPUT=cloud, PHOTO=photo, OUTPUT=tmp_path / "out.png"))
     assert camera["heading"] == pytest.approx(12.26, abs=0.02) and camera["focal"] == 800
-    assert camera["z"] == pytest.approx(101.6 + 0.2 * (camera["x"] - 279_500), abs=0.15) and "GPS data" in feedback.log
+    assert (
+        camera["z"] == pytest.approx(101.6 + 0.2 * (camera["x"] - 279_500), abs=0.15)
+        and "camera_from_gps" in feedback.codes
+    )
 
 
 def test_cloud_in_feet_with_a_layer_of_control_points_and_an_area(run, tmp_path):

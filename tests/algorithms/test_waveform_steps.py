@@ -121,4 +121,4 @@ def test_amiri_example_and_gain_polynomial(run, tmp_path):
 
 def test_blank_geotiff_keys_of_a_real_file_give_a_warning_and_no_false_crs(run, tmp_path, feedback):
     run("decomposewaveforms", INPUT=real(RIEGL_STRIP).with_suffix(".pls"), OUTPUT=tmp_path / "echoes.las")
-    assert not read_las_layout(tmp_path / "echoes.las").crs.is_known and "no usable CRS" in feedback.log
+    assert not read_las_layout(tmp_path / "echoes.las").crs.is_known and "no_crs" in feedback.codes

@@ -30,7 +30,7 @@ def test_trees_keep_their_heights(tmp_path, monitor, sound_heights, per_m3, ceil
     assert len(result.trees.height) <= len(GROVE) + 2
     assert tallest == pytest.approx(sound_heights, abs=1.0)
     assert tallest.mean() == pytest.approx(sound_heights.mean(), abs=0.15)
-    assert "Background noise" in monitor.log
+    assert "background_noise" in monitor.codes
     assert not result.notes.doubts
 
 

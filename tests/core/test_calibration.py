@@ -96,7 +96,7 @@ def test_riegl_decibels_become_linear(tmp_path, calibrate, name, decibels, linea
 
 def test_a_cloud_without_intensity_gets_none_made_up(tmp_path, calibrate, monitor):
     assert "cal_intensity" not in calibrate(write_cloud(tmp_path / "a.las", PATCH)).point_format.dimension_names
-    assert "holds no intensities" in monitor.log
+    assert "no_intensities" in monitor.codes
 
 
 @pytest.mark.parametrize("with_trajectory", [True, False])

@@ -79,21 +79,21 @@ def test_shuffled_shares_are_doubted_now_and_whenever_the_model_is_used(monitor)
     shuffled = np.random.default_rng(3).permutation(30)[plot]
     training = train_from_knowledge(features, Knowledge(composition=composition(shuffled, species)), QUICK, xy=xy)
     assert training.shares.error > 0.9 * training.shares.error_of_guessing
-    assert not apply_model(training.model, features, monitor).supported and "not clearly better" in monitor.log
+    assert not apply_model(training.model, features, monitor).supported and "no_better_than_guessing" in monitor.codes
 
 
 def test_plots_of_one_mix_are_too_alike(monitor):
     features, _, plot, xy = forest(8)
     known = Knowledge(composition=composition(plot, NAMES[np.arange(len(plot)) % 3]))
     assert train_from_knowledge(features, known, QUICK, xy=xy, monitor=monitor).model.doubts
-    assert "too alike to learn from" in monitor.log
+    assert "plots_too_alike" in monitor.codes
 
 
 def test_two_stands_train_but_cannot_be_held_out(monitor):
     features, species, plot, xy = forest(2, seed=2, evenness=0.1, trees=80)
     known = Knowledge(composition=composition(plot, species))
     assert held_out_accuracy(train_from_knowledge(features, known, QUICK, xy=xy, monitor=monitor), species) > 0.85
-    assert "too few separate plots" in monitor.log
+    assert "too_few_plots" in monitor.codes
 
 
 def test_stems_beside_shares_test_single_trees_and_go_with_their_plots():

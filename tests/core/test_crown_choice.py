@@ -136,6 +136,6 @@ def test_the_chain_corrects_the_size_and_its_model_keeps_it(forked, monitor):
     assert settings_of(model.crown_rule).crown_scale > 1 and "in cross-validation)" in monitor.log
 
     assert len(core.map_species(cloud, model=model, monitor=monitor).species.names) == len(result.species.names)
-    assert "which can cost accuracy" not in monitor.log
+    assert "other_crown_rule" not in monitor.codes
     other = core.map_species(cloud, model=model, segmentation_settings=Settings(crown_scale=0.7), monitor=monitor)
-    assert len(other.species.names) > 60 and "which can cost accuracy" in monitor.log
+    assert len(other.species.names) > 60 and "other_crown_rule" in monitor.codes

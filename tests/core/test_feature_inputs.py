@@ -116,7 +116,7 @@ def test_heights_of_a_cloud_in_feet_may_be_in_either_unit(tmp_path, stand, store
 def test_named_attribute_with_fractions_is_renumbered(tmp_path, stand, whole, monitor):
     source = write_trees(tmp_path / "a.las", *stand, mine=stand[1] / 7)
     table = compute_features(source, FeatureSettings(tree_attribute="MINE"), monitor=monitor).table
-    assert table.tree_id.tolist() == [1, 2, 3] and same(table, whole) and "whole numbers" in monitor.log
+    assert table.tree_id.tolist() == [1, 2, 3] and same(table, whole) and "tree_ids_renumbered" in monitor.codes
     with pytest.raises(FileError, match=r"has no yours \(its extra attributes: .*mine"):
         compute_features(source, FeatureSettings(tree_attribute="yours"))
 
@@ -136,7 +136,7 @@ def test_polygons_are_joined_by_id_only_if_they_lie_over_those_trees(whole, moni
     assert own.polygon.tolist() == [2, 1, 0] and not own.by_polygons and same(own.table, whole)
     shuffled = boxes(*TOPS, ids=[2, 3, 1], half=1)
     other = compute_features(whole, crowns=shuffled, monitor=monitor)
-    assert other.by_polygons and other.table.point_count.max() < 100 and "which is not used" in monitor.log
+    assert other.by_polygons and other.table.point_count.max() < 100 and "crowns_unlike_cloud" in monitor.codes
     with pytest.raises(FileError, match="no crowns whose ids match"):
         compute_features(whole, FeatureSettings(tree_source=TreeSource.ATTRIBUTE), crowns=shuffled)
     forced = FeatureSettings(tree_source=TreeSource.POLYGONS)

@@ -96,7 +96,7 @@ def test_a_path_and_a_dict_give_the_same_plots_and_stems(tmp_path):
         assert field_data.plots.name.tolist() == ["A", "B"] and field_data.stems.row[0] == first_row
         assert field_data.plots.hectares == pytest.approx([0.01 * np.pi, 0.04 * np.pi])
         assert field_data.stems.dbh == pytest.approx([30] * 3 + [45.5] * 2)
-        assert field_data.trees_in_plot == pytest.approx(np.ones(5)) and np.isnan(field_data.stems.xy).all()
+        assert field_data.stems_represented == pytest.approx(np.ones(5)) and np.isnan(field_data.stems.xy).all()
 
 
 @pytest.fixture

@@ -137,7 +137,7 @@ def test_a_fallen_tree_takes_no_crown_and_a_dead_stem_does_not_kill_its_stool(mo
     rows, status = [(0, 0, 20), (1, 0, 19), (9, 0, 22), (9, 0, 20)], np.array([GONE, LIVE, DEAD, LIVE])
     stems = stems_at(rows, ["fir", "oak", "dead", "oak"], status=status)
     found = match_reference(trees_at([(0, 0, 20), (9, 0, 21)]), stems, monitor=monitor)
-    assert found.stem_fault.tolist() == [NOT_STANDING, "", SAME_TREE, ""] and "both live and dead" in monitor.log
+    assert found.stem_fault.tolist() == [NOT_STANDING, "", SAME_TREE, ""] and "live_and_dead_rows" in monitor.codes
 
 
 def test_rows_at_a_plots_centre_label_nothing():

@@ -80,8 +80,8 @@ def test_included_notes_keep_their_doubts(monitor):
 
 def test_a_step_that_is_run_again_replaces_only_its_own_findings():
     trees = TreeTable(np.zeros((1, 2)), np.ones(1)).with_findings(TREES, [MILD]).with_findings(SPECIES, [GRAVE])
-    assert not trees.with_findings(SIZES, trees.findings).supported
-    again = trees.with_findings(SPECIES, trees.findings_before(SPECIES))
+    assert trees.with_findings(SIZES, trees.findings).findings == trees.findings and not trees.supported
+    again = trees.with_findings(SPECIES, trees.findings_except(SPECIES))
     assert again.supported and [one.code for one in again.findings] == ["small_sample"]
 
 
@@ -134,6 +134,8 @@ def test_a_cloud_passes_the_findings_of_its_trees_on_until_it_is_segmented_again
     too_fine = SegmentationSettings(SegmentationMethod.CANOPY_MODEL, cell_size=0.1)
     assert not segment_crowns(cloud, tmp_path / "a.las", too_fine).supported
     assert "trees:fine_cells" in as_codes(compute_features(tmp_path / "a.las").findings)
+    normalize_heights(tmp_path / "a.las", tmp_path / "normalised.las")
+    assert not compute_features(tmp_path / "normalised.las").supported
     assert segment_crowns(tmp_path / "a.las", tmp_path / "b.las").supported
     assert compute_features(tmp_path / "b.las").supported
 

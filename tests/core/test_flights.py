@@ -46,7 +46,7 @@ def test_a_gain_is_corrected_whatever_the_mix(model, monitor, fir_share, gain):
     unchanged = apply_model(model, survey(fir_share, seed=1)[0])
     assert np.mean(found.names == species) > np.mean(unchanged.names == species) - 0.03 > 0.9 and found.supported
     said = float(monitor.warnings[0].split()[2])
-    assert said == pytest.approx(gain, rel=0.03) and "This gain was corrected" in monitor.log
+    assert said == pytest.approx(gain, rel=0.03) and "gain_corrected" in monitor.codes
 
 
 @pytest.mark.parametrize("fir_share", [0, 0.5, 1])

@@ -76,7 +76,7 @@ def test_a_plot_beyond_the_limit_is_warned_of(forest, monitor):
     plot = forest[np.linalg.norm(forest[:, :2] - [70, 28], axis=1) < 15]
     assert match_reference(trees_at(forest), stems_at(plot), monitor=monitor).plots and not monitor.warnings
     match_reference(trees_at(forest), stems_at(plot + np.array([9, 7, 0])), monitor=monitor)
-    assert "no better than by chance" in monitor.log and "Shifted" not in monitor.log
+    assert "plots_fit_by_chance" in monitor.codes and "Shifted" not in monitor.log
 
 
 def test_repeated_rows_and_stems_over_the_edge_of_the_survey_are_not_missed_trees(forest, monitor):
@@ -93,7 +93,7 @@ def test_a_plantation_that_fits_everywhere_is_not_moved():
 
 def test_diameters_keep_a_small_stem_from_the_crown_above_it(monitor):
     trees, stems = trees_at([(0, 0, 30), (9, 0, 28)]), stems_at([(0.1, 0, np.nan), (1, 0, np.nan), (9, 0, np.nan)])
-    assert match_reference(trees, stems, monitor=monitor).stem[0] == 0 and "by position alone" in monitor.log
+    assert match_reference(trees, stems, monitor=monitor).stem[0] == 0 and "stems_without_size" in monitor.codes
     assert match_reference(trees, replace(stems, diameter=np.array([9.0, 50, 45]))).stem.tolist() == [1, 2]
 
 

@@ -41,7 +41,7 @@ def test_a_stored_model_keeps_its_images_flight_groups_and_sizes(monitor):
     trees, crowns, found = ({name: np.array(own) for name, own in part.items()} for part in stored.values())
     model = load_model(STORED / "v2_images_and_sizes.fwmodel")
     assert apply_model(model, trees, monitor).probabilities == pytest.approx(found.pop("probabilities"), abs=1e-6)
-    assert "This gain was corrected" in monitor.log and dict(model.groups)["FASY"] == "beech"
+    assert "gain_corrected" in monitor.codes and dict(model.groups)["FASY"] == "beech"
     sizes = estimate_sizes(Crowns(*crowns.values()), model=model.sizes)
     assert all(getattr(sizes, name) == pytest.approx(values, rel=1e-4) for name, values in found.items())
 

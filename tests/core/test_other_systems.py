@@ -157,7 +157,7 @@ def test_a_delivery_named_like_such_a_copy_is_kept(plot, tmp_path, monitor, is_i
     os.utime(delivery, (1e9, 1e9))
     for _ in range(2):
         normalize_heights(delivery if is_input else plot, tmp_path / "a.laz", monitor=monitor)
-    assert delivery.exists() and "QGIS will show a.copc.laz in place of the new a.laz" in monitor.log
+    assert delivery.exists() and "stale_index" in monitor.codes
 
 
 def test_virtual_cloud_is_read_zipped_and_with_backslashes_and_states_its_crs(plot, tmp_path):

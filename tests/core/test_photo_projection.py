@@ -181,7 +181,7 @@ def test_samples_are_drawn_and_the_pulse_of_a_selected_echo_stands_out(tmp_path,
     assert "cross at only 0 degrees" in monitor.log
     waves.with_suffix(".wdp").unlink()
     assert project_onto_photos(waves, shots[:1], Crs(), Notes(monitor)).overlays[0].count
-    assert "scanner's own points are used" in monitor.log
+    assert "scanner_points_used" in monitor.codes
 
 
 def test_a_camera_that_sees_nothing_is_told_why(tmp_path, monitor):

@@ -105,7 +105,7 @@ def test_canopy_model_has_no_pits_and_keeps_the_tops(segment):
 @every_method
 def test_a_treeless_tile_gives_no_trees_and_a_note(segment, monitor, tmp_path, method):
     assert len(segment(cone_forest([])[0], method).trees.tree_id) == 0
-    assert "No trees" in monitor.log and not laspy.read(tmp_path / "out.las").tree_id.any()
+    assert "no_trees" in monitor.codes and not laspy.read(tmp_path / "out.las").tree_id.any()
 
 
 @every_method

@@ -62,7 +62,7 @@ def test_a_tally_teaches_without_positions_also_from_concentric_plots(forest, mo
     rows = np.flatnonzero((forest.plot >= 0) & (np.linalg.norm(forest.xy - CENTRES[forest.plot], axis=1) <= radius))
     assert_unbiased(estimate_sizes(forest.crowns, composition=forest.tally(rows, radius[rows])), forest, 0.08)
     nested = estimate_sizes(forest.crowns, matching=forest.matching(forest.reference(rows)), monitor=monitor)
-    assert nested.stems is None and "only near the plots' centres" in monitor.log
+    assert nested.stems is None and "sample_of_trees" in monitor.codes and "near the plots' centres" in monitor.log
 
 
 def test_tallied_plots_beyond_the_survey_are_left_out(forest, monitor):
@@ -95,7 +95,7 @@ def test_one_plot_gives_hidden_stems_but_no_intervals(forest, monitor):
     sizes = estimate_sizes(forest.crowns, matching=forest.matching(replace(forest.reference(rows), plot=None)))
     stock = summary(forest, [WHOLE], sizes.columns, monitor=monitor).stock
     assert sizes.model.stock[0].hectares == pytest.approx([0.36], rel=0.06)
-    assert np.isfinite(stock.total).all() and np.isnan(stock.low).all() and "no intervals" in monitor.log
+    assert np.isfinite(stock.total).all() and np.isnan(stock.low).all() and "no_intervals" in monitor.codes
 
 
 def test_a_plots_own_stems_do_not_reach_its_held_out_estimate(forest, sizes):
@@ -200,7 +200,7 @@ def test_stands_invent_no_intervals_and_no_sums_with_gaps(forest, sizes, monitor
         forest, [WHOLE, rectangle(200, 0, 300, 99)], sizes.columns | {"volume_all": gappy}, monitor=monitor
     ).stock
     assert np.isnan(stock.total).tolist() == [[False, False, True], [False] * 3]
-    assert "2 different runs" in monitor.log and "have no volume" in monitor.log
+    assert "2 different runs" in monitor.log and "trees_without_sizes" in monitor.codes
 
 
 def test_intervals_cover_plots_and_large_stands_alike():
@@ -223,7 +223,7 @@ def test_a_stand_beyond_the_survey_is_covered_in_part_but_a_glade_is_not(forest,
     assert found.covered == pytest.approx([0.5, 0, 1, np.nan], abs=0.02, nan_ok=True)
     inner = summary(forest, [rectangle(400, 100, 480, 200)], sizes.columns).stock.total[0]
     assert found.stock.total[0] == pytest.approx(inner, rel=0.04) and np.isnan(found.stock.total[1]).all()
-    assert "Their stems_ha and top_height are too low" in monitor.log
+    assert "stands_not_covered" in monitor.codes
     assert "does not cover all of 2 of the 4 stands, and misses 1 wholly" in monitor.log
     assert summary(forest, stands, sizes.columns, all_covered=True).stock.total[0] == pytest.approx(inner / 2)
     offset = np.abs(forest.crowns.xy - CORNER - 240).max(axis=1)

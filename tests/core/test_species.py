@@ -43,14 +43,14 @@ def test_clusters_are_named_by_shape_whatever_their_size_and_brightness(monitor,
 
 def test_one_population_gets_a_warning(monitor):
     assert not cluster_species(table(np.ones(300, bool)), Notes(monitor)).supported
-    assert "do not support two groups" in monitor.log
+    assert "no_clear_groups" in monitor.codes
 
 
 def test_two_groups_of_one_shape_get_a_warning(monitor):
     features = table(np.ones(300, bool))
     features["int_mean"][::2] *= 4
     species = cluster_species(features, Notes(monitor))
-    assert not species.supported and "both groups have narrow tops" in monitor.log
+    assert not species.supported and "no_clear_groups" in monitor.codes
     assert set(species.names) == {"conifer"}
 
 
@@ -58,7 +58,7 @@ def test_two_groups_of_a_middling_shape_get_a_warning(monitor):
     features = table(np.ones(300, bool))
     features["radius_10"] *= 2.3
     features["int_mean"][::2] *= 4
-    assert not cluster_species(features, Notes(monitor)).supported and "shapes hardly differ" in monitor.log
+    assert not cluster_species(features, Notes(monitor)).supported and "no_clear_groups" in monitor.codes
 
 
 def test_missing_features_are_left_out_and_a_missing_shape_is_counted(monitor):
@@ -73,7 +73,7 @@ def test_missing_features_are_left_out_and_a_missing_shape_is_counted(monitor):
 @pytest.mark.parametrize("count", [0, 1, 3])
 def test_too_few_trees_get_no_species(monitor, count):
     assert cluster_species(table(np.ones(count, bool)), Notes(monitor)).names.tolist() == [""] * count
-    assert "needs at least" in monitor.log
+    assert "no_clear_groups" in monitor.codes
 
 
 def test_a_table_without_shape_is_refused(monitor):
@@ -122,7 +122,7 @@ def test_two_kinds_of_conifer_or_a_few_trees_get_the_warning(monitor):
     assert not cluster_species({name: values[:12] for name, values in features.items()}, Notes(monitor)).supported
     features["radius_10"] /= 2
     assert not cluster_species(features, Notes(monitor)).supported
-    assert "too few trees" in monitor.log and "both groups have narrow tops" in monitor.log
+    assert "too few trees" in monitor.log and "no_clear_groups" in monitor.codes
 
 
 def test_chain_takes_our_own_copy_of_waveform_points_as_an_ordinary_cloud(simulated, tmp_path):
@@ -154,7 +154,7 @@ def test_fuzzy_rules_follow_the_paper_and_warn_outside_its_range(monitor):
         given = features | {"bcs_mean": np.full(5, 0.002), "d50_ground": np.full(5, ground)}
         assert apply_fuzzy_rules(given, Notes(monitor)).names[1] == name
     features["bcs_mean"] *= 30
-    assert not apply_fuzzy_rules(features, Notes(monitor)).supported and "bcs_mean is mostly" in monitor.log
+    assert not apply_fuzzy_rules(features, Notes(monitor)).supported and "outside_fuzzy_rules" in monitor.codes
     edited = apply_fuzzy_rules(features, Notes(monitor), FuzzyRules((0.051, 0.069)))
     assert edited.supported and np.array_equal(edited.names, species.names)
     with pytest.raises(FwSpeciesError, match="need the features bcs_mean, ew_sd"):

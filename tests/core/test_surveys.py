@@ -113,7 +113,7 @@ def test_files_that_do_not_fit_the_others_are_named(tiled, tmp_path, monitor):
     calibrate_intensity(tiled, tmp_path / "a.vpc", monitor=monitor)
     normalize_heights(tiled, tmp_path / "b.vpc", monitor=monitor)
     assert "echo_width is not used, since 1 of 7 files lack it, such as plain" in monitor.log
-    assert "Skipped 1 COPC files" in monitor.log and "plain seems to be normalised" in monitor.log
+    assert "Skipped 1 COPC files" in monitor.log and "mixed_normalised" in monitor.codes
 
 
 def test_repairing_a_tile_redoes_only_that_one(tmp_path, monitor):
@@ -146,7 +146,7 @@ def test_waveform_tiles_share_one_response_and_give_each_echo_once(simulated, tm
     folder = cut_into_tiles(simulated[0], tmp_path / "tiles", buffer=2, suffix=".las")
     summary = decompose_waveforms(folder, tmp_path / "echoes.las", monitor=monitor)
     one, cut = laspy.read(simulated[1]), laspy.read(tmp_path / "echoes.las")
-    assert len(cut) == len(one) == sum(summary.echoes) and "overlapping file also holds" in monitor.log
+    assert len(cut) == len(one) == sum(summary.echoes) and "pulses_skipped" in monitor.codes
     first, second = (np.lexsort((cloud.return_number, cloud.gps_time)) for cloud in (one, cut))
     # Where a faint echo lies, and how a close pair shares its energy, depend on rounding, and so on the batch.
     moved = np.abs(one.xyz[first] - cut.xyz[second]).max(axis=1)

@@ -80,7 +80,7 @@ def test_terrain_model_is_used_and_its_holes_are_filled(normalize, monitor):
     height = normalize(xyz, terrain_model=TerrainModel(Path("dtm.tif"), sample)).HeightAboveGround
     assert height[ground & (xyz[:, 0] < EAST + 24)] == pytest.approx(0.5, abs=0.01)
     assert height[ground & (xyz[:, 0] > EAST + 37)] == pytest.approx(0, abs=0.1)
-    assert "dtm.tif has no value under" in monitor.log
+    assert "terrain_model_gaps" in monitor.codes
 
 
 @pytest.mark.parametrize(("level", "height"), [(100, 0), (1, 1)])

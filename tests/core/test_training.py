@@ -113,7 +113,7 @@ def test_knowing_the_plot_is_no_accuracy():
 def test_one_stand_is_cut_into_compact_blocks(monitor):
     xy = np.random.default_rng(0).uniform(0, 100, (400, 2))
     folds = plan_folds(np.arange(400) % 3, np.full(400, "one"), xy, 5, Notes(monitor))
-    assert np.bincount(folds.fold).tolist() == [80] * 5 and "All trees are in one plot" in monitor.log
+    assert np.bincount(folds.fold).tolist() == [80] * 5 and "plots_not_used" in monitor.codes
     assert all(np.ptp(xy[folds.group == block], axis=0).prod() < 1300 for block in range(10))
 
 
@@ -187,7 +187,7 @@ def test_strange_trees_are_flagged_and_a_shifted_survey_is_warned_of(monitor):
     assert found.unusual[:2].all() and found.supported and not monitor.warnings
     assert apply_model(model, {name: values[species == "fir"] for name, values in features.items()}).supported
     assert not apply_model(model, features | {"f1": features["f1"] + 2}, monitor).supported
-    assert "differs from the model's" in monitor.log and "most of all f1" in monitor.log
+    assert "survey_differs" in monitor.codes and "most of all f1" in monitor.log
 
 
 def test_a_model_needs_only_what_it_selected_and_names_what_is_missing():

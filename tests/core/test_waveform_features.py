@@ -107,7 +107,7 @@ def test_echoes_of_other_gps_times_calibrate_nothing(tmp_path, monitor):
     got = first_tree(
         compute_features(cylinders(tmp_path / "a.las", **gains), SETTINGS, waveforms=waves, monitor=monitor).table
     )
-    assert np.isnan(got["m_pA"]) and got["m_nCROWN"] == 1 and "without calibrated echoes" in monitor.log
+    assert np.isnan(got["m_pA"]) and got["m_nCROWN"] == 1 and "pulses_skipped" in monitor.codes
 
 
 def test_a_recording_that_ends_above_the_ground_says_nothing_of_it(tmp_path):

@@ -52,7 +52,7 @@ def test_folder_skips_far_files_but_not_one_with_wrong_bounds(tmp_path, monitor)
         (tmp_path / f"{name}.las").write_bytes(data)
     plot = view_waveforms(tmp_path, Place(CENTRE, 1.9), monitor=monitor)
     assert [path.name for path in plot.files] == ["near.las"] and plot.pulse_count == 45
-    assert "1 of 2 files lie far away" in monitor.log and "read in full" in monitor.log
+    assert "1 of 2 files lie far away" in monitor.log and "wrong_header_bounds" in monitor.codes
 
 
 def test_too_many_pulses_are_thinned_but_all_are_counted(tmp_path, monitor, monkeypatch):

@@ -4,6 +4,7 @@ import subprocess
 import time
 
 import numpy as np
+import pytest
 from builders import render, write_waveform_las
 from manual import ROOT, call, run_page, species_in
 from surveys import cut_into_tiles
@@ -21,6 +22,7 @@ def test_demo_maps_a_simulated_forest_and_then_a_file_of_the_user(tmp_path, simu
     assert "starts at calibration" in finished.stdout
 
 
+@pytest.mark.slow
 def test_commands_of_the_tutorial_run_as_written(tmp_path):
     finished = run_page("tutorial.md", tmp_path)
     assert len(species_in(tmp_path / "trees.gpkg")) >= 5 and "Against the reference" in finished.stdout

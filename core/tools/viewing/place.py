@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...geometry import Rings, inside_rings
+from ...geometry import Rings, circle, inside_rings
 from .settings import GROUND_REACH, SURROUNDINGS
 
 
@@ -40,8 +40,7 @@ class Place:
         return inside
 
     def outline(self) -> Rings:
-        turn = np.linspace(0, 2 * np.pi, 73)
-        return self.rings or (self.centre + self.radius * np.c_[np.cos(turn), np.sin(turn)],)
+        return self.rings or (circle(self.centre, self.radius),)
 
 
 def crown_place(rings: Rings, top: np.ndarray, tree: str, height: float = np.nan) -> Place:
