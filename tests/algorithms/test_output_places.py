@@ -181,7 +181,7 @@ def test_the_files_that_an_input_stands_for_are_inputs(refused, folder):
         ("mapspecies", {"INPUT": "cloud.las", "REPORT": "cloud.wdp"}),
         ("mapspecies", {"INPUT": "all.vpc", "REPORT": "cloud.las"}),
         ("mapspecies", {"INPUT_2": ".", "CLOUD": "cloud.las"}),
-        ("mapspecies", {"DTM": "terrain.vrt", "CHM": "terrain.tif"}),
+        ("mapspecies", {"DTM": folder / "terrain.vrt", "CHM": "terrain.tif"}),
         ("mapspecies", {"IMAGES": ".", "CHM": "terrain.tif"}),
         ("projectontophoto", {"CAMERA": "camera.txt", "REPORT": "camera.txt"}),
     ):
