@@ -8,13 +8,14 @@ import numpy as np
 
 from ..core.errors import FileError, FwSpeciesError
 from ..core.field.matching.settings import MatchSettings
+from ..core.field.plot_figures import summary_of
 from ..core.inventory.quantities import size_aliases
 from ..core.reports.page import paragraph
 from .support import compat
 from .support.algorithm import STEPS, Algorithm
 from .support.parameters.field_options import add_composition, add_field_design, add_reference
 from .support.parameters.size_options import add_size_errors, add_volume, note_size_errors, volume_function
-from .support.reading.field_data import read_composition, read_reference
+from .support.reading.field_data import field_settings, open_reference, read_composition, read_reference
 from .support.reading.tables import open_table
 from .support.run import Run
 from .support.writing.reports import write_report
@@ -58,6 +59,7 @@ class EstimateSizes(Algorithm):
         self.add_findings()
 
     def execute(self, run: Run) -> None:
+        from ..core.field.canopy_checks import check_against_canopy
         from ..core.maps.sizing import read_crowns, size_table
         from ..core.reports.sizes_section import sizes_section, sizes_verdict
 
@@ -65,12 +67,16 @@ class EstimateSizes(Algorithm):
         volume = volume_function(run)
         model = _model_with_sizes(run)
         trees = read_crowns(table, run.string("TREE_HEIGHT_FIELD"), run.string("CROWN_AREA_FIELD"))
+        settings = field_settings(run, table.crs)
+        reference = read_reference(run, open_reference(run), trees.crs, settings) if run.is_set("REFERENCE") else None
+        composition = read_composition(run, trees.crs, settings)
+        composition = composition and check_against_canopy(composition, trees)
         sizes, fields = size_table(
             table,
             trees,
             model=model,
-            reference=read_reference(run, open_table(run, "REFERENCE"), trees.crs) if run.is_set("REFERENCE") else None,
-            composition=read_composition(run, trees.crs),
+            reference=reference,
+            composition=composition,
             match_settings=MatchSettings(max_shift=run.number("MAX_SHIFT")),
             volume=volume,
             monitor=run.monitor.part(0.2, 0.7),
@@ -79,7 +85,8 @@ class EstimateSizes(Algorithm):
         write_extended(
             run, table, own_fields(table, [*size_aliases(), *fields.columns], fields.replaced), fields.columns
         )
-        write_report(run, "Tree sizes", table.title, lambda: [paragraph(sizes_verdict(sizes)), sizes_section(sizes)])
+        first = [*map(summary_of, filter(None, (reference, composition))), sizes_verdict(sizes)]
+        write_report(run, "Tree sizes", table.title, lambda: [*map(paragraph, first), sizes_section(sizes)])
         note_size_errors(run, sizes.model)
         run.results["TREE_COUNT"] = int(np.isfinite(sizes.dbh).sum())
 

@@ -15,6 +15,7 @@ from ..core.errors import FileError, FwSpeciesError
 from ..core.field.column_names import SPECIES_NAMES
 from ..core.field.field_data import FieldData
 from ..core.field.matching.settings import MatchSettings
+from ..core.field.settings import FieldSettings
 from ..core.formats.cloud_sets import waveform_files
 from ..core.survey.sensors import Sensor
 from ..core.text import listed
@@ -38,10 +39,9 @@ from .support.parameters.training_options import (
 from .support.parameters.tree_points import add_building_choice, add_class_choices, add_crown_scale, with_chosen_points
 from .support.reading.calibration_inputs import projected_trajectory
 from .support.reading.crs import layer_crs, shared_crs
-from .support.reading.field_data import read_composition, read_reference
+from .support.reading.field_data import field_settings, open_reference, read_composition, read_reference
 from .support.reading.images import add_images, read_images
 from .support.reading.polygons import read_area
-from .support.reading.tables import open_table
 from .support.reading.terrain_model import terrain_model
 from .support.run import Run
 from .support.writing.layers import crown_geometries, write_layer
@@ -126,7 +126,7 @@ class MapSpecies(Algorithm):
         self.add_findings()
 
     def execute(self, run: Run) -> None:
-        from ..core.formats.sources import is_simulated
+        from ..core.formats.sources import flight_year, is_simulated
         from ..core.model.model_file import load_model, save_model
         from ..core.reports.sections import chain_sections, settings_section
         from ..core.survey.chain import map_species
@@ -137,11 +137,12 @@ class MapSpecies(Algorithm):
         crs = shared_crs(run, files)
         scale = run.number("CROWN_SCALE") if run.is_set("CROWN_SCALE") else SegmentationSettings.crown_scale
         stands, model = read_stands(run, crs), load_model(run.input_path("MODEL")) if run.is_set("MODEL") else None
+        settings = field_settings(run, flight_year=flight_year(files))
         result = map_species(
             source,
             run.cloud_path("CLOUD") if run.is_set("CLOUD") else None,
-            reference=_read_reference(run, crs) if run.is_set("REFERENCE") else None,
-            composition=read_composition(run, crs),
+            reference=_read_reference(run, crs, settings) if run.is_set("REFERENCE") else None,
+            composition=read_composition(run, crs, settings),
             model=model,
             update_model=run.value("Boolean", "UPDATE_MODEL"),
             area=read_area(run, crs),
@@ -176,8 +177,8 @@ class MapSpecies(Algorithm):
             write_stands(run, stands, result.trees, ("STAND_SUMMARY", "STAND_REPORT"), source.name, cautions)
         if report:
             subject = source.name + ", a simulated forest" * is_simulated(files)
-            settings = settings_section(settings_of(run), software())
-            write_report(run, "Tree species map", subject, lambda: chain_sections(result, settings), has_verdict=True)
+            appendix = settings_section(settings_of(run), software())
+            write_report(run, "Tree species map", subject, lambda: chain_sections(result, appendix), has_verdict=True)
         if result.matching or result.shares:
             note_accuracy(run, result.accuracy)
             note_share_error(run, result.shares)
@@ -187,11 +188,11 @@ class MapSpecies(Algorithm):
         run.results["TREE_COUNT"] = result.trees.count
 
 
-def _read_reference(run: Run, crs: Crs) -> FieldData:
-    table = open_table(run, "REFERENCE")
+def _read_reference(run: Run, crs: Crs, settings: FieldSettings) -> FieldData:
+    table = open_reference(run)
     if table.choose(run.string("SPECIES_FIELD"), SPECIES_NAMES) is None:
         raise FileError(table.name, "has no field named like species", f"choose it among {listed(table.names, 20)}")
-    return read_reference(run, table, crs)
+    return read_reference(run, table, crs, settings)
 
 
 def _further_sensors(run: Run, crs: Crs) -> list[Sensor]:

@@ -12,15 +12,18 @@ from ..core.crowns.settings import EXTRAPOLATED_FIELD
 from ..core.crs import Crs
 from ..core.features.catalogue import describe
 from ..core.field.matching.settings import MatchRule, MatchSettings
+from ..core.field.plot_figures import summary_of
 from ..core.maps.stored_trees import read_trees_to_match
+from ..core.maps.tree_fields import cluster_column
+from ..core.reports.page import paragraph
 from ..core.stored_findings import FINDINGS_FIELD
 from ..core.tables.labels import clean_labels
 from ..core.tables.table import Table
 from .support import compat
 from .support.algorithm import STEPS, Algorithm
-from .support.parameters.field_options import add_reference
+from .support.parameters.field_options import add_plots, add_reference
 from .support.reading.crs import layer_crs
-from .support.reading.field_data import read_reference
+from .support.reading.field_data import field_settings, open_reference, read_reference
 from .support.reading.tables import InputTable, open_table
 from .support.run import Run
 from .support.writing.geopackage import RESERVED
@@ -55,6 +58,7 @@ class MatchReference(Algorithm):
         usual = MatchSettings()
         self.add_table("INPUT", "Trees", "Features, crowns or tops.")
         add_reference(self, "Field reference", optional=False)
+        add_plots(self)
         rules = ("3D distance that grows with height", "Amiri et al. 2019")
         self.add_choice("METHOD", "Rule for stems", rules, usual.rule, advanced=True)
         self.add_number("BASE_DISTANCE", "3D distance: at the ground (m)", usual.base_distance, (0, 20))
@@ -76,7 +80,9 @@ class MatchReference(Algorithm):
             SHIFT_Y="Mean shift of the stems to the north (m)",
         )
         self.addOutput(QgsProcessingOutputString("LABEL_FIELD", "The result's field with the reference's species"))
-        self.addOutput(QgsProcessingOutputString("PLOT_FIELD", "The result's field with the reference's plots"))
+        self.addOutput(
+            QgsProcessingOutputString("PLOT_FIELD", "The result's field with the plots or clusters to hold out")
+        )
         self.add_verdict("Whether the trees and the field data passed all checks")
         self.add_findings()
 
@@ -86,8 +92,8 @@ class MatchReference(Algorithm):
 
         table = open_table(run, "INPUT")
         trees = read_trees_to_match(table)
-        stems_table = open_table(run, "REFERENCE")
-        reference = read_reference(run, stems_table, trees.crs)
+        stems_table = open_reference(run)
+        reference = read_reference(run, stems_table, trees.crs, field_settings(run, table.crs))
         settings = MatchSettings(
             MatchRule(run.value("Enum", "METHOD")),
             run.number("BASE_DISTANCE"),
@@ -100,7 +106,12 @@ class MatchReference(Algorithm):
         _write_labelled(run, table, stems_table, matching)
         if run.is_set("UNMATCHED"):
             _write_unmatched(run, table, matching, trees.crs)
-        write_report(run, "Field reference", stems_table.title, lambda: [matching_section(matching)])
+        write_report(
+            run,
+            "Field reference",
+            stems_table.title,
+            lambda: [paragraph(summary_of(reference)), matching_section(matching)],
+        )
         placed = np.concatenate([plot.rows for plot in matching.plots])
         shift = np.mean((matching.stem_xy - matching.stems.xy)[placed], axis=0).round(2).tolist()
         run.results.update(
@@ -122,6 +133,7 @@ def _write_labelled(run: Run, table: InputTable, source: InputTable, matching: M
     ours = {label: matching.stems.species[stems]} if "species" in headings else {}
     ours["ref_row"] = matching.stems.row[stems]
     ours["ref_offset"] = np.linalg.norm(matching.stem_xy[stems] - matching.trees.top[trees], axis=1).round(2)
+    ours |= {name: values[trees] for name, values in cluster_column(matching).items()}
     kept = own_fields(table, ours)
 
     # A field measurement must never pass for a feature.
@@ -134,7 +146,9 @@ def _write_labelled(run: Run, table: InputTable, source: InputTable, matching: M
     joined = renamed_fields(source, places, taken, "ref_")
     joined_names = {source.names[place]: field.name() for place, field in joined.items()}
     run.results["LABEL_FIELD"] = label if label in ours else ""
-    run.results["PLOT_FIELD"] = joined_names.get(headings.get("plot", ""), "")
+    run.results["PLOT_FIELD"] = (
+        "ref_cluster" if "ref_cluster" in ours else joined_names.get(headings.get("plot", ""), "")
+    )
 
     records = [values for _, values in source.rows()]
     matched = (row for row, stem in zip(table.rows(run.monitor.part(0.7, 0.9)), matching.stem) if stem >= 0)
@@ -146,7 +160,11 @@ def _write_labelled(run: Run, table: InputTable, source: InputTable, matching: M
 
 
 def _write_unmatched(run: Run, table: Table, matching: Matching, crs: Crs) -> None:
-    stems, trees, numbers = matching.stem_tree < 0, matching.is_false, table.find("tree_id")
+    stems, trees, numbers = (
+        (matching.stem_tree < 0) & (matching.stems.row > 0),
+        matching.is_false,
+        table.find("tree_id"),
+    )
     ids = np.full(len(trees), "") if numbers is None else clean_labels(table.texts(numbers))
 
     def both(of_stems: np.ndarray | str, of_trees: np.ndarray | str) -> np.ndarray:

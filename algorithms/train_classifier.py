@@ -96,10 +96,11 @@ class TrainClassifier(Algorithm):
         from ..core.reports.training_sections import training_sections
 
         table = open_table(run, "INPUT")
+        label_settings = field_settings(run, table.crs)
         training = train_on_table(
             table,
-            label_settings=field_settings(run),
-            composition=open_composition(run, table) if run.is_set("COMPOSITION") else None,
+            label_settings=label_settings,
+            composition=open_composition(run, label_settings, table) if run.is_set("COMPOSITION") else None,
             features=feature_entries(run),
             settings=training_settings(run),
             explain=run.is_set("REPORT"),

@@ -32,3 +32,25 @@ def outline(xy: np.ndarray) -> tuple[np.ndarray, float]:
     except QhullError:
         return xy[[0, 0]], 0.0
     return xy[np.r_[hull.vertices, hull.vertices[0]]], float(hull.volume)
+
+
+def join_groups(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Of two ways to group the same rows. Groups that share a row become one, and -1 is for a row in none."""
+    # The groups of the second way are numbered after those of the first.
+    offset = first.max(initial=-1) + 1
+    second = np.where(second >= 0, second + offset, -1)
+    in_both = (first >= 0) & (second >= 0)
+    joined = linked_groups(first[in_both], second[in_both], max(offset, second.max(initial=-1) + 1))
+    either = np.maximum(first, second)
+    return np.append(joined, -1)[either]
+
+
+def groups_by_name(names: np.ndarray) -> np.ndarray:
+    """A row without a name is a group of its own."""
+    distinct, group = np.unique(names, return_inverse=True)
+    return np.where(names == "", len(distinct) + np.arange(len(names)), group)
+
+
+def groups_by_distance(xy: np.ndarray, distance: float) -> np.ndarray:
+    close = cKDTree(xy).query_pairs(distance, output_type="ndarray")
+    return linked_groups(close[:, 0], close[:, 1], len(xy))

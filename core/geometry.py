@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -91,3 +92,27 @@ def _twice_the_triangles(corners: np.ndarray) -> np.ndarray:
     """The signed areas between the origin and each side, doubled."""
     x, y = corners.T
     return x[:-1] * y[1:] - x[1:] * y[:-1]
+
+
+def rings_from_wkt(text: str) -> Rings:
+    """Of a POLYGON or MULTIPOLYGON; none for any other text."""
+    if not re.match(r"\s*(MULTI)?POLYGON", text, re.IGNORECASE):
+        return ()
+    try:
+        rings = [[corner.split()[:2] for corner in ring.split(",")] for ring in re.findall(r"\(([^()]+)\)", text)]
+        return tuple(np.array(ring, float).reshape(-1, 2) for ring in rings if len(ring) > 3)
+    except ValueError:
+        return ()
+
+
+def rings_as_wkt(rings: Rings, decimals: int = 3) -> str:
+    """Empty for no rings."""
+    areas = _signed_areas(rings)
+    shells = [ring for ring, area in zip(rings, areas) if area > 0]
+    holes = [ring for ring, area in zip(rings, areas) if area < 0]
+    polygons = []
+    for shell in shells:
+        members = [shell, *(hole for hole in holes if inside_rings((shell,), *hole.T).mean() > 0.5)]
+        texts = (", ".join(f"{x:.{decimals}f} {y:.{decimals}f}" for x, y in ring.tolist()) for ring in members)
+        polygons.append(f"(({'), ('.join(texts)}))")
+    return f"MULTIPOLYGON ({', '.join(polygons)})" if polygons else ""

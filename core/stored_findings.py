@@ -14,7 +14,7 @@ import numpy as np
 from .findings import Finding, Severity
 
 FINDINGS_FIELD = "findings"
-TREES, SPECIES, SIZES = "trees", "species", "sizes"
+FIELD_DATA, TREES, SPECIES, SIZES = "field", "trees", "species", "sizes"
 
 # What each code says to a later step, which no longer has the figures: what was seen, and the remedy.
 ABOUT_HEIGHTS = {
@@ -56,6 +56,11 @@ GRAVE_FINDINGS = ABOUT_HEIGHTS | {
         "The stems per hectare that the field table states do not suit the size of its plots.",
         "Check that column and the plots' size.",
     ),
+    "diameters_unlike_heights": ("The field heights do not grow with the diameters.", "Check both columns."),
+    "inner_circle_unweighted": ("Thin stems seem to be from a smaller circle.", "Set WEIGHT_FIELD or CALLIPER_LIMIT."),
+    "diameters_unlike_canopy": ("The field diameters do not suit the canopy.", "Check DIAMETER_UNIT."),
+    "stock_unlike_canopy": ("The field plots' basal area does not suit the canopy.", "Check their size and weights."),
+    "plots_misplaced": ("The field plots do not follow their canopies.", "Give their true centres."),
     "slenderness": ("The diameters do not suit the heights, so all sizes are wrong.", "Check DIAMETER_UNIT."),
     "form_factor": (
         "The volumes imply a form factor that no tree has.",
@@ -63,7 +68,7 @@ GRAVE_FINDINGS = ABOUT_HEIGHTS | {
     ),
 }
 _UNKNOWN = ("An earlier step had a grave finding, {code}.", "Read that step's report.")
-_ENTRY = re.compile(rf"\b({TREES}|{SPECIES}|{SIZES}):([a-z][a-z0-9_]*)")
+_ENTRY = re.compile(rf"\b({FIELD_DATA}|{TREES}|{SPECIES}|{SIZES}):([a-z][a-z0-9_]*)")
 
 
 def as_codes(findings: Iterable[Finding]) -> str:

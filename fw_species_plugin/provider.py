@@ -20,6 +20,7 @@ from ..algorithms.map_species import MapSpecies
 from ..algorithms.match_reference import MatchReference
 from ..algorithms.normalize_heights import NormalizeHeights
 from ..algorithms.plot_waveforms import PlotWaveforms
+from ..algorithms.prepare_field_data import PrepareFieldData
 from ..algorithms.project_onto_photo import ProjectOntoPhoto
 from ..algorithms.segment_crowns import SegmentCrowns
 from ..algorithms.simulate_forest import SimulateForest
@@ -29,6 +30,7 @@ from ..algorithms.train_classifier import TrainClassifier
 
 ALGORITHMS = (
     InspectData,
+    PrepareFieldData,
     MapSpecies,
     DecomposeWaveforms,
     CalibrateIntensity,

@@ -77,3 +77,19 @@ def layered_forest(seed=0):
     xy = np.r_[tops + random.normal(0, 0.4, tops.shape), tops[above] + random.uniform(-2.5, 2.5, (len(above), 2))]
     crowns = Crowns(CORNER + tops, height, area)
     return Forest(crowns, CORNER + xy, np.r_[height, np.minimum(0.7 * thin, 0.6 * height[above])], np.r_[dbh, thin])
+
+
+def tally_table(forest, rows=None, **columns):
+    """A dict of columns. One that is given as None is left out."""
+    rows = np.flatnonzero(forest.plot >= 0) if rows is None else rows
+    plot = forest.plot[rows]
+    table = {
+        "plot": plot + 1,
+        "plot_x": CENTRES[plot, 0],
+        "plot_y": CENTRES[plot, 1],
+        "radius": RADIUS,
+        "species": np.array(["fir", "spruce", "beech"])[rows % 3],
+        "dbh": forest.dbh[rows].round(1),
+    }
+    given = {name: values for name, values in (table | columns).items() if values is not None}
+    return {name: np.array(np.broadcast_to(values, len(rows))) for name, values in given.items()}

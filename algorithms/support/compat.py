@@ -54,7 +54,7 @@ else:
 
 _WKB = Qgis.WkbType if _VERSION >= 33000 else QgsWkbTypes.Type
 POINT, POLYGON, NO_SHAPE = _WKB.Point, _WKB.Polygon, _WKB.NoGeometry
-POINT_Z, ANY_SHAPE = _WKB.PointZ, _WKB.Unknown
+POINT_Z, MULTIPOLYGON, ANY_SHAPE = _WKB.PointZ, _WKB.MultiPolygon, _WKB.Unknown
 
 _GEOMETRY = Qgis.GeometryType if _VERSION >= 33000 else QgsWkbTypes.GeometryType
 POINT_LAYER, POLYGON_LAYER = (

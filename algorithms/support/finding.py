@@ -11,6 +11,7 @@ _ROOT = Path(__file__).resolve().parents[2]
 _COMMON_TAGS = "lidar, als, laser scanning, forest, forestry, trees"
 _TAGS = {
     "inspectdata": "check, quality, delivery, info, density, las, laz, point cloud",
+    "preparefielddata": "tally, plots, inventory, stand register, import, check, angle count, spreadsheet",
     "mapspecies": "species, inventory, single tree, itc, classification, crowns, full waveform, point cloud",
     "decomposewaveforms": "full waveform, gaussian, echoes, returns, pulsewaves, wdp",
     "calibrateintensity": "radiometric, reflectance, range, strips, trajectory, point cloud",
@@ -31,6 +32,7 @@ _TAGS = {
 }
 _REPORTS = {
     "inspectdata": "Inspection report",
+    "preparefielddata": "Field data report",
     "mapspecies": "Species map report",
     "decomposewaveforms": "Decomposition report",
     "calibrateintensity": "Calibration report",

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 
-from ..tables.headings import full_key, words_of
+from ..tables.headings import bracketed, full_key, is_named, stated_ground, words_of
 
 
 def _names(*lines: str) -> tuple[str, ...]:
@@ -14,7 +14,7 @@ def _names(*lines: str) -> tuple[str, ...]:
 # In each list an earlier name wins. Letter case, accents, spaces, units and words such as "tree" do not count.
 PLOT_NAMES = _names(
     "plot plot_id plot_no plot_nr plot_number plot_name plot_code plt_cn placette id_placette num_placette idp",
-    "Probefläche Probeflaeche Stichprobe Probekreis koeala provyta prøveflate flate parcela",
+    "Probefläche Probeflaeche Stichprobe Probekreis Enr Ecke Traktecke id_pe koeala provyta prøveflate flate parcela",
     "样地 样地号 プロット 표본점",
 )
 SPECIES_NAMES = _names(
@@ -49,7 +49,12 @@ TREE_NAMES = _names(
     "tag Baum Baum_Nr Baumnummer arbre num_arbre árbol puu träd",
 )
 STEM_NAMES = _names("stem stem_no stem_nr stem_number stem_id Stamm Stamm_Nr brin tige fuste")
-STATION_NAMES = _names("point_id subp subplot subplot_id station")
+STATION_NAMES = _names("point_id subp subplot subplot_id subplot_no station")
+CLUSTER_NAMES = _names("cluster cluster_id cluster_no tract tract_id Trakt Tnr grappe conglomerado ryväs block site")
+STANDING_DEAD_NAMES = _names("standing_dead_cd standing_dead")
+CALLIPER_LIMIT_NAMES = _names("calliper_limit caliper_limit min_dbh dbh_min min_diameter Kluppschwelle")
+OUTLINE_NAMES = _names("plot_wkt wkt outline geometry geom")
+FLIGHT_YEAR_NAMES = _names("flight_year lidar_year als_year")
 
 STAND_NAMES = _names(
     "stand stand_id stand_no stand_nr compartment Bestand Abteilung peuplement parcelle kuvio bestånd avdelning rodal"
@@ -69,7 +74,11 @@ COUNT_NAMES = _names(
 )
 EXPANSION_NAMES = _names("expansion_factor expansion exp_factor expf tree_factor Repräsentationsfaktor")
 ANGLE_FACTOR_NAMES = _names("baf basal_area_factor relascope_factor prism_factor Zählfaktor Zaehlfaktor")
-YEAR_NAMES = _names("measyear invyr inventory_year survey_year measurement_year year Aufnahmejahr Jahr année vuosi")
+YEAR_NAMES = _names(
+    "measyear invyr inventory_year survey_year measurement_year field_year year Aufnahmejahr Jahr année vuosi",
+    "campagne",
+)
+DATE_NAMES = _names("date measurement_date survey_date Datum Aufnahmedatum fecha")
 STOREY_NAMES = _names("storey story canopy_layer layer stratum Schicht strate étage jakso skikt piętro")
 RADIUS_NAMES = _names("radius plot_radius rayon radio raggio säde radie promień Probekreisradius 半径 r")
 AREA_NAMES = _names("plot_area plot_size area area_ha area_m2 plot_area_m2 plot_area_ha Fläche surface")
@@ -105,6 +114,10 @@ _STEMS_PER_AREA = re.compile(
     r"(n|nb|stems?|trees?|tiges|count|stammzahl|anzahl)(per|pro|par|je|1)?((?P<ha>ha|hectare)|ac|acre)"
     r"|(?P<short_ha>[st]ph)|tpa(unadj)?"
 )
+_TOTAL = re.compile(
+    r"((grand|plot|stand|sub) ?)?(totals?|totale|totalt|totaux|sum|summe|summa|somme|gesamt\w*|insgesamt|yhteensa|razem"
+    r"|mean|average|moyenne|mittel\w*|итого|всего|合计|合計|計|합계)( .*)?|all( (stands|plots|species))?"
+)
 _UPPER_STOREY = re.compile(r"upper|over|main|top|canopy|domin|ober|haupt|sup|princip|(1|i)$")
 _LOWER_STOREY = re.compile(r"under(stor(e)?y|growth)?|lower|regen(eration)?|unter(schicht|stand)?|sous")
 
@@ -112,7 +125,14 @@ _LOWER_STOREY = re.compile(r"under(stor(e)?y|growth)?|lower|regen(eration)?|unte
 def stems_per(heading: str) -> str:
     """Gives "ha" or "acre" for a heading of a number of stems on that area, and else empty text."""
     found = _STEMS_PER_AREA.fullmatch(full_key(heading))
-    return "" if not found else "ha" if found["ha"] or found["short_ha"] else "acre"
+    if found:
+        return "ha" if found["ha"] or found["short_ha"] else "acre"
+    return stated_ground(bracketed(heading)) if is_named(heading, (*COUNT_NAMES, "n", "trees", "density")) else ""
+
+
+def is_a_total(name: str) -> bool:
+    """Whether a plot's or a species' name marks a row of sums or means."""
+    return bool(_TOTAL.fullmatch(" ".join(words_of(name))))
 
 
 def is_upper_storey(name: str) -> bool:

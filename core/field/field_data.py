@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from enum import Enum
 from functools import cached_property
 from pathlib import PureWindowsPath
@@ -11,7 +11,8 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from ..arrays import take_rows
+from ..arrays import NOT_GIVEN, take_rows
+from ..crs import Crs
 from ..errors import FileError, FwSpeciesError
 from ..geometry import Rings, polygon_area
 from ..monitor import LOG_ONLY
@@ -34,16 +35,21 @@ class Plots:
     """One row for each plot or stand. A name is empty and a number NaN where the table does not give it.
 
     The plots of one `cluster` are held out together in cross-validation. An `outline` is in metres, and has no rings
-    if the plot is not placed. `visit` is the year of the measurements that count.
+    if the plot is not placed. `visit` is the year of the measurements that count. `fault` says why a plot is left out,
+    and is else empty.
     """
 
     name: np.ndarray
     cluster: np.ndarray
     outline: tuple[Rings, ...]
-    visit: np.ndarray
+    visit: np.ndarray = NOT_GIVEN
+    fault: np.ndarray = NOT_GIVEN
 
     def __post_init__(self) -> None:
-        _check_equal_lengths("plots", [self.name, self.cluster, self.outline, self.visit])
+        for name, default in (("visit", np.nan), ("fault", "")):
+            if getattr(self, name) is None:
+                object.__setattr__(self, name, np.full(self.count, default))
+        _check_equal_lengths("plots", [self.name, self.cluster, self.outline, self.visit, self.fault])
 
     @property
     def count(self) -> int:
@@ -73,6 +79,7 @@ class Stems:
         status: `LIVE`, `DEAD`, `GONE` or `EARLIER_VISIT`.
         count: The trees that the row stands for in its plot; 0 for one that does not count.
         per_hectare: The stems per hectare that it stands for, if the table tells.
+        fault: Why it does not count; empty if it does.
         xy: Its position in metres. A tally has none.
         crowns: The outlines, if crowns were drawn in place of stems.
         polar: The distances and azimuths that `xy` came from.
@@ -87,6 +94,7 @@ class Stems:
     status: np.ndarray
     count: np.ndarray
     per_hectare: np.ndarray
+    fault: np.ndarray
     xy: np.ndarray
     crowns: tuple[Rings, ...] | None = None
     polar: PolarCoordinates | None = None
@@ -114,6 +122,19 @@ class Stems:
     def have_plots(self) -> bool:
         return bool((self.plot >= 0).any())
 
+    @property
+    def is_counted(self) -> np.ndarray:
+        return self.count > 0
+
+    def without(self, chosen: np.ndarray, fault: str) -> Stems:
+        """The `chosen` rows stand for no tree any more. One that already had a fault keeps that."""
+        return replace(
+            self,
+            count=np.where(chosen, 0, self.count),
+            per_hectare=np.where(chosen, 0, self.per_hectare),
+            fault=np.where(chosen & (self.fault == ""), fault, self.fault),
+        )
+
 
 def stems_with(size: int, **known: Any) -> Stems:
     """Single live trees, of which nothing is known but the given columns."""
@@ -127,6 +148,7 @@ def stems_with(size: int, **known: Any) -> Stems:
         "status": np.full(size, LIVE),
         "count": np.ones(size),
         "per_hectare": np.full(size, np.nan),
+        "fault": np.full(size, ""),
         "xy": np.full((size, 2), np.nan),
     }
     given: dict[str, Any] = {name: values for name, values in known.items() if values is not None}
@@ -155,7 +177,13 @@ class FieldData(NotedResult):
     Attributes:
         is_complete: Whether every stem of the plots was measured; None leaves that to be recognised.
         stool_distance: Stems of one species within so many metres are one tree.
-        columns: The heading of each column that was read, by what it was read as.
+        columns: The headings of the species, plot, height and other such columns, by those words.
+        crs: The one in whose metres its positions are.
+        calliper_limit: In centimetres, if the table or the user states it.
+        design: In words, such as "concentric circles".
+        uses: For each heading, what its column was read as; empty for one that was not used.
+        passed_over: Why rows are not among its stems or shares, such as titles and totals, by their numbers.
+        is_checked: Whether it has been compared with the canopy.
     """
 
     name: str
@@ -166,6 +194,12 @@ class FieldData(NotedResult):
     is_complete: bool | None = None
     stool_distance: float = FieldSettings.stool_distance
     columns: Mapping[str, str] = field(default_factory=dict)
+    crs: Crs = field(default_factory=Crs)
+    calliper_limit: float | None = None
+    design: str = ""
+    uses: Mapping[str, str] = field(default_factory=dict)
+    passed_over: Mapping[int, str] = field(default_factory=dict)
+    is_checked: bool = False
 
     def __post_init__(self) -> None:
         plot = np.r_[self.stems.plot, self.shares.plot] if self.shares else self.stems.plot
@@ -199,10 +233,20 @@ class FieldData(NotedResult):
         """The name of each stem's plot; None if the table names none."""
         return np.append(self.plots.name, "")[self.stems.plot] if self.stems.have_plots else None
 
+    @property
+    def cluster_of_stems(self) -> np.ndarray | None:
+        """The name of each stem's cluster; None if the table names no plots."""
+        return np.append(self.plots.cluster, "")[self.stems.plot] if self.stems.have_plots else None
+
+    @property
+    def has_stem_positions(self) -> bool:
+        return bool(np.isfinite(self.stems.xy).any())
+
     @cached_property
     def tally(self) -> Stems:
-        """The stems that count in a plot."""
-        return take_rows(self.stems, (self.stems.plot >= 0) & (self.stems.count > 0))
+        """The stems that count, in plots that count."""
+        is_in_used_plot = np.append(self.plots.fault == "", False)[self.stems.plot]
+        return take_rows(self.stems, is_in_used_plot & self.stems.is_counted)
 
     @property
     def stems_represented(self) -> np.ndarray:
@@ -218,6 +262,11 @@ class FieldData(NotedResult):
         tally = self.tally
         return Shares(tally.plot, tally.species, np.where(np.isnan(tally.per_hectare), tally.count, tally.per_hectare))
 
+    def check_crs(self, trees_crs: Crs) -> None:
+        if self.crs.is_known and trees_crs.is_known and not self.crs.is_same_as(trees_crs):
+            problem = f"was read in {self.crs.title}, but the trees are in {trees_crs.title}"
+            raise FileError(self.name, problem, "give read_field_data the trees' CRS")
+
     def as_field_data(self) -> FieldData:
         return self
 
@@ -232,7 +281,7 @@ def named_plots(names: np.ndarray) -> tuple[Plots, np.ndarray]:
     """The plots that rows name, without outlines; and each row's place among them, or -1 if it names none."""
     distinct, place = np.unique(np.append("", names), return_inverse=True)
     distinct = distinct[1:]
-    plots = Plots(distinct, distinct, ((),) * len(distinct), np.full(len(distinct), np.nan))
+    plots = Plots(distinct, distinct, ((),) * len(distinct))
     return plots, place[1:].astype(np.int64) - 1
 
 

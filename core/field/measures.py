@@ -61,43 +61,52 @@ def middles_of_classes(cells: Sequence[object]) -> np.ndarray | None:
 
 def heights_in_metres(
     height: np.ndarray, heading: str, unit: str, diameter: np.ndarray, diameter_heading: str, notes: Notes
-) -> np.ndarray:
-    """In the given `unit`, else in that of the heading, else in metres unless the diameters speak against it."""
+) -> tuple[np.ndarray, str]:
+    """With the unit: the given one, else that of the heading, else metres unless the diameters speak against it."""
     unit = unit or stated_unit(heading, HEIGHT_UNITS)
     both = np.isfinite(height * diameter)
     if not unit and both.sum() >= _FEWEST_TO_JUDGE:
         too_large = np.quantile(height[both], 0.75) > TALLEST_TREE
-        if _is_us_diameter(diameter_heading) and 3 < np.median(height[both] / diameter[both]) < 15:
+        is_feet_over_inches = 3 < np.median(height[both] / diameter[both]) < 15
+        # Decimetres over centimetres have that ratio too, but few such trees are under 16 m.
+        may_be_feet = not stated_unit(diameter_heading, METRES_IN) and np.quantile(height[both], 0.9) < 160
+        is_inches = _is_us_diameter(diameter_heading) or stated_unit(diameter_heading, METRES_IN) == "in"
+        if is_feet_over_inches and (is_inches or (may_be_feet and _grow_together(height[both], diameter[both]))):
             unit = "ft"
         elif too_large and _grow_together(height[both], diameter[both]):
             unit = "dm" if np.quantile(height[both], 0.9) < 700 else "cm"
         if unit:
             notes.warn(*_assumed(heading, unit, "HEIGHT_UNIT"), code="height_unit_assumed", subject=heading)
-    return height * METRES_IN[unit or "m"]
+    return height * METRES_IN[unit or "m"], unit or "m"
 
 
-def diameters_in_cm(diameter: np.ndarray, heading: str, unit: str, height: np.ndarray, notes: Notes) -> np.ndarray:
-    """In the given `unit`, else in that of the heading, else in one that suits the `height`, which is in metres."""
+def diameters_in_cm(
+    diameter: np.ndarray, heading: str, unit: str, height: np.ndarray, notes: Notes, are_heights_in_feet: bool = False
+) -> tuple[np.ndarray, str]:
+    """With the unit: the given one, else that of the heading, else one that suits the `height`, which is in metres."""
     if not np.isfinite(diameter).any():
-        return diameter
+        return diameter, "cm"
     if is_named(heading, GIRTH_NAMES):
         notes.say(f"{heading} is a girth, and is divided by pi.")
         diameter = diameter / np.pi
     unit = unit or stated_unit(heading, METRES_IN)
     if not unit:
-        usual = "in" if _is_us_diameter(heading) else "cm"
+        usual = "in" if _is_us_diameter(heading) or are_heights_in_feet else "cm"
         unit = _likely_unit(diameter, height, usual)
         # Inches differ too little from centimetres to be sure of either.
         is_unsure = {unit, usual} == {"in", "cm"}
         notes.warn_if(
             is_unsure, *_assumed(heading, unit, "DIAMETER_UNIT"), code="diameter_unit_assumed", subject=heading
         )
-    return diameter * (100 * METRES_IN[unit])
+    return diameter * (100 * METRES_IN[unit]), unit
+
+
+def unit_name(unit: str) -> str:
+    return {"in": "inches", "ft": "feet"}.get(unit, unit)
 
 
 def _assumed(heading: str, unit: str, parameter: str) -> tuple[str, str]:
-    name = {"in": "inches", "ft": "feet"}.get(unit, unit)
-    return f"{heading} states no unit, and is taken to be in {name}.", f"If it is not, set {parameter}."
+    return f"{heading} states no unit, and is taken to be in {unit_name(unit)}.", f"If it is not, set {parameter}."
 
 
 def _is_us_diameter(heading: str) -> bool:

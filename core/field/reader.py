@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..crowns.tree_table import TreeTable
 from ..crs import Crs, CrsSource, as_crs
 from ..errors import FileError
 from ..geometry import polygon_area
@@ -16,15 +17,21 @@ from ..tables.positions import count_places, offset_fields, read_positions
 from ..tables.python_tables import TableSource, as_table
 from ..tables.table import Table
 from . import column_names
-from .field_data import FieldData, Stems, named_plots
-from .plot_places import place_plots
+from .canopy_checks import check_against_canopy
+from .counting import NO_PLOT, count_stems
+from .field_data import FieldData
+from .plot_figures import summary_of
+from .plot_names import RowNames, read_names
+from .plot_places import place_plots, plots_of_stem_map
+from .plot_sizes import radii_of_rows, with_circles
+from .plot_table import JoinedTable, join_plots, sheet_of_plots
 from .registers import read_register
+from .row_checks import TOTAL, are_totals
 from .settings import FieldSettings, Layout
+from .standard_table import is_standard_table, read_standard_table
 from .status import LIVE
 from .stem_places import place_stems
 from .stem_rows import StemColumns, find_stem_columns, read_stems
-from .visits import of_the_last_visit, of_the_upper_storey
-from .weights import weigh_stems
 
 # In square metres. Larger polygons are plots or stands rather than crowns.
 _LARGEST_CROWN = 300.0
@@ -35,15 +42,19 @@ def read_field_data(
     crs: CrsSource | None = None,
     settings: FieldSettings = FieldSettings(),
     *,
+    plots: TableSource | None = None,
+    trees: TreeTable | None = None,
     projection: Projection | None = None,
     monitor: Monitor = LOG_ONLY,
 ) -> FieldData:
-    """Reads a stem map, a tally or a stand register, in any usual layout and units.
+    """Reads a stem map, a tally or a stand register, in any usual layout and units, and checks it.
 
     Args:
-        table: The path of a CSV or GeoJSON file, a dict of columns, a DataFrame or a GeoDataFrame.
-        crs: That of the trees, in whose metres the result is. By default the table's own.
+        table: The path of a CSV, XLSX, ODS or GeoJSON file, a dict of columns, a DataFrame or a GeoDataFrame.
+        crs: That of the trees, in whose metres the result is. By default that of the `trees`, or the table's own.
         settings: The columns and units that are not recognised by themselves.
+        plots: A table of the plots, which is joined by their names. By default another sheet of a workbook may be one.
+        trees: The mapped trees. With them, the field data are also checked against the canopy.
         projection: Is needed only if the table is in another CRS than the trees.
         monitor: Takes the log, which says how each column was read.
 
@@ -55,97 +66,121 @@ def read_field_data(
     opened = as_table(table, monitor, projection)
     if not opened.size:
         raise FileError(opened.name, "has no rows", "choose a table of trees, or of plots or stands with their species")
-    trees_crs = opened.crs if crs is None else as_crs(crs)
-    layout = settings.layout or _guess_layout(opened, trees_crs)
-    if layout == Layout.STEM_MAP:
-        field_data = _read_stem_map(opened, trees_crs, settings)
+    wanted_crs = as_crs(crs) if crs is not None else trees.crs if trees else None
+    if is_standard_table(opened):
+        with opened.named_in_errors():
+            field_data = read_standard_table(opened, wanted_crs, settings)
     else:
-        field_data = _read_plots(opened, trees_crs, replace(settings, layout=layout))
-    return replace(field_data, is_complete=settings.is_complete, stool_distance=settings.stool_distance)
+        plot_table = sheet_of_plots(opened) if plots is None else as_table(plots, monitor, projection)
+        opened.note_other_sheets()
+        joined = opened if plot_table is None else join_plots(opened, plot_table, settings.plot_field)
+        field_data = _read(joined, wanted_crs or _own_crs(plot_table or opened, opened, settings), settings)
+    field_data.notes.say(summary_of(field_data))
+    return check_against_canopy(field_data, trees) if trees else field_data
 
 
-def _guess_layout(table: Table, crs: Crs) -> Layout:
+def _own_crs(plots: Table, trees: Table, settings: FieldSettings) -> Crs:
+    """One in which lengths are true."""
+    for table in (plots, trees):
+        positions = read_positions(table, None, settings.crs, settings.assumed_crs)
+        if positions and positions.crs.is_known:
+            return positions.metric_crs()
+    return settings.crs
+
+
+def _read(table: Table, crs: Crs, settings: FieldSettings) -> FieldData:
+    settings = replace(settings, layout=settings.layout or _guess_layout(table, crs, settings))
+    names = read_names(table, settings)
+    read = _read_stem_map if settings.layout == Layout.STEM_MAP else _read_plots
+    field_data = read(table, crs, names, settings)
+    titles = dict.fromkeys(table.passed_over(), "a title, units, a comment or repeated headings")
+    return replace(
+        field_data,
+        is_complete=settings.is_complete,
+        stool_distance=settings.stool_distance,
+        crs=crs,
+        uses={heading: table.uses.get(place, "") for place, heading in enumerate(table.names)},
+        passed_over={**titles, **field_data.passed_over},
+    )
+
+
+def _guess_layout(table: Table, crs: Crs, settings: FieldSettings) -> Layout:
     if table.has_polygons:
-        usual_area = np.median([polygon_area(rings) for rings in table.polygons(crs)])
-        return Layout.PLOTS if usual_area > _LARGEST_CROWN else Layout.STEM_MAP
-    positions = read_positions(table)
+        areas = [polygon_area(rings) for rings in table.polygons(crs)]
+        come_again = 2 * len(set(areas)) <= len(areas) and 2 * count_places(table.centres()[:, :2]) <= len(areas)
+        return Layout.PLOTS if np.median(areas) > _LARGEST_CROWN or come_again else Layout.STEM_MAP
+    chosen = (table.require(settings.x_field), table.require(settings.y_field)) if settings.x_field else None
+    positions = read_positions(table, chosen)
+    origin = positions.columns if positions else None
+    has_centres = positions is not None or isinstance(table, JoinedTable)
+    has_azimuths = table.choose(settings.azimuth_field, column_names.AZIMUTH_NAMES) is not None
+    if has_centres and (has_azimuths or offset_fields(table, origin)):
+        return Layout.STEM_MAP
     if positions is None:
         return Layout.PLOTS_OR_NAMES
-    has_azimuths = table.choose("", column_names.AZIMUTH_NAMES) is not None
-    if has_azimuths or offset_fields(table, positions.columns):
-        return Layout.STEM_MAP
-    is_named_centre = positions.columns and names_a_plot(table.names[positions.columns[0]])
-    places_repeat = 2 * count_places(positions.centre) <= table.size
-    return Layout.PLOTS if is_named_centre or places_repeat else Layout.STEM_MAP
+    is_named_centre = origin and names_a_plot(table.names[origin[0]])
+    placed = positions.centre[np.isfinite(positions.centre).all(axis=1)]
+    is_a_row_for_each_stand = table.choose(settings.diameter_field, column_names.DIAMETER_NAMES) is None and any(
+        find_heading(table.names, names) is not None for names in (column_names.RADIUS_NAMES, column_names.STAND_NAMES)
+    )
+    are_centres = is_named_centre or is_a_row_for_each_stand or 2 * count_places(placed) <= len(placed)
+    return Layout.PLOTS if are_centres else Layout.STEM_MAP
 
 
-def _read_stem_map(table: Table, crs: Crs, settings: FieldSettings) -> FieldData:
+def _read_stem_map(table: Table, crs: Crs, names: RowNames, settings: FieldSettings) -> FieldData:
     notes = table.notes
     columns = find_stem_columns(table, settings, column_names.SPECIES_NAMES)
-    columns["plot"] = table.choose(settings.group_field, column_names.PLOT_NAMES)
-    headings = _headings(table, columns)
+    headings = _headings(table, columns | {"plot": names.plot_column})
     sources = ", ".join(f"{what} from {heading}" for what, heading in headings.items())
     notes.say(f"The reference has {table.size:,} rows; {sources or 'only positions are used'}.")
+    stems, is_american = read_stems(table, columns, settings)
+    stems = place_stems(stems, table, crs, names.plot, settings)
+    places = plots_of_stem_map(stems, table, crs, names, settings)
+    field_data = count_stems(table, replace(stems, plot=places.plot), places, names, headings, is_american, settings)
 
-    plot_names = _plot_names(table, columns["plot"])
-    plots, plot = named_plots(plot_names)
-    stems = read_stems(table, columns, plot, settings)
-    stems = place_stems(stems, table, crs, settings)
-    stems, visit = of_the_last_visit(stems, table, plots.count)
-    stems = weigh_stems(stems, table, np.full(table.size, np.nan))
-
-    unnamed = np.count_nonzero((stems.species == "") & (stems.status == LIVE))
+    unnamed = np.count_nonzero((stems.species == "") & (field_data.stems.status == LIVE) & field_data.stems.is_counted)
     if columns["species"] is not None and unnamed:
         seen = f"{unnamed:,} rows of the reference name no species. They are matched, but label no tree."
         notes.warn(seen, code="stems_without_species", subject=headings["species"])
-    return FieldData(table.name, replace(plots, visit=visit), stems, None, notes, columns=headings)
-
-
-def _read_plots(table: Table, crs: Crs, settings: FieldSettings) -> FieldData:
-    notes = table.notes
-    name_column = find_heading(table.names, (*column_names.PLOT_NAMES, *column_names.STAND_NAMES))
-    cluster_column = table.require(settings.group_field) if settings.group_field else name_column
-    names = _plot_names(table, name_column)
-    clusters = _plot_names(table, cluster_column)
-    places = place_plots(table, crs, names, clusters, settings)
-    unplaced = np.count_nonzero(places.plot < 0)
-    if unplaced:
-        seen = f"{unplaced:,} rows of {table.title} have no plot with a place and a size, and are left out."
-        notes.warn(seen, code="rows_without_plot", subject=table.title)
-
-    usual_species = (*column_names.MAIN_SPECIES_NAMES, *column_names.SPECIES_NAMES)
-    columns = find_stem_columns(table, settings, usual_species)
-    taken = {name_column, cluster_column, *places.columns}
-    register = read_register(table, places.plot, columns, taken, settings)
-    if register:
-        shares, used = register
-        field_data = FieldData(table.name, places.plots, shares=shares, notes=notes)
-    else:
-        stems = read_stems(table, columns, places.plot, settings)
-        stems, visit = of_the_last_visit(stems, table, places.plots.count)
-        stems = weigh_stems(stems, table, places.hectares)
-        stems = _seen_from_the_air(stems, table)
-        headings = _headings(table, columns | {"plot": name_column, "cluster": cluster_column})
-        field_data = FieldData(table.name, replace(places.plots, visit=visit), stems, None, notes, columns=headings)
-        used = headings["species"]
-    notes.say(f"{table.title} holds {field_data.kind.value}, from {used}.")
-    if not (field_data.species_mix.species != "").any():
-        raise FileError(table.name, f"names no species in {used}", "choose COMPOSITION_SPECIES_FIELD or SHARE_FIELDS")
     return field_data
 
 
-def _seen_from_the_air(stems: Stems, table: Table) -> Stems:
-    """Diameters tell the storeys themselves, and the lower ones are the hidden stems."""
-    if (stems.dbh > 0).any():
-        return stems
-    is_upper = of_the_upper_storey(table, stems.plot)
-    return replace(stems, count=stems.count * is_upper, per_hectare=stems.per_hectare * is_upper)
-
-
-def _plot_names(table: Table, place: int | None) -> np.ndarray:
-    if place is not None:
-        table.fill_down(place)
-    return table.labels(place)
+def _read_plots(table: Table, crs: Crs, names: RowNames, settings: FieldSettings) -> FieldData:
+    notes = table.notes
+    places = place_plots(table, crs, names, settings)
+    is_total = are_totals(names.plot)
+    columns = find_stem_columns(table, settings, (*column_names.MAIN_SPECIES_NAMES, *column_names.SPECIES_NAMES))
+    for place in (find_heading(table.names, usual) for usual in (column_names.RADIUS_NAMES, column_names.AREA_NAMES)):
+        table.note_use(place, "")
+    plot = np.where(is_total, -1, places.plot)
+    register = read_register(table, plot, columns, settings)
+    if register:
+        shares, used = register
+        radius = radii_of_rows(table, plot, settings) if places.centres is not None else np.empty(0)
+        plots = with_circles(table, places, radius, None)
+        plots = replace(plots, fault=np.where(are_totals(plots.name), TOTAL, plots.fault))
+        skipped = np.flatnonzero(is_total | (places.plot < 0))
+        passed_over = dict(
+            zip(table.row_numbers()[skipped].tolist(), np.where(is_total, TOTAL, NO_PLOT)[skipped].tolist())
+        )
+        field_data = FieldData(table.name, plots, shares=shares, notes=notes, passed_over=passed_over)
+        field_data = replace(field_data, design=field_data.kind.value)
+    else:
+        stems, is_american = read_stems(table, columns, settings)
+        headings = _headings(table, columns | {"plot": names.plot_column})
+        field_data = count_stems(
+            table, replace(stems, plot=places.plot), places, names, headings, is_american, settings
+        )
+        used = headings.get("species") or headings["diameter"]
+    lacks_outline = np.isnan(field_data.plots.hectares) & field_data.plots.are_placed
+    unplaced = np.count_nonzero(np.append(lacks_outline, True)[places.plot] & ~is_total)
+    if unplaced:
+        seen = f"{unplaced:,} rows of {table.title} have no plot with a place and a size, and are left out."
+        notes.warn(seen, code="rows_without_plot", subject=table.title)
+    notes.say(f"{table.title} holds {field_data.kind.value}, from {used}.")
+    if not (field_data.species_mix.species != "").any() and not field_data.has_diameters:
+        raise FileError(table.name, f"names no species in {used}", "choose COMPOSITION_SPECIES_FIELD or SHARE_FIELDS")
+    return field_data
 
 
 def _headings(table: Table, columns: StemColumns) -> dict[str, str]:

@@ -13,11 +13,12 @@ from ..tables.table import Table
 from ..text import listed
 from . import column_names
 from .field_data import Shares
+from .row_checks import are_totals
 from .settings import FieldSettings
-from .share_columns import columns_of_shares, mixtures_in, numbered_pairs, species_in_heading
+from .share_columns import adds_up, columns_of_shares, is_unknown_code, mixtures_in, numbered_pairs, species_in_heading
 from .status import GONE
 from .stem_rows import StemColumns, read_labels
-from .visits import of_the_upper_storey
+from .storeys import of_the_upper_storey
 
 # In a tally most species of a plot come several times, and in a table of shares once.
 _MOSTLY_ONCE = 0.8
@@ -35,19 +36,21 @@ class _Entries:
 
 
 def read_register(
-    table: Table, plot: np.ndarray, columns: StemColumns, taken: set[int | None], settings: FieldSettings
+    table: Table, plot: np.ndarray, columns: StemColumns, settings: FieldSettings
 ) -> tuple[Shares, str] | None:
-    """The shares, and the headings that they are from; None for a tally. The `taken` columns hold no shares."""
-    entries = _find_entries(table, plot, columns, taken, settings)
+    """The shares, and the headings that they are from; None for a tally."""
+    entries = _find_entries(table, plot, columns, {*table.uses}, settings)
     if entries is None:
         return None
     headings = listed([table.names[place] for place in entries.columns])
     share = entries.share * of_the_upper_storey(table, plot)[entries.row]
     if (share < 0).any():
         raise FileError(table.name, f"has negative numbers in {headings}", "leave a share that is unknown empty")
+    for place in entries.columns:
+        table.note_use(place, "species or its share")
     plot = plot[entries.row]
-    counts = (plot >= 0) & (share > 0)
-    return Shares(plot[counts], entries.species[counts], share[counts], entries.are_main_species), headings
+    kept = (plot >= 0) & (share > 0) & ~are_totals(entries.species)
+    return Shares(plot[kept], entries.species[kept], share[kept], entries.are_main_species), headings
 
 
 def _find_entries(
@@ -73,6 +76,8 @@ def _find_entries(
     if species_column is None and is_row_per_plot:
         others = (place for place in range(len(table.names)) if place not in taken)
         species_column = next((place for place in others if _from_text(table, place)), None)
+    if species_column is None and columns["diameter"] is not None and not is_row_per_plot:
+        return None
     if species_column is None:
         remedy = f"choose COMPOSITION_SPECIES_FIELD or SHARE_FIELDS among {listed(table.names, 20)}"
         raise FileError(table.name, "has neither a field named like species, nor a share for each", remedy)
@@ -90,7 +95,12 @@ def _columns_of_species(table: Table, taken: set[int | None]) -> list[int]:
     has_numbers = np.isfinite(values).any(axis=1)
     places = [place for place, is_kept in zip(places, has_numbers) if is_kept]
     headings = [table.names[place] for place in places]
-    return [places[column] for column in columns_of_shares(headings, values[has_numbers])]
+    columns = columns_of_shares(headings, values[has_numbers])
+    unknown = [headings[column] for column in columns if is_unknown_code(headings[column])]
+    if unknown and not adds_up(np.nansum(values[has_numbers][columns], axis=0)):
+        seen = f"These headings are taken for species, though they are no known names: {listed(unknown)}."
+        table.notes.warn(seen, "If they are not, choose SHARE_FIELDS.", code="species_codes_assumed")
+    return [places[column] for column in columns]
 
 
 def _from_columns(table: Table, names: np.ndarray, columns: list[int], settings: FieldSettings) -> _Entries:

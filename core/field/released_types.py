@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -110,7 +110,7 @@ class Composition:
 
     def as_field_data(self) -> FieldData:
         size = len(self.group)
-        plots = Plots(self.group, self.group, tuple(self.outlines) or ((),) * size, np.full(size, np.nan))
+        plots = Plots(self.group, self.group, tuple(self.outlines) or ((),) * size)
         notes = self.notes or Notes(LOG_ONLY)
         if self.kind != CompositionKind.TALLY:
             shares = Shares(self.plot, self.species, self.amount, self.kind == CompositionKind.MAIN_SPECIES)
@@ -124,4 +124,6 @@ class Composition:
             count=self.amount * np.nan_to_num(plots.hectares, nan=1)[self.plot],
             per_hectare=self.amount if plots.are_placed else None,
         )
-        return FieldData(self.name, plots, stems, notes=notes)
+        # Those releases left out plots without stems.
+        is_empty = ~np.isin(np.arange(size), self.plot[self.amount > 0])
+        return FieldData(self.name, replace(plots, fault=np.where(is_empty, "no stems", "")), stems, notes=notes)

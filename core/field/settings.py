@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from enum import Enum, IntEnum
 
-from ..crs import Crs
+from ..crs import Crs, as_crs
 
 
 class Layout(Enum):
@@ -31,7 +31,12 @@ class FieldSettings:
     height_field: str = ""
     diameter_field: str = ""
     group_field: str = ""
-    """The plots of a stem map; for tallies, the clusters of plots that are held out together."""
+    """The plots of a stem map; for tallies, the clusters of plots. Either way, they are held out whole."""
+    plot_field: str = ""
+    cluster_field: str = ""
+    weight_field: str = ""
+    """The stems per hectare or acre that a row stands for, or its number of trees."""
+    visit_field: str = ""
     status_field: str = ""
     tree_field: str = ""
     share_fields: tuple[str, ...] = ()
@@ -39,7 +44,9 @@ class FieldSettings:
     x_field: str = ""
     y_field: str = ""
     crs: Crs = field(default_factory=Crs)
-    """Replaces the table's own."""
+    """Replaces the table's own. An EPSG code or WKT will do."""
+    assumed_crs: Crs = field(default_factory=Crs)
+    """For a table that states none, if that is not the CRS in which the result is wanted."""
     distance_field: str = ""
     azimuth_field: str = ""
     slope_field: str = ""
@@ -58,6 +65,13 @@ class FieldSettings:
     dead_trees: DeadTrees = DeadTrees.ONE_CLASS
     stool_distance: float = 0.4
     is_complete: bool | None = None
+    calliper_limit: float | None = None
+    """In centimetres. Thinner stems do not count."""
+    flight_year: float | None = None
+    """Of several visits, the one nearest to it counts."""
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "crs", as_crs(self.crs))
 
 
 HORIZONTAL = "none: distances are horizontal"

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..tables.headings import is_named
+from ..tables.headings import is_named, words_of
 from .column_names import SHARE_NAMES, SPECIES_NAMES, is_lower_storey
 from .species_names import genus_of, leaf_type_of
 
@@ -18,6 +18,10 @@ _NUMBERED = re.compile(r"(\D*?)[\W_]*([1-9])(?:[\W_]*(\D*))")
 _NUMBER, _NAME = r"\d+(?:[.,]\d+)?", r"[^\W\d_][^\d,;/+%:()]*"
 _NAME_FIRST = re.compile(rf"({_NAME})[:(\s]*({_NUMBER})")
 _NUMBER_FIRST = re.compile(rf"({_NUMBER})[%\s]*({_NAME})")
+_CODE = re.compile(r"[a-z]{2}|[A-Z][A-Za-z]{1,2}|[A-Z]{4,5}\d?")
+_MEASURE = re.compile(
+    "f?id|no|nr|age|ba|vol|yc|si|dbh|qmd|ht|top|elev|alt|slope|asp|area|ha|year|yr|[st]ph|tpa|sum|tot|total"
+)
 _WHOLES, _ROUNDING = (1, 10, 100), 0.06
 
 
@@ -42,7 +46,26 @@ def columns_of_shares(headings: Sequence[str], values: np.ndarray) -> list[int]:
         if len(columns) > 1 and adds_up(np.nansum(values[columns], axis=0)):
             return columns
     # Columns of volumes or stem counts add up to nothing in particular.
-    return trees if len(named) > 1 else []
+    coded = [at for at in usable if is_unknown_code(headings[at]) and _could_be_a_stock(at, usable, values)]
+    if named and not any(_CODE.fullmatch(names[at]) for at in named):
+        # Beside species that are spelled out, a code is something else.
+        coded = []
+    trees = sorted({*trees, *coded})
+    return trees if len(named) + len(coded) > 1 else []
+
+
+def is_unknown_code(heading: str) -> bool:
+    """Whether it looks like a species' code, but is none that we know, and no usual measure either."""
+    name = species_in_heading(heading)
+    return bool(_CODE.fullmatch(name)) and not leaf_type_of(name) and not _MEASURE.fullmatch(name.lower())
+
+
+def _could_be_a_stock(place: int, columns: list[int], values: np.ndarray) -> bool:
+    """A species is rare or missing somewhere, and is no sum of the others."""
+    stock = np.nan_to_num(values[place])
+    others = np.nansum(values[[at for at in columns if at != place]], axis=0)
+    is_sum = np.isclose(stock, others, rtol=_ROUNDING).mean() > 0.7
+    return bool(stock.min() >= 0 and stock.min() < 0.1 * stock.max() and not is_sum)
 
 
 def _is_subtotal(place: int, columns: list[int], names: Sequence[str], values: np.ndarray) -> bool:
@@ -69,9 +92,10 @@ def numbered_pairs(headings: Sequence[str]) -> list[tuple[int, int]]:
         if not found:
             continue
         before, number, after = found.groups()
-        if any(is_named(word, SHARE_NAMES) or word == "%" for word in (after, before, f"{before} {after}")):
+        words = (after, before, f"{before} {after}", *words_of(before)[1:])
+        if any(is_named(word, SHARE_NAMES) or word == "%" for word in words if word):
             shares[number] = place
-        elif not after and is_named(before, (*SPECIES_NAMES, "ba")):
+        elif not after and is_named(before, (*SPECIES_NAMES, "ba", "species_cd", "spec_cd", "sp_cd")):
             species[number] = place
     pairs = [(species[number], shares[number]) for number in sorted(species.keys() & shares.keys())]
     return pairs if len(pairs) > 1 else []

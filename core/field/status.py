@@ -27,9 +27,11 @@ _GONE = re.compile(
     r"|liegend\w*|gefällt|entnommen|genutzt|stock|windwurf|coupée?|exploitée?|souche|chablis|au sol"
     r"|cortad[oa]|caíd[oa]|tocón|avverkad|stubbe|liggande|liggende|kanto|maapuu)\b|伐|倒"
 )
+_STILL_STANDING = re.compile(r"stump sprout\w*|rejets? de souche|(to be|marked (to|for)) \w+|stock ?ausschlag")
 _YES = ("1", "true", "t", "yes", "y", "x", "ja", "j", "oui", "o", "si", "sí", "wahr", "vrai")
 _NO = ("0", "false", "f", "no", "n", "nein", "non", "falsch", "faux")
-_US_CODES = {"1": LIVE, "2": DEAD, "3": GONE}
+# In the US inventory, 0 is a tree that is no longer in the sample.
+_US_CODES = {"0": GONE, "1": LIVE, "2": DEAD, "3": GONE}
 # A letter for dead, and those for live that go with it. Beside A, an M means missing and not "mort".
 _INITIALS = {"d": "al", "m": "v", "t": "l"}
 
@@ -100,6 +102,8 @@ def _initials(keys: set[str]) -> dict[str, str]:
 
 def _meaning_of_words(text: str) -> str:
     """A live tree may have a dead top, and a dead one may have fallen."""
+    if _STILL_STANDING.search(text):
+        return _meaning_of_words(_STILL_STANDING.sub("", text)) or LIVE
     if _GONE.search(text):
         return GONE
     if _LIVE.search(text):

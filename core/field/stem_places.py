@@ -16,6 +16,8 @@ from ..text import listed
 from . import column_names
 from .centres import at_centres, repeated_below, scatter_around, without_placeholders
 from .field_data import Stems
+from .plot_places import centres_of_rows
+from .plot_table import JoinedTable
 from .polar import (
     DISTANCE_UNITS,
     FULL_CIRCLE,
@@ -30,17 +32,26 @@ from .polar import (
 from .settings import HORIZONTAL, FieldSettings
 
 
-def place_stems(stems: Stems, table: Table, crs: Crs, settings: FieldSettings) -> Stems:
-    """With their positions in metres of the `crs`."""
+def place_stems(stems: Stems, table: Table, crs: Crs, names: np.ndarray, settings: FieldSettings) -> Stems:
+    """With their positions in metres of the `crs`. `names` are those of each row's plot."""
     notes = table.notes
+    plot = names if (names != "").any() else None
+    centre_by_plots = centres_of_rows(table, crs, settings) if isinstance(table, JoinedTable) else None
+    if centre_by_plots is not None and not _has_own_positions(table):
+        polar = _polar_coordinates(table, None, centre_by_plots, settings)
+        if polar is None:
+            remedy = f"give it as COMPOSITION, or choose X_FIELD and Y_FIELD among {listed(table.names, 20)}"
+            raise FileError(table.name, "has no positions of its stems", remedy)
+        return replace(stems, xy=centre_by_plots + polar.offsets(polar.readings[0]), polar=polar)
+
     positions = _positions(table, settings)
     source = " and ".join(table.names[place] for place in positions.columns or ()) or "the shapes"
     system = positions.crs.title if positions.crs.is_known else "the trees' CRS"
     xy = positions.in_metres(without_placeholders(positions.centre), crs)
-    plot = stems.plot if stems.have_plots else None
-
     centre = repeated_below(xy, plot)
     polar = _polar_coordinates(table, positions, centre, settings)
+    for place, axis in zip(positions.columns or (), "xy"):
+        table.note_use(place, f"{'stem position' if polar is None else 'plot centre'}, {axis}")
     if polar is not None:
         notes.say(f"The plots' centres are from {source}, in {system}.")
         _note_stations(table, centre)
@@ -58,21 +69,27 @@ def place_stems(stems: Stems, table: Table, crs: Crs, settings: FieldSettings) -
     return replace(stems, xy=xy, crowns=tuple(table.polygons(crs, positions.crs)) if are_crowns else None)
 
 
+def _has_own_positions(table: Table) -> bool:
+    """On the map, and not within the plot."""
+    columns = coordinate_fields(table)
+    return table.has_shapes or (columns is not None and columns != offset_fields(table, None))
+
+
 def _positions(table: Table, settings: FieldSettings) -> Positions:
     if bool(settings.x_field) != bool(settings.y_field):
         raise FileError(table.name, "is given only one coordinate field", "choose both, or neither")
     chosen = (table.require(settings.x_field), table.require(settings.y_field)) if settings.x_field else None
-    positions = read_positions(table, chosen, settings.crs)
+    positions = read_positions(table, chosen, settings.crs, settings.assumed_crs)
     if positions is None:
         remedy = f"choose X_FIELD and Y_FIELD among {listed(table.names, 20)}"
         if find_heading(table.names, column_names.AZIMUTH_NAMES) is not None:
-            remedy = f"join the coordinates of each plot's centre to it, or {remedy}"
+            remedy = f"give the plots' centres as PLOTS, or {remedy}"
         raise FileError(table.name, "has neither shapes nor coordinates with usual names", remedy)
     # A layer may have been made from the plots' centres, although its fields hold the stems' own coordinates.
     if not positions.columns and 2 * count_places(positions.centre) <= table.size:
         columns = coordinate_fields(table)
         if columns and columns != offset_fields(table, None):
-            from_columns = read_positions(table, columns, settings.crs)
+            from_columns = read_positions(table, columns, settings.crs, settings.assumed_crs)
             if from_columns and _is_finer(from_columns.centre, positions.centre):
                 return from_columns
     return positions
@@ -84,13 +101,14 @@ def _is_finer(places: np.ndarray, origins: np.ndarray) -> bool:
 
 
 def _polar_coordinates(
-    table: Table, positions: Positions, centre: np.ndarray, settings: FieldSettings
+    table: Table, positions: Positions | None, centre: np.ndarray, settings: FieldSettings
 ) -> PolarCoordinates | None:
     """None if the positions are the stems' own, even if the table also says how they were measured."""
     distances = table.choose(settings.distance_field, column_names.DISTANCE_NAMES)
     azimuths = table.choose(settings.azimuth_field, column_names.AZIMUTH_NAMES)
     is_chosen = bool(settings.distance_field or settings.azimuth_field)
-    is_named_centre = bool(positions.columns and names_a_plot(table.names[positions.columns[0]]))
+    origin = positions.columns if positions else None
+    is_named_centre = positions is None or bool(origin and names_a_plot(table.names[origin[0]]))
 
     def are_from_centre(columns: tuple[int, int]) -> bool:
         values = table.sample(columns)
@@ -105,7 +123,7 @@ def _polar_coordinates(
     elif is_chosen:
         remedy = f"choose both DISTANCE_FIELD and AZIMUTH_FIELD among {listed(table.names, 20)}"
         raise FileError(table.name, "is given only a distance or only an azimuth", remedy)
-    offsets = offset_fields(table, positions.columns)
+    offsets = offset_fields(table, origin)
     return _from_offsets(table, centre, offsets, settings) if offsets and are_from_centre(offsets) else None
 
 
@@ -124,6 +142,8 @@ def _from_distance_and_azimuth(
     angles = _stated(settings.azimuth_unit, azimuth_name, FULL_CIRCLE) or azimuth_units(azimuth)
     slope, slopes, aspect = _slopes(table, centre, distance_name, angles[0], settings)
     readings = readings_of(angles, lengths, slopes, settings.declination or 0.0)
+    table.note_use(distances, f"distance from the centre, in {readings[0].distance}")
+    table.note_use(azimuths, f"azimuth, in {readings[0].azimuth}")
     table.notes.say(f"Stems are placed by {distance_name} and {azimuth_name}, read as: {readings[0]}.")
     return PolarCoordinates(centre, distance, azimuth, slope, readings, settings.declination is None, aspect)
 
@@ -161,6 +181,7 @@ def _slopes(
             notes.warn_if(is_along_slope, seen, code="slope_of_plots", subject=name)
             return slope, ["", *units], None
         aspect = table.column(aspects)
+    table.note_use(place, "slope")
     notes.say(f"Slopes are from {name}; SLOPE_UNIT sets their unit, or says that the distances are horizontal.")
     # Some crews note the slope although their rangefinder has already allowed for it.
     unused = [] if is_along_slope or is_asked_for else [""]
@@ -177,6 +198,8 @@ def _from_offsets(
     azimuth = np.degrees(np.arctan2(east, north))
     lengths = _stated(settings.distance_unit, east_name, DISTANCE_UNITS) or distance_units(distance, "m")
     readings = tuple(Reading(distance=unit, turn=settings.declination or 0.0) for unit in lengths)
+    for place, direction in zip(columns, ("east", "north")):
+        table.note_use(place, f"{direction} of the plot's position, in {lengths[0]}")
     table.notes.say(
         f"Stems are placed {east_name} east and {north_name} north of their plot's position, in {lengths[0]}."
     )

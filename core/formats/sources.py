@@ -7,11 +7,14 @@ from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
+import numpy as np
+
 from ..crs import Crs
 from ..errors import FileError
 from ..files import read_start
 from .cloud import Cloud
 from .cloud_writer import SIMULATED, SOFTWARE
+from .gps_time import adjusted, year_of
 from .las_layout import read_las_layout
 from .las_waveforms import PACKET_FORMATS, LasWaveforms
 from .pulsewaves import PulseWaves
@@ -93,3 +96,14 @@ def is_simulated(files: Sequence[Path]) -> bool:
         with suppress(FileError):
             return read_start(file, 58)[26:].startswith(SIMULATED.encode())
     return False
+
+
+def flight_year(paths: Sequence[Path]) -> int | None:
+    """By the GPS time of the first cloud that has a date in it. A header's own date is that of an export."""
+    for path in paths[:3]:
+        with suppress(FileError):
+            cloud = Cloud(path) if path.suffix.lower() != ".pls" else None
+            if cloud and cloud.count and "gps_time" in cloud.names:
+                times = np.asarray(cloud.read(0, min(cloud.count, 100))["gps_time"])
+                return year_of(float(np.median(adjusted(times))))
+    return None

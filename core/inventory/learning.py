@@ -8,13 +8,15 @@ import numpy as np
 
 from ..arrays import group_mean
 from ..blas import one_blas_thread
+from ..clusters import groups_by_distance, groups_by_name, join_groups
 from ..crowns.tree_table import TreeTable
 from ..field.field_data import FieldData
 from ..field.matching.outcome import Matching
+from ..field.plot_names import ONE_CLUSTER
 from ..monitor import LOG_ONLY, SILENT, Monitor
 from ..notes import Notes
 from ..stored_findings import TREES
-from ..validation.folds import assign_folds, groups_by_distance, groups_by_name, join_groups, plan_folds
+from ..validation.folds import assign_folds, plan_folds
 from .allometry import AllometricModel, ModelForm, fit_allometric_model
 from .covariates import COVARIATES, CROWN_COVARIATES, EDGE, crown_covariates, heights_in
 from .diameter_classes import spread_of
@@ -38,7 +40,7 @@ _HIDDEN_BASAL_AREA = ModelForm((0.0, 1.0), len(COVARIATES), 4, 10.0)
 _FEWEST_TREES, _FEWEST_CROWNS, _MOST_CROWNS = 10, 30, 50_000
 _MOST_FOLDS, _BLOCK_FOLDS = 20, 5
 _MOSTLY, _MANY_AT_EDGES = 0.9, 0.2
-_ONE_CLUSTER, _FEWEST_GROUPS = 100.0, 3
+_FEWEST_GROUPS = 3
 _USUAL_SLENDERNESS, _SLIP = (15, 200), 3.0
 
 
@@ -205,22 +207,40 @@ def _stock(plots: StemsByCrown, trees: TreeTable, covariates: np.ndarray, notes:
         held_out = plot_totals(values)
         precision = precision_of(measured, held_out, group, centres)
     width = np.ptp(centres, axis=0).max()
-    if precision and width < 2 * _ONE_CLUSTER:
+    if precision and width < 2 * ONE_CLUSTER:
         notes.warn(
             f"All plots lie within {width:.0f} m, so their errors and the stands' intervals hold only for forest like "
             "that one stand.",
             "Measure plots in other stands too.",
             code="plots_in_one_stand",
         )
+    if precision:
+        _compare_with_mean(measured, held_out, plots.hectares, notes)
     equations = _fit_stock(plots, covariates, np.ones(len(fold), bool))
     precisions = (precision,) if precision else ()
     return (StockModel(equations, plots.calliper_limit, plots.hectares, measured, held_out, precisions),)
 
 
+def _compare_with_mean(measured: np.ndarray, held_out: np.ndarray, hectares: np.ndarray, notes: Notes) -> None:
+    basal_area = measured[:, LearnedTotal.BASAL_AREA] / hectares
+    estimated = held_out[:, LearnedTotal.BASAL_AREA] / hectares
+    mean_of_others = (basal_area.sum() - basal_area) / (len(basal_area) - 1)
+    error, error_of_mean = (
+        np.sqrt(np.mean((one - basal_area) ** 2)) / basal_area.mean() for one in (estimated, mean_of_others)
+    )
+    if error >= error_of_mean:
+        notes.warn(
+            f"A plot's basal area is off by {error:.0%} in cross-validation, and by {error_of_mean:.0%} if each is "
+            "given the plots' mean. So the map tells stands apart no better than that mean.",
+            "Check the plots' positions and dates, and add plots in poorer and richer stands.",
+            code="no_better_than_mean",
+        )
+
+
 def _groups(names: np.ndarray, centres: np.ndarray) -> np.ndarray:
     """Plots that share a name or lie close together are held out as one, as far as that leaves enough groups."""
     by_name = groups_by_name(names)
-    by_distance = groups_by_distance(centres, _ONE_CLUSTER)
+    by_distance = groups_by_distance(centres, ONE_CLUSTER)
     for group in (join_groups(by_name, by_distance), by_name, by_distance):
         if len(np.unique(group)) >= _FEWEST_GROUPS:
             return group

@@ -10,6 +10,7 @@ import numpy as np
 from ..arrays import ratio
 from ..blas import one_blas_thread
 from ..crowns.tree_table import BREAST_HEIGHT, AnyTrees, TreeTable
+from ..field.canopy_checks import check_against_canopy
 from ..field.field_data import AnyFieldData
 from ..field.matching.outcome import Matching
 from ..field.measures import basal_area_of
@@ -154,6 +155,7 @@ def _learned(
     if is_complete is not None:
         tally = tally and replace(tally, is_complete=is_complete)
         matching = matching and replace(matching, field_data=replace(matching.field_data, is_complete=is_complete))
+    tally = tally and check_against_canopy(tally, trees)
     model = learn_sizes(trees, covariates, matching, tally if tally and not tally.shares else None, notes)
     if not model:
         return None

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..arrays import group_mean, order_within, ranks_within, ratio
 from ..crowns.tree_table import Mixture, TreeTable
+from ..field.coverage import covered_shares
 from ..geometry import Rings, points_in_polygons, polygon_area
 from ..monitor import LOG_ONLY, Monitor
 from ..notes import NotedResult, Notes
@@ -16,7 +17,6 @@ from ..stored_findings import SIZES
 from ..tables.labels import clean_labels, is_dead, label_key
 from ..text import listed
 from ..units import HECTARE
-from .coverage import covered_shares
 from .quantities import VOLUME
 from .stand_fields import stand_columns
 from .stock import Stock, stock_of, sums_by_class

@@ -9,6 +9,7 @@ from scipy.spatial import cKDTree
 
 from ..arrays import groups_of, hash_to_unit, take_rows
 from ..crowns.tree_table import TreeTable
+from ..field.coverage import covered_shares
 from ..field.field_data import Stems
 from ..field.matching.outcome import (
     AT_CENTRE,
@@ -20,19 +21,21 @@ from ..field.matching.outcome import (
     SAME_TREE,
     Matching,
 )
+from ..field.measured_ground import FEWEST_STEMS, measured_ground, split_plots
 from ..field.measures import basal_area_of
+from ..field.row_checks import guess_calliper_limit
 from ..field.trees_in_plots import trees_in_plots
+from ..field.unread_columns import is_of_angle_count, rises_in_steps
 from ..field.weights import check_weights
 from ..geometry import polygon_area
 from ..notes import Notes
 from ..units import HECTARE
-from .measured_ground import FEWEST_STEMS, measured_ground, split_plots
-from .stems_by_crown import Pairs, StemsByCrown, filled_heights, guess_calliper_limit
+from .stems_by_crown import Pairs, StemsByCrown, filled_heights
 
 # Some crowns of a whole plot have no stem: a tree split in two, or one that leans in from outside.
 _LEAST_WITH_STEM, _LEAST_IN_A_PLOT, _FEWEST_TO_JUDGE = 0.7, 0.35, 10
 _MOST_UNMEASURED, _MOST_FURTHER_STEMS, _FEWEST_HIDDEN = 0.2, 0.25, 0.05
-_BEYOND_THE_SURVEY, _LEAST_KEPT = 5.0, 0.9
+_BEYOND_THE_SURVEY, _LEAST_KEPT, _LEAST_COVERED = 5.0, 0.9, 0.9
 _MOST_CENTRED, _FEWEST_FOR_RINGS = 0.6, 60
 
 
@@ -47,7 +50,7 @@ def matched_pairs(matching: Matching, trees: TreeTable) -> Pairs:
     field_data = matching.field_data
     rows = np.flatnonzero(matching.detected & (matching.stems.dbh > 0))
     rows = rows[trees.has_height[matching.stem_partner[rows]]]
-    names = field_data.plot_of_stems
+    names = field_data.cluster_of_stems
     source = f"{len(rows):,} matched stems of {field_data.title}"
     return Pairs(source, matching.stem_partner[rows], matching.stems.dbh[rows], None if names is None else names[rows])
 
@@ -56,13 +59,17 @@ def share_stems_among_crowns(matching: Matching, trees: TreeTable, notes: Notes)
     """None for a sample of single trees. Unless the field data say which they are, the crowns without a stem tell."""
     is_complete = matching.field_data.is_complete
     standing = ~np.isin(matching.stem_fault, (NOT_STANDING, OF_EARLIER_VISIT, REPEAT))
+    standing &= matching.stems.is_counted & np.append(matching.field_data.plots.fault == "", True)[matching.stems.plot]
     loose = standing & np.isin(matching.stem_fault, (NO_POSITION, AT_CENTRE))
     placed = standing & ~loose & np.isfinite(matching.stem_xy).all(axis=1)
     xy = _moved(matching)
     # Where a cloud is clipped to its plots, the tops of cut crowns lie on the very edge, but their centres inside.
     centres = np.where(trees.is_whole[:, None], matching.trees.centre, np.nan)
     rows = np.flatnonzero(placed & _in_survey(matching, xy, trees))
-    plots, kept = _with_crowns(xy, _members(xy, rows, matching.stems.plot), centres, notes)
+    if matching.field_data.plots.are_placed:
+        plots, kept = _on_given_outlines(matching, np.flatnonzero(placed), xy, centres, notes), 1.0
+    else:
+        plots, kept = _with_crowns(xy, _members(xy, rows, matching.stems.plot), centres, notes)
     # Names that share their ground are no plots: each would have the crowns of a ground but only some of its stems.
     if kept < _LEAST_KEPT:
         plots, _ = _with_crowns(xy, _members(xy, rows, np.zeros(len(xy), np.int64)), centres, notes)
@@ -126,6 +133,22 @@ def _with_crowns(
     return plots, float(found.kept.mean()) if plots else 1.0
 
 
+def _on_given_outlines(
+    matching: Matching, rows: np.ndarray, xy: np.ndarray, centres: np.ndarray, notes: Notes
+) -> list[_Plot]:
+    """Each moves with its stems. One that the survey covers only in part would have stems without their crowns."""
+    outlines = matching.field_data.plots.outline
+    members = [rows[part] for plot, part in groups_of(matching.stems.plot[rows]) if plot >= 0 and outlines[plot]]
+    rings = []
+    for stems in members:
+        shift = np.median(xy[stems] - matching.stems.xy[stems], axis=0)
+        rings.append(max(outlines[matching.stems.plot[stems[0]]], key=lambda ring: polygon_area((ring,))) + shift)
+    crowns_of = dict(groups_of(trees_in_plots([(ring,) for ring in rings], centres, notes).plot))
+    covered = covered_shares([(ring,) for ring in rings], centres[np.isfinite(centres).all(axis=1)], notes.check)
+    usable = [plot for plot in range(len(rings)) if plot in crowns_of and covered[plot] >= _LEAST_COVERED]
+    return [_Plot(rings[plot], members[plot], crowns_of[plot]) for plot in usable]
+
+
 def _why_a_sample(
     matching: Matching,
     trees: TreeTable,
@@ -147,12 +170,23 @@ def _why_a_sample(
     if stems.crowns:
         return "it outlines crowns, which hidden trees do not have"
     share = _share_with_stem(matching, trees, _canopy(matching, trees, plots))
+    # Stems without a position, and those of an angle count or an inner circle, leave crowns without theirs.
+    share /= _share_mapped(matching, standing)
     if share < _LEAST_WITH_STEM:
         return f"only {share:.0%} of the upper canopy among its stems has a measured stem (FIELD_DESIGN overrules this)"
     has_weights = len(np.unique(stems.per_hectare[stems.per_hectare > 0])) > 1
     if not has_weights and _is_nested(plots, xy, stems.dbh):
         return "its thin stems were measured only near the plots' centres (give such plots as a tally instead)"
     return ""
+
+
+def _share_mapped(matching: Matching, standing: np.ndarray) -> float:
+    """The share of the plots' basal area that is in stems with a position of their own."""
+    stems = take_rows(matching.stems, standing)
+    basal_area = np.nan_to_num(basal_area_of(stems.dbh))
+    weight = np.nan_to_num(stems.per_hectare / np.fmin.reduce(stems.per_hectare), nan=1)
+    is_placed = np.isfinite(stems.xy).all(axis=1)
+    return float(max(basal_area[is_placed].sum() / max(np.sum(weight * basal_area), 1e-9), 0.3))
 
 
 def _canopy(matching: Matching, trees: TreeTable, plots: list[_Plot]) -> np.ndarray:
@@ -223,11 +257,11 @@ def _shared_out(
         place = np.where(is_own[plot.stems, None], trees.top[partner], xy[plot.stems])
         holder[plot.stems] = first + cKDTree(trees.top[plot.crowns]).query(place)[1]
     named_plot = matching.stems.plot[[plot.stems[0] for plot in plots]]
-    for stem in loose.tolist():
-        rows = np.flatnonzero(named_plot[plot_of_crown] == matching.stems.plot[stem])
-        if len(rows):
-            cover = np.cumsum(trees.crown_area[crown[rows]])
-            holder[stem] = rows[np.searchsorted(cover, hash_to_unit(np.array([stem]))[0] * cover[-1])]
+    crowns_of = dict(groups_of(named_plot[plot_of_crown]))
+    for number, members in groups_of(matching.stems.plot[loose]):
+        if number in crowns_of:
+            cover = np.cumsum(trees.crown_area[crown[crowns_of[number]]])
+            holder[loose[members]] = crowns_of[number][np.searchsorted(cover, hash_to_unit(loose[members]) * cover[-1])]
     if len(loose):
         spread = np.count_nonzero(holder[loose] >= 0)
         notes.say(f"Of {len(loose):,} stems without a position, {spread:,} count as hidden stems of their plots.")
@@ -247,8 +281,8 @@ def _shared_out(
     return StemsByCrown(
         matching.field_data,
         hectares,
-        group=np.append(matching.field_data.plots.name, "")[named_plot],
-        calliper_limit=guess_calliper_limit(diameter),
+        group=np.append(matching.field_data.plots.cluster, "")[named_plot],
+        calliper_limit=matching.field_data.calliper_limit or guess_calliper_limit(diameter),
         crown=crown,
         plot=plot_of_crown,
         stems=np.bincount(holder, count, len(crown)),
@@ -261,5 +295,6 @@ def _shared_out(
 def _trees_in_plot(stems: Stems, plot: np.ndarray, hectares: np.ndarray, notes: Notes) -> np.ndarray:
     """What each row stands for on the ground between its plot's stems."""
     by_weight = stems.per_hectare * hectares[plot]
-    check_weights(by_weight, plot, "its stems per hectare", notes)
+    if not is_of_angle_count(stems.per_hectare, stems.dbh) and not rises_in_steps(stems.dbh, -stems.per_hectare):
+        check_weights(by_weight, plot, "its stems per hectare", notes)
     return np.where(np.isnan(by_weight), stems.count, by_weight)

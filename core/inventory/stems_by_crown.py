@@ -55,12 +55,7 @@ def filled_heights(
     if measured.sum() >= _FEWEST_FOR_A_CURVE and np.ptp(diameter[measured]):
         own_diameter, own_height = diameter[measured], height[measured]
     exponent = HEIGHT_EXPONENT
-    if len(own_diameter) >= _FEWEST_FOR_A_CURVE and np.ptp(own_diameter):
+    if len(own_diameter) >= _FEWEST_FOR_A_CURVE and np.ptp(own_diameter) > 1e-6:
         exponent = np.clip(np.polyfit(np.log(own_diameter), np.log(own_height), 1)[0], 0.2, 1)
     factor = own_height.sum() / np.sum(own_diameter**exponent)
     return np.where(height > 0, height, factor * diameter**exponent)
-
-
-def guess_calliper_limit(diameter: np.ndarray) -> float:
-    """The calliper limit, whatever a few slips of the pen say."""
-    return float(np.quantile(diameter, 0.01).round(1))

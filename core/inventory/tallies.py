@@ -6,13 +6,14 @@ import numpy as np
 
 from ..arrays import groups_of, ratio
 from ..crowns.tree_table import TreeTable
+from ..field.coverage import covered_shares
 from ..field.field_data import FieldData, Plots, Stems
 from ..field.matching.stem_heights import check_height_unit
 from ..field.measures import basal_area_of
+from ..field.row_checks import guess_calliper_limit
 from ..field.trees_in_plots import trees_in_plots
 from ..notes import Notes
-from .coverage import covered_shares
-from .stems_by_crown import Pairs, StemsByCrown, filled_heights, guess_calliper_limit
+from .stems_by_crown import Pairs, StemsByCrown, filled_heights
 
 _AREA_IN_RANK = 0.2
 _LEAST_COVERED, _MOST_UNMEASURED = 0.9, 0.2
@@ -33,11 +34,14 @@ def share_tally_among_crowns(
     if diameter is None:
         return None
     in_plots = trees_in_plots(field_data.plots.outline, np.where(trees.is_whole[:, None], trees.top, np.nan), notes)
-    crowns_of = _ranked_crowns(field_data.plots, np.unique(tally.plot).tolist(), trees, in_plots.plot, notes)
-    if not crowns_of:
+    crowns_of = _ranked_crowns(
+        field_data.plots, np.flatnonzero(field_data.plots.fault == "").tolist(), trees, in_plots.plot, notes
+    )
+    if not np.isin(tally.plot, list(crowns_of)).any():
         return None
     plots = list(crowns_of)
-    rows_of = dict(groups_of(tally.plot))
+    # A plot may have no stem over the calliper limit.
+    rows_of = dict.fromkeys(plots, np.empty(0, np.int64)) | dict(groups_of(tally.plot))
     stems_of = {plot: rows_of[plot][np.argsort(-diameter[rows_of[plot]], kind="stable")] for plot in plots}
     relative_heights = [tally.height[stems_of[plot]] / trees.height[crowns_of[plot]].max() for plot in plots]
     check_height_unit(field_data.name, np.concatenate(relative_heights))
@@ -66,7 +70,9 @@ def share_tally_among_crowns(
     own_stems = of_own_stem(ones)
     is_complete = field_data.is_complete
     if is_complete is None:
-        is_complete = not _is_a_sample(own_stems / stems_per_crown[crown], trees.height[crown], plot_of_crown)
+        has_stems = np.isin(plots, tally.plot)[plot_of_crown]
+        share_with_stem = (own_stems / stems_per_crown[crown])[has_stems]
+        is_complete = not _is_a_sample(share_with_stem, trees.height[crown[has_stems]], plot_of_crown[has_stems])
     if not is_complete:
         notes.warn(
             "The tally is taken as a sample of single trees, since FIELD_DESIGN says so or its plots have far more "
@@ -86,7 +92,7 @@ def share_tally_among_crowns(
         field_data,
         hectares=(field_data.plots.hectares * in_plots.kept)[plots],
         group=clusters,
-        calliper_limit=guess_calliper_limit(tally.dbh[tally.dbh > 0]),
+        calliper_limit=field_data.calliper_limit or guess_calliper_limit(tally.dbh[tally.dbh > 0]),
         crown=crown,
         plot=plot_of_crown,
         stems=own_stems + of_hidden_stems(ones),

@@ -46,7 +46,7 @@ def correct_table(table: Table, typed: str, selected_ids: Sequence[object], moni
     earlier, written = _earlier_map(table, notes)
     corrected = _corrections(table, earlier, written, typed, selected_ids, notes)
     field_species = table.labels(table.find("ref_species"))
-    plots = table.labels(table.find("ref_plot"))
+    plots = table.labels(table.find("ref_cluster", "ref_plot"))
     taught_by = _taught_by(table, field_species)
     known = knowledge_of_map(
         earlier, corrected, field_species, plots if (plots != "").any() else None, taught_by, notes

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -35,10 +35,19 @@ from .stored_species import species_places
 from .stored_trees import read_trees, with_crowns
 
 
+@dataclass(frozen=True)
+class FieldTables:
+    """A table of field data that is yet to be read, with its table of `plots`."""
+
+    table: Table
+    settings: FieldSettings
+    plots: Table | None = None
+
+
 def train_on_table(
     table: Table,
     label_settings: FieldSettings,
-    composition: tuple[Table, FieldSettings] | None,
+    composition: FieldTables | None,
     features: Sequence[str],
     settings: TrainingSettings,
     explain: bool,
@@ -48,7 +57,9 @@ def train_on_table(
     positions = read_positions(table)
     species_column, plot_column = _label_columns(table, label_settings, bool(composition), bool(positions))
     trees = read_trees(table, positions, table.find("height"))
-    field_data = _read_plots(*composition, trees, bool(positions), plot_column is not None) if composition else None
+    field_data = (
+        _read_plots(composition, table, trees, bool(positions), plot_column is not None) if composition else None
+    )
     barred = (species_column, plot_column)
     names = chosen_features(table, features, barred) or default_features(table, barred)
     trees = with_features(trees, table, names, monitor.part(0, 0.05))
@@ -93,12 +104,17 @@ def _label_columns(
     return species, plot
 
 
-def _read_plots(plots: Table, settings: FieldSettings, trees: TreeTable, by_position: bool, by_name: bool) -> FieldData:
+def _read_plots(
+    composition: FieldTables, table: Table, trees: TreeTable, by_position: bool, by_name: bool
+) -> FieldData:
     """The trees may be linked to them in either way."""
     if not (by_position or by_name):
-        raise cannot_be_linked(plots.name)
+        raise cannot_be_linked(composition.table.name)
     layout = Layout.PLOTS_OR_NAMES if by_position and by_name else Layout.PLOTS if by_position else Layout.NAMES
-    return read_field_data(plots, trees.crs, replace(settings, layout=layout))
+    settings = replace(composition.settings, layout=layout)
+    return read_field_data(
+        composition.table, trees.crs, settings, plots=composition.plots, trees=with_crowns(trees, table)
+    )
 
 
 def _read_species(table: Table, species_column: int, settings: FieldSettings) -> np.ndarray:

@@ -16,8 +16,10 @@ from ..findings import Finding
 from ..geometry import polygon_area
 from ..inventory.quantities import size_aliases
 from ..stored_findings import FINDINGS_FIELD, from_codes, is_line_of_codes
+from ..tables.headings import stated_area_unit
 from ..tables.positions import Positions, require_positions
 from ..tables.table import Table
+from ..units import SQUARE_METRES_IN
 
 TREE_HEIGHT_NAMES = ("height", "tree_height", "h")
 
@@ -41,9 +43,9 @@ def read_trees(table: Table, positions: Positions | None, height_column: int | N
 def with_crowns(trees: TreeTable, table: Table, area_field: str = "") -> TreeTable:
     """Their areas are from this field, else from crown_area, else from the polygons."""
     area = trees.crown_area
-    place = table.require(area_field) if area_field else table.find("crown_area")
+    place = table.require(area_field) if area_field else table.choose("", ["crown_area"])
     if place is not None:
-        area = table.column(place)
+        area = table.column(place) * SQUARE_METRES_IN[stated_area_unit(table.names[place]) or "m2"]
     elif table.has_polygons:
         area = np.array([polygon_area(rings) or np.nan for rings in table.polygons(trees.crs)])
     return replace(trees, crown_area=area, crown_rules=read_crown_rules(table))

@@ -15,6 +15,7 @@ from ..tables.table import Table
 from .stored_trees import findings_places
 
 if TYPE_CHECKING:
+    from ..field.matching.outcome import Matching
     from ..species.estimates import Species
     from ..training.from_shares import SoftTraining
     from ..training.from_stems import Training
@@ -74,3 +75,10 @@ def validation_columns(training: Training | SoftTraining) -> dict[str, np.ndarra
         "block": training.folds.group + 1,
         **findings_column(training.findings, len(training.true)),
     }
+
+
+def cluster_column(matching: Matching) -> dict[str, np.ndarray]:
+    """Empty unless plots are held out in clusters, so that a later training on the table can do the same."""
+    plots = matching.field_data.plots
+    clusters = matching.cluster_of_trees
+    return {"ref_cluster": clusters} if clusters is not None and len(set(plots.cluster.tolist())) < plots.count else {}

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..features.catalogue import describe
 from ..features.subsets import needs_waveforms
+from ..field.plot_figures import summary_of
 from ..field.species_groups import Groups
 from ..species.learners.sample import best_first
 from ..training.from_shares import SoftTraining
@@ -33,7 +34,8 @@ _RANKED, _BOXED, _CORRELATED = 15, 6, 24
 def training_sections(training: Training | SoftTraining) -> list[str]:
     """How well it did, and then the method's details, which are folded away."""
     details = training_details(training) if isinstance(training, Training) else []
-    return [*validation_sections(training), *details]
+    field_data = training.field_data if isinstance(training, SoftTraining) else None
+    return [paragraph(summary_of(field_data)) if field_data else "", *validation_sections(training), *details]
 
 
 def validation_sections(training: Training | SoftTraining) -> list[str]:

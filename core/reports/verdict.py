@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..features.subsets import image_bands
+from ..field.plot_figures import summary_of
 from ..findings import grave_findings, is_supported
 from ..species.leaf_types import shipped_rule
 from ..stored_findings import SIZES, TREES
@@ -28,6 +29,7 @@ def map_verdict(result: SpeciesMap) -> str:
     return verdict(
         headline,
         bullets(_failures(result)) if not result.supported else "",
+        *(labelled("What was read.", summary_of(field_data)) for field_data in result.field_data),
         labelled("What was mapped.", _what(result)) if count else "",
         labelled("How far to trust it.", " ".join(_trust(result))),
         labelled("What to doubt.", "" if shown else "No check has failed.") + bullets(shown),

@@ -13,12 +13,13 @@ from ..crowns.settings import SegmentationSettings
 from ..crs import Crs, CrsSource, given_crs
 from ..errors import FileError
 from ..features.spectra import Images
+from ..field.canopy_checks import check_against_canopy
 from ..field.field_data import AnyFieldData, FieldData
 from ..field.matching.settings import MatchSettings
 from ..field.reader import read_field_data
 from ..field.settings import FieldSettings, Layout
 from ..formats.cloud_sets import waveform_files
-from ..formats.sources import stated_crs
+from ..formats.sources import flight_year, stated_crs
 from ..formats.trajectory import Trajectory
 from ..inventory.sizes import estimate_sizes
 from ..inventory.volume import VolumeFunction, by_form_factor
@@ -50,6 +51,7 @@ def map_species(
     *,
     reference: AnyFieldData | TableSource | None = None,
     composition: AnyFieldData | TableSource | None = None,
+    plots: TableSource | None = None,
     model: Model | None = None,
     update_model: bool = False,
     area: Area | None = None,
@@ -78,6 +80,7 @@ def map_species(
         reference: Field stems or crowns, which train a model or test the one that is given: a path, a dict of
             columns, a DataFrame, or what `read_field_data` made of one.
         composition: Plot tallies or stands with their species, in any of those forms. They too train or test.
+        plots: A table of the plots, which is joined by their names to field data that are given as a table.
         model: From an earlier training on a survey like this one.
         update_model: Whether the field data update the model instead of testing it.
         area: Polygons in metres. Only the trees whose tops lie in them are mapped.
@@ -108,9 +111,11 @@ def map_species(
     if output:
         check_cloud_output(output, [source, *waveform_files(source)])
     crs = given_crs(crs)
-    stem_map = _field_data(reference, Layout.STEM_MAP, source, crs, monitor)
-    plots = _field_data(composition, Layout.PLOTS, source, crs, monitor)
-    last_step = SpeciesStep(source, stem_map, plots, model, update_model, match_settings, training_settings, explain)
+    stem_map = _field_data(reference, plots, Layout.STEM_MAP, source, crs, monitor)
+    tally = _field_data(composition, plots, Layout.PLOTS, source, crs, monitor)
+    if are_plots_complete is not None:
+        stem_map, tally = (one and replace(one, is_complete=are_plots_complete) for one in (stem_map, tally))
+    last_step = SpeciesStep(source, stem_map, tally, model, update_model, match_settings, training_settings, explain)
     measuring, classifying = monitor.part(0, last_step.start), monitor.part(last_step.start, 1)
     with engine_for(engine, source, output, monitor) as running:
         # Decompose waveforms.
@@ -140,6 +145,8 @@ def map_species(
         trees = measured_trees(segmentation, measured)
 
         # Classify species.
+        tally = tally and check_against_canopy(tally, trees)
+        last_step = replace(last_step, composition=tally)
         found = last_step.classify(trees, choice.size, classifying.part(0, 0.9))
         trees = found.species.added_to(trees)
 
@@ -148,8 +155,7 @@ def map_species(
             trees,
             model=model.sizes if model else None,
             matching=found.matching,
-            composition=plots,
-            is_complete=are_plots_complete,
+            composition=tally,
             volume=volume,
             monitor=classifying.part(0.9, 1),
         )
@@ -170,18 +176,25 @@ def map_species(
         sizes=sizes,
         model=training.model if training else model,
         trees=trees,
+        field_data=tuple(filter(None, (found.matching.field_data if found.matching else None, tally))),
     )
 
 
 def _field_data(
-    given: AnyFieldData | TableSource | None, layout: Layout, source: Path, crs: Crs | None, monitor: Monitor
+    given: AnyFieldData | TableSource | None,
+    plots: TableSource | None,
+    layout: Layout,
+    source: Path,
+    crs: Crs | None,
+    monitor: Monitor,
 ) -> FieldData | None:
     """A table is read before the long work, in the CRS of the survey."""
     if given is None:
         return None
     if hasattr(given, "as_field_data"):
         return given.as_field_data()
-    return read_field_data(given, crs or _stated_crs(source), FieldSettings(layout), monitor=monitor)
+    settings = FieldSettings(layout, flight_year=flight_year(waveform_files(source)))
+    return read_field_data(given, crs or _stated_crs(source), settings, plots=plots, monitor=monitor)
 
 
 def _stated_crs(source: Path) -> Crs:

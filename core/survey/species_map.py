@@ -10,10 +10,11 @@ import numpy as np
 
 from ..arrays import NOT_GIVEN, plain_values
 from ..crowns.tree_table import TreeTable
+from ..field.field_data import FieldData
 from ..field.matching.outcome import Matching
 from ..findings import Finding, Result
 from ..inventory.sizes import Sizes
-from ..maps.tree_fields import FIRST_FIELDS, species_columns, trained_columns
+from ..maps.tree_fields import FIRST_FIELDS, cluster_column, species_columns, trained_columns
 from ..model.model import Model
 from ..species.estimates import Species
 from ..species.flights import point_density
@@ -51,6 +52,7 @@ class SpeciesMap(Result):
     sizes: Sizes | None = None
     model: Model | None = None
     trees: TreeTable = NOT_GIVEN
+    field_data: tuple[FieldData, ...] = ()
 
     def __post_init__(self) -> None:
         if self.trees is None:
@@ -76,6 +78,7 @@ class SpeciesMap(Result):
             plots = self.matching.plot_of_trees
             if plots is not None:
                 columns["ref_plot"] = plots
+            columns |= cluster_column(self.matching)
         first = {name: columns[name] for name in FIRST_FIELDS if name in columns}
         return first | columns | rule_column(self.features)
 

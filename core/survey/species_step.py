@@ -116,6 +116,7 @@ class SpeciesStep:
         corners = np.array([(cloud.header.mins[:2], cloud.header.maxs[:2]) for cloud in survey.clouds])
         bounds = np.array([corners[:, 0].min(axis=0), corners[:, 1].max(axis=0)]) * survey.crs.horizontal_unit
         for field_data in self.field_data:
+            field_data.check_crs(survey.crs)
             away = _distances(_boxes_of(field_data), bounds).min(initial=np.inf)
             if not _FAR < away < np.inf:
                 continue
@@ -148,7 +149,7 @@ class SpeciesStep:
         known = Knowledge(composition=self.composition)
         settings = self.training_settings
         if matching:
-            known = replace(known, species=matching.for_trees(matching.stems.species), plots=matching.plot_of_trees)
+            known = replace(known, species=matching.for_trees(matching.stems.species), plots=matching.cluster_of_trees)
         if self.model:
             known = replace(known, earlier=_before_update(self.model, trees, monitor.part(0, 0.1)))
             settings = settings if settings.groups else replace(settings, inherited_groups=self.model.groups)

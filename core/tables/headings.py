@@ -23,6 +23,13 @@ _UNITS = {
     }.items()
     for word in words.split()
 }
+_AREA_UNITS = {
+    "ft2": r"ft ?2|sq ?(ft|feet)|square (ft|feet|foot)",
+    "m2": r"m ?2|sq ?m|qm|square met(re|er)s?",
+    "ha": r"ha|hectares?",
+    "acre": r"ac|acres?",
+    "are": r"ares?|ar",
+}
 _FILLERS = frozenset(
     ("tree", "stem", "total", "totale", "tot", "field", "measured", "arbre", "baum", "to", "from", "centre", "center")
 )
@@ -75,6 +82,29 @@ def stated_unit(heading: str, units: Collection[str]) -> str:
     return stated[-1] if stated and stated[-1] in units else ""
 
 
+def stated_area_unit(heading: str) -> str:
+    """One of `SQUARE_METRES_IN`, wherever it stands in the heading; empty for none."""
+    text = " ".join(words_of(heading))
+    return next((unit for unit, spelling in _AREA_UNITS.items() if re.search(rf"\b({spelling})\b", text)), "")
+
+
+def stated_ground(heading: str) -> str:
+    """Gives "ha" or "acre" if the heading's numbers are per such an area, and else empty text."""
+    key = full_key(heading)
+    words = words_of(heading)
+    if {"ac", "acre", "acres"} & set(words) or re.fullmatch(r"tpa(unadj)?|.*(per|par)ac(re)?", key):
+        return "acre"
+    return (
+        "ha" if {"ha", "hectare", "hectares"} & set(words) or re.fullmatch(r"[st]ph|.*(per|par|pro|je)ha", key) else ""
+    )
+
+
+def bracketed(heading: str) -> str:
+    """What a heading has in brackets, which is most often a unit."""
+    found = re.search(r"[\[(](.+)[\])]", heading)
+    return found[1].strip() if found else ""
+
+
 def names_a_plot(heading: str) -> bool:
     """Whether a coordinate's heading says that it is a plot's and not a stem's."""
     return bool(_OF_A_PLOT.search(full_key(heading))) and not names_an_offset(heading)
@@ -111,13 +141,13 @@ def words_of(heading: str) -> list[str]:
     text = re.sub(r"(?<=[a-z]{2})(?=[A-Z])|(?<=[A-Z]{2})(?=(?:[cdm]?m|in|ft)\b)", " ", text)
     # A unit may follow without a space: after East Asian letters, and in headings such as dbhmm.
     text = re.sub(r"(?<=[\u1100-\ud7ff])(?=[A-Za-z])", " ", text)
-    text = re.sub(r"(?i)^(dbh|bhd|dia|diam|height|ht|dist|d13|d130)([cdm]?m|in|ft)$(?<!diam)", r"\1 \2", text)
+    text = re.sub(r"(?i)^(dbh|bhd|dhp|dap|dia|diam|height|ht|dist|d13|d130)([cdm]?m|in|ft)$(?<!diam)", r"\1 \2", text)
     return re.findall(r"[^\W_]+", text.casefold())
 
 
 def _naming_words(heading: str) -> list[str]:
     words = words_of(re.sub(r"[\[(].*[\])]", "", unicodedata.normalize("NFKC", heading)))
-    while len(words) > 1 and words[-1] in (*_UNITS, "en"):
+    while len(words) > 1 and words[-1] in (*_UNITS, "en", "ft2", "sqft", "ac", "acre", "acres", "ares"):
         words.pop()
     return words
 

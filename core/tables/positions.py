@@ -38,11 +38,16 @@ class Positions:
         return in_metres(xy, self.crs, target, self.table.projection, self.table.name)
 
 
-def read_positions(table: Table, columns: tuple[int, int] | None = None, given_crs: Crs = Crs()) -> Positions | None:
-    """From these `columns`, else from the shapes, else from columns with usual names; None if there are none."""
+def read_positions(
+    table: Table, columns: tuple[int, int] | None = None, given_crs: Crs = Crs(), assumed_crs: Crs = Crs()
+) -> Positions | None:
+    """From these `columns`, else from the shapes, else from columns with usual names; None if there are none.
+
+    The `given_crs` replaces the table's. The `assumed_crs` is for one that states none, and holds no degrees.
+    """
     crs = given_crs if given_crs.is_known else table.crs
     if table.has_shapes and not columns:
-        return _of_shapes(table, crs)
+        return _of_shapes(table, crs if crs.is_known else assumed_crs)
     columns = columns or coordinate_fields(table)
     if not columns:
         return None
@@ -54,6 +59,8 @@ def read_positions(table: Table, columns: tuple[int, int] | None = None, given_c
             crs = Crs()
         elif not is_geographic and _are_degrees(table, columns, xy):
             crs = as_crs(WGS84)
+    if not crs.is_known and assumed_crs.kind != GEOGRAPHIC:
+        crs = assumed_crs
     return Positions(table, crs, xy, xy, columns)
 
 

@@ -1,4 +1,4 @@
-"""The tables of a Python user: the path of a CSV or GeoJSON file, a dict of columns, or a DataFrame."""
+"""The tables of a Python user: the path of a CSV, workbook or GeoJSON file, a dict of columns, or a DataFrame."""
 
 from __future__ import annotations
 
@@ -17,9 +17,10 @@ from ..geometry import Rings, centroid
 from ..monitor import Monitor
 from ..notes import Notes
 from ..projection import Projection, in_metres
-from .sheet_table import SheetTable
+from .sheet_table import SheetTable, open_workbook
 from .sheets import TEXT_TABLES, Sheet, read_text_sheet
 from .table import Table
+from .workbooks import WORKBOOKS, read_workbook
 
 TableSource = Union[Table, Path, str, Mapping[str, Any], Any]
 """Also a DataFrame, a GeoDataFrame, or anything else with a `__geo_interface__`."""
@@ -85,9 +86,12 @@ def _from_file(path: Path, notes: Notes, projection: Projection | None) -> Table
     read_start(path, 1)
     if path.suffix.lower() in TEXT_TABLES:
         return SheetTable(str(path), read_text_sheet(path, notes), notes, projection)
+    if path.suffix.lower() in WORKBOOKS:
+        sheets = read_workbook(path, notes.check)
+        return open_workbook(path, sheets, "", notes, lambda sheet: SheetTable(str(path), sheet, notes, projection))
     if path.suffix.lower() not in _GEOJSON_SUFFIXES:
         remedy = "save it as CSV, or open it with pandas or GeoPandas and give the DataFrame"
-        raise FileError(path, "is neither a CSV nor a GeoJSON file", remedy)
+        raise FileError(path, "is no CSV, XLSX, ODS or GeoJSON file", remedy)
     try:
         collection = json.loads(path.read_bytes())
         # GeoJSON is in degrees unless it says otherwise.

@@ -3,21 +3,26 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any, TypeVar
 
 import numpy as np
 
 from ..monitor import Monitor
 from ..notes import Notes
 from ..projection import Projection
-from .sheets import Sheet
+from .sheets import Sheet, longest_sheet, tidy_sheet
 from .table import Table
 from .text_table import is_blank
+from .workbooks import Cells
 
 _WHOLE = re.compile(r"0|-?[1-9]\d{0,14}")
 _DECIMAL = re.compile(r"[-+]?((0|[1-9]\d{0,14})([.,]\d*)?|[.,]\d+)([eE][-+]?\d+)?")
 _ROWS_BETWEEN_CHECKS = 200
+
+AnyTable = TypeVar("AnyTable", bound=Table)
 
 
 class SheetTable(Table):
@@ -48,6 +53,9 @@ class SheetTable(Table):
     def row_numbers(self) -> np.ndarray:
         return np.array(self._sheet.lines, np.int64)
 
+    def passed_over(self) -> tuple[int, ...]:
+        return self._sheet.passed_over
+
     def fill_down(self, place: int) -> None:
         rows = self._sheet.rows
         given = [row[place] for row in rows if row[place]]
@@ -75,3 +83,18 @@ def _typed(cell: str, kind: type) -> Any:
     if kind is str:
         return cell or None
     return None if is_blank(cell) else kind(cell.replace(",", "."))
+
+
+def open_workbook(
+    path: Path, sheets: Mapping[str, Cells], wanted: str, notes: Notes, make: Callable[[Sheet], AnyTable]
+) -> AnyTable:
+    """The `wanted` sheet or the longest. `make` gives the table of a sheet."""
+
+    def open_sheet(name: str) -> AnyTable:
+        return make(tidy_sheet(path, sheets[name], notes))
+
+    chosen = longest_sheet(path, sheets, wanted)
+    table = open_sheet(chosen)
+    others = [name for name, rows in sheets.items() if name != chosen and any(map(any, rows)) and not wanted]
+    table.other_sheets = {name: partial(open_sheet, name) for name in others}
+    return table

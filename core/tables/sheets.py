@@ -8,7 +8,7 @@ import math
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import islice
@@ -16,6 +16,7 @@ from pathlib import Path
 
 from ..errors import FileError
 from ..notes import Notes
+from ..text import listed
 from .quotes import DELIMITERS, holds_rows, unclosed_quote
 from .text_encoding import read_text
 from .text_table import is_blank, parse_number
@@ -28,6 +29,8 @@ _FORMULA = re.compile(r"\s*([=+\-@]|of:=)")
 _NOTHING = " \t\r\n\u00a0\ufeff\u200b\x1a\0"
 _UNIT = re.compile(r"[\[(].*[\])]|[cdm]?m|ft|feet|in|inch|deg|gon|grad|°|%|-")
 _WITH_UNIT = re.compile(r"([-+]?\d+(?:[.,]\d+)?)\s?([cdm]?m|ft|in|gon|°|%)")
+_IN_THOUSANDS = re.compile(r"-?[1-9]\d{0,2}(,\d{3})+(\.\d+)?")
+_WITH_POINT = re.compile(r"-?\d+\.(\d{1,2}|\d{4,})")
 _WAY_OUT = "save it as CSV with one row of headings and one row for each tree"
 
 
@@ -38,11 +41,15 @@ class _UnclosedQuoteError(Exception):
 
 @dataclass(frozen=True)
 class Sheet:
-    """Every row has a cell for each name. `lines` are the rows' numbers in the file, from 1."""
+    """Every row has a cell for each name. `lines` are the rows' numbers in the file, from 1.
+
+    The rows that were `passed_over` are titles, units, comments and repeated headings.
+    """
 
     names: tuple[str, ...]
     rows: list[list[str]]
     lines: list[int]
+    passed_over: tuple[int, ...] = ()
 
 
 def heading_key(name: str) -> str:
@@ -68,12 +75,12 @@ def read_text_sheet(path: Path, notes: Notes) -> Sheet:
     text = text.rstrip(_NOTHING)
     delimiter = max(DELIMITERS, key=lambda candidate: _evenness(text, candidate))
     try:
-        return tidy_sheet(path, _split(text, delimiter), notes)
+        return tidy_sheet(path, _split(text, delimiter), notes, delimiter == ",")
     except _UnclosedQuoteError as error:
         raise unclosed_quote(path, error.line) from None
 
 
-def tidy_sheet(path: Path, cells: Iterable[Sequence[str]], notes: Notes) -> Sheet:
+def tidy_sheet(path: Path, cells: Iterable[Sequence[str]], notes: Notes, is_parted_by_commas: bool = False) -> Sheet:
     """Finds the headings under any titles, and passes over blank rows, comments, units and repeated headings."""
     rows = {}
     for line, raw in enumerate(cells, 1):
@@ -107,7 +114,30 @@ def tidy_sheet(path: Path, cells: Iterable[Sequence[str]], notes: Notes) -> Shee
         unit = _take_unit(table, place)
         if unit and not headings[place].rstrip(")]").endswith((f"_{unit}", f" {unit}", f"({unit}", f"[{unit}")):
             headings[place] = f"{headings[place]} ({unit})"
-    return Sheet(_unique(headings[:width]), table, [*body])
+    _drop_thousands_commas(table, is_parted_by_commas)
+    passed_over = tuple(line for line in rows if line != start and line not in body)
+    return Sheet(_unique(headings[:width]), table, [*body], passed_over)
+
+
+def longest_sheet(path: Path, sheets: Mapping[str, Sequence[Sequence[str]]], wanted: str = "") -> str:
+    """The name of the `wanted` one, or else of that with the most rows that hold several values."""
+    sizes = {name: sum(sum(map(bool, row)) > 1 for row in rows) for name, rows in sheets.items() if any(map(any, rows))}
+    if not sizes:
+        raise FileError(path, "has no sheet that can be read", "save it again as .xlsx, .ods or CSV")
+    if wanted and wanted not in sizes:
+        raise FileError(path, f"has no filled sheet {wanted}", f"choose one of {listed(list(sizes))}")
+    return wanted or max(sizes, key=sizes.__getitem__)
+
+
+def _drop_thousands_commas(table: list[list[str]], is_parted_by_commas: bool) -> None:
+    """1,132 is a thousand and more, unless the table's numbers have decimal commas."""
+    with_commas = [(row, at) for row in table for at, cell in enumerate(row) if "," in cell and cell[-1].isdigit()]
+    numbers = [(row, at) for row, at in with_commas if math.isfinite(parse_number(row[at]))]
+    if not numbers or not all(_IN_THOUSANDS.fullmatch(row[at]) for row, at in numbers):
+        return
+    if is_parted_by_commas or any(_WITH_POINT.fullmatch(cell) for row in table for cell in row):
+        for row, at in numbers:
+            row[at] = row[at].replace(",", "")
 
 
 def _take_unit(table: list[list[str]], place: int) -> str:
@@ -222,7 +252,8 @@ def _is_heading(row: Sequence[str]) -> bool:
 
 
 def _is_comment(row: Sequence[str]) -> bool:
-    return row[0].startswith("#") and (row[0][1:2] in ("", " ") or not any(row[1:])) and _is_heading(row)
+    is_fence = row[0].startswith("```") and not any(row[1:])
+    return is_fence or (row[0].startswith("#") and (row[0][1:2] in ("", " ") or not any(row[1:])) and _is_heading(row))
 
 
 def _counts_rows(body: dict[int, list[str]]) -> bool:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property
 from itertools import islice
@@ -33,6 +33,7 @@ class Table:
     """A column is known by its place among the `names`. A subclass gives the `cells`, and the shapes if it has any.
 
     `name` is the file's, for messages. `notes` take what reading finds. `crs` is unknown unless the table states one.
+    `uses` says what each column was read as. A workbook has `other_sheets`, each with a function that opens it.
     """
 
     has_shapes = False
@@ -48,6 +49,8 @@ class Table:
         self.notes = notes
         self.crs = crs
         self.projection = projection
+        self.uses: dict[int, str] = {}
+        self.other_sheets: dict[str, Callable[[], Table]] = {}
 
     def cells(self, places: Sequence[int], monitor: Monitor | None = None) -> Iterator[list[Any]]:
         """Each row's values in these columns: numbers, text or None."""
@@ -76,6 +79,19 @@ class Table:
     def row_numbers(self) -> np.ndarray:
         """What the user sees beside each row."""
         return np.arange(1, self.size + 1, dtype=np.int64)
+
+    def passed_over(self) -> tuple[int, ...]:
+        """The numbers of the rows that are titles, units, comments or repeated headings."""
+        return ()
+
+    def note_use(self, place: int | None, use: str) -> None:
+        if place is not None:
+            self.uses[place] = use
+
+    def note_other_sheets(self) -> None:
+        if self.other_sheets:
+            seen = f"Only the longest sheet of {self.title} is read, and not {listed(list(self.other_sheets))}."
+            self.notes.warn(seen, "|layername= names another.", code="one_of_several_sheets", subject=self.title)
 
     def fill_down(self, place: int) -> None:
         """Repeats a value that stands only in the first row of its run, as merged cells leave it in a sheet."""

@@ -27,7 +27,7 @@ def accuracy_on_stems(matching: Matching, species: Species, groups: Groups) -> A
         mapped = np.where(species.held_out == "", mapped, species.held_out)
     true = matching.for_trees(_as_classes(matching.stems.species, species, groups))
     rows = (true != "") & (mapped != "")
-    plots = matching.plot_of_trees
+    plots = matching.cluster_of_trees
     accuracy = assess_accuracy(true[rows], mapped[rows], None if plots is None else plots[rows])
     species.notes.say(f"Against the reference: {accuracy.summary}")
     if accuracy.overall[0] <= min(accuracy.majority, 1 - _LARGE_ERROR):

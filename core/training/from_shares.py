@@ -16,6 +16,7 @@ from ..arrays import hash_to_unit
 from ..blas import one_blas_thread
 from ..crowns.tree_table import TreeTable
 from ..errors import FwSpeciesError
+from ..field.field_data import FieldData
 from ..model.model import Model
 from ..monitor import Monitor
 from ..notes import NotedResult, Notes
@@ -65,6 +66,7 @@ class SoftTraining(NotedResult):
     held_out: np.ndarray
     groupings: list[Grouping]
     notes: Notes
+    field_data: FieldData | None = None
 
     @property
     def labels(self) -> TrainingLabels:
@@ -144,7 +146,8 @@ def train_from_shares(
     fitted = Fitted(f"a blend by source of {listed(kept)}", " ".join(validation), fits[0].scaling, blend, held_class)
     model = assemble_model(examples, fitted, fold, map_in_order, monitor)
     notes.say(f"The model is {model.classifier}, on {len(model.features):,} features.")
-    return SoftTraining(model, accuracy, shares, examples, labels, held_out, groupings, notes)
+    field_data = known.composition.as_field_data() if known.composition else None
+    return SoftTraining(model, accuracy, shares, examples, labels, held_out, groupings, notes, field_data)
 
 
 def _fit(

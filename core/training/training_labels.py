@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..arrays import hash_to_unit
+from ..clusters import groups_by_name, join_groups
 from ..crowns.tree_table import TreeTable
 from ..errors import FwSpeciesError
 from ..field.field_data import AnyFieldData, FieldData
@@ -19,7 +20,7 @@ from ..species.settings import TrainingSettings
 from ..tables.labels import clean_labels
 from ..text import listed
 from ..validation.accuracy import MOST_CLASSES
-from ..validation.folds import Folds, assign_folds, groups_by_name, join_groups, plan_folds, strips_of_plots
+from ..validation.folds import Folds, assign_folds, plan_folds, strips_of_plots
 from .groups import grouped, plan_groups
 from .plot_shares import PlotShares
 from .plot_trees import PlotTrees, find_plot_trees

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from ..arrays import groups_of
-from ..clusters import find_plots, linked_groups
+from ..clusters import find_plots
 from ..notes import Notes
 
 _FEWEST_PLOTS, _LARGEST_PLOT, _MOST_ALONE = 3, 0.6, 0.1
@@ -82,28 +82,6 @@ def assign_folds(group: np.ndarray, label: np.ndarray, count: int, xy: np.ndarra
             distance, nearest = cKDTree(xy[tested]).query(xy[untested])
             fold[untested] = np.where(distance < _NEAR, fold[tested[nearest]], fold[untested])
     return Folds(group, fold)
-
-
-def join_groups(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """Of two ways to group the same rows. Groups that share a row become one, and -1 is for a row in none."""
-    # The groups of the second way are numbered after those of the first.
-    offset = first.max(initial=-1) + 1
-    second = np.where(second >= 0, second + offset, -1)
-    in_both = (first >= 0) & (second >= 0)
-    joined = linked_groups(first[in_both], second[in_both], max(offset, second.max(initial=-1) + 1))
-    either = np.maximum(first, second)
-    return np.append(joined, -1)[either]
-
-
-def groups_by_name(names: np.ndarray) -> np.ndarray:
-    """A row without a name is a group of its own."""
-    distinct, group = np.unique(names, return_inverse=True)
-    return np.where(names == "", len(distinct) + np.arange(len(names)), group)
-
-
-def groups_by_distance(xy: np.ndarray, distance: float) -> np.ndarray:
-    close = cKDTree(xy).query_pairs(distance, output_type="ndarray")
-    return linked_groups(close[:, 0], close[:, 1], len(xy))
 
 
 def strips_of_plots(plot: np.ndarray, position: np.ndarray, count: int) -> np.ndarray:

@@ -61,15 +61,15 @@ def test_a_diameter_is_found_with_its_unit(heading, unit):
     ],
 )
 def test_diameters_arrive_in_centimetres(notes, heading, factor, height):
-    assert diameters_in_cm(DIAMETER * factor, heading, "", height, notes) == pytest.approx(DIAMETER)
+    assert diameters_in_cm(DIAMETER * factor, heading, "", height, notes)[0] == pytest.approx(DIAMETER)
 
 
 def test_heights_without_a_unit_are_told_from_elevations(notes):
-    assert heights_in_metres(HEIGHT * 10, "pituus", "", DIAMETER * 10, "lpm", notes) == pytest.approx(HEIGHT)
-    assert heights_in_metres(HEIGHT / 0.3048, "HT", "", DIAMETER / 2.54, "DIA", notes) == pytest.approx(HEIGHT)
+    assert heights_in_metres(HEIGHT * 10, "pituus", "", DIAMETER * 10, "lpm", notes)[0] == pytest.approx(HEIGHT)
+    assert heights_in_metres(HEIGHT / 0.3048, "HT", "", DIAMETER / 2.54, "DIA", notes)[0] == pytest.approx(HEIGHT)
     assert len(notes.warnings) == 2
-    assert heights_in_metres(HEIGHT, "HT", "", DIAMETER, "DIA", notes) == pytest.approx(HEIGHT)
-    assert heights_in_metres(HEIGHT + 400, "Höhe", "", DIAMETER, "BHD", notes) == pytest.approx(HEIGHT + 400)
+    assert heights_in_metres(HEIGHT, "HT", "", DIAMETER, "DIA", notes)[0] == pytest.approx(HEIGHT)
+    assert heights_in_metres(HEIGHT + 400, "Höhe", "", DIAMETER, "BHD", notes)[0] == pytest.approx(HEIGHT + 400)
 
 
 @pytest.mark.parametrize("code", [99, 99.9, 999, 9999, 888, 9.99, 0, -1, -9999])

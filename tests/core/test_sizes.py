@@ -7,13 +7,13 @@ from inventories import CENTRES, CORNER, SIDE, circle, layered_forest, rectangle
 from fw_species.core.crowns.released_types import Crowns
 from fw_species.core.crowns.tree_table import Mixture
 from fw_species.core.errors import FileError
+from fw_species.core.field.coverage import covered_shares
+from fw_species.core.field.measured_ground import measured_ground, split_plots
 from fw_species.core.field.measures import basal_area_of
 from fw_species.core.geometry import polygon_area
 from fw_species.core.inventory.basis import read_basis
-from fw_species.core.inventory.coverage import covered_shares
 from fw_species.core.inventory.diameter_classes import CLASS_STARTS
 from fw_species.core.inventory.learning import learn_diameters
-from fw_species.core.inventory.measured_ground import measured_ground, split_plots
 from fw_species.core.inventory.precision import precision_of
 from fw_species.core.inventory.quantities import LearnedTotal
 from fw_species.core.inventory.sizes import estimate_sizes
@@ -132,8 +132,8 @@ def test_wrong_units_are_doubted(forest):
     assert "form factor of 500" in estimate_sizes(forest.crowns, volume=in_litres).notes.doubts[0]
     tally = forest.tally()
     in_mm = estimate_sizes(forest.crowns, composition=replace(tally, diameter=10 * tally.diameter))
-    assert "unless its diameters are in centimetres" in in_mm.notes.doubts[0]
-    assert "unless its diameters" in estimate_sizes(forest.crowns, model=in_mm.model).notes.doubts[0]
+    assert "in millimetres" in in_mm.notes.doubts[0]
+    assert not estimate_sizes(forest.crowns, model=in_mm.model).supported
     with pytest.raises(FileError, match=r"tally.csv has heights about .* times those of the mapped trees"):
         estimate_sizes(forest.crowns, composition=replace(tally, height=forest.height[forest.plot >= 0] / 0.3048))
 

@@ -24,6 +24,11 @@ AZIMUTH_UNITS = tuple(FULL_CIRCLE)
 def add_reference(algorithm: Algorithm, label: str, optional: bool) -> None:
     hint = "Stems as points in any CRS, a CSV or spreadsheet with their coordinates, or labelled crown polygons."
     algorithm.add_table("REFERENCE", label, hint, optional)
+    add_stem_options(algorithm, "REFERENCE", " in the reference")
+
+
+def add_stem_options(algorithm: Algorithm, table: str, where: str = "") -> None:
+    """`where` ends the labels of the `table`'s fields."""
     for name, title, hint, advanced in (
         ("SPECIES_FIELD", "Species", "By default one named like species.", False),
         ("HEIGHT_FIELD", "Tree height", "By default one named like height or h.", False),
@@ -37,9 +42,9 @@ def add_reference(algorithm: Algorithm, label: str, optional: bool) -> None:
         ("X_FIELD", "Easting or longitude", "By default the shapes, or a field named like x.", True),
         ("Y_FIELD", "Northing or latitude", "", True),
     ):
-        algorithm.add_field(name, f"{title} in the reference", "REFERENCE", hint, advanced)
+        algorithm.add_field(name, f"{title}{where}", table, hint, advanced)
     algorithm.add(
-        QgsProcessingParameterCrs("REFERENCE_CRS", "CRS of the reference", optional=True),
+        QgsProcessingParameterCrs("REFERENCE_CRS", "CRS of the field data", optional=True),
         "By default its own, else WGS 84 for degrees, else that of the trees.",
         advanced=True,
     )
@@ -47,11 +52,11 @@ def add_reference(algorithm: Algorithm, label: str, optional: bool) -> None:
     hint = "A plot is moved only if one position fits clearly best. 0 moves none."
     algorithm.add_number("MAX_SHIFT", "Largest error of a plot's position (m)", MatchSettings.max_shift, (0, 30), hint)
     add_diameter_unit(algorithm)
-    _add_polar_coordinates(algorithm)
+    _add_polar_coordinates(algorithm, table)
     add_unknown_species(algorithm)
-    add_status(algorithm, "REFERENCE", "By default one named like status or dead.")
+    add_status(algorithm, table, "By default one named like status or dead.")
     hint = "Rows with one number are stems of one tree. By default one named like tree or individual."
-    algorithm.add_field("TREE_FIELD", "Tree number in the reference", "REFERENCE", hint, advanced=True)
+    algorithm.add_field("TREE_FIELD", f"Tree number{where}", table, hint, advanced=True)
     hint = f"By default {FieldSettings.stool_distance:g}. With 0, only rows at the very same place are."
     algorithm.add_number("STOOL_DISTANCE", "Stems of one species are one tree within (m)", None, (0, 5), hint)
 
@@ -64,15 +69,48 @@ def add_composition(algorithm: Algorithm) -> None:
     algorithm.add_table("COMPOSITION", "Plot tallies or stand register", hint, optional=True)
     hint = "By default the species field above, or one named like species."
     algorithm.add_field("COMPOSITION_SPECIES_FIELD", "Species in the tallies or register", "COMPOSITION", hint, True)
+    add_plot_options(algorithm, "COMPOSITION")
+
+
+def add_plots(algorithm: Algorithm) -> None:
+    hint = "Their centres and sizes, or their polygons, if the trees' table lacks those. They are joined by name."
+    algorithm.add_table("PLOTS", "Table of the plots", hint, optional=True)
+
+
+def add_plot_options(algorithm: Algorithm, table: str) -> None:
+    """For the design of the plots in this `table`, and in a reference beside it."""
+    add_plots(algorithm)
     algorithm.add(
         QgsProcessingParameterField(
-            "SHARE_FIELDS", "Shares in the register", None, "COMPOSITION", allowMultiple=True, optional=True
+            "SHARE_FIELDS", "Shares in a register", None, table, allowMultiple=True, optional=True
         ),
         "One beside the species field, or one for each species. By default those with usual names.",
         advanced=True,
     )
-    hint = "By default from a column named like radius or area."
-    algorithm.add_number("PLOT_RADIUS", "Radius of the tallies' plots (m)", None, (0.5, 100), hint)
+    hint = "By default from a column named like radius or area, or from the weights."
+    algorithm.add_number("PLOT_RADIUS", "Radius of the plots (m)", None, (0.5, 100), hint)
+    for name, label, hint in (
+        (
+            "WEIGHT_FIELD",
+            "Stems per hectare of each row",
+            "Or per acre, or its number of trees. By default recognised.",
+        ),
+        (
+            "VISIT_FIELD",
+            "Visit",
+            "A year, a date or a name. Only one visit of each plot counts. By default recognised.",
+        ),
+        (
+            "CLUSTER_FIELD",
+            "Cluster of plots",
+            "Held out whole. By default one named like cluster, or plots within 100 m.",
+        ),
+    ):
+        algorithm.add_field(name, label, table, hint, advanced=True)
+    hint = "Of several visits, the nearest counts. By default from the cloud's GPS time, or else the latest visit."
+    algorithm.add_count("FLIGHT_YEAR", "Year of the flight", 2100, hint)
+    hint = "Thinner stems do not count. By default where the diameters begin."
+    algorithm.add_number("CALLIPER_LIMIT", "Calliper limit (cm)", None, (0, 200), hint)
 
 
 def add_unknown_species(algorithm: Algorithm) -> None:
@@ -101,13 +139,13 @@ def add_field_design(algorithm: Algorithm) -> None:
     add_option(algorithm, "FIELD_DESIGN", "The field data are", DESIGNS, hint)
 
 
-def _add_polar_coordinates(algorithm: Algorithm) -> None:
+def _add_polar_coordinates(algorithm: Algorithm, table: str) -> None:
     for name, title, hint in (
         ("DISTANCE_FIELD", "Distance from the plot's centre", "The coordinates or shapes are then the centre's."),
         ("AZIMUTH_FIELD", "Azimuth from the plot's centre", "Clockwise from north."),
         ("SLOPE_FIELD", "Slope towards the stem", "For distances that were measured along the slope."),
     ):
-        algorithm.add_field(name, title, "REFERENCE", f"{hint} By default one with a usual name.", advanced=True)
+        algorithm.add_field(name, title, table, f"{hint} By default one with a usual name.", advanced=True)
     hint = "By default the one in the heading, or else the one with which the stems fit the trees."
     add_option(algorithm, "DISTANCE_UNIT", "Unit of the distances", DISTANCE_UNITS, hint)
     add_option(algorithm, "AZIMUTH_UNIT", "Unit of the azimuths", AZIMUTH_UNITS, hint)

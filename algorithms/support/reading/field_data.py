@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from ....core.crs import Crs
-from ....core.field.column_names import STATUS_NAMES
+from ....core.errors import FwSpeciesError
+from ....core.field.column_names import PLOT_NAMES, STATUS_NAMES
 from ....core.field.field_data import FieldData
 from ....core.field.polar import DISTANCE_UNITS
 from ....core.field.settings import DeadTrees, FieldSettings, Layout
@@ -17,14 +19,18 @@ from ..parameters.field_options import AZIMUTH_UNITS, DESIGNS, SLOPE_OPTIONS
 from ..parameters.options import chosen_option, typed_values
 from ..run import Run
 from .crs import core_crs
-from .tables import open_table
+from .tables import InputTable, open_table
 
-# These parameters serve both tables, so a name counts for the plots only if they have such a field.
-_SHARED_FIELDS = ("species_field", "height_field", "diameter_field", "group_field", "status_field")
+if TYPE_CHECKING:
+    from ....core.maps.learning import FieldTables
+
+# These parameters serve several tables, so a name counts for a table only if it has such a field.
+_STEM_FIELDS = ("species_field", "height_field", "diameter_field", "group_field", "status_field")
+_DESIGN_FIELDS = ("weight_field", "visit_field", "cluster_field")
 
 
-def field_settings(run: Run) -> FieldSettings:
-    """What the algorithm has no parameter for is left to be recognised."""
+def field_settings(run: Run, assumed_crs: Crs = Crs(), flight_year: int | None = None) -> FieldSettings:
+    """What the algorithm has no parameter for is left to be recognised. `assumed_crs` is that of the trees' layer."""
     design = chosen_option(run, "FIELD_DESIGN", DESIGNS)
     return FieldSettings(
         species_field=run.string("SPECIES_FIELD"),
@@ -33,6 +39,15 @@ def field_settings(run: Run) -> FieldSettings:
         group_field=run.string("GROUP_FIELD"),
         status_field=run.string("STATUS_FIELD"),
         tree_field=run.string("TREE_FIELD"),
+        cluster_field=run.string("CLUSTER_FIELD"),
+        weight_field=run.string("WEIGHT_FIELD"),
+        visit_field=run.string("VISIT_FIELD"),
+        share_fields=tuple(filter(None, run.value(compat.FIELD_NAMES, "SHARE_FIELDS")))
+        if run.is_set("SHARE_FIELDS")
+        else (),
+        calliper_limit=run.number("CALLIPER_LIMIT") if run.is_set("CALLIPER_LIMIT") else None,
+        flight_year=run.number("FLIGHT_YEAR") if run.is_set("FLIGHT_YEAR") else flight_year,
+        assumed_crs=assumed_crs,
         x_field=run.string("X_FIELD"),
         y_field=run.string("Y_FIELD"),
         crs=core_crs(run.crs("REFERENCE_CRS")) if run.is_set("REFERENCE_CRS") else Crs(),
@@ -54,39 +69,64 @@ def field_settings(run: Run) -> FieldSettings:
     )
 
 
-def read_reference(run: Run, table: Table, crs: Crs) -> FieldData:
+def open_plots(run: Run) -> Table | None:
+    return open_table(run, "PLOTS") if run.is_set("PLOTS") else None
+
+
+def open_reference(run: Run) -> InputTable:
+    return open_table(run, "REFERENCE", may_use_other_sheets=True)
+
+
+def read_reference(run: Run, table: Table, crs: Crs, settings: FieldSettings) -> FieldData:
     from ....core.field.reader import read_field_data
 
-    return read_field_data(table, crs, replace(field_settings(run), layout=Layout.STEM_MAP))
+    if run.is_set("COMPOSITION"):
+        # The design may be that of the other table alone.
+        settings = replace(_without_lacking_fields(settings, table, _DESIGN_FIELDS), plot_radius=None)
+    is_joined = not run.is_set("COMPOSITION") or table.choose(settings.group_field, PLOT_NAMES) is not None
+    settings = replace(settings, layout=Layout.STEM_MAP)
+    return read_field_data(table, crs, settings, plots=open_plots(run) if is_joined else None)
 
 
-def read_composition(run: Run, crs: Crs) -> FieldData | None:
+def read_composition(run: Run, crs: Crs, settings: FieldSettings) -> FieldData | None:
     from ....core.field.reader import read_field_data
 
     if not run.is_set("COMPOSITION"):
+        if run.is_set("PLOTS") and not run.is_set("REFERENCE"):
+            raise FwSpeciesError("PLOTS are given, but no table of their trees; give that as COMPOSITION or REFERENCE.")
         return None
-    table, settings = open_composition(run)
-    return read_field_data(table, crs, settings)
+    tables = open_composition(run, settings)
+    return read_field_data(tables.table, crs, tables.settings, plots=tables.plots)
 
 
-def open_composition(run: Run, trees: Table | None = None) -> tuple[Table, FieldSettings]:
+def open_composition(run: Run, settings: FieldSettings, trees: Table | None = None) -> FieldTables:
     """The fields that the user chose may be its own, or those of a reference or of these `trees`."""
-    table = open_table(run, "COMPOSITION")
-    settings = field_settings(run)
-    if not run.is_set("REFERENCE"):
+    from ....core.maps.learning import FieldTables
+
+    table = open_table(run, "COMPOSITION", may_use_other_sheets=True)
+    plots = open_plots(run)
+    has_reference = run.is_set("REFERENCE")
+    if not has_reference:
         _check_chosen_fields(run, table, trees)
-    lacking: dict[str, Any] = {name: "" for name in _SHARED_FIELDS if table.find(getattr(settings, name)) is None}
-    settings = replace(settings, **lacking)
+    names = _STEM_FIELDS + _DESIGN_FIELDS if has_reference else _STEM_FIELDS
+    settings = _without_lacking_fields(settings, table, names)
     has_status = table.choose(settings.status_field, STATUS_NAMES) is not None
-    return table, replace(
+    settings = replace(
         settings,
         layout=Layout.PLOTS,
         species_field=run.string("COMPOSITION_SPECIES_FIELD") or settings.species_field,
-        share_fields=tuple(filter(None, run.value(compat.FIELD_NAMES, "SHARE_FIELDS"))),
-        tree_field="",
         dead_values=settings.dead_values if has_status else (),
-        crs=Crs() if run.is_set("REFERENCE") and table.crs.is_known else settings.crs,
     )
+    if has_reference:
+        settings = replace(
+            settings, tree_field="", x_field="", y_field="", crs=table.crs if table.crs.is_known else settings.crs
+        )
+    return FieldTables(table, settings, plots)
+
+
+def _without_lacking_fields(settings: FieldSettings, table: Table, names: Sequence[str]) -> FieldSettings:
+    lacking: dict[str, Any] = {name: "" for name in names if table.find(getattr(settings, name)) is None}
+    return replace(settings, **lacking)
 
 
 def _check_chosen_fields(run: Run, plots: Table, trees: Table | None) -> None:

@@ -32,10 +32,10 @@ from ....core.geometry import Rings
 from ....core.large_arrays import gathered
 from ....core.monitor import Monitor
 from ....core.notes import Notes
-from ....core.tables.sheet_table import SheetTable
-from ....core.tables.sheets import SPREADSHEETS, TEXT_TABLES, Sheet, read_text_sheet, tidy_sheet
+from ....core.tables.sheet_table import SheetTable, open_workbook
+from ....core.tables.sheets import SPREADSHEETS, TEXT_TABLES, Sheet, read_text_sheet
 from ....core.tables.table import Table
-from ....core.text import listed
+from ....core.tables.workbooks import WORKBOOKS, read_workbook
 from .. import compat
 from ..gdal_calls import QuietGdal, gdal_options
 from ..run import Run
@@ -168,15 +168,24 @@ class InputSheet(SheetTable, InputTable):
         return super().require(name)
 
 
-def open_table(run: Run, parameter: str) -> InputTable:
+def open_table(run: Run, parameter: str, may_use_other_sheets: bool = False) -> InputTable:
     source = run.value("Source", parameter)
     path = run.file_behind(parameter)
     kind = path.suffix.lower() if path else ""
     name = str(path or (run.text(parameter) if source is None else source.sourceName()))
     if path and kind in TEXT_TABLES + SPREADSHEETS and _is_whole_file(run, parameter, source, path):
         notes = Notes(run.monitor)
-        sheet = read_text_sheet(path, notes) if kind in TEXT_TABLES else _read_spreadsheet(run, parameter, path, notes)
-        return InputSheet(run, name, sheet, notes, () if source is None else source.fields().names())
+        names_in_qgis = () if source is None else source.fields().names()
+
+        def as_table(sheet: Sheet) -> InputSheet:
+            return InputSheet(run, name, sheet, notes, names_in_qgis)
+
+        if kind in TEXT_TABLES:
+            return as_table(read_text_sheet(path, notes))
+        table = open_workbook(path, _read_sheets(path, notes), _wanted_sheet(run, parameter), notes, as_table)
+        if not may_use_other_sheets:
+            table.note_other_sheets()
+        return table
     if source is None:
         if path:
             read_start(path, 1)
@@ -213,25 +222,23 @@ def _is_unaltered(run: Run, parameter: str, layer: QgsMapLayer | None) -> bool:
     )
 
 
-def _read_spreadsheet(run: Run, parameter: str, path: Path, notes: Notes) -> Sheet:
-    read_start(path, 1)
-    layer, driver, sheets = run.input_layer(parameter), path.suffix[1:].upper(), {}
+def _wanted_sheet(run: Run, parameter: str) -> str:
+    layer = run.input_layer(parameter)
     wanted = re.search(r"\|layername=([^|]*)", run.text(parameter) if layer is None else layer.source())
-    options = {f"OGR_{driver}_HEADERS": "DISABLE", f"OGR_{driver}_FIELD_TYPES": "STRING"}
-    with gdal_options(options), QuietGdal():
+    return wanted[1] if wanted else ""
+
+
+def _read_sheets(path: Path, notes: Notes) -> dict[str, list[list[str]]]:
+    """GDAL reads only Excel's old format."""
+    read_start(path, 1)
+    if path.suffix.lower() in WORKBOOKS:
+        return read_workbook(path, notes.check)
+    sheets = {}
+    with gdal_options({"OGR_XLS_HEADERS": "DISABLE", "OGR_XLS_FIELD_TYPES": "STRING"}), QuietGdal():
         book = gdal.OpenEx(str(path), gdal.OF_VECTOR)
         for sheet in map(book.GetLayer, range(book.GetLayerCount())) if book else ():
             sheets[sheet.GetName()] = [list(map(row.GetFieldAsString, range(row.GetFieldCount()))) for row in sheet]
-    filled = [name for name, cells in sheets.items() if cells]
-    if not filled:
-        raise FileError(path, "has no sheet that can be read", "save it again as .xlsx, .ods or CSV")
-    if wanted and wanted[1] not in filled:
-        raise FileError(path, f"has no filled sheet {wanted[1]}", f"choose one of {listed(filled)}")
-    name = wanted[1] if wanted else max(filled, key=lambda name: len(sheets[name]))
-    if len(filled) > 1 and not wanted:
-        seen = f"Only the longest sheet of {path.name}, {name}, is read; |layername= names another."
-        notes.warn(seen, code="one_of_several_sheets", subject=path.name)
-    return tidy_sheet(path, sheets[name], notes)
+    return sheets
 
 
 def _centre_and_bounds(shape: QgsGeometry) -> list[float]:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from ....core.features.catalogue import describe
+from ....core.field.plot_figures import PLOT_ALIASES
 from ....core.inventory.quantities import size_aliases
 
 _SHAPEFILE_LETTERS = 10
@@ -33,6 +34,7 @@ _ALIASES = {
         "taught_by": "What the model learned from",
         "ref_species": "Species in the field",
         "ref_plot": "Plot in the field",
+        "ref_cluster": "Cluster of plots in the field",
     },
     "tree_id dbh volume": _SIZES,
     "dbh volume stems basal_area": _SIZES,
@@ -50,6 +52,7 @@ _ALIASES = {
         "layer": "Canopy layer",
         "reason": "Why it is unmatched",
     },
+    "area_m2 left_out": {"plot": "Plot", "cluster": "Cluster", "year": "Year of the visit", **PLOT_ALIASES},
     "trunk_hits": {
         "stem_id": "Stem number",
         "elevation": "Elevation of the foot (m)",

@@ -17,6 +17,7 @@ from ...geometry import points_in_polygons
 from ...monitor import LOG_ONLY, Monitor
 from ...notes import Notes
 from ...text import listed
+from ..canopy_checks import check_against_canopy
 from ..centres import at_centres
 from ..field_data import AnyFieldData, FieldData, Plots, Stems
 from ..released_types import as_reference
@@ -79,6 +80,9 @@ def match_reference(
     """
     all_trees = trees.as_tree_table()
     field_data = reference.as_field_data()
+    if not field_data.has_stem_positions and field_data.plots.are_placed:
+        raise FileError(field_data.name, "has no positions of its stems", "give it as COMPOSITION")
+    field_data = check_against_canopy(field_data, all_trees)
     notes = Notes(monitor)
     notes.inherit(all_trees.findings)
     notes.include(field_data.notes)

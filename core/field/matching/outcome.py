@@ -80,6 +80,12 @@ class Matching(NotedResult):
         return None if names is None else self.for_trees(names)
 
     @property
+    def cluster_of_trees(self) -> np.ndarray | None:
+        """The same for their clusters, which are held out whole."""
+        names = self.field_data.cluster_of_stems
+        return None if names is None else self.for_trees(names)
+
+    @property
     def stem_tree(self) -> np.ndarray:
         """The tree that each stem labels, or -1."""
         return np.where(self.stem_fault == "", self.stem_partner, -1)

@@ -28,7 +28,6 @@ def fit_logistic(
 
     scikit-learn's only solver for an elastic net is too slow for the thousands of fits that selection needs.
     """
-    sample.check()
     # Classes by trees, and in single precision, this runs several times faster.
     design = np.ones((values.shape[1] + 1, len(values)), np.float32)
     design[:-1] = values.T
@@ -53,6 +52,7 @@ def fit_logistic(
     absolute = (step * np.r_[np.full(len(design) - 1, lasso), 0]).ravel()
 
     def smooth(steps: np.ndarray) -> tuple[float, np.ndarray]:
+        sample.check()
         slopes = steps.reshape(step.shape) * step
         predicted, loss = probabilities(slopes)
         gradient = matrix_product(predicted * weight - truth, design.T) + squared * slopes
