@@ -149,8 +149,8 @@ def check_for_inner_circles(stems: Stems, heading: str, notes: Notes) -> None:
     steps = [_step_at(limit, stems) for limit in limits] if len(np.unique(stems.dbh)) > _FEWEST_TO_JUDGE else [0]
     if max(steps) > _LEAST_STEP:
         notes.doubt(
-            f"By {heading}, stems from {limits[np.argmax(steps)]:g} cm on are at least {max(steps):.1f} times as common "
-            "as those just thinner. The thinner ones seem to be from a smaller circle, so that too few are counted.",
+            f"By {heading}, stems from {limits[np.argmax(steps)]:g} cm on are at least {max(steps):.1f} times as "
+            "common as those just thinner. Those seem to be from a smaller circle, so that too few are counted.",
             "Choose the column of their stems per hectare as WEIGHT_FIELD, add a column radius, or set CALLIPER_LIMIT.",
             code="inner_circle_unweighted",
             subject=heading,

@@ -85,7 +85,7 @@ def test_felled_plots_are_named_and_left_out():
 def test_sizes_that_are_no_better_than_the_mean_say_so():
     # The plots differ, but in no way that their canopies show.
     plot = np.repeat(np.arange(27), 40 + 8 * (np.arange(27) // 3 % 3 == 1) * (-1) ** (np.arange(27) // 9))
-    table = tally_table(FOREST, ROWS[[np.argmax(PLOT == one) for one in plot]], dbh=RANDOM.normal(30, 2, len(plot)))
+    table = tally_table(FOREST, ROWS[[np.argmax(one == PLOT) for one in plot]], dbh=RANDOM.normal(30, 2, len(plot)))
     sizes = estimate_sizes(TREES, composition=read_field_data(table))
     assert "no_better_than_mean" in {finding.code for finding in sizes.findings}
 

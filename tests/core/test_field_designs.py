@@ -107,7 +107,7 @@ def test_concentric_circles_are_weighted(column, layout):
     "design", [{"k": 2 / BASAL_AREA}, {"BAF": 2}, {"BAF (ft2/ac)": 2 * 4.356}, {"k": 2 / np.minimum(BASAL_AREA, 0.12)}]
 )
 def test_each_tree_of_an_angle_count_stands_for_its_factor(design):
-    counted = AWAY <= DBH / 2 / np.sqrt(2)
+    counted = DBH / 2 / np.sqrt(2) >= AWAY
     assert stock(tally(counted, radius=None, **design))[1] == pytest.approx(2 * counted.sum() / len(CENTRES), rel=0.05)
 
 
