@@ -61,6 +61,8 @@ class ClassifySpecies(Algorithm):
             ("LARCH_WIDTH_SD", "larch above this deviation of echo width (ns)", rules.width_deviation),
         ):
             self.add_number(name, f"Fuzzy rules: {label}", default, (0, 100))
+        hint = "The thresholds are then fitted to the trees that have one, and tested by cross-validation."
+        self.add_field("SPECIES_FIELD", "Fuzzy rules: species in the field", "INPUT", hint, advanced=True)
         add_feature_choice(self)
         self.add_layer_output("OUTPUT", "Trees", compat.ANY_TABLE)
         self.add_report()
@@ -73,6 +75,7 @@ class ClassifySpecies(Algorithm):
     def execute(self, run: Run) -> None:
         from ..core.maps.classifying import classify_table
         from ..core.model.model_file import load_model
+        from ..core.reports.rule_plots import rules_section
         from ..core.reports.sections import species_section
 
         table = open_table(run, "INPUT")
@@ -80,11 +83,13 @@ class ClassifySpecies(Algorithm):
         if run.is_set("MODEL") and settings.method != ClassifyMethod.BEST:
             method = METHODS[settings.method]
             raise FwSpeciesError(f"{method} would not use the model; remove it, or choose the first method.")
+        if settings.species_field and settings.method != ClassifyMethod.FUZZY_RULES:
+            raise FwSpeciesError("Only the fuzzy rules use SPECIES_FIELD; choose them, or run Train classifier.")
         model = load_model(run.input_path("MODEL")) if run.is_set("MODEL") else None
         species, fields = classify_table(table, model, settings, run.monitor.part(0, 0.7))
         run.notes.inherit(fields.findings)
         write_extended(run, table, _kept_fields(run, table, fields, model), fields.columns)
-        write_report(run, "Tree species", table.title, lambda: [species_section(species)])
+        write_report(run, "Tree species", table.title, lambda: [species_section(species), rules_section(species)])
         run.results.update(
             TREE_COUNT=len(species.probabilities),
             UNCLASSIFIED_COUNT=int(np.sum(species.names == "")),
@@ -99,7 +104,9 @@ def _settings(run: Run) -> ClassifySettings:
         run.number("LARCH_WIDTH_SD"),
     )
     method = ClassifyMethod(run.value("Enum", "METHOD"))
-    return ClassifySettings(method, run.value("Int", "CLUSTERS"), feature_entries(run), rules)
+    return ClassifySettings(
+        method, run.value("Int", "CLUSTERS"), feature_entries(run), rules, run.string("SPECIES_FIELD")
+    )
 
 
 def _kept_fields(run: Run, table: InputTable, fields: NewFields, model: Model | None) -> dict[int, QgsField]:

@@ -31,7 +31,7 @@ from .support.parameters.options import typed_numbers
 from .support.parameters.sensors import FURTHER_SENSORS, add_shift, add_wavelengths, wavelengths
 from .support.parameters.survey_parameter import SurveyParameter
 from .support.reading.crown_layer import CrownLayer
-from .support.reading.crs import layer_crs, shared_crs
+from .support.reading.crs import layer_crs, projected_for, shared_crs
 from .support.reading.images import add_images, read_images
 from .support.reading.sources import open_source
 from .support.reading.terrain_model import terrain_model
@@ -144,6 +144,8 @@ class ComputeFeatures(Algorithm):
         source, settings = run.input_path(), _settings(run)
         polygons = open_source(run, "CROWNS") if run.is_set("CROWNS") else None
         crs = shared_crs(run, cloud_files(source))
+        if run.is_set("WAVEFORMS"):
+            crs = projected_for(run, waveform_files(run.input_path("WAVEFORMS")), crs)
         crowns = CrownLayer(run, polygons, run.value("String", "CROWN_ID_FIELD")) if polygons is not None else None
 
         def check_names(names: Sequence[str]) -> None:

@@ -6,7 +6,7 @@ from ..core.formats.cloud_sets import waveform_files
 from ..core.waveforms.settings import DecompositionMethod, DecompositionSettings
 from .support.algorithm import STEPS, WAVEFORM_FILES, Algorithm
 from .support.parameters.engine_options import add_engine, start_engine
-from .support.reading.crs import shared_crs
+from .support.reading.crs import survey_crs
 from .support.run import Run
 from .support.writing.reports import write_report
 
@@ -16,7 +16,7 @@ class DecomposeWaveforms(Algorithm):
 
     The input is LAS or LAZ with waveform packets (inside the file, or in a .wdp or .wdz beside it), or PulseWaves
     (.pls with its .wvs). Each echo gets its amplitude, width, energy and range precision. Points that are withheld or
-    classed as noise give no echoes.
+    classed as noise give no echoes. Pulses in degrees or earth-centred coordinates are projected onto a map.
 
     The default method learns the scanner's pulse shape, ringing and noise from the file, so it separates close echoes
     and makes no ghosts under strong ones. The plain method of Reitberger et al. (2006) is offered for comparison.
@@ -30,6 +30,7 @@ class DecomposeWaveforms(Algorithm):
         usual = DecompositionSettings()
         self.add_input("Waveforms", WAVEFORM_FILES)
         self.add_crs()
+        self.add_target_crs()
         self.add_choice(
             "METHOD", "Method", ("Learned system response", "Reitberger et al. 2006"), usual.method, advanced=True
         )
@@ -71,7 +72,7 @@ class DecomposeWaveforms(Algorithm):
             source,
             run.cloud_path(),
             settings,
-            crs=shared_crs(run, waveform_files(source)),
+            crs=survey_crs(run, waveform_files(source)),
             engine=start_engine(run),
             monitor=run.monitor,
         )

@@ -17,8 +17,9 @@ from .support.writing.layers import point_geometries, write_layer
 class DetectStems(Algorithm):
     """Finds where stems meet the ground.
 
-    A stem is a nearly upright line of points below a crown's base. In decomposed waveforms, pulses that hit foliage
-    and then the trunk add stems inside the crown (Litkey et al. 2007).
+    A stem is a nearly upright line of points below a crown's base. In decomposed waveforms, each other tree is searched
+    for pulses that hit its foliage and then its trunk. Those that agree give the trunk (Litkey et al. 2007). The field
+    spread says how far a stem's echoes lie from it, in metres.
 
     A stem needs hits from at least three pulses, so dense or leaf-off data show many and sparse data few. If the
     cloud is segmented, each stem carries the tree_id of its highest point.
@@ -50,6 +51,7 @@ class DetectStems(Algorithm):
             "elevation": stems.z.round(2),
             "lean": stems.lean.round(1),
             "points": stems.points,
+            "spread": stems.spread.round(3),
             "trunk_hits": stems.trunk_echoes,
         }
         write_layer(

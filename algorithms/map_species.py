@@ -38,7 +38,7 @@ from .support.parameters.training_options import (
 )
 from .support.parameters.tree_points import add_building_choice, add_class_choices, add_crown_scale, with_chosen_points
 from .support.reading.calibration_inputs import projected_trajectory
-from .support.reading.crs import layer_crs, shared_crs
+from .support.reading.crs import layer_crs, survey_crs
 from .support.reading.field_data import field_settings, open_reference, read_composition, read_reference
 from .support.reading.images import add_images, read_images
 from .support.reading.polygons import read_area
@@ -75,6 +75,7 @@ class MapSpecies(Algorithm):
     def initAlgorithm(self, configuration: object = None) -> None:
         self.add_input("Waveforms or point cloud", WAVEFORM_FILES)
         self.add_crs()
+        self.add_target_crs()
         add_reference(self, "Field reference", optional=True)
         add_composition(self)
         add_groups(self)
@@ -134,7 +135,7 @@ class MapSpecies(Algorithm):
         _check_field_data(run)
         source, canopy_path, report = run.input_path(), raster_destination(run, "CHM"), run.output_path("REPORT")
         files = waveform_files(source)
-        crs = shared_crs(run, files)
+        crs = survey_crs(run, files)
         scale = run.number("CROWN_SCALE") if run.is_set("CROWN_SCALE") else SegmentationSettings.crown_scale
         stands, model = read_stands(run, crs), load_model(run.input_path("MODEL")) if run.is_set("MODEL") else None
         settings = field_settings(run, flight_year=flight_year(files))
@@ -197,7 +198,7 @@ def _read_reference(run: Run, crs: Crs, settings: FieldSettings) -> FieldData:
 
 def _further_sensors(run: Run, crs: Crs) -> list[Sensor]:
     paths = (run.input_path(f"INPUT_{number}") for number in FURTHER_SENSORS if run.is_set(f"INPUT_{number}"))
-    return [Sensor(path, crs=shared_crs(run, waveform_files(path), crs)) for path in paths]
+    return [Sensor(path, crs=survey_crs(run, waveform_files(path), crs)) for path in paths]
 
 
 def _check_field_data(run: Run) -> None:

@@ -11,7 +11,7 @@ from .support import compat
 from .support.algorithm import TOOLS, WAVEFORM_FILES, Algorithm
 from .support.parameters.picture_options import require_matplotlib
 from .support.reading.clicked_place import WIDEST_PLACE, chosen_place
-from .support.reading.crs import shared_crs
+from .support.reading.crs import survey_crs
 from .support.reading.terrain_model import terrain_model
 from .support.run import Run
 
@@ -74,7 +74,7 @@ class PlotWaveforms(Algorithm):
 
         source, output = run.input_path(), run.required_output()
         check_plot_output(output)
-        crs = shared_crs(run, waveform_files(source))
+        crs = survey_crs(run, waveform_files(source))
         settings = PlotSettings(
             most_waveforms=run.value("Int", "MAX_WAVEFORMS"),
             azimuth=run.number("AZIMUTH") if run.is_set("AZIMUTH") else None,

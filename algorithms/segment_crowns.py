@@ -19,6 +19,7 @@ _ECHO_RASTERS = {
     "ECHO_WIDTH_RASTER": (EchoRaster.ECHO_WIDTH, "Echo width (ns)"),
     "CROSS_SECTION_RASTER": (EchoRaster.CROSS_SECTION, "Backscatter cross-section (m²)"),
     "ECHO_RATIO_RASTER": (EchoRaster.ECHO_RATIO, "Echo ratio"),
+    "D50_RASTER": (EchoRaster.D50, "Canopy density d50"),
 }
 
 

@@ -64,6 +64,10 @@ class SimulateForest(Algorithm):
             )
         )
         self.add(QgsProcessingParameterBoolean("LEAF_ON", "Leaf-on season", ForestSettings.leaf_on))
+        hint = "Shapes then tell species apart as poorly as in real clouds. Choose it to study what waveforms add."
+        self.add(
+            QgsProcessingParameterBoolean("SHAPES_OVERLAP", "Crown shapes overlap between species", False, True), hint
+        )
         for settings, numbers in ((ForestSettings, _FOREST_NUMBERS), (FlightSettings, _FLIGHT_NUMBERS)):
             for name, label, limits, advanced in numbers:
                 self.add_number(name.upper(), label, getattr(settings, name), limits, advanced=advanced)
@@ -92,6 +96,7 @@ class SimulateForest(Algorithm):
             seed=run.value("Int", "SEED"),
             species=tuple(SPECIES_NAMES[index] for index in sorted(run.value("Enums", "SPECIES"))),
             leaf_on=run.value("Boolean", "LEAF_ON"),
+            shapes_overlap=run.value("Boolean", "SHAPES_OVERLAP"),
             **{name: run.number(name.upper()) for name, *_ in _FOREST_NUMBERS},
         )
         flight = FlightSettings(

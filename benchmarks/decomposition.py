@@ -36,9 +36,11 @@ def accuracy(folder: Path) -> None:
 def speed(folder: Path) -> None:
     waves = folder / "waves.las"
     shared_script("large.py", "waves", waves, 144)
-    for name in ("echoes.las", "echoes.laz") * 2:
-        peer = shared_script("peer_gdecomp.py")
+    for name in ("first.las", "second.las", "third.las"):
+        # The peer runs for a second only, so a single timing of it varies far more than ours.
+        rates = [shared_script("peer_gdecomp.py") for _ in range(2)]
         run = process("decomposewaveforms", INPUT=waves, OUTPUT=folder / name)
+        peer = round(np.mean([*rates, *(shared_script("peer_gdecomp.py") for _ in range(2))]))
         pulses = run.results["PULSE_COUNT"]
         print(
             f"{pulses:,} waveforms to {name}: {run.seconds:.1f} s, {run.megabytes:.0f} MB, "

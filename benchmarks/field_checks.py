@@ -16,7 +16,7 @@ from spoiled_tables import FAULTS, Tally, rows, without_heights
 from fw_species.core import FieldData, FieldSettings, FwSpeciesError, TreeTable, read_field_data, segment_crowns
 from fw_species.core.clusters import outline
 from fw_species.core.field.canopy import UsualForest
-from fw_species.core.field.canopy_checks import Comparison, check_against_canopy, compare_with_canopy
+from fw_species.core.field.canopy_checks import CanopyComparison, check_against_canopy, compare_with_canopy
 from fw_species.core.field.plot_figures import mean_stock
 from fw_species.core.field.settings import Layout
 from fw_species.core.geometry import circle, rings_as_wkt
@@ -83,7 +83,7 @@ def _read(tally: Tally) -> FieldData:
 
 
 @cache
-def _comparisons(folder: Path) -> dict[str, Comparison]:
+def _comparisons(folder: Path) -> dict[str, CanopyComparison]:
     return {site.name: compare_with_canopy(_read(site.tally), site.trees) for site in sites(folder)}
 
 

@@ -166,7 +166,7 @@ def _simulated_plots(folder: Path) -> Iterator[ReferencePlot]:
         # Scatterers have single precision, which map coordinates would use up.
         origin = stand.xyz.min(axis=0)
         local = replace(stand, xyz=stand.xyz - origin)
-        trees = [build_tree(local, tree, 0, leaf_on, seed).xyz for tree in range(len(stand.height))]
+        trees = [build_tree(local, tree, 0, forest).xyz for tree in range(len(stand.height))]
         owner = np.repeat(np.arange(1, len(trees) + 1), [len(xyz) for xyz in trees])
         xyz = np.c_[plot.points.x, plot.points.y, plot.points.z] - origin
         nearest = cKDTree(np.concatenate(trees), balanced_tree=False).query(xyz, distance_upper_bound=1)[1]

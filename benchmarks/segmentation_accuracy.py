@@ -15,7 +15,6 @@ from harness import CHABLAIS, CHABLAIS_STEMS, FOREST, SHARED, process, rows_of, 
 from osgeo import ogr
 from reference_plots import f1_figures, reference_plots, thinned
 from scipy.optimize import linear_sum_assignment
-from scipy.spatial import cKDTree
 
 from fw_species.core.arrays import groups_of
 from fw_species.core.crowns.canopy import cell_for
@@ -26,7 +25,7 @@ from fw_species.core.simulation.settings import FlightSettings, ForestSettings
 from fw_species.core.simulation.simulate import simulate_forest
 from fw_species.core.survey.decompose import decompose_waveforms
 from fw_species.core.survey.heights import normalize_heights
-from fw_species.core.survey.segment import detect_stems, segment_crowns
+from fw_species.core.survey.segment import segment_crowns
 
 sys.dont_write_bytecode = True
 sys.path.append(str(SHARED / "bench"))
@@ -178,12 +177,6 @@ def simulated(folder: Path) -> None:
                 score_trees.tree_tops(laspy.read(folder / "out.las")), np.c_[trees.xyz[:, :2], trees.height]
             )
             print(f"method {method.value} simulated {name}", score, flush=True)
-        stems = detect_stems(folder / "echoes.las").stems
-        error = cKDTree(trees.xyz[:, :2]).query(np.c_[stems.x, stems.y])[0]
-        print(
-            f"stems, simulated {name}: {np.sum(error < 0.5) / len(trees.height):.0%} found, "
-            f"{np.mean(error < 0.5):.0%} true, median {np.median(error):.2f} m off"
-        )
 
 
 def terrain(folder: Path) -> None:

@@ -18,7 +18,6 @@ from fw_species.core.species.settings import CLASSIFIER_TITLES, Classifier
 
 SAPPHO = FOREST / "sappho_features/AllPlots_ModelMetrics.csv"
 SAPPHO_METRICS = "*Elev*;*Int.*;*return*;*Canopy*;Profile*;*Last*"
-FUZZY_FEATURES = ("bcs_mean", "d50_ground", "ew_sd")
 RECIPES = {
     FeatureGroup.REITBERGER2006: [Classifier.GAUSSIAN_MIXTURE],
     FeatureGroup.LITKEY2007: [Classifier.NEAREST_NEIGHBOURS, Classifier.NEAREST_CENTRE],
@@ -141,23 +140,12 @@ def simulated(folder: Path) -> None:
 
 
 def fuzzy_rules(folder: Path) -> None:
-    """With the paper's thresholds, and with ones from the class medians of another simulated stand."""
-    survey = {"SIZE": 100, "SPECIES": "0,2,4", "LEAF_ON": "false"}
-    rows = rows_of(labelled(simulated_features(folder, "a", SEED=102, **survey), "a"))
-    beech, spruce, larch = (
-        {key: np.median([float(r[key]) for r in rows if r["species"] == name and r[key]]) for key in FUZZY_FEATURES}
-        for name in ("beech", "spruce", "larch")
-    )
-    print("medians of beech, spruce and larch:", beech, spruce, larch)
-    edited = {"LARCH_WIDTH_SD": (spruce["ew_sd"] + larch["ew_sd"]) / 2}
-    for key, name in (("bcs_mean", "CROSS_SECTION"), ("d50_ground", "D50")):
-        low, high = sorted((beech[key], (spruce[key] + larch[key]) / 2))
-        edited |= {f"BEECH_{name}": low, f"CONIFER_{name}": high}
-    table = labelled(simulated_features(folder, "b", SEED=103, **survey), "b")
-    for title, thresholds in (("the paper's thresholds", {}), ("edited thresholds", edited)):
-        run = process("classifyspecies", INPUT=table, METHOD=2, OUTPUT=folder / "mapped.gpkg", **thresholds)
-        title = f"simulated leaf-off, fuzzy rules, {title}, supported {run.results['SUPPORTED']}"
-        show(title, process("assessaccuracy", INPUT=folder / "mapped.gpkg"))
+    survey = {"SIZE": 100, "SPECIES": "0,2,4", "LEAF_ON": "false", "SHAPES_OVERLAP": "true"}
+    table = labelled(simulated_features(folder, "a", SEED=102, **survey), "a")
+    output = folder / "sets.csv"
+    run = process("comparefeatures", INPUT=table, SPECIES_FIELD="species", FEATURE_SETS="hollaus", OUTPUT=output)
+    for row in rows_of(output):
+        print(f"simulated leaf-off, {row['set']}: {row['accuracy']}; majority {run.results['MAJORITY_RATE']:.2f}")
 
 
 def other_surveys(folder: Path) -> None:

@@ -18,6 +18,9 @@ class Spilled(mmap.mmap):
     """A scratch file in memory. A caller's own maps may hold changes that `release` would lose."""
 
 
+_RECORDS_IN_CACHE = 6000
+
+
 def run_starts(*keys: np.ndarray) -> np.ndarray:
     """True where any key differs from the row before."""
     starts = np.zeros(len(keys[0]), bool)
@@ -38,6 +41,11 @@ def groups_of(key: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
     order = np.argsort(key, kind="stable")
     for rows in np.split(order, np.flatnonzero(run_starts(key[order])))[1:]:
         yield int(key[rows[0]]), rows
+
+
+def cached_slices(count: int) -> list[slice]:
+    """Records are read and written field by field, which is several times faster while they stay in the cache."""
+    return [slice(first, first + _RECORDS_IN_CACHE) for first in range(0, count, _RECORDS_IN_CACHE)]
 
 
 def group_mean(group: np.ndarray, values: np.ndarray, size: int) -> np.ndarray:

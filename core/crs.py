@@ -13,6 +13,7 @@ from typing import Any, Union
 import numpy as np
 
 from .errors import DamagedFileError, FileError, FwSpeciesError
+from .globe import Conversion
 from .wkt import VERTICAL, horizontal_part, mended
 
 WKT_RECORD, KEYS_RECORD, DOUBLES_RECORD, TEXT_RECORD = 2112, 34735, 34736, 34737
@@ -38,6 +39,7 @@ class Crs:
 
     `horizontal_unit` includes the projection's `scale` at the survey, which is None until it has been measured.
     `distortion` is the share by which lengths can still be off, in some part or direction of the survey.
+    With a `conversion`, the survey's waveform files are in degrees or earth-centred, and reading projects them.
     """
 
     wkt: str = ""
@@ -47,6 +49,7 @@ class Crs:
     stated_vertical_unit: float | None = None
     scale: float | None = None
     distortion: float = 0.0
+    conversion: Conversion | None = None
 
     @property
     def is_known(self) -> bool:
@@ -180,14 +183,16 @@ def require_scaling(path: Path, scales: np.ndarray, offsets: np.ndarray) -> None
         raise DamagedFileError(path, "has invalid coordinate scales in its header")
 
 
-def require_planar(path: Path, crs: Crs, xyz: np.ndarray, beams: np.ndarray | None = None) -> None:
-    """Refuses degrees and earth-centred coordinates, whether declared or only seen in some points `xyz`."""
-    kind = crs.kind
+def kind_of(crs: Crs, xyz: np.ndarray, beams: np.ndarray | None = None) -> str:
+    """Degrees and earth-centred coordinates also show in some points `xyz`, where they are not declared."""
     if len(xyz) and _looks_like_degrees(xyz):
-        kind = GEOGRAPHIC
-    elif len(xyz) and _looks_earth_centred(xyz, beams):
-        kind = EARTH_CENTRED
-    elif kind == GEOGRAPHIC and len(xyz) and np.abs(xyz[:, :2]).max() > 360:
+        return GEOGRAPHIC
+    return EARTH_CENTRED if len(xyz) and _looks_earth_centred(xyz, beams) else crs.kind
+
+
+def require_planar(path: Path, crs: Crs, xyz: np.ndarray, beams: np.ndarray | None = None) -> None:
+    kind = kind_of(crs, xyz, beams)
+    if kind == GEOGRAPHIC and len(xyz) and np.abs(xyz[:, :2]).max() > 360:
         raise FileError(path, "has map coordinates but is given a CRS in degrees", "set CRS to its projected system")
     if kind != PLANAR:
         problem = "has coordinates in degrees" if kind == GEOGRAPHIC else "has earth-centred coordinates"

@@ -9,7 +9,9 @@ from qgis.PyQt.QtGui import QIcon
 
 from ..algorithms.assess_accuracy import AssessAccuracy
 from ..algorithms.calibrate_intensity import CalibrateIntensity
+from ..algorithms.canopy_structure import CanopyStructure
 from ..algorithms.classify_species import ClassifySpecies
+from ..algorithms.compare_features import CompareFeatures
 from ..algorithms.compute_features import ComputeFeatures
 from ..algorithms.correct_species import CorrectSpecies
 from ..algorithms.decompose_waveforms import DecomposeWaveforms
@@ -43,6 +45,8 @@ ALGORITHMS = (
     CorrectSpecies,
     AssessAccuracy,
     SummarizeStands,
+    CanopyStructure,
+    CompareFeatures,
     NormalizeHeights,
     DetectStems,
     PlotWaveforms,

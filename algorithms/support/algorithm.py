@@ -156,6 +156,12 @@ class Algorithm(QgsProcessingAlgorithm):
             "Replaces the file's own CRS. Nothing is reprojected.",
         )
 
+    def add_target_crs(self) -> None:
+        hint = "Only for waveforms in degrees or earth-centred coordinates. By default it is their UTM zone."
+        self.add(
+            QgsProcessingParameterCrs("TARGET_CRS", "Project the waveforms to", optional=True), hint, advanced=True
+        )
+
     def add_terrain_model(self, hint: str = "", advanced: bool = False) -> None:
         hint = hint or "Without one, ground points of class 2 are used; without those, the ground is found."
         self.add(QgsProcessingParameterRasterLayer("DTM", "Terrain model", optional=True), hint, advanced)

@@ -1,4 +1,4 @@
-"""The 1 m rasters of Hollaus et al. 2009 (section 3.1): echo width, backscatter cross-section and echo ratio."""
+"""The 1 m rasters of Hollaus et al. 2009 (section 3.1): echo width, cross-section, echo ratio and d50."""
 
 from __future__ import annotations
 
@@ -26,6 +26,15 @@ def upper_mean(points: TreePoints, values: np.ndarray) -> Raster:
     top = points.height[grid.highest(cell, points.height).ravel()][cell]
     counts = ((points.height > top / 2) | (top < _LOWEST_CROWN)) & np.isfinite(values)
     return _cell_means(grid, cell[counts], values[counts])
+
+
+def upper_share(points: TreePoints) -> Raster:
+    """d50: the share of a cell's echoes that lie above half the height of its highest. NaN where no crown is."""
+    grid = grid_around(points.x, points.y, RASTER_CELL)
+    cell = grid.index(points.x, points.y)
+    top = points.height[grid.highest(cell, points.height).ravel()][cell]
+    is_under_crown = top >= _LOWEST_CROWN
+    return _cell_means(grid, cell[is_under_crown], (points.height > top / 2)[is_under_crown])
 
 
 def mean_echo_ratio(points: TreePoints, spacing: float, check: Callable[[], None]) -> Raster:

@@ -19,11 +19,12 @@ class SegmentationMethod(IntEnum):
 
 
 class EchoRaster(Enum):
-    """The rasters of Hollaus et al. 2009: in nanoseconds, in square metres, and from 0 to 1."""
+    """The rasters of Hollaus et al. 2009: in nanoseconds, in square metres, and the last two from 0 to 1."""
 
     ECHO_WIDTH = "echo_width"
     CROSS_SECTION = "cross_section"
     ECHO_RATIO = "echo_ratio"
+    D50 = "d50"
 
 
 @dataclass(frozen=True)

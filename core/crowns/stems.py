@@ -12,14 +12,14 @@ from ..arrays import group_mean, join_rows, run_starts, take_rows
 from ..clusters import linked_groups
 from ..terrain.grid import highest_in_groups
 from .canopy import TreePoints
+from .trunks import entry_heights, trunk_echoes
 
 _THIN_SHARE = 0.3
 """The crown ends where a layer holds less than this share of its densest layer's points."""
 _FEWEST_PULSES = 3
 _STEEPEST_LEAN = 0.15
-_TRUNK_ENERGY_SHARE, _TRUNK_WIDENING = 0.2, 1.2
 # In metres.
-_LINK, _LEAST_SPREAD, _WIDEST_MISFIT, _CLOSEST_STEMS, _BEHIND_FOLIAGE = 0.45, 0.75, 0.14, 1.5, 2.0
+_LINK, _LEAST_SPREAD, _WIDEST_MISFIT, _CLOSEST_STEMS, _TOP = 0.45, 0.75, 0.14, 1.5, 2.0
 _LOWEST_POINT = 1.0
 _PROFILE_LAYERS = 20
 _SLICE = 0.5
@@ -27,7 +27,10 @@ _SLICE = 0.5
 
 @dataclass(frozen=True)
 class Stems:
-    """`x` and `y` are at the ground, `lean` is in degrees, and `row` is the stem's highest point."""
+    """`x` and `y` are at the ground, `lean` is in degrees, and `row` is the stem's highest point.
+
+    `spread` is the root mean square of its echoes' distances from it, in metres. One from trunk echoes has no lean.
+    """
 
     x: np.ndarray
     y: np.ndarray
@@ -36,6 +39,7 @@ class Stems:
     points: np.ndarray
     trunk_echoes: np.ndarray
     row: np.ndarray
+    spread: np.ndarray
 
 
 def find_stems(points: TreePoints, tree: np.ndarray) -> Stems:
@@ -43,14 +47,33 @@ def find_stems(points: TreePoints, tree: np.ndarray) -> Stems:
     share = points.height / np.maximum(top, 1)
     candidate = (tree > 0) & (points.height > _LOWEST_POINT)
     bare = candidate & (share < crown_base_shares(tree, share)[tree])
-    trunk = candidate & _trunk_echoes(points, share)
-    stems = _fit_lines(points, _without_foliage(points, np.flatnonzero(bare)), trunk, _FEWEST_PULSES)
-    if not trunk.any():
+    entry = entry_heights(points)
+    stems = _fit_lines(points, _without_foliage(points, np.flatnonzero(bare)), entry > top / 2)
+    is_in_top = (tree > 0) & (top - points.height < _TOP)
+    if np.isnan(entry).all() or not is_in_top.any():
         return stems
-    # Foliage also gives strong last echoes, so these must be more, and may only add stems where there is none.
-    more = _fit_lines(points, _without_foliage(points, np.flatnonzero(bare | trunk)), trunk, _FEWEST_PULSES + 1)
-    apart = cKDTree(np.c_[stems.x, stems.y]).query(np.c_[more.x, more.y])[0] > _CLOSEST_STEMS
-    return join_rows([stems, take_rows(more, apart)])
+    trees, of_tree = np.unique(tree[is_in_top], return_inverse=True)
+    x, y, heights = (group_mean(of_tree, values[is_in_top], len(trees)) for values in (points.x, points.y, top))
+    trunks = _upright_stems(points, trunk_echoes(points, entry, np.c_[x, y], heights))
+    # A bare stem shows its lean too, and two trees may have found one trunk.
+    places = np.c_[trunks.x, trunks.y]
+    is_new = cKDTree(np.c_[stems.x, stems.y]).query(places)[0] > _CLOSEST_STEMS
+    for pair in cKDTree(places).query_pairs(_LINK):
+        is_new[min(pair, key=lambda row: (trunks.points[row], row))] = False
+    return join_rows([stems, take_rows(trunks, is_new)])
+
+
+def _upright_stems(points: TreePoints, trunks: list[np.ndarray]) -> Stems:
+    counts = np.array([len(rows) for rows in trunks], np.int64)
+    rows = np.concatenate([np.empty(0, np.int64), *trunks])
+    stem = np.repeat(np.arange(len(trunks)), counts)
+    x, y = (group_mean(stem, values[rows], len(trunks)) for values in (points.x, points.y))
+    squares = np.bincount(stem, (points.x[rows] - x[stem]) ** 2 + (points.y[rows] - y[stem]) ** 2, len(trunks))
+    highest = rows[highest_in_groups(stem, points.height[rows], len(trunks))]
+    lean = np.full(len(trunks), np.nan)
+    return Stems(
+        x, y, (points.z - points.height)[highest], lean, counts, counts, highest, np.sqrt(squares / (counts - 1))
+    )
 
 
 def crown_base_shares(tree: np.ndarray, share: np.ndarray) -> np.ndarray:
@@ -63,22 +86,6 @@ def crown_base_shares(tree: np.ndarray, share: np.ndarray) -> np.ndarray:
     densest = (profile * (layers >= _PROFILE_LAYERS // 2)).argmax(axis=1)[:, None]
     thin = (profile < _THIN_SHARE * np.take_along_axis(profile, densest, 1)) & (layers < densest)
     return np.where(thin, layers + 1, 0).max(axis=1) / _PROFILE_LAYERS
-
-
-def _trunk_echoes(points: TreePoints, share: np.ndarray) -> np.ndarray:
-    """A strong last echo some metres behind a first one in the upper crown (Litkey et al. 2007, 3.2.2)."""
-    found = np.zeros(len(share), bool)
-    if points.width is None or points.intensity is None or points.pulse is None:
-        return found
-    order = np.lexsort((-points.z, points.pulse))
-    new_pulse = run_starts(points.pulse[order])
-    first, last = order[new_pulse], order[np.roll(new_pulse, -1)]
-    energy = np.bincount(np.cumsum(new_pulse) - 1, points.intensity[order])
-    strong = points.intensity[last] > _TRUNK_ENERGY_SHARE * energy
-    # A beam grazes a trunk, which widens its echo.
-    wide = points.width[last] > _TRUNK_WIDENING * np.nanmedian(points.width)
-    found[last[strong & wide & (share[first] > 0.5) & (points.z[first] - points.z[last] > _BEHIND_FOLIAGE)]] = True
-    return found
 
 
 def _without_foliage(points: TreePoints, rows: np.ndarray) -> np.ndarray:
@@ -98,7 +105,7 @@ def _columns(points: TreePoints, rows: np.ndarray) -> np.ndarray:
     return linked_groups(pairs[:, 0], pairs[:, 1], len(rows))
 
 
-def _fit_lines(points: TreePoints, rows: np.ndarray, trunk: np.ndarray, fewest_pulses: int) -> Stems:
+def _fit_lines(points: TreePoints, rows: np.ndarray, trunk: np.ndarray) -> Stems:
     column = _columns(points, rows)
     size = int(column.max(initial=-1)) + 1
     height = points.height[rows]
@@ -121,11 +128,19 @@ def _fit_lines(points: TreePoints, rows: np.ndarray, trunk: np.ndarray, fewest_p
         pulses = np.bincount(column[order], run_starts(column[order], points.pulse[rows][order]), size)
     highest = rows[highest_in_groups(column, height, size)]
     kept = (
-        (pulses >= fewest_pulses)
+        (pulses >= _FEWEST_PULSES)
         & (variance > _LEAST_SPREAD**2)
         & (misfit < _WIDEST_MISFIT**2)
         & (lean < _STEEPEST_LEAN)
     )
-    trunk_echoes = np.bincount(column, trunk[rows], size).astype(np.int64)
-    columns = (*feet, (points.z - points.height)[highest], np.degrees(np.arctan(lean)), count, trunk_echoes, highest)
+    hits = np.bincount(column, trunk[rows], size).astype(np.int64)
+    columns = (
+        *feet,
+        (points.z - points.height)[highest],
+        np.degrees(np.arctan(lean)),
+        count,
+        hits,
+        highest,
+        np.sqrt(misfit),
+    )
     return Stems(*(values[kept] for values in columns))

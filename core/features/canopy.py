@@ -15,6 +15,7 @@ from .catalogue import COLOURS, LOCAL_DEPTHS, LOCAL_PERCENTILES, PROFILE_EDGES, 
 from .crown_points import Columns, CrownPoints, Returns
 from .echo_gaps import EchoGaps
 from .surroundings import LocalBrightness, TopColumns
+from .transmittance import PulseShares
 
 _UPPER_CROWN, _BRIGHT_PART, _TOP = 8.0, 6.0, 4.0
 _FEWEST_FOR_A_CONE = 7
@@ -31,6 +32,8 @@ class Canopy:
         self._brightness = LocalBrightness(points, strip, tree_rows)
         self._columns = TopColumns(points, usable)
         self._gaps = EchoGaps(points, attributes["gps_time"], strip)
+        has_energy = "echo_energy" in attributes
+        self._shares = PulseShares(points, attributes["gps_time"], attributes["echo_energy"]) if has_energy else None
 
     def features(self, crowns: CrownPoints, top: np.ndarray) -> Columns:
         """Of trees from the first sensor's points alone."""
@@ -38,6 +41,8 @@ class Canopy:
         relative = self._brightness.relative_intensity(upper, top)
         columns = self._columns.features(top, crowns.tree_height) | self._gaps.features(upper)
         columns |= _local_brightness(upper, relative) | _profile(upper, relative) | _cone(upper, relative)
+        if self._shares:
+            columns |= self._shares.features(crowns)
         if "Deviation" in self._attributes:
             columns |= _deviation(crowns, self._attributes["Deviation"][crowns.points.row])
         sunlit = upper.only(upper.depth <= _TOP)

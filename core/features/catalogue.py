@@ -14,7 +14,7 @@ from .settings import CrownBase, FeatureGroup, FeatureSettings
 PERCENTILES = range(10, 101, 10)
 QUANTILES = (5, 25, 50, 75, 95)
 TOP_DEPTHS = (1, 2, 4)
-RINGS = 5
+RINGS, LIGHT_LAYERS = 5, 5
 INTENSITY_STEP, REFLECTANCE_STEP = 0.2, 0.05
 WIDTH_EDGES = (3.5, 4, 4.5, 5, 5.5, 6.5, 8, 10, 12.5)
 BRANCH_SCALES = {2: (0.2, 0.4), 4: (0.8,)}
@@ -34,6 +34,7 @@ class Need(Enum):
     REFLECTANCE = "cal_reflectance"
     WAVEFORMS = "waveforms"
     WAVELENGTHS = "several wavelengths"
+    ECHOES = "decomposed echoes"
     DEVIATION = "Deviation"
     COLOUR = "colour"
     INFRARED = "near infrared"
@@ -219,6 +220,17 @@ _IN_THE_CANOPY = (
         Feature(f"colour_{name}", "", f"Share of {name} in the sunlit points of the top 4 m", _CANOPY, Need.COLOUR)
         for name in COLOURS[:3]
     ),
+    Feature("transmittance", "", "Share of the energy that comes back from beyond the tree", _CANOPY, Need.ECHOES),
+    *(
+        Feature(
+            f"stopped_{layer}",
+            "",
+            f"Share of the light at fifth {layer} of the height that it stops",
+            _CANOPY,
+            Need.ECHOES,
+        )
+        for layer in range(1, LIGHT_LAYERS + 1)
+    ),
     Feature("colour_contrast", "", "Relative standard deviation of brightness in the top 4 m", _CANOPY, Need.COLOUR),
     Feature("colour_nir", "", "Share of near infrared in the sunlit points of the top 4 m", _CANOPY, Need.INFRARED),
     Feature("colour_ndvi", "", "NDVI of the sunlit points of the top 4 m", _CANOPY, Need.INFRARED),
@@ -248,9 +260,19 @@ CATALOGUE = (
     Feature("echo_ratio", "", "Mean slope-adaptive echo ratio", _HOLLAUS),
     Feature("ew_mean{band}", "ns", "Mean echo width in the upper half", _HOLLAUS, Need.WIDTH),
     Feature("ew_sd{band}", "ns", "Standard deviation of echo width in the upper half", _HOLLAUS, Need.WIDTH),
+    Feature("ew_spread{band}", "ns", "Spread of echo width in the upper half, less its noise", _HOLLAUS, Need.WIDTH),
     Feature("bcs_mean{band}", "m²", "Mean cross-section in the upper half", _HOLLAUS, Need.CROSS_SECTION),
     Feature("top_parab", "1/m", "Curvature of the parabola around the top 2 m", _LITKEY),
     Feature("cell_{tenth}_{ring}", "", "Share of points in layer {tenth} and ring {ring}", _LITKEY),
+    Feature("fl_density_{tenth}", "", "Share of first and last echoes in layer {tenth}", _LITKEY, Need.ECHOES, False),
+    Feature(
+        "fl_cell_{tenth}_{ring}",
+        "",
+        "Share of first and last echoes in layer {tenth} and ring {ring}",
+        _LITKEY,
+        Need.ECHOES,
+        False,
+    ),
     Feature("multipeak{base}_{wavelength}", "", "Share of multi-peaked waveforms", _LITKEY, Need.WAVEFORMS),
     Feature("trunk{base}_{wavelength}", "", "Share of waveforms with a trunk echo", _LITKEY, Need.WAVEFORMS),
     Feature("single_share", "", "Share of single returns", _AMIRI),
@@ -338,7 +360,7 @@ _PATTERNS = {
     "wavelength": _LABEL,
     "pair": f"(?:{_LABEL})_(?:{_LABEL})",
 }
-_OF_THE_FIRST_SENSOR = (Need.DEVIATION, Need.COLOUR, Need.INFRARED)
+_OF_THE_FIRST_SENSOR = (Need.ECHOES, Need.DEVIATION, Need.COLOUR, Need.INFRARED)
 _RELATIVE_INTENSITY = re.compile(r"int_(hist|cv|later_ratio|top_(cv|ratio|down|out))")
 _PLACEHOLDER = re.compile(r"\{(\w+)\}")
 

@@ -34,6 +34,7 @@ class Returns:
     cross_section: np.ndarray
     reflectance: np.ndarray
     row: np.ndarray
+    range_sigma: np.ndarray
 
 
 class CrownPoints:

@@ -7,6 +7,8 @@ from scipy.spatial import cKDTree
 
 from ..arrays import ratio
 from ..crowns.echo_ratio import SEARCH_RADIUS, ratios_in_cylinders
+from ..formats.waveforms import METRES_PER_NS
+from ..waveforms.gaussians import FWHM_PER_SIGMA
 from .crown_points import Columns, CrownPoints, Returns
 from .pairs import pairs_in_cylinders
 
@@ -47,8 +49,31 @@ def band_features(crowns: CrownPoints) -> Columns:
     return {
         "ew_mean": crowns.mean(points.width, upper),
         "ew_sd": crowns.deviation(points.width, upper),
+        "ew_spread": _width_spread(crowns.only(upper & np.isfinite(points.width))),
         "bcs_mean": crowns.mean(points.cross_section, upper),
     }
+
+
+def _width_spread(crowns: CrownPoints) -> np.ndarray:
+    """The standard deviation that the errors of the fits do not explain, by DerSimonian and Laird's estimator.
+
+    A Gaussian's sigma is known about as well as its position. Without that error, the echoes are only weighted by
+    their squared amplitude.
+    """
+    width = crowns.points.width.astype(float)
+    error = crowns.points.range_sigma.astype(float) * FWHM_PER_SIGMA / METRES_PER_NS
+    has_errors = crowns.total(error > 0) > crowns.counts / 2
+    weight = np.where(
+        crowns.at_points(has_errors), ratio(np.ones(len(width)), error**2), (crowns.points.intensity / width) ** 2
+    )
+    weight = np.nan_to_num(weight)
+    total = crowns.total(weight)
+    mean = np.nan_to_num(ratio(crowns.total(weight * width), total))
+    squares = crowns.total(weight * (width - crowns.at_points(mean)) ** 2)
+    count = crowns.total(weight > 0)
+    of_noise = has_errors * (count - 1)
+    variance = ratio(np.maximum(squares - of_noise, 0), (total - ratio(crowns.total(weight**2), total)) * (count > 2))
+    return np.sqrt(variance)
 
 
 def _mean_echo_ratio(crowns: CrownPoints) -> np.ndarray:

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..arrays import ratio
 from .catalogue import RINGS
-from .crown_points import Columns, CrownPoints, group_histogram
+from .crown_points import Columns, CrownPoints, group_histogram, numbered
 
 _TOP_DEPTH = 2.0
 _PLANES = np.radians([0, 45, 90, 135])
@@ -16,6 +16,14 @@ _ASYMMETRICAL = 0.5
 
 def shape_features(crowns: CrownPoints) -> Columns:
     return {"top_parab": _top_parabola(crowns.only(crowns.depth <= _TOP_DEPTH))} | _structure(crowns)
+
+
+def first_and_last_features(crowns: CrownPoints) -> Columns:
+    """The features of table 2 as a scanner without waveforms would give them."""
+    number = crowns.points.return_number
+    thin = crowns.only((number <= 1) | (number >= crowns.points.return_count) | (crowns.depth == 0))
+    columns = _structure(thin) | numbered("density_{}", thin.histogram(thin.layer(10), 10))
+    return {f"fl_{name}": values for name, values in columns.items()}
 
 
 def _top_parabola(top: CrownPoints) -> np.ndarray:

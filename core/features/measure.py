@@ -52,6 +52,8 @@ def measure_trees(
     for group in by_shape.keys() & groups:
         check()
         columns |= by_shape[group]()
+    if FeatureGroup.LITKEY2007 in groups and Need.ECHOES in bands[0].has:
+        columns |= litkey.first_and_last_features(crowns)
     lit = {
         band: points.only(np.isin(points.points.source, band.sources)) for band in bands if Need.INTENSITY in band.has
     }

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
+from fnmatch import fnmatchcase
 
 import numpy as np
 
@@ -43,7 +44,7 @@ def follows_density(name: str) -> bool:
 def is_steady(name: str) -> bool:
     """Whether it describes the upper crown, and depends neither on a gain nor on how far down a segment reaches."""
     feature = describe(name)
-    if not feature or feature.gains or feature.needs == Need.IMAGES:
+    if not feature or feature.gains or feature.needs in (Need.IMAGES, Need.ECHOES):
         return False
     is_of_the_top = feature.name.startswith(("apex_", "top_", "branch_"))
     return is_of_the_top or feature.sources[0] == FeatureGroup.CANOPY or feature.needs == Need.INTENSITY
@@ -53,16 +54,39 @@ def needs_waveforms(names: Sequence[str]) -> bool:
     return any(feature and feature.needs == Need.WAVEFORMS for feature in map(describe, names))
 
 
-def feature_subsets(names: Sequence[str]) -> dict[str, np.ndarray]:
-    """The columns of each feature group, kind and wavelength, by a title."""
+def is_from_waveforms(name: str) -> bool:
+    """Whether an ordinary cloud lacks it, because it needs the samples or the shapes of the echoes."""
+    feature = describe(name)
+    return bool(
+        feature and feature.needs in (Need.WAVEFORMS, Need.ECHOES, Need.WIDTH, Need.CROSS_SECTION, Need.DEVIATION)
+    )
+
+
+def wavelengths_of(names: Sequence[str]) -> list[set[str]]:
+    """In words, those that each feature needs; none for one of geometry or images."""
     features = [describe(name) for name in names]
     needs = [feature.needs if feature else None for feature in features]
     waves = [set(_WAVELENGTH.findall(feature.meaning)) if feature else set() for feature in features]
     # The point features of the first sensor name no wavelength, so its own is the one that none of them names.
     further = {wave for need, found in zip(needs, waves) if need not in _NOT_OF_ONE_CLOUD for wave in found}
     first = min(set().union(*waves) - further, default="the first sensor")
+    return [
+        found or (set() if need in (None, Need.POINTS, *_OF_LIGHT) else {first}) for found, need in zip(waves, needs)
+    ]
+
+
+def matching_names(names: Sequence[str], pattern: str) -> list[str]:
+    """Where * stands for any letters. Controls are left out, unless the pattern fits nothing else."""
+    fitting = [name for name in names if fnmatchcase(name.lower(), pattern.lower())]
+    return [name for name in fitting if is_predictor(name) or not describe(name)] or fitting
+
+
+def feature_subsets(names: Sequence[str]) -> dict[str, np.ndarray]:
+    """The columns of each feature group, kind and wavelength, by a title."""
+    features = [describe(name) for name in names]
+    needs = [feature.needs if feature else None for feature in features]
     lit = [need not in (None, Need.POINTS, *_OF_LIGHT) for need in needs]
-    waves = [found or ({first} if is_lit else set()) for found, is_lit in zip(waves, lit)]
+    waves = wavelengths_of(names)
 
     masks = {}
     for group in FeatureGroup:

@@ -58,7 +58,7 @@ _STOCK_CAUSES = {
 
 
 @dataclass(frozen=True)
-class Comparison:
+class CanopyComparison:
     """The `field` and the `canopy` of each plot that has an outline. `has_stock` says that its basal area is known."""
 
     plots: Plots
@@ -91,7 +91,7 @@ def check_against_canopy(field_data: FieldData, trees: TreeTable, usual: UsualFo
     return checked
 
 
-def compare_with_canopy(field_data: FieldData, trees: TreeTable) -> Comparison | None:
+def compare_with_canopy(field_data: FieldData, trees: TreeTable) -> CanopyComparison | None:
     """None if the field data have too few diameters, or the trees have no crowns over them."""
     stems = field_data.stems
     plots = field_data.plots
@@ -105,7 +105,7 @@ def compare_with_canopy(field_data: FieldData, trees: TreeTable) -> Comparison |
     canopy = canopy_of(plots.outline, trees, field_data.notes.check)
     if np.isnan(canopy.mean_height).all():
         return None
-    return Comparison(plots, plot_figures(stems, plots), canopy, has_stock)
+    return CanopyComparison(plots, plot_figures(stems, plots), canopy, has_stock)
 
 
 def _on_their_own_ground(stems: Stems) -> tuple[Stems, Plots]:
@@ -122,7 +122,7 @@ def _usual_factor(measured: np.ndarray, expected: np.ndarray) -> float:
     return float(np.median(measured[is_known] / expected[is_known])) if is_known.any() else 1.0
 
 
-def _check_diameters(comparison: Comparison, usual: UsualForest, heading: str, notes: Notes) -> bool:
+def _check_diameters(comparison: CanopyComparison, usual: UsualForest, heading: str, notes: Notes) -> bool:
     field, canopy = comparison.field, comparison.canopy
     expected = np.where(np.isnan(canopy.mean_height), np.nan, usual.weighted_dbh(canopy))
     factor = _usual_factor(field.weighted_dbh, expected)
@@ -144,7 +144,7 @@ def _check_diameters(comparison: Comparison, usual: UsualForest, heading: str, n
     return True
 
 
-def _check_stock(comparison: Comparison, usual: UsualForest, notes: Notes) -> bool:
+def _check_stock(comparison: CanopyComparison, usual: UsualForest, notes: Notes) -> bool:
     if not comparison.has_stock:
         return False
     field, canopy = comparison.field, comparison.canopy
@@ -171,7 +171,7 @@ def _causes(factor: float, causes: Mapping[float, str]) -> str:
     return f"Perhaps {', or '.join(texts)}." if texts else f"That is a factor of {max(factor, 1 / factor):.2g}."
 
 
-def _logarithms(comparison: Comparison) -> tuple[np.ndarray, list[tuple[np.ndarray, np.ndarray]]]:
+def _logarithms(comparison: CanopyComparison) -> tuple[np.ndarray, list[tuple[np.ndarray, np.ndarray]]]:
     """The plots with stems and crowns; and of those, the canopy and the field for basal area, and for diameters."""
     field, canopy = comparison.field, comparison.canopy
     rows = np.flatnonzero((canopy.mean_height > 0) & (field.basal_area > 0))
@@ -179,7 +179,7 @@ def _logarithms(comparison: Comparison) -> tuple[np.ndarray, list[tuple[np.ndarr
     return rows, [(np.log(of_canopy[rows]), np.log(of_field[rows])) for of_canopy, of_field in pairs]
 
 
-def _check_places(comparison: Comparison, notes: Notes) -> bool:
+def _check_places(comparison: CanopyComparison, notes: Notes) -> bool:
     """Plots that have been swapped or moved far differ from each other, but not as their canopies do."""
     rows, pairs = _logarithms(comparison)
     if len(rows) < _FEWEST_FOR_A_TREND or min(values.std() for pair in pairs for values in pair) < _LEAST_VARIATION:
@@ -197,7 +197,7 @@ def _check_places(comparison: Comparison, notes: Notes) -> bool:
     return True
 
 
-def _without_outliers(comparison: Comparison, notes: Notes) -> Plots:
+def _without_outliers(comparison: CanopyComparison, notes: Notes) -> Plots:
     plots, field, canopy = comparison.plots, comparison.field, comparison.canopy
     rows, pairs = _logarithms(comparison)
     if len(rows) < _FEWEST_PLOTS:

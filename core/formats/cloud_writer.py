@@ -12,6 +12,7 @@ import laspy
 import numpy as np
 from laspy.vlrs.vlrlist import VLRList
 
+from ..arrays import cached_slices
 from ..crs import WKT_RECORD, Crs
 from ..errors import FileError
 from ..files import check_output, staged
@@ -73,6 +74,7 @@ class CloudWriter:
     def __init__(
         self, file: BinaryIO, header: laspy.LasHeader, compress: bool, no_data: Mapping[str, np.ndarray]
     ) -> None:
+        self._compress = compress
         header = copy.deepcopy(header)
         descriptors = b"".join(record.record_data_bytes() for record in header.vlrs.extract("ExtraBytesVlr"))
         self._ranges = AttributeRanges(descriptors, no_data)
@@ -81,8 +83,10 @@ class CloudWriter:
         self._writer = laspy.LasWriter(file, header, do_compress=compress, closefd=False)
 
     def write_points(self, points: laspy.PackedPointRecord) -> None:
-        self._ranges.add(points.array)
-        self._writer.write_points(points)
+        # Only large parts keep all cores busy with compressing.
+        for rows in [slice(None)] if self._compress else cached_slices(len(points)):
+            self._ranges.add(points.array[rows])
+            self._writer.write_points(points[rows])
 
     def finish(self, trailing: Sequence[Record]) -> None:
         if trailing:

@@ -9,10 +9,11 @@ from pathlib import Path
 
 import numpy as np
 
-from ..arrays import groups_of, run_starts
+from ..arrays import cached_slices, groups_of, run_starts
 from ..crs import Crs
 from ..errors import DamagedFileError, FileError
 from ..files import find_side_file
+from ..globe import Conversion
 from .classes import is_marked_noise
 from .cloud import Cloud, Points
 from .las_samples import parse_descriptor, read_samples, require_readable, sample_strides
@@ -24,6 +25,7 @@ from .waveforms import METRES_PER_NS, Pulses, Segments, WaveformBatch
 PACKET_FORMATS = (4, 5, 9, 10)
 
 _USUAL_SAMPLES = 256
+_METRES_PER_DEGREE, _MOST_DEGREES_PER_PS, _PS_ALONG_A_BEAM = 111_200.0, 1e-7, 100_000.0
 # Packets of one pulse lie on one line, to within this many metres.
 _SAME_BEAM = 0.15
 _TURNED = (
@@ -69,7 +71,10 @@ class LasWaveforms(WaveformFile):
     def records(self, first: int, count: int) -> np.ndarray:
         chunk = self._cloud.read(first, count)
         self._check_packets(chunk.array)
-        return self._essentials(chunk)
+        points = np.empty(len(chunk), _POINT)
+        for rows in cached_slices(len(chunk)):
+            self._copy_essentials(chunk[rows], points[rows])
+        return points
 
     def has_samples(self, records: np.ndarray) -> np.ndarray:
         return records["descriptor"] > 0
@@ -94,8 +99,8 @@ class LasWaveforms(WaveformFile):
             )
         return side_file, 0
 
-    def _essentials(self, chunk: Points) -> np.ndarray:
-        points, stored = np.empty(len(chunk), _POINT), chunk.array
+    def _copy_essentials(self, chunk: Points, points: np.ndarray) -> None:
+        stored = chunk.array
         points["time"], points["source"] = stored["gps_time"], stored["point_source_id"]
         points["offset"], points["size"] = stored["wavepacket_offset"], stored["wavepacket_size"]
         points["descriptor"], points["location"] = stored["wavepacket_index"], stored["return_point_wave_location"]
@@ -105,7 +110,21 @@ class LasWaveforms(WaveformFile):
         points["rejected"] = np.asarray(chunk["withheld"], bool) | is_marked_noise(np.asarray(chunk["classification"]))
         for axis, name in enumerate(("x_t", "y_t", "z_t")):
             points["backwards"][:, axis] = stored[name]
-        return points
+        if self.crs.conversion:
+            self._project(points, self.crs.conversion)
+
+    def _project(self, points: np.ndarray, conversion: Conversion) -> None:
+        stored = points["xyz"] / self._cloud.crs.to_metres
+        backwards = points["backwards"].astype(float)
+        # Some writers keep the vector in metres east and north, which no vector in degrees could be as long as.
+        is_in_metres = np.abs(backwards[:, :2]).max(axis=1) > _MOST_DEGREES_PER_PS
+        if not conversion.is_earth_centred:
+            metres_per_degree = _METRES_PER_DEGREE * np.c_[np.cos(np.radians(stored[:, 1])), np.ones(len(stored))]
+            backwards[is_in_metres, :2] /= metres_per_degree[is_in_metres]
+        place, behind = (conversion.on_map(stored + time * backwards) for time in (0, _PS_ALONG_A_BEAM))
+        to_metres = self.crs.to_metres * [1, 1, 0] + [0, 0, 1]
+        points["xyz"] = place * to_metres
+        points["backwards"] = (behind - place) / _PS_ALONG_A_BEAM * to_metres / self.crs.to_metres
 
     def _check_packets(self, stored: np.ndarray) -> None:
         room = self.samples_path.stat().st_size - self._base

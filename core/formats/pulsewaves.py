@@ -14,6 +14,7 @@ from ..arrays import groups_of, join_rows, take_rows
 from ..crs import Crs
 from ..errors import DamagedFileError, FileError
 from ..files import find_side_file, read_start
+from ..globe import Conversion
 from .byte_ranges import gather_values, read_ranges
 from .gps_time import ADJUSTMENT, SECONDS_PER_WEEK, is_full_time
 from .padding import without_padding
@@ -109,8 +110,20 @@ class PulseWaves(WaveformFile):
     def _beams(self, records: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each pulse's anchor, and its step in one sampling unit."""
         header, to_metres = self._header, self.crs.to_metres
+        if self.crs.conversion:
+            return self._projected_beams(records, self.crs.conversion)
         per_unit = (records["target"].astype(float) - records["anchor"]) * header.scales * to_metres / 1000
         return (records["anchor"] * header.scales + header.offsets) * to_metres, per_unit
+
+    def _projected_beams(self, records: np.ndarray, conversion: Conversion) -> tuple[np.ndarray, np.ndarray]:
+        """A beam bends a little on a map, so it is made to fit where its samples are."""
+        header, to_metres = self._header, self.crs.to_metres * [1, 1, 0] + [0, 0, 1]
+        anchor = records["anchor"] * header.scales + header.offsets
+        per_unit = (records["target"].astype(float) - records["anchor"]) * header.scales / 1000
+        first = records["first"][:, None].astype(float)
+        near, far = (conversion.on_map(anchor + units * per_unit) * to_metres for units in (first, first + 100))
+        step = (far - near) / 100
+        return near - first * step, step
 
     def batch(self, records: np.ndarray) -> WaveformBatch:
         header, count, (anchor, per_unit) = self._header, len(records), self._beams(records)

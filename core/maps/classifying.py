@@ -6,38 +6,35 @@ import numpy as np
 
 from ..crowns.tree_table import TreeTable, unplaced
 from ..errors import FileError
-from ..features.catalogue import describe
 from ..inventory.quantities import size_aliases
 from ..inventory.sizes import estimate_sizes
 from ..model.model import Model, apply_model
 from ..monitor import Monitor
 from ..notes import Notes
-from ..species import fuzzy
 from ..species.clustering import NEEDED_FEATURES, USED_COLUMNS, cluster_by_features, cluster_species
 from ..species.estimates import LEAF_TYPES, Species
 from ..species.flights import DENSITY_COLUMNS
 from ..species.leaf_types import BRIGHTNESS, estimate_kinds, shipped_rule
-from ..species.settings import ClassifyMethod, ClassifySettings, FuzzyRules
+from ..species.settings import ClassifyMethod, ClassifySettings
 from ..tables.positions import read_positions
 from ..tables.table import Table
+from .fuzzy_rules import by_fuzzy_rules
 from .stored_features import chosen_features, feature_places, read_features
 from .stored_species import species_places
 from .stored_trees import read_crown_rules, read_findings, read_trees, size_places, with_crowns
 from .tree_fields import NewFields, new_fields, species_columns
-
-# In nanometres.
-_WAVELENGTH_OF_THE_RULES, _NEAR_IT = 1550, 100
 
 
 def classify_table(
     table: Table, model: Model | None, settings: ClassifySettings, monitor: Monitor
 ) -> tuple[Species, NewFields]:
     """A model that has learned sizes adds those too."""
+    species: Species
     with table.named_in_errors():
         if model:
             species = _by_model(table, model, monitor)
         elif settings.method == ClassifyMethod.FUZZY_RULES:
-            species = _by_fuzzy_rules(table, settings.rules, monitor)
+            species = by_fuzzy_rules(table, settings, monitor)
         else:
             species = _without_field_data(table, settings, monitor)
     columns = species_columns(species)
@@ -62,16 +59,6 @@ def _by_model(table: Table, model: Model, monitor: Monitor) -> Species:
     model.check_features(feature_places(table, model.features), table.name)
     features = read_features(table, [*model.features, *DENSITY_COLUMNS], monitor.part(0, 0.6))
     return apply_model(model, features, monitor.part(0.6, 1), crown_rules=read_crown_rules(table))
-
-
-def _by_fuzzy_rules(table: Table, rules: FuzzyRules, monitor: Monitor) -> Species:
-    notes = Notes(monitor)
-    wavelengths = {name.rpartition("_")[2] for name in table.names if name.startswith("pulses_") and describe(name)}
-    are_far = [name.isdigit() and abs(int(name) - _WAVELENGTH_OF_THE_RULES) > _NEAR_IT for name in wavelengths]
-    if wavelengths and all(are_far):
-        seen = f"The features are of {' and '.join(sorted(wavelengths))} nm, which the paper's rules are not for."
-        notes.warn(seen, code="other_wavelength")
-    return fuzzy.apply_fuzzy_rules(read_features(table, fuzzy.FEATURES, monitor), notes, rules)
 
 
 def _without_field_data(table: Table, settings: ClassifySettings, monitor: Monitor) -> Species:

@@ -20,17 +20,25 @@ from ..inventory.learning import learn_diameters
 from ..inventory.size_model import SizeModel
 from ..inventory.sizes import estimate_sizes
 from ..monitor import Monitor
-from ..species.settings import TrainingSettings
-from ..stored_findings import SPECIES
+from ..species.settings import ComparisonSettings, TrainingSettings
+from ..stored_findings import SPECIES, TREES
 from ..tables.headings import find_heading
 from ..tables.labels import is_dead
 from ..tables.positions import read_positions
 from ..tables.table import Table
+from ..training.comparison import Comparison, compare_features, planned_sets
 from ..training.from_shares import SoftTraining
 from ..training.from_stems import Training
 from ..training.train import train_model
 from ..training.training_labels import Knowledge
-from .stored_features import chosen_features, default_features, with_features
+from .stored_features import (
+    catalogue_name,
+    chosen_features,
+    default_features,
+    note_odd_features,
+    read_features,
+    with_features,
+)
 from .stored_species import species_places
 from .stored_trees import read_trees, with_crowns
 
@@ -72,6 +80,26 @@ def train_on_table(
         training = train_model(trees, known, settings, monitor.part(0.05, 0.95), inherited=inherited, explain=explain)
     sizes = _learn_sizes(table, trees, plots, field_data, label_settings, monitor.part(0.95, 1))
     return replace(training, model=replace(training.model, sizes=sizes))
+
+
+def compare_on_table(
+    table: Table, label_settings: FieldSettings, settings: ComparisonSettings, monitor: Monitor
+) -> Comparison:
+    positions = read_positions(table)
+    species_column, plot_column = _label_columns(table, label_settings, False, bool(positions))
+    trees = read_trees(table, positions, table.find("height"))
+    names = [catalogue_name(name) for at, name in enumerate(table.names) if at not in (species_column, plot_column)]
+    with table.named_in_errors():
+        needed = dict.fromkeys(name for one in planned_sets(names, settings) for name in one.features)
+        note_odd_features(table, list(needed))
+        features = read_features(table, needed, monitor.part(0, 0.05))
+        species = _read_species(table, table.require(label_settings.species_field), label_settings)
+        plots = None if plot_column is None else table.labels(plot_column)
+        comparison = compare_features(
+            features, species, settings, plots=plots, xy=trees.top, monitor=monitor.part(0.05, 1)
+        )
+    comparison.notes.inherit(trees.findings_of(TREES))
+    return comparison
 
 
 def _label_columns(

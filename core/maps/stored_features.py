@@ -5,14 +5,13 @@ from __future__ import annotations
 import re
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import replace
-from fnmatch import fnmatchcase
 
 import numpy as np
 
 from ..crowns.tree_table import TreeTable
 from ..errors import FileError
 from ..features.catalogue import describe
-from ..features.subsets import is_predictor
+from ..features.subsets import is_predictor, matching_names
 from ..monitor import Monitor
 from ..species.flights import DENSITY_COLUMNS, point_density
 from ..tables.table import Table
@@ -28,7 +27,7 @@ def chosen_features(table: Table, entries: Sequence[str], barred: Collection[int
     places = []
     for entry in entries:
         for wanted in filter(None, map(str.strip, [entry] if entry in names else entry.split(","))):
-            fits = [place for place, name in enumerate(names) if fnmatchcase(name.lower(), wanted.lower())]
+            fits = [names.index(name) for name in matching_names(names, wanted)]
             places += fits if "*" in wanted and fits else [table.require(wanted)]
     left_out = listed([names[place] for place in dict.fromkeys(places) if place in barred])
     if left_out:
@@ -37,7 +36,12 @@ def chosen_features(table: Table, entries: Sequence[str], barred: Collection[int
     chosen = [names[place] for place in dict.fromkeys(places) if place not in barred]
     if places and not chosen:
         raise FileError(table.name, "has no feature among the chosen fields", "choose fields that LiDAR gives")
-    odd = listed(list(filter(_NOT_FROM_LIDAR.fullmatch, chosen)))
+    note_odd_features(table, chosen)
+    return chosen
+
+
+def note_odd_features(table: Table, names: Sequence[str]) -> None:
+    odd = listed(list(filter(_NOT_FROM_LIDAR.fullmatch, names)))
     if odd:
         table.notes.warn(
             f"These features look like ids, coordinates or field measurements: {odd}. "
@@ -45,7 +49,6 @@ def chosen_features(table: Table, entries: Sequence[str], barred: Collection[int
             code="features_not_from_lidar",
             subject=odd,
         )
-    return chosen
 
 
 def with_features(trees: TreeTable, table: Table, names: Sequence[str], monitor: Monitor) -> TreeTable:

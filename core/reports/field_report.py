@@ -11,7 +11,7 @@ import numpy as np
 
 from ..arrays import take_rows
 from ..field.canopy import UsualForest
-from ..field.canopy_checks import Comparison
+from ..field.canopy_checks import CanopyComparison
 from ..field.field_data import FieldData, Plots, Stems
 from ..field.plot_figures import PLOT_ALIASES, plot_centres, plot_columns, summary_of
 from ..field.row_checks import guess_calliper_limit
@@ -30,7 +30,7 @@ _MOST_PLOTS_LISTED, _MOST_PLOTS_NAMED, _MOST_STEMS_DRAWN = 500, 30, 5000
 _BLUE, _RED = PALETTE[0], PALETTE[5]
 
 
-def field_sections(field_data: FieldData, comparison: Comparison | None) -> list[str]:
+def field_sections(field_data: FieldData, comparison: CanopyComparison | None) -> list[str]:
     """With the `comparison` of the plots with their canopy, if there are trees."""
     sections = [
         verdict(
@@ -159,7 +159,7 @@ def _draw_stems(figure: Figure, stems: Stems) -> None:
         heights.text(0.5, 0.5, "The table has no heights", ha="center", transform=heights.transAxes)
 
 
-def _draw_canopy(figure: Figure, comparison: Comparison, plots: Plots) -> None:
+def _draw_canopy(figure: Figure, comparison: CanopyComparison, plots: Plots) -> None:
     field, canopy, usual = comparison.field, comparison.canopy, UsualForest()
     is_left_out = plots.fault != "" if comparison.has_stock else np.zeros(comparison.plots.count, bool)
     panels = {

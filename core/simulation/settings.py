@@ -21,6 +21,8 @@ class ForestSettings:
     slope: float = 10.0
     """In degrees."""
     leaf_on: bool = True
+    shapes_overlap: bool = False
+    """Whether shapes tell species apart as poorly as in real clouds, and waveforms differ as the papers measured."""
 
 
 @dataclass(frozen=True)

@@ -95,7 +95,7 @@ def simulate_forest(
     # On a slope a slanting beam meets the ground well below the tree that it passed.
     depth = tallest / max(np.cos(steepest) - np.sin(steepest) * np.tan(np.radians(forest.slope)), 0.3)
     length = 32 * int(np.ceil((depth / BIN + BINS_BELOW_GROUND) / BINS_PER_NS / 32))
-    scatterers_of = lru_cache(maxsize=600)(lambda tree: build_tree(stand, tree, band, forest.leaf_on, forest.seed))
+    scatterers_of = lru_cache(maxsize=600)(lambda tree: build_tree(stand, tree, band, forest))
 
     def scan(job: tuple[FlightLine, range]) -> tuple[Pulses, Recording]:
         line, scan_lines = job

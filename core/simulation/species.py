@@ -1,12 +1,15 @@
 """How each simulated species is built and how it reflects.
 
-The numbers are our own. Foliage reflectance is set so that crown energy relative to pine comes out near table 3 of
-Korpela et al. (2023); beech, which that paper lacks, lies between its aspen and alder. 532 nm is a plain guess.
+Foliage reflectance is set so that crown energy relative to pine comes out near table 3 of Korpela et al. (2023); beech,
+which that paper lacks, lies between its aspen and alder. 532 nm is a plain guess. The shapes are our own.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
+
+from .settings import ForestSettings
 
 
 @dataclass(frozen=True)
@@ -33,6 +36,8 @@ class Species:
     wood_cover: float
     foliage_reflectance: tuple[float, float, float]
     bark_reflectance: tuple[float, float, float]
+    twigs: float = 0.07
+    """How far wood scatters around its branch, in metres."""
 
 
 SPECIES = {
@@ -56,3 +61,37 @@ SPECIES = {
     ),
 }
 GROUND_REFLECTANCE = (0.27, 0.36, 0.08)
+
+
+# Real crowns of different species differ far less than those above, and those of one species far more.
+_SHAPE = ("crown_ratio", "spread", "widest_at", "roundness", "rise")
+_DISTINCTNESS, _VARIETY = 0.3, 1.6
+
+
+def _overlapping(name: str, **measured: Any) -> Species:
+    usual = {trait: sum(one.share * getattr(one, trait) for one in SPECIES.values()) for trait in _SHAPE}
+    shape = {trait: mean + _DISTINCTNESS * (getattr(SPECIES[name], trait) - mean) for trait, mean in usual.items()}
+    return replace(SPECIES[name], **shape, **measured)
+
+
+# `benchmarks/simulated_species.py` fits these to the papers' measurements, without a look at any accuracy.
+# The wood of bare trees follows Hollaus et al. (2009): a beech has little of it, and a larch's is uneven in depth.
+OVERLAPPING_SPECIES = {
+    "spruce": _overlapping("spruce", foliage_cover=2.24, clump=0.13, foliage_reflectance=(0.147, 0.32, 0.05)),
+    "pine": _overlapping("pine"),
+    "beech": _overlapping(
+        "beech", foliage_cover=3.3, clump=0.2, foliage_reflectance=(0.168, 0.405, 0.07), wood_cover=0.22
+    ),
+    "birch": _overlapping(
+        "birch", foliage_cover=2.35, clump=0.2, foliage_reflectance=(0.195, 0.378, 0.08), wood_cover=0.22
+    ),
+    "larch": _overlapping(
+        "larch", foliage_cover=1.95, clump=0.2, foliage_reflectance=(0.18, 0.38, 0.07), wood_cover=0.65, twigs=0.18
+    ),
+    "dead spruce": _overlapping("dead spruce", wood_cover=1.8, twigs=0.1, bark_reflectance=(0.31, 0.267, 0.11)),
+}
+
+
+def species_for(settings: ForestSettings) -> tuple[dict[str, Species], float]:
+    """With the factor on how much the shapes of one species vary."""
+    return (OVERLAPPING_SPECIES, _VARIETY) if settings.shapes_overlap else (SPECIES, 1.0)

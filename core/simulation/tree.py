@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..arrays import join_rows
-from .species import SPECIES, Species
+from .settings import ForestSettings
+from .species import Species, species_for
 from .stand import Stand
 
 SCATTERER_RADIUS = 0.05
@@ -26,14 +27,17 @@ class Scatterers:
     reflectance: np.ndarray
 
 
-def build_tree(stand: Stand, tree: int, band: int, leaf_on: bool, seed: int) -> Scatterers:
+def build_tree(stand: Stand, tree: int, band: int, forest: ForestSettings) -> Scatterers:
     """The same seed gives the same tree at every wavelength and in both seasons."""
-    rng, species = np.random.default_rng([seed, tree]), SPECIES[stand.species[tree]]
+    kinds, variety = species_for(forest)
+    rng, species = np.random.default_rng([forest.seed, tree]), kinds[stand.species[tree]]
+    if forest.shapes_overlap:
+        species = replace(species, rise=species.rise + rng.normal(0, 0.2))
     height, ground_area = stand.height[tree], np.pi * stand.crown_radius[tree] ** 2
     brightness = rng.lognormal(0, _BRIGHTNESS_SPREAD) * rng.lognormal(0, _COLOUR_SPREAD, 3)[band]
     wood_cover, foliage_cover = rng.lognormal(0, _COVER_SPREAD, 2) * [species.wood_cover, species.foliage_cover]
     clump = species.clump * rng.lognormal(0, 0.25)
-    roots, tips = _branches(species, height, stand.crown_base[tree], stand.crown_radius[tree], rng)
+    roots, tips = _branches(species, height, stand.crown_base[tree], stand.crown_radius[tree], variety, rng)
     weight = np.hypot(tips[:, 0], tips[:, 1]) + 0.3
 
     def along_branches(cover: float, outwards: float, scatter: float, reflectance: float) -> Scatterers:
@@ -47,8 +51,11 @@ def build_tree(stand: Stand, tree: int, band: int, leaf_on: bool, seed: int) -> 
         )
 
     bark = species.bark_reflectance[band]
-    parts = [_stem(height, stand.diameter[tree], bark * brightness), along_branches(wood_cover, 0.8, 0.07, bark)]
-    if leaf_on or not species.deciduous:
+    parts = [
+        _stem(height, stand.diameter[tree], bark * brightness),
+        along_branches(wood_cover, 0.8, species.twigs, bark),
+    ]
+    if forest.leaf_on or not species.deciduous:
         parts.append(along_branches(foliage_cover, 0.35, clump, species.foliage_reflectance[band]))
     whole = join_rows(parts)
     return Scatterers(
@@ -57,14 +64,14 @@ def build_tree(stand: Stand, tree: int, band: int, leaf_on: bool, seed: int) -> 
 
 
 def _branches(
-    species: Species, height: float, base: float, radius: float, rng: np.random.Generator
+    species: Species, height: float, base: float, radius: float, variety: float, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """Where each branch leaves the stem, and where it ends near the crown's envelope."""
     count = int(_BRANCHES_PER_METRE * (height - base)) + 12
     depth = ((np.arange(count) + rng.random(count)) / count) ** (1 + 0.6 * species.roundness)
     azimuth = 2.4 * np.arange(count) + rng.normal(0, 0.6, count)
-    widest = np.clip(species.widest_at + rng.normal(0, 0.07), 0.3, 0.97)
-    roundness = np.clip(species.roundness + rng.normal(0, 0.15), 0, 1)
+    widest = np.clip(species.widest_at + rng.normal(0, 0.07 * variety), 0.3, 0.97)
+    roundness = np.clip(species.roundness + rng.normal(0, 0.15 * variety), 0, 1)
     upper, lower = np.minimum(depth / widest, 1), np.maximum(depth - widest, 0) / (1 - widest)
     envelope = ((1 - roundness) * upper + roundness * np.sqrt(upper * (2 - upper))) * np.sqrt(1 - 0.7 * lower**2)
     lopsided = 1 + rng.uniform(0, 0.2) * np.cos(azimuth - rng.uniform(0, 2 * np.pi))

@@ -56,10 +56,10 @@ class Species(NotedResult):
         """The trees that are unlike any in the training."""
         return np.zeros(len(self.probabilities), bool) if self.novelty is None else self.novelty > 1
 
-    def note_counts(self) -> None:
+    def note_counts(self, is_trained: bool = False) -> None:
         names = self.names
         counts = listed([f"{np.count_nonzero(names == name):,} {name}" for name in self.classes], 12)
-        if self.novelty is None:
+        if self.novelty is None and not is_trained:
             self.notes.say(f"Estimated {counts}. These labels are estimates: no field data trained or checked them.")
         else:
             self.notes.say(f"Mapped {counts}.")

@@ -88,3 +88,43 @@ class ClassifySettings:
     clusters: int = 2
     features: tuple[str, ...] = ()
     rules: FuzzyRules = FuzzyRules()
+    species_field: str = ""
+    """The labels to which the rules' thresholds are fitted."""
+
+
+class ComparedClassifier(IntEnum):
+    """Those of `Classifier` at one setting each, and then those that learn no or few numbers from the labels."""
+
+    OWN = 0
+    GAUSSIAN_MIXTURE = 1
+    NEAREST_NEIGHBOUR = 2
+    NEAREST_CENTRE = 3
+    ELASTIC_NET = 4
+    QDA_BY_F_TEST = 5
+    QDA_BY_GINI = 6
+    RANDOM_FOREST = 7
+    CLUSTERING = 8
+    FITTED_RULES = 9
+    PUBLISHED_RULES = 10
+
+
+COMPARED_TITLES = (
+    "That of the set's paper, or else kernel regression",
+    *CLASSIFIER_TITLES[1:],
+    "Clustering, unsupervised (Reitberger 2006)",
+    "Fuzzy rules with fitted thresholds (Hollaus 2009)",
+    "Fuzzy rules with the paper's thresholds (Hollaus 2009)",
+)
+
+
+@dataclass(frozen=True)
+class ComparisonSettings:
+    feature_sets: str = ""
+    """Presets and sets of one's own, as in "sources; crown shape = parab_*, radius_*"."""
+    classifier: ComparedClassifier = ComparedClassifier.OWN
+    folds: int = 5
+    repeats: int = 5
+    subsampling: bool | None = None
+    """Korpela's validation, in place of folds. None chooses it for that paper's preset."""
+    groups: Groups = ()
+    pool_below: int = 0

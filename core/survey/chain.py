@@ -19,6 +19,7 @@ from ..field.matching.settings import MatchSettings
 from ..field.reader import read_field_data
 from ..field.settings import FieldSettings, Layout
 from ..formats.cloud_sets import waveform_files
+from ..formats.global_pulses import crs_of_waveforms
 from ..formats.sources import flight_year, stated_crs
 from ..formats.trajectory import Trajectory
 from ..inventory.sizes import estimate_sizes
@@ -26,6 +27,7 @@ from ..inventory.volume import VolumeFunction, by_form_factor
 from ..model.model import Model
 from ..monitor import LOG_ONLY, Monitor
 from ..notes import Notes, note_crs
+from ..projection import Projection
 from ..species.settings import TrainingSettings
 from ..tables.python_tables import TableSource
 from ..terrain.heights import TerrainModel
@@ -69,6 +71,8 @@ def map_species(
     trajectory: Trajectory | None = None,
     terrain_model: TerrainModel | None = None,
     crs: CrsSource | None = None,
+    target_crs: CrsSource | None = None,
+    projection: Projection | None = None,
     engine: EngineSettings | Engine = EngineSettings(),
     monitor: Monitor = LOG_ONLY,
 ) -> SpeciesMap:
@@ -99,6 +103,8 @@ def map_species(
         trajectory: The first scanner's path, in the cloud's CRS and units.
         terrain_model: The ground, in metres. Without it, class 2 or the ground filter gives that.
         crs: Replaces the one that the files state: an EPSG code, WKT, or an object with `to_wkt()`.
+        target_crs: For pulses in degrees or earth-centred coordinates; by default their UTM zone.
+        projection: Is needed only if that is no UTM zone of WGS 84.
         engine: Where the jobs run.
         monitor: Takes the log and the progress, and can cancel.
 
@@ -110,7 +116,7 @@ def map_species(
     source, output = Path(source), Path(cloud_output) if cloud_output else None
     if output:
         check_cloud_output(output, [source, *waveform_files(source)])
-    crs = given_crs(crs)
+    crs = crs_of_waveforms(waveform_files(source), given_crs(crs), given_crs(target_crs), projection)
     stem_map = _field_data(reference, plots, Layout.STEM_MAP, source, crs, monitor)
     tally = _field_data(composition, plots, Layout.PLOTS, source, crs, monitor)
     if are_plots_complete is not None:

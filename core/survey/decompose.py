@@ -12,15 +12,19 @@ from typing import Any
 import laspy
 import numpy as np
 
+from ..arrays import cached_slices
 from ..crs import Crs, CrsSource, given_crs
 from ..errors import DamagedFileError
+from ..formats.cloud_sets import waveform_files
 from ..formats.cloud_writer import SCAN_ANGLE_STEP, new_header, new_points, set_flag, write_cloud
+from ..formats.global_pulses import crs_of_waveforms
 from ..formats.las_layout import STANDARD_TIME
 from ..formats.shared_pulses import recordings_of
 from ..formats.sources import shared_wavelength
 from ..formats.waveforms import Pulses, WaveformBatch
 from ..monitor import LOG_ONLY, Monitor
 from ..notes import NotedResult, Notes, note_crs
+from ..projection import Projection
 from ..waveforms.decompose import Echoes, decompose_batch
 from ..waveforms.gaussians import FWHM_PER_SIGMA
 from ..waveforms.learning import Scanner, learn_scanner
@@ -84,6 +88,8 @@ def decompose_waveforms(
     settings: DecompositionSettings = DecompositionSettings(),
     *,
     crs: CrsSource | None = None,
+    target_crs: CrsSource | None = None,
+    projection: Projection | None = None,
     engine: EngineSettings | Engine = EngineSettings(),
     monitor: Monitor = LOG_ONLY,
 ) -> DecompositionSummary:
@@ -94,6 +100,8 @@ def decompose_waveforms(
         output: A .las or .laz file, or a .vpc for tiles.
         settings: The method, and how faint an echo may be.
         crs: Replaces the one that the files state: an EPSG code, WKT, or an object with `to_wkt()`.
+        target_crs: For pulses in degrees or earth-centred coordinates; by default their UTM zone.
+        projection: Is needed only if that is no UTM zone of WGS 84.
         engine: Where the jobs run.
         monitor: Takes the log and the progress, and can cancel.
 
@@ -102,8 +110,9 @@ def decompose_waveforms(
         >>> echoes_per_pulse = sum(summary.echoes) / summary.pulses
     """
     source, output, notes = Path(source), Path(output), Notes(monitor)
+    crs = crs_of_waveforms(waveform_files(source), given_crs(crs), given_crs(target_crs), projection)
     with engine_for(engine, source, output, monitor) as running:
-        survey = WaveformSurvey(source, given_crs(crs), running, notes)
+        survey = WaveformSurvey(source, crs, running, notes)
         summary = decompose_survey(survey, cloud_output(output, survey.inputs), settings, notes, monitor)[0]
         running.conclude(notes)
     return summary
@@ -196,17 +205,22 @@ def _echo_points(
         points = new_points(header, crs, echoes.xyz)
     except OverflowError:
         raise DamagedFileError(path, "has pulses thousands of kilometres apart") from None
-    stored, pulse = points.array, echoes.pulse
-    stored["bit_fields"] = (
-        np.minimum(echoes.return_number, _MOST_RETURNS) | np.minimum(echoes.return_count, _MOST_RETURNS) << 4
-    )
-    stored["classification_flags"] = (pulses.scanner_channel << 4)[pulse]
-    stored["intensity"] = np.minimum(echoes.amplitude + 0.5, 2**16 - 1)
-    stored["gps_time"], stored["point_source_id"] = pulses.gps_time[pulse], pulses.source_id[pulse]
-    stored["user_data"] = pulses.user_data[pulse]
-    stored["scan_angle"] = np.rint(pulses.scan_angle / SCAN_ANGLE_STEP).astype(np.int16)[pulse]
-    for name in header.point_format.extra_dimension_names:
-        stored[name] = getattr(echoes, _ECHO_FIELDS[name])
+    pulse = echoes.pulse
+    number, count = (np.minimum(values, _MOST_RETURNS) for values in (echoes.return_number, echoes.return_count))
+    columns = {
+        "bit_fields": number | count << 4,
+        "classification_flags": (pulses.scanner_channel << 4)[pulse],
+        "intensity": np.minimum(echoes.amplitude + 0.5, 2**16 - 1),
+        "gps_time": pulses.gps_time[pulse],
+        "point_source_id": pulses.source_id[pulse],
+        "user_data": pulses.user_data[pulse],
+        "scan_angle": np.rint(pulses.scan_angle / SCAN_ANGLE_STEP).astype(np.int16)[pulse],
+        **{name: getattr(echoes, _ECHO_FIELDS[name]) for name in header.point_format.extra_dimension_names},
+    }
+    for rows in cached_slices(len(pulse)):
+        stored = points.array[rows]
+        for name, values in columns.items():
+            stored[name] = values[rows]
     return points
 
 

@@ -60,7 +60,7 @@ def echoes_of(
             waveforms = WaveformSurvey(source, sensor.crs, engine, notes, area)
             found.append(_decomposed(waveforms, area, notes, part))
         else:
-            monitor.info(f"{source.name} has no waveforms, so the chain starts at calibration.")
+            monitor.info(f"{source.name} has no waveforms, so its points are used.")
             found.append(Echoes(CloudSurvey(source, sensor.crs, engine, notes, area=area), notes))
     return found, monitor.part(share, 1)
 

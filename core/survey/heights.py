@@ -11,12 +11,10 @@ from ..monitor import LOG_ONLY, Monitor
 from ..notes import NotedResult, Notes, note_crs
 from ..stored_findings import ABOUT_HEIGHTS
 from ..terrain.grid import Raster
-from ..terrain.ground_checks import GIVE_DTM, MANY_BLIND, WITHOUT_GROUND
 from ..terrain.heights import TerrainModel
 from .engine.engine import Engine, engine_for
-from .engine.stored import Stored
 from .settings import EngineSettings
-from .stages.heights import HeightStage
+from .stages.heights import CheckedHeightStage
 from .stages.run import run_stages
 from .tiling.clouds import CloudSurvey
 
@@ -63,19 +61,8 @@ def normalize_heights(
         note_crs(notes, survey.crs)
         # The trees of a segmented cloud stay in its copy.
         notes.inherit(finding for finding in survey.findings if finding.code not in ABOUT_HEIGHTS)
-        heights = _CheckedHeightStage(survey, terrain_model, notes, with_terrain=True, mark_classes=mark_classes)
+        heights = CheckedHeightStage(survey, terrain_model, notes, with_terrain=True, mark_classes=mark_classes)
         run_stages(survey, [heights], output, monitor)
         running.conclude(notes)
         terrain = heights.terrain if running is engine else tuple(heights.terrain)
     return HeightSummary(survey.count, heights.tally["noise"], terrain, survey.crs, notes)
-
-
-class _CheckedHeightStage(HeightStage):
-    """Where trees follow, those are judged instead of the points."""
-
-    def finish(self, results: Sequence[Stored], monitor: Monitor) -> None:
-        super().finish(results, monitor)
-        blind = self.tally["blind"] / self.tally["points"]
-        if blind > MANY_BLIND:
-            seen = f"{blind:.0%} of the points lie {WITHOUT_GROUND}."
-            self._notes.doubt(seen, f"{GIVE_DTM}.", code="no_visible_ground")

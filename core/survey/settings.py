@@ -16,3 +16,7 @@ class EngineSettings:
     """Holds finished tiles until the run ends. By default they lie beside the output, unless the input is small."""
     skip_damaged: bool = False
     """Whether a survey's result is wanted even if some of its files cannot be read."""
+
+
+STRUCTURE_CELL, STRUCTURE_CELLS = 5.0, (1.0, 30.0)
+"""In metres: the usual cell of Canopy structure, and the least and the largest that a tile's buffer allows."""

@@ -18,7 +18,7 @@ from .examples import Examples
 from .nested_validation import MapJobs
 from .recipes import FEATURE_COUNTS
 
-_TRAINING_SHARES = (0.9, 0.8, 0.5, 0.2)
+TRAINING_SHARES = (0.9, 0.8, 0.5, 0.2)
 
 
 @dataclass(frozen=True)
@@ -65,7 +65,7 @@ def repeated_subsampling(
 ) -> dict[float, np.ndarray]:
     """Korpela et al. (2023), table 5, but drawing whole plots: the accuracy of each repeat, by the training share."""
     groups, random = np.unique(folds.group), np.random.default_rng(0)
-    sizes = [int(np.clip(round(share * len(groups)), 1, len(groups) - 1)) for share in _TRAINING_SHARES]
+    sizes = [int(np.clip(round(share * len(groups)), 1, len(groups) - 1)) for share in TRAINING_SHARES]
     draws = [np.isin(folds.group, random.permutation(groups)[:size]) for size in sizes for _ in range(repeats)]
 
     def accuracy(train: np.ndarray) -> float:
@@ -78,4 +78,4 @@ def repeated_subsampling(
     for value in map_jobs(accuracy, draws):
         found.append(value)
         monitor.advance(len(found) / len(draws))
-    return dict(zip(_TRAINING_SHARES, np.reshape(found, (len(sizes), repeats))))
+    return dict(zip(TRAINING_SHARES, np.reshape(found, (len(sizes), repeats))))

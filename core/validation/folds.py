@@ -58,7 +58,7 @@ def plan_folds(label: np.ndarray, plots: np.ndarray | None, xy: np.ndarray | Non
     folds = assign_folds(group, label, count)
     notes.say(
         f"Validation held out {len(np.unique(group)):,} whole {kind} in {folds.fold.max() + 1} folds; "
-        "scaling, selection, tuning and calibration were repeated inside each."
+        "all learning was repeated without each."
     )
     return folds
 
@@ -82,6 +82,13 @@ def assign_folds(group: np.ndarray, label: np.ndarray, count: int, xy: np.ndarra
             distance, nearest = cKDTree(xy[tested]).query(xy[untested])
             fold[untested] = np.where(distance < _NEAR, fold[tested[nearest]], fold[untested])
     return Folds(group, fold)
+
+
+def redrawn_folds(folds: Folds, label: np.ndarray, seed: int) -> Folds:
+    """The same groups, in other folds."""
+    group = np.unique(folds.group, return_inverse=True)[1]
+    order = np.random.default_rng(seed).permutation(group.max() + 1)
+    return Folds(folds.group, _stratified(group, label, int(folds.fold.max()) + 1, order))
 
 
 def strips_of_plots(plot: np.ndarray, position: np.ndarray, count: int) -> np.ndarray:
@@ -140,15 +147,15 @@ def _runs(label: np.ndarray, count: int) -> np.ndarray:
     return np.unique(run, return_inverse=True)[1]
 
 
-def _stratified(group: np.ndarray, label: np.ndarray, count: int) -> np.ndarray:
-    """Largest first, each group goes to the fold that has the least of its classes.
+def _stratified(group: np.ndarray, label: np.ndarray, count: int, order: np.ndarray | None = None) -> np.ndarray:
+    """In this `order`, or the largest first, each group goes to the fold that has the least of its classes.
 
     Unlike scikit-learn's StratifiedGroupKFold this leaves no fold empty, and takes classes smaller than `count`.
     """
     held = np.zeros((group.max() + 1, label.max() + 1))
     np.add.at(held, (group, label), 1)
     load, fold = np.zeros((min(count, len(held)), held.shape[1])), np.empty(len(held), np.int64)
-    for number in np.argsort(-held.sum(axis=1), kind="stable"):
+    for number in np.argsort(-held.sum(axis=1), kind="stable") if order is None else order:
         crowding = (load * held[number] / np.maximum(held.sum(axis=0), 1)).sum(axis=1) / held[number].sum()
         fold[number] = (crowding + load.sum(axis=1) / len(group)).argmin()
         load[fold[number]] += held[number]

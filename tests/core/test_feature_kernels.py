@@ -30,7 +30,7 @@ def shapes(rng, count):
 
 def returns_at(xyz, intensity):
     ones, no = np.ones(len(xyz)), np.zeros(len(xyz), bool)
-    return Returns(xyz, xyz[:, 2], no.astype(np.uint8), no, ones, ones, no, intensity, ones, ones, ones, ones)
+    return Returns(xyz, xyz[:, 2], no.astype(np.uint8), no, ones, ones, no, intensity, ones, ones, ones, ones, ones)
 
 
 @pytest.fixture(params=[0.001, 0.1, 0.5], ids="lattice of {} m".format)

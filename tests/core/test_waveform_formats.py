@@ -156,8 +156,6 @@ def test_real_files_are_read(tmp_path, monitor, name, pulses, heights, said):
     ("name", "cause"),
     [
         ("pulsewaves/tezt.plz", "compressed PulseWaves"),
-        ("pulsewaves/optech_example1.pls", "earth-centred"),
-        ("pulsewaves/lvis_example1.pls", "in degrees"),
         ("pulsewaves/test.wvs", "holds only samples"),
         ("laspy/simple1_3.las", "cut off"),
         ("laspy/fullwave.laz", "fullwave.wdp, which is missing"),

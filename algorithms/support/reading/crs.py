@@ -109,6 +109,8 @@ def shared_crs(run: Run, paths: Sequence[Path], expected: Crs | None = None) -> 
     code = layer_crs(expected or usual).authid()
     for path, crs in found.items():
         own = layer_crs(crs).authid()
+        if expected and crs.kind != PLANAR:
+            return crs
         if (own and code and own != code) or (crs.is_known and not np.allclose(crs.to_metres, usual.to_metres)):
             problem = f"has another CRS or unit than the first cloud ({own or 'no code'}, not {code or 'no code'})"
             raise FileError(path, problem, "reproject it, or set CRS if it only states the wrong one")
@@ -116,6 +118,25 @@ def shared_crs(run: Run, paths: Sequence[Path], expected: Crs | None = None) -> 
         # Coordinates grow with the scale from the origin on, so two sensors meet only if they share it exactly.
         return usual if expected.scale is None else usual.with_scale(expected.scale, expected.distortion)
     return at_scale_of_files(run, usual, paths)
+
+
+def survey_crs(run: Run, paths: Sequence[Path], expected: Crs | None = None) -> Crs:
+    """As `shared_crs`. Pulses that are on no map are projected to the `expected` one, to TARGET_CRS or to UTM."""
+    crs = shared_crs(run, paths, expected)
+    target = core_crs(run.crs("TARGET_CRS")) if run.is_set("TARGET_CRS") and not expected else None
+    return projected_for(run, paths, crs, target if crs.kind == PLANAR else target or expected)
+
+
+def projected_for(run: Run, waveforms: Sequence[Path], crs: Crs, target: Crs | None = None) -> Crs:
+    from ....core.formats.global_pulses import crs_of_waveforms
+    from ....core.formats.sources import open_waveforms
+
+    converted = crs_of_waveforms(waveforms, crs, target, projection(run)) or crs
+    if converted.conversion and converted.scale is None:
+        with suppress(FileError):
+            place = open_waveforms(waveforms[0], converted).first_records["xyz"][:1, :2]
+            return at_ground_scale(run, converted, place / converted.horizontal_unit)
+    return converted
 
 
 def chosen_crs(run: Run) -> Crs:

@@ -1,4 +1,4 @@
-"""Colour ramps for the canopy model, the terrain and the rasters of the echoes."""
+"""Colour ramps for all rasters. One of several bands shows its first."""
 
 from __future__ import annotations
 
@@ -24,8 +24,11 @@ _ECHO_COLOURS = ("#440154", "#3b528b", "#21918c", "#5ec962", "#fde725")
 _RAMPS = {
     "CHM": _CANOPY_COLOURS,
     "OUTPUT_DTM": _TERRAIN_COLOURS,
-    **dict.fromkeys(("ECHO_WIDTH_RASTER", "CROSS_SECTION_RASTER", "ECHO_RATIO_RASTER"), _ECHO_COLOURS),
+    **dict.fromkeys(("ECHO_WIDTH_RASTER", "CROSS_SECTION_RASTER", "ECHO_RATIO_RASTER", "D50_RASTER"), _ECHO_COLOURS),
+    **dict.fromkeys(("COVER", "PLANT_AREA", "UNDERSTOREY", "PROFILE"), _CANOPY_COLOURS),
 }
+# The ends of a ramp are rounded to these, where whole numbers would be too coarse.
+_STEPS = {"CROSS_SECTION_RASTER": 0.01, "UNDERSTOREY": 0.1, "PROFILE": 0.1}
 
 
 def style_raster(layer: QgsRasterLayer, output: str) -> None:
@@ -34,9 +37,8 @@ def style_raster(layer: QgsRasterLayer, output: str) -> None:
     lowest, highest = _value_range(layer.source())
     if not lowest <= highest:
         return
-    # A cross-section is a small part of a square metre.
-    step = 0.01 if output == "CROSS_SECTION_RASTER" else 1
-    low = 0 if output == "CHM" else step * math.floor(lowest / step)
+    step = _STEPS.get(output, 1)
+    low = 0 if _RAMPS[output] == _CANOPY_COLOURS else step * math.floor(lowest / step)
     high, colours = max(step * math.ceil(highest / step), low + step), list(map(QColor, _RAMPS[output]))
     shares = [place / (len(colours) - 1) for place in range(len(colours))]
     gradient = QgsGradientColorRamp(colours[0], colours[-1], False, list(map(QgsGradientStop, shares, colours))[1:-1])

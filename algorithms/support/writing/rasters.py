@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 _NO_DATA = -9999.0
 _BYTES_IN_HAND, _MOST_CELLS = 100_000_000, 4e12
-_GEOTIFF_OPTIONS = ["TILED=YES", "SPARSE_OK=YES", "COMPRESS=DEFLATE", "ZLEVEL=1", "BIGTIFF=IF_SAFER"]
+_GEOTIFF_OPTIONS = ["TILED=YES", "SPARSE_OK=YES", "COMPRESS=DEFLATE", "ZLEVEL=1", "BIGTIFF=IF_SAFER", "INTERLEAVE=BAND"]
 
 
 def raster_destination(run: Run, name: str) -> Path | None:
@@ -32,14 +32,26 @@ def raster_destination(run: Run, name: str) -> Path | None:
     return path
 
 
-def write_raster(run: Run, path: Path | None, tiles: Sequence[Raster], crs: Crs, value_unit: float = 1.0) -> None:
-    """Writes tiles of one lattice as a GeoTIFF; does nothing without a path."""
+def write_raster(
+    run: Run,
+    path: Path | None,
+    tiles: Sequence[Raster],
+    crs: Crs,
+    value_unit: float = 1.0,
+    bands: Sequence[str] = ("",),
+) -> None:
+    """Writes tiles of one lattice as a GeoTIFF; does nothing without a path.
+
+    Several `bands` lie along a tile's last axis. Those that a tile lacks are 0 wherever it has any value.
+    """
     if path:
         with staged(path) as draft:
-            _write_geotiff(draft, tiles, crs, value_unit, run.monitor)
+            _write_geotiff(draft, tiles, crs, value_unit, bands, run.monitor)
 
 
-def _write_geotiff(path: Path, tiles: Sequence[Raster], crs: Crs, value_unit: float, monitor: Monitor) -> None:
+def _write_geotiff(
+    path: Path, tiles: Sequence[Raster], crs: Crs, value_unit: float, bands: Sequence[str], monitor: Monitor
+) -> None:
     grids = [tile.grid for tile in tiles if tile.values.size]
     west, east = min(grid.first_column for grid in grids), max(grid.first_column + grid.shape[1] for grid in grids)
     south, north = min(grid.first_row for grid in grids), max(grid.first_row + grid.shape[0] for grid in grids)
@@ -50,18 +62,20 @@ def _write_geotiff(path: Path, tiles: Sequence[Raster], crs: Crs, value_unit: fl
     gdal.ErrorReset()
     try:
         dataset = gdal.GetDriverByName("GTiff").Create(
-            str(path), east - west, north - south, 1, gdal.GDT_Float32, _GEOTIFF_OPTIONS
+            str(path), east - west, north - south, len(bands), gdal.GDT_Float32, _GEOTIFF_OPTIONS
         )
         if dataset is None:
             raise OSError(gdal.GetLastErrorMsg())
         dataset.SetGeoTransform((west * cell, cell, 0, north * cell, 0, -cell))
         dataset.SetProjection(layer_crs(crs).toWkt(compat.WKT1))
-        dataset.GetRasterBand(1).SetNoDataValue(_NO_DATA)
+        for number, description in enumerate(bands, 1):
+            dataset.GetRasterBand(number).SetNoDataValue(_NO_DATA)
+            dataset.GetRasterBand(number).SetDescription(description)
         waiting = 0
         for tile in (tile for tile in tiles if tile.values.size):
             monitor.check()
             grid = tile.grid
-            values = np.nan_to_num(tile.values[::-1] / value_unit, nan=_NO_DATA).astype(np.float32)
+            values = np.nan_to_num(_band_by_band(tile, len(bands)) / value_unit, nan=_NO_DATA).astype(np.float32)
             dataset.WriteRaster(
                 grid.first_column - west,
                 north - grid.first_row - grid.shape[0],
@@ -80,3 +94,10 @@ def _write_geotiff(path: Path, tiles: Sequence[Raster], crs: Crs, value_unit: fl
         dataset = None
     if gdal.GetLastErrorType() >= gdal.CE_Failure:
         raise OSError(gdal.GetLastErrorMsg())
+
+
+def _band_by_band(tile: Raster, count: int) -> np.ndarray:
+    """With the north at the top."""
+    values = np.moveaxis(np.atleast_3d(tile.values[::-1]), 2, 0)
+    nothing = np.where(np.isfinite(values).any(axis=0), 0, np.nan)
+    return np.concatenate([values, np.broadcast_to(nothing, (count - len(values), *nothing.shape))])

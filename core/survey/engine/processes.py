@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ctypes
 import importlib
 import multiprocessing
 import os
@@ -36,6 +37,8 @@ from .tasks import Task, Work, run_task
 Result = TypeVar("Result")
 
 _SECONDS_TO_START = 60
+# The numbers of these options in glibc.
+_TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3
 _starting = threading.Lock()
 
 
@@ -174,8 +177,17 @@ def _prepare_worker() -> None:
     # laspy would import these if it found them. No job needs them, and they take a third of a worker's start.
     for unused in ("pyproj", "requests"):
         sys.modules.setdefault(unused, None)  # type: ignore[arg-type]
+    _keep_freed_memory()
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=end_with_parent, daemon=True).start()
+
+
+def _keep_freed_memory() -> None:
+    """On Linux, each large array would else be fetched from the system and zeroed anew, in a tenth of the time."""
+    set_option = getattr(ctypes.CDLL(None), "mallopt", None) if sys.platform == "linux" else None
+    if set_option:
+        set_option(_MMAP_THRESHOLD, 32 * 2**20)
+        set_option(_TRIM_THRESHOLD, 256 * 2**20)
 
 
 def _get_ready(job_modules: Sequence[str]) -> str:

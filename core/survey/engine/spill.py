@@ -32,4 +32,4 @@ class StoredRasters(Sequence[Raster]):
         if isinstance(index, slice):
             return StoredRasters(self._name, self._results[index])
         values, (cell, column, row) = self._results[index].read((self._name, f"{self._name}.grid")).values()
-        return Raster(Grid(cell, column, row, values.shape), values)
+        return Raster(Grid(cell, column, row, values.shape[:2]), values)

@@ -28,7 +28,12 @@ _OPTIONAL = {
     "reflectance": (Need.REFLECTANCE, ("cal_reflectance",)),
 }
 # These are taken from the first sensor alone.
-_OF_THE_CANOPY = {Need.DEVIATION: ("Deviation",), Need.COLOUR: ("red", "green", "blue"), Need.INFRARED: ("nir",)}
+_OF_THE_CANOPY = {
+    Need.ECHOES: ("echo_energy",),
+    Need.DEVIATION: ("Deviation",),
+    Need.COLOUR: ("red", "green", "blue"),
+    Need.INFRARED: ("nir",),
+}
 
 
 @dataclass(frozen=True)
@@ -53,7 +58,7 @@ class ReturnReader:
             return_count=columns["number_of_returns"],
             flagged=columns["cal_flags"] > 0,
             row=np.arange(size, dtype=np.uint32),
-            **{name: self._measure(points, name) for name in ("intensity", *_OPTIONAL)},
+            **{name: self._measure(points, name) for name in ("intensity", "range_sigma", *_OPTIONAL)},
         )
 
     def gains(self, points: WindowPoints) -> dict[str, object]:
@@ -110,12 +115,12 @@ class OpenSensor:
 
     def forget_blanks(self, tiling: Tiling) -> None:
         """Many files have room for colours, and leave it at 0."""
-        self._blank = {name for names in _OF_THE_CANOPY.values() for name in names} - tiling.filled
+        self._blank = {name for names in _OF_THE_CANOPY.values() for name in names} - tiling.filled - {"echo_energy"}
         self._blank |= {"nir"} if "red" in self._blank else set()
 
     @property
     def reader(self) -> ReturnReader:
-        measures = {"intensity": self._first_held(*_STRENGTHS)}
+        measures = {"intensity": self._first_held(*_STRENGTHS), "range_sigma": self._first_held("range_sigma")}
         measures |= {column: self._first_held(*names) for column, (_, names) in _OPTIONAL.items()}
         is_calibrated = measures["intensity"] == "cal_intensity"
         if self.waveforms and is_calibrated and self._first_held("gps_time") and self._first_held("echo_energy"):

@@ -12,7 +12,7 @@ from ...features.settings import FeatureGroup, FeatureSettings
 from ...notes import Notes
 from .open_sensor import CHANNELS
 
-_SELDOM_MISSED = {Need.POINTS, Need.DEVIATION, Need.COLOUR, Need.INFRARED}
+_SELDOM_MISSED = {Need.POINTS, Need.ECHOES, Need.DEVIATION, Need.COLOUR, Need.INFRARED}
 
 
 def check_settings(settings: FeatureSettings) -> None:

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
-from ...crowns.echo_rasters import mean_echo_ratio, upper_mean
+from ...crowns.echo_rasters import mean_echo_ratio, upper_mean, upper_share
 from ...crowns.settings import EchoRaster
 from ...errors import FileError
 from ...monitor import Monitor
@@ -55,6 +55,8 @@ def _map_echoes(wanted: Sequence[tuple[str, str]], spacing: float, tile: LoadedT
     for name, attribute in wanted if len(rows) else ():
         if attribute:
             raster = upper_mean(points, tile.points.columns[attribute][rows])
+        elif name == EchoRaster.D50.value:
+            raster = upper_share(points)
         else:
             raster = mean_echo_ratio(points, spacing, tile.task.check)
         result |= raster_values(name, tile.own.cells_of(raster))

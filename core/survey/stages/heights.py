@@ -16,7 +16,7 @@ from ...monitor import Monitor
 from ...notes import Notes
 from ...stored_findings import ABOUT_HEIGHTS, as_codes
 from ...terrain.grid import Grid, Raster
-from ...terrain.ground_checks import count_echoes
+from ...terrain.ground_checks import GIVE_DTM, MANY_BLIND, WITHOUT_GROUND, count_echoes
 from ...terrain.heights import GroundSource, TerrainModel, is_height_above_ground
 from ...terrain.normalised import normalised_files
 from ...terrain.surface import TERRAIN_CELL
@@ -112,6 +112,17 @@ class HeightStage(Stage):
         read = partial(_heights_of_piece, self._mark_classes)
         records = {FINDINGS_RECORD: as_codes(self._notes.findings)}
         return Additions((HEIGHT,), read, stretches_by_piece("heights", tiling, results), records=records)
+
+
+class CheckedHeightStage(HeightStage):
+    """Where trees follow, those are judged instead of the points."""
+
+    def finish(self, results: Sequence[Stored], monitor: Monitor) -> None:
+        super().finish(results, monitor)
+        blind = self.tally["blind"] / self.tally["points"]
+        if blind > MANY_BLIND:
+            seen = f"{blind:.0%} of the points lie {WITHOUT_GROUND}."
+            self._notes.doubt(seen, f"{GIVE_DTM}.", code="no_visible_ground")
 
 
 def _has_own_heights(survey: CloudSurvey) -> bool:

@@ -26,6 +26,9 @@ AREA_MARGIN = 40.0
 
 def files_near(files: Sequence[Path], crs: Crs, is_near: Callable[[np.ndarray], bool], notes: Notes) -> list[Path]:
     """All but those whose header gives an extent that is not near, and is borne out by their data."""
+    if crs.conversion:
+        # Their headers' bounds are on no map.
+        return list(files)
     near, doubted = [], 0
     for path in files:
         notes.check()

@@ -14,6 +14,7 @@ from ...arrays import power_of_two
 from ...crs import Crs, require_planar
 from ...errors import FileError
 from ...formats.cloud_sets import waveform_files
+from ...formats.global_pulses import crs_of_waveforms, note_conversion
 from ...formats.shared_pulses import join_batches, recordings_of, without_recordings
 from ...formats.sources import open_waveforms
 from ...formats.waveform_file import WaveformFile, extent_of, highest_draw, share_to_draw
@@ -96,7 +97,10 @@ class WaveformSurvey:
 
     def __init__(self, path: Path, crs: Crs | None, engine: Engine, notes: Notes, area: Area | None = None) -> None:
         self.path, self.engine, self._area = path, engine, area
-        listed = files_in(area, waveform_files(path, notes.say), crs, notes)
+        listed = waveform_files(path, notes.say)
+        crs = crs_of_waveforms(listed, crs)
+        note_conversion(crs or Crs(), notes)
+        listed = files_in(area, listed, crs, notes)
         self.files = open_each(listed, lambda file: open_waveforms(file, crs), engine, notes)
         self.inputs = [path, *listed, *(file.samples_path for file in self.files)]
         self.stems, self.crs = distinct_stems(listed), shared_crs({file.path: file.crs for file in self.files})

@@ -67,6 +67,11 @@ _YES = Verdict(Answer.YES)
 
 def advise(contents: Contents, trial: Trial | None, *, on_map: bool) -> Advice:
     """`on_map` is whether all files have map coordinates."""
+    if not on_map and contents.waveform_files:
+        later = Verdict(Answer.LATER, "after Decompose waveforms has projected the pulses")
+        steps = dict.fromkeys(STEP_TITLES, later) | dict.fromkeys(("decomposewaveforms", "mapspecies"), _YES)
+        advice = "Run Decompose waveforms, which projects the pulses onto a map, and inspect its echoes."
+        return Advice(steps, dict.fromkeys(Need, later), "decomposewaveforms", advice)
     if not on_map:
         refused = Verdict(Answer.NO, "since degrees and earth-centred coordinates cannot be used")
         return Advice(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from ...crs import Crs
@@ -31,7 +31,10 @@ class InspectedFile:
 
     def note_off_map(self, error: FileError) -> None:
         self.on_map = False
-        self.problems.append(problem_from(error, self.path))
+        problem = problem_from(error, self.path)
+        if has_waveforms(self.path):
+            problem = replace(problem, remedy="Decompose waveforms and Map species project it to TARGET_CRS")
+        self.problems.append(problem)
 
 
 def inspect_file(path: Path, crs: Crs, monitor: Monitor) -> InspectedFile:
