@@ -13,7 +13,7 @@ from ..core.maps.tree_fields import NewFields
 from ..core.species.settings import ClassifyMethod, ClassifySettings, FuzzyRules
 from .support import compat
 from .support.algorithm import STEPS, Algorithm
-from .support.parameters.training_options import add_features, feature_entries
+from .support.parameters.training_options import add_features, add_species_choice, feature_entries, keeps_shares
 from .support.reading.tables import InputTable, open_table
 from .support.run import Run
 from .support.writing.reports import write_report
@@ -51,6 +51,7 @@ class ClassifySpecies(Algorithm):
         self.add_table("INPUT", "Tree features")
         self.add_model_input("From Train classifier.")
         self.add_choice("METHOD", "Method", METHODS, ClassifySettings.method)
+        add_species_choice(self)
         self.add_number("CLUSTERS", "Clustering: number of groups", ClassifySettings.clusters, (2, 50))
         add_features(self, "For clustering only, in place of the crown's shape and intensity.", advanced=True)
         for name, label, default in (
@@ -105,7 +106,12 @@ def _settings(run: Run) -> ClassifySettings:
     )
     method = ClassifyMethod(run.value("Enum", "METHOD"))
     return ClassifySettings(
-        method, run.value("Int", "CLUSTERS"), feature_entries(run), rules, run.string("SPECIES_FIELD")
+        method,
+        run.value("Int", "CLUSTERS"),
+        feature_entries(run),
+        rules,
+        run.string("SPECIES_FIELD"),
+        keeps_shares(run),
     )
 
 

@@ -12,6 +12,7 @@ from qgis.core import (
 from ..core.crowns.settings import SegmentationSettings
 from ..core.crs import Crs
 from ..core.errors import FileError, FwSpeciesError
+from ..core.features.subsets import image_bands
 from ..core.field.column_names import SPECIES_NAMES
 from ..core.field.field_data import FieldData
 from ..core.field.matching.settings import MatchSettings
@@ -32,6 +33,8 @@ from .support.parameters.training_options import (
     add_groups,
     add_model_output,
     add_share_error,
+    add_species_choice,
+    keeps_shares,
     note_accuracy,
     note_share_error,
     training_settings,
@@ -104,6 +107,7 @@ class MapSpecies(Algorithm):
         )
         add_class_choices(self)
         add_classifier(self, advanced=True)
+        add_species_choice(self)
         add_field_design(self)
         add_volume(self)
         add_feature_choice(self)
@@ -147,13 +151,14 @@ class MapSpecies(Algorithm):
             model=model,
             update_model=run.value("Boolean", "UPDATE_MODEL"),
             area=read_area(run, crs),
-            images=read_images(run, crs),
+            images=read_images(run, crs, set(map(image_bands, model.features if model else ()))),
             further_sensors=_further_sensors(run, crs),
             wavelengths=wavelengths(run),
             estimate_shift=run.value("Boolean", "ESTIMATE_SHIFT"),
             match_settings=MatchSettings(max_shift=run.number("MAX_SHIFT")),
             training_settings=training_settings(run),
             explain=report is not None,
+            keep_shares=keeps_shares(run),
             segmentation_settings=with_chosen_points(run, SegmentationSettings(crown_scale=scale)),
             check_crown_size=run.value("Boolean", "CHECK_CROWN_SIZE") and not run.is_set("CROWN_SCALE"),
             volume=volume_function(run),

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import csv
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import laspy
@@ -13,8 +13,8 @@ from harness import CHABLAIS, CHABLAIS_STEMS, FOREST, rows_of
 from osgeo import ogr
 
 from fw_species.core import (
-    MappedTrees,
     Reference,
+    TreeTable,
     calibrate_intensity,
     compute_features,
     match_reference,
@@ -46,6 +46,7 @@ class LabelledTrees:
     forest: str
     features: dict[str, np.ndarray]
     species: np.ndarray
+    trees: TreeTable
 
 
 def saved(path: Path, rows: Sequence[dict]) -> Path:
@@ -85,6 +86,9 @@ def real_surveys(folder: Path) -> Iterator[LabelledTrees]:
         cloud, boxes = idtrees_site(folder, site)
         yield _measured(site, cloud, _boxes(boxes), folder)
     yield olympic_trees()
+    for site in sorted((FOREST / "neon_plots").iterdir()):
+        stems = _stems(site / "stems.csv", "name", "height", "dbh")
+        yield replace(_measured(site.name, site / "plots", stems, folder), forest=f"{site.name}, field stems")
     for pattern, (site, kind) in _STANDS_OF_ONE_KIND.items():
         for cloud in sorted(FOREST.glob(pattern)):
             yield _measured(site, cloud, kind, folder)
@@ -94,7 +98,8 @@ def olympic_trees() -> LabelledTrees:
     table = compute_features(FOREST / "olympic").table
     species = {int(row["tree_id"]): row["species"] for row in rows_of(FOREST / "olympic/stems.csv")}
     features = {name: np.array(values) for name, values in table.columns.items()} | {"points": table.point_count}
-    return LabelledTrees("olympic", "olympic", features, np.array([species[tree] for tree in table.tree_id.tolist()]))
+    names = np.array([species[tree] for tree in table.tree_id.tolist()])
+    return LabelledTrees("olympic", "olympic", features, names, TreeTable(table.top[:, :2], features["height"]))
 
 
 def _stems(path: Path, species: str, height: str, diameter: str) -> Reference:
@@ -118,7 +123,7 @@ def _measured(site: str, cloud: Path, truth: Reference | str, folder: Path) -> L
     trees = segment_crowns(folder / f"calibrated{ending}", folder / f"segmented{ending}").trees
     table = compute_features(folder / f"segmented{ending}").table
     features = {name: np.array(values) for name, values in table.columns.items()} | {"points": table.point_count}
+    mapped = TreeTable(table.top[:, :2], features["height"], trees.crown_area)
     if isinstance(truth, str):
-        return LabelledTrees(site, f"{site}, {truth}", features, np.full(len(table.tree_id), truth))
-    mapped = MappedTrees(table.top[:, :2], features["height"], table.top[:, :2], trees.crown_area)
-    return LabelledTrees(site, site, features, match_reference(mapped, truth).for_trees(truth.species))
+        return LabelledTrees(site, f"{site}, {truth}", features, np.full(mapped.count, truth), mapped)
+    return LabelledTrees(site, site, features, match_reference(mapped, truth).for_trees(truth.species), mapped)

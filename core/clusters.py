@@ -7,9 +7,12 @@ from scipy.sparse import coo_matrix
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import ConvexHull, QhullError, cKDTree
 
+from .arrays import groups_of
+
 PLOT_GAP = 25.0
 """Stems that lie further apart than this many metres are not in one plot."""
 _CELL = 2.0
+_BLOCK_GAP, _TREES_IN_A_BLOCK = 100.0, 600
 
 
 def linked_groups(first: np.ndarray, second: np.ndarray, size: int) -> np.ndarray:
@@ -54,3 +57,28 @@ def groups_by_name(names: np.ndarray) -> np.ndarray:
 def groups_by_distance(xy: np.ndarray, distance: float) -> np.ndarray:
     close = cKDTree(xy).query_pairs(distance, output_type="ndarray")
     return linked_groups(close[:, 0], close[:, 1], len(xy))
+
+
+def compact_blocks(xy: np.ndarray, count: int) -> np.ndarray:
+    """Compact blocks of equally many trees. Trees in one place stay together."""
+    along = xy[:, np.ptp(xy, axis=0).argmax()]
+    first = along < np.quantile(along, count // 2 / count)
+    block = np.zeros(len(xy), np.int64)
+    if count > 1 and first.any():
+        block[first] = compact_blocks(xy[first], count // 2)
+        block[~first] = block[first].max() + 1 + compact_blocks(xy[~first], count - count // 2)
+    return block
+
+
+def survey_blocks(xy: np.ndarray) -> list[np.ndarray]:
+    """The rows of each block of some hundred trees. No block spans a wide gap, and trees without a place are in none."""
+    placed = np.flatnonzero(np.isfinite(xy).all(axis=1))
+    if not len(placed):
+        return []
+    cells, cell = np.unique(np.floor((xy[placed] - xy[placed].min(axis=0)) / _BLOCK_GAP), axis=0, return_inverse=True)
+    blocks = []
+    for _, members in groups_of(groups_by_distance(cells, 1.5)[cell.ravel()]):
+        rows = placed[members]
+        block = compact_blocks(xy[rows], -(-len(rows) // _TREES_IN_A_BLOCK))
+        blocks += [rows[part] for _, part in groups_of(block)]
+    return blocks

@@ -30,7 +30,7 @@ MOVED_MODULES = {
     "species.insights": ("training.insights",),
     "species.kinds": ("species.leaf_types",),
     "species.lessons": ("training.training_labels",),
-    "species.model": ("model.model",),
+    "species.model": ("model.model", "model.applying"),
     "species.model_file": ("model.model_file",),
     "species.share_errors": ("training.share_errors",),
     "species.soft_training": ("training.from_shares",),

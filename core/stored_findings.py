@@ -52,6 +52,10 @@ GRAVE_FINDINGS = ABOUT_HEIGHTS | {
         "The trees differ from those that the species model was trained on, so its accuracy does not hold.",
         "Train on field data of this forest and survey.",
     ),
+    "block_differs": (
+        "A part of the survey seems to be from another season, so the species of its trees are less accurate.",
+        "Add field plots among the trees that are marked as unusual.",
+    ),
     "expansion_factors": (
         "The stems per hectare that the field table states do not suit the size of its plots.",
         "Check that column and the plots' size.",

@@ -73,7 +73,9 @@ def label_points(
         tree = np.where(beneath, beneath + crowns.max(), round_crowns(points, canopy, crowns, tree * (beneath == 0)))
     elif method == SegmentationMethod.NORMALIZED_CUT and tree.any():
         stems = find_stems(points, tree)
-        tree = cut_trees(points, blur.ravel()[canopy.cell_of], tree, np.c_[stems.x, stems.y], settings, check)
+        # Trunk echoes are sought under the tops, so they show no further tree. Only a bare stem has a lean.
+        bare_stems = np.c_[stems.x, stems.y][np.isfinite(stems.lean)]
+        tree = cut_trees(points, blur.ravel()[canopy.cell_of], tree, bare_stems, settings, check)
     least_area = _LEAST_CENTRED_AREA if method == SegmentationMethod.BEST else _LEAST_AREA
     is_tree = np.bincount(tree) >= max(_FEWEST_POINTS, least_area / spacing**2)
     is_tree[0] = False

@@ -50,6 +50,11 @@ def is_steady(name: str) -> bool:
     return is_of_the_top or feature.sources[0] == FeatureGroup.CANOPY or feature.needs == Need.INTENSITY
 
 
+def is_fine_histogram(name: str) -> bool:
+    """Whether it is a bin of Amiri's bag of words, or a cell of Litkey's grid."""
+    return bool(describe(name)) and name.lower().startswith(("bow_", "cell_"))
+
+
 def needs_waveforms(names: Sequence[str]) -> bool:
     return any(feature and feature.needs == Need.WAVEFORMS for feature in map(describe, names))
 

@@ -8,7 +8,8 @@ from ..crowns.tree_table import TreeTable, unplaced
 from ..errors import FileError
 from ..inventory.quantities import size_aliases
 from ..inventory.sizes import estimate_sizes
-from ..model.model import Model, apply_model
+from ..model.applying import apply_model
+from ..model.model import Model
 from ..monitor import Monitor
 from ..notes import Notes
 from ..species.clustering import NEEDED_FEATURES, USED_COLUMNS, cluster_by_features, cluster_species
@@ -32,7 +33,7 @@ def classify_table(
     species: Species
     with table.named_in_errors():
         if model:
-            species = _by_model(table, model, monitor)
+            species = _by_model(table, model, settings.keep_shares, monitor)
         elif settings.method == ClassifyMethod.FUZZY_RULES:
             species = by_fuzzy_rules(table, settings, monitor)
         else:
@@ -55,10 +56,13 @@ def classify_table(
     return species, new_fields(table, trees, columns, replaced)
 
 
-def _by_model(table: Table, model: Model, monitor: Monitor) -> Species:
+def _by_model(table: Table, model: Model, keep_shares: bool, monitor: Monitor) -> Species:
     model.check_features(feature_places(table, model.features), table.name)
     features = read_features(table, [*model.features, *DENSITY_COLUMNS], monitor.part(0, 0.6))
-    return apply_model(model, features, monitor.part(0.6, 1), crown_rules=read_crown_rules(table))
+    tops = read_trees(table, read_positions(table), None).top if model.blend.neighbourhoods else None
+    return apply_model(
+        model, features, monitor.part(0.6, 1), crown_rules=read_crown_rules(table), xy=tops, keep_shares=keep_shares
+    )
 
 
 def _without_field_data(table: Table, settings: ClassifySettings, monitor: Monitor) -> Species:
@@ -69,7 +73,9 @@ def _without_field_data(table: Table, settings: ClassifySettings, monitor: Monit
     if settings.method == ClassifyMethod.BEST and settings.clusters == len(LEAF_TYPES):
         needed = shipped_rule().features
         if len(feature_places(table, needed)) == len(needed):
-            return estimate_kinds(read_features(table, [*needed, *BRIGHTNESS, "points"], monitor), notes)
+            return estimate_kinds(
+                read_features(table, [*dict.fromkeys((*needed, *BRIGHTNESS, *USED_COLUMNS))], monitor), notes
+            )
         notes.say("The table lacks the further and the canopy features, so it is clustered. They do better.")
     features = read_features(table, USED_COLUMNS, monitor)
     missing = [name for name in NEEDED_FEATURES if name not in features]

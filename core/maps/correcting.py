@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..errors import FileError
-from ..model.model import apply_model
+from ..model.applying import apply_model
 from ..monitor import Monitor
 from ..notes import Notes
 from ..species.estimates import Species
@@ -23,7 +23,7 @@ from ..training.from_stems import Training
 from ..training.train import train_model
 from ..training.training_labels import BY_STEMS
 from .stored_features import default_features, with_features
-from .stored_species import TIE, probability_places, read_mixture, species_places
+from .stored_species import is_changed_by_hand, probability_places, read_mixture, species_places
 from .stored_trees import read_trees
 from .tree_fields import NewFields, new_fields, trained_columns
 
@@ -58,7 +58,7 @@ def correct_table(table: Table, typed: str, selected_ids: Sequence[object], moni
     inherited = trees.findings_of(SPECIES) if known.earlier else ()
     with table.named_in_errors():
         training = train_model(trees, known, TrainingSettings(), monitor.part(0.3, 0.85), inherited=inherited)
-    mapped = apply_model(training.model, trees.features, monitor.part(0.85, 1), is_training_survey=True)
+    mapped = apply_model(training.model, trees.features, monitor.part(0.85, 1), is_training_survey=True, xy=trees.top)
     species = with_corrections(mapped, corrected)
     changed = np.count_nonzero((species.names != earlier.names) & (corrected == ""))
     notes.say(f"{changed:,} other trees have changed their species.")
@@ -88,8 +88,8 @@ def _corrections(
     table: Table, earlier: Species, written: np.ndarray, typed: str, selected_ids: Sequence[object], notes: Notes
 ) -> np.ndarray:
     """Each tree's species by the user, or empty text."""
-    of_written = (earlier.probabilities * (written[:, None] == np.array(earlier.classes))).sum(axis=1)
-    is_edited = (written != "") & ~(of_written >= earlier.probabilities.max(axis=1) - TIE)
+    is_named = written[:, None] == np.array(earlier.classes)
+    is_edited = (written != "") & is_changed_by_hand(table, earlier.probabilities, is_named)
     corrected = np.where(is_edited, written, table.labels(table.find("corrected"))).astype(object)
     if typed:
         if not selected_ids:

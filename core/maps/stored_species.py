@@ -17,7 +17,7 @@ from ..validation.accuracy import MOST_CLASSES
 TIE = 0.005
 """Stored probabilities are rounded, so a species within this of the likeliest was not changed by hand."""
 
-_SUM_WITHIN, _SHAPEFILE_BYTES = 0.05, 10
+_SUM_WITHIN, _ROUNDING, _SHAPEFILE_BYTES = 0.05, 2e-5, 10
 _AFTER_THE_PROBABILITIES = ("unusual", "novelty", "held_out", "taught_by")
 
 
@@ -65,12 +65,20 @@ def read_mixture(table: Table, species_column: int, species: np.ndarray) -> Mixt
     classes += sorted(set(species.tolist()) - {"", *classes})
     probabilities = np.pad(np.nan_to_num(probabilities), ((0, 0), (0, len(classes) - len(places))))
     is_named = species[:, None] == np.array(classes)
-    differs = ~is_known | ((probabilities * is_named).sum(axis=1) < probabilities.max(axis=1) - TIE)
+    differs = ~is_known | is_changed_by_hand(table, probabilities, is_named)
     probabilities[differs] = is_named[differs]
     changed = np.count_nonzero(differs & is_known)
     if changed:
         table.notes.say(f"{changed:,} trees are not of their likeliest species, and count as named.")
     return Mixture(tuple(classes), probabilities / np.maximum(probabilities.sum(axis=1, keepdims=True), 1e-9))
+
+
+def is_changed_by_hand(table: Table, probabilities: np.ndarray, is_named: np.ndarray) -> np.ndarray:
+    """A map that keeps the species' shares names less likely ones too, but then their probability stands beside them."""
+    of_named = (probabilities * is_named).sum(axis=1)
+    place = table.find("probability", "probabilit")
+    stated = np.nan if place is None else table.column(place)
+    return ~(of_named >= probabilities.max(axis=1) - TIE) & ~(np.abs(of_named - stated) < _ROUNDING)
 
 
 def _classes(fields: list[str], labels: np.ndarray, likeliest: np.ndarray) -> list[str]:

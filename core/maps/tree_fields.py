@@ -46,7 +46,7 @@ def species_columns(species: Species) -> dict[str, np.ndarray]:
     # The likeliest class takes what rounding leaves, so that they still add up to 1.
     probabilities[np.arange(len(likeliest)), likeliest] += 1 - probabilities.sum(axis=1)
     probabilities = probabilities.round(_DIGITS)
-    columns = {"species": species.names, "probability": probabilities.max(axis=1)}
+    columns = {"species": species.names, "probability": probabilities[np.arange(len(likeliest)), species.chosen]}
     columns |= dict(zip(class_fields("p_", species.classes), probabilities.T))
     if species.novelty is not None:
         columns |= {"unusual": species.unusual.astype(np.int64), "novelty": species.novelty.round(2)}

@@ -15,6 +15,7 @@ from ..crowns.crown_rule import FIRST_RULE
 from ..errors import FileError
 from ..files import read_start, staged
 from ..findings import Finding
+from ..species.neighbourhoods import neighbour_weights
 from ..species.predictors import Neighbours
 from .model import Model
 from .stored_names import STORED_CLASSES, stored_class_name, stored_field_names
@@ -119,6 +120,10 @@ def _try_out(model: Model) -> None:
         model.training_trees.recognise(scaled)
         model.known_trees.novelty(model.scaling.deviations(trees), scaled)
         model.known_survey.shifts(model.scaling, trees, np.ones(len(trees)))
+        if model.known_season:
+            model.known_season.other_season([model.known_season.agreement(scaled)])
+        for member in model.blend.neighbourhoods.values():
+            member.stand_effects(member.scores(scaled), neighbour_weights(deviations[:, :1] * [1, 1]), lambda: None)
         if model.known_flight:
             model.known_flight.log_gains(model.scaling, trees, model.blend.priors)
             float(model.known_flight.density)

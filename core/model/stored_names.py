@@ -14,8 +14,10 @@ from ..species.blend import Blend
 from ..species.familiarity import KnownSurvey, KnownTrees
 from ..species.fingerprints import TrainingTrees
 from ..species.flights import KnownBrightness, KnownFlight
+from ..species.neighbourhoods import NeighbourhoodPredictor
 from ..species.predictors import Forest, Gaussians, Kernel, Linear, Neighbours, Spectral
 from ..species.scaling import Scaling
+from ..species.seasons import KnownSeason
 from .model import Model
 
 STORED_CLASSES: Mapping[str, Any] = {
@@ -25,6 +27,7 @@ STORED_CLASSES: Mapping[str, Any] = {
     "KnownTrees": KnownTrees,
     "KnownSurvey": KnownSurvey,
     "TrainingTrees": TrainingTrees,
+    "KnownSeason": KnownSeason,
     "KnownFlight": KnownFlight,
     "KnownBrightness": KnownBrightness,
     "Linear": Linear,
@@ -33,6 +36,7 @@ STORED_CLASSES: Mapping[str, Any] = {
     "Neighbours": Neighbours,
     "Kernel": Kernel,
     "Forest": Forest,
+    "NeighbourhoodPredictor": NeighbourhoodPredictor,
     "SizeModel": SizeModel,
     "StockModel": StockModel,
     "StockCurves": StockEquations,

@@ -21,7 +21,7 @@ def accuracy_section(accuracy: Accuracy, notes: Notes, heading: str = "Accuracy"
     classes, confusion = accuracy.classes, accuracy.confusion
     overall = [
         ["Overall accuracy", *_with_interval(accuracy.overall, ".1%")],
-        ["Class-averaged accuracy", *_with_interval(accuracy.class_averaged, ".1%")],
+        ["Mean recall (class-averaged accuracy)", *_with_interval(accuracy.class_averaged, ".1%")],
         ["Kappa", *_with_interval(accuracy.kappa, ".2f")],
         ["The most common class alone", f"{accuracy.majority:.1%}", ""],
     ]

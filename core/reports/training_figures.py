@@ -7,8 +7,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ..arrays import groups_of
 from ..species.learners.sample import best_first
+from ..training.from_shares import SoftTraining
 from ..training.from_stems import Training
+from ..training.share_errors import ShareErrors
 from .colours import PALETTE, class_colours
 from .figures import literal
 
@@ -22,13 +25,22 @@ def shown_classes(training: Training) -> list[int]:
     return sorted(best_first(np.bincount(training.examples.label))[:_MOST_CLASSES].tolist())
 
 
-def draw_reliability(figure: Figure, training: Training) -> None:
-    probabilities, axes = training.validated.held_out, figure.subplots()
-    sure, right = probabilities.max(axis=1), probabilities.argmax(axis=1) == training.examples.label
+def draw_reliability(figure: Figure, training: Training | SoftTraining) -> None:
+    is_tested = training.true >= 0
+    probabilities, axes = training.held_out[is_tested], figure.subplots()
+    sure, right = probabilities.max(axis=1), probabilities.argmax(axis=1) == training.true[is_tested]
     bins = np.array_split(np.argsort(sure), int(np.clip(len(sure) // _TREES_IN_A_BIN, 1, 8)))
     axes.plot([0, 1], [0, 1], color="#999999", linewidth=1)
     axes.plot([sure[rows].mean() for rows in bins], [right[rows].mean() for rows in bins], "o-", color=PALETTE[0])
     axes.set(xlabel="Probability", ylabel="Share that is right", xlim=(0, 1.02), ylim=(0, 1.02), aspect=1)
+
+
+def draw_share_reliability(figure: Figure, shares: ShareErrors) -> None:
+    mapped, true, axes = shares.mapped.ravel(), shares.true.ravel(), figure.subplots()
+    tenths = [rows for _, rows in groups_of(np.minimum(10 * mapped, 9).astype(np.int64)) if len(rows) > 1]
+    axes.plot([0, 1], [0, 1], color="#999999", linewidth=1)
+    axes.plot([mapped[rows].mean() for rows in tenths], [true[rows].mean() for rows in tenths], "o-", color=PALETTE[0])
+    axes.set(xlabel="Mean probability in a plot", ylabel="Share in the field", xlim=(0, 1.02), ylim=(0, 1.02), aspect=1)
 
 
 def draw_curve(figure: Figure, curve: Mapping[int, float]) -> None:

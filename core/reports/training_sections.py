@@ -25,6 +25,7 @@ from .training_figures import (
     draw_curve,
     draw_height_correlation,
     draw_reliability,
+    draw_share_reliability,
     shown_classes,
 )
 
@@ -33,7 +34,7 @@ _RANKED, _BOXED, _CORRELATED = 15, 6, 24
 
 def training_sections(training: Training | SoftTraining) -> list[str]:
     """How well it did, and then the method's details, which are folded away."""
-    details = training_details(training) if isinstance(training, Training) else []
+    details = training_details(training) if isinstance(training, Training) else [_reliability(training)]
     field_data = training.field_data if isinstance(training, SoftTraining) else None
     return [paragraph(summary_of(field_data)) if field_data else "", *validation_sections(training), *details]
 
@@ -66,15 +67,24 @@ def _groupings_subsection(groupings: list[Grouping], groups: Groups) -> str:
     return subsection("Coarser classes", explanation, *parts)
 
 
+def _reliability(training: Training | SoftTraining) -> str:
+    if training.accuracy:
+        explanation = "Trees in cross-validation, by the probability of their mapped species."
+        draw = partial(draw_reliability, training=training)
+    elif training.shares:
+        explanation = "Each species in each plot, in cross-validation. No field stems test single trees."
+        draw = partial(draw_share_reliability, shares=training.shares)
+    else:
+        return ""
+    diagram = embedded("Reliability diagram", (4.6, 3.8), draw)
+    return subsection(
+        "Can the probabilities be trusted?", f"{explanation} True probabilities lie on the diagonal.", diagram
+    )
+
+
 def training_details(training: Training) -> list[str]:
     validated = training.validated
-    parts = [
-        subsection(
-            "Can the probabilities be trusted?",
-            "Held-out trees by the probability of their mapped species. On the diagonal it is true.",
-            embedded("Probability against accuracy", (4.6, 3.8), partial(draw_reliability, training=training)),
-        ),
-    ]
+    parts = [_reliability(training)]
     if len(validated.member_accuracy) > 1:
         rows = (
             [name, f"{accuracy:.1%}", f"{validated.member_share.get(name, 0):.0%}"]

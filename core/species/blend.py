@@ -2,13 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from itertools import compress
+from typing import Union
 
 import numpy as np
 from scipy.optimize import Bounds, minimize
 from scipy.special import softmax
 
-from .predictors import Predictor
+from .neighbourhoods import NeighbourhoodPredictor, StandEffects
+from .predictors import Predictor, Spectral
+
+Member = Union[Predictor, NeighbourhoodPredictor]
 
 _INVERSE_TEMPERATURES = np.geomspace(0.03, 60, 28)
 _LABEL_NOISE = np.array([0, 0.01, 0.03, 0.1, 0.2])
@@ -23,23 +29,52 @@ class Blend:
     """Bayes' rule on the weighted log-likelihoods.
 
     A share of `label_noise`, such as a stem matched to the wrong crown, is of any class whatever its features.
+    The `lidar_weights` are for trees that no image shows. A model of LiDAR alone has none.
     """
 
-    members: tuple[Predictor, ...]
+    members: tuple[Member, ...]
     weights: np.ndarray
     priors: np.ndarray
     label_noise: float
+    lidar_weights: np.ndarray | None = None
 
-    def probabilities(self, scaled: np.ndarray) -> np.ndarray:
-        return self.weigh([member.log_likelihood(scaled) for member in self.members])
+    @property
+    def neighbourhoods(self) -> dict[int, NeighbourhoodPredictor]:
+        """The members that look at a tree's neighbours, by their places."""
+        return {place: one for place, one in enumerate(self.members) if isinstance(one, NeighbourhoodPredictor)}
+
+    def probabilities(self, scaled: np.ndarray, effects: Mapping[int, StandEffects] | None = None) -> np.ndarray:
+        """`effects` are those of its `neighbourhoods`."""
+        log_likelihood = []
+        for place, member in enumerate(self.members):
+            if effects and isinstance(member, NeighbourhoodPredictor):
+                log_likelihood.append(member.log_likelihood(scaled, effects[place]))
+            else:
+                log_likelihood.append(member.log_likelihood(scaled))
+        probabilities = self.weigh(log_likelihood)
+        if self.lidar_weights is None:
+            return probabilities
+        by_lidar = replace(self, weights=self.lidar_weights).weigh(log_likelihood)
+        return np.where(scaled[:, self.image_columns].any(axis=1, keepdims=True), probabilities, by_lidar)
+
+    @property
+    def image_columns(self) -> np.ndarray:
+        of_images = [member.columns for member in self.members if isinstance(member, Spectral)]
+        return np.concatenate([np.empty(0, np.int64), *of_images])
 
     def weigh(self, log_likelihood: list[np.ndarray]) -> np.ndarray:
         total = sum(weight * part for weight, part in zip(self.weights, log_likelihood))
         return (1 - self.label_noise) * softmax(total + np.log(self.priors), axis=1) + self.label_noise * self.priors
 
     def without_idle_members(self) -> Blend:
-        kept = np.flatnonzero(self.weights > 0)
-        return replace(self, members=tuple(self.members[place] for place in kept), weights=self.weights[kept])
+        is_used = self.weights > 0
+        has_images = any(isinstance(member, Spectral) for member in compress(self.members, is_used))
+        lidar_weights = None
+        if has_images and self.lidar_weights is not None:
+            is_used = is_used | (self.lidar_weights > 0)
+            lidar_weights = self.lidar_weights[is_used]
+        members = tuple(compress(self.members, is_used))
+        return replace(self, members=members, weights=self.weights[is_used], lidar_weights=lidar_weights)
 
 
 @dataclass(frozen=True)

@@ -90,6 +90,8 @@ class ClassifySettings:
     rules: FuzzyRules = FuzzyRules()
     species_field: str = ""
     """The labels to which the rules' thresholds are fitted."""
+    keep_shares: bool = False
+    """Whether a model gives each species as many trees as its probabilities add up to."""
 
 
 class ComparedClassifier(IntEnum):

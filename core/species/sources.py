@@ -5,24 +5,29 @@ In one pot, hundreds of weak features drown a source that knows more.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from ..features.subsets import image_bands, is_steady
+from ..features.subsets import image_bands, is_fine_histogram, is_steady
 from .learners.sample import Learner, Sample
 from .predictors import Predictor
 
 LIDAR, UPPER_CROWN = "LiDAR", "the upper crown"
 
 _FEWEST_STEADY, _MOST_STEADY = 10, 0.8
+_ENOUGH_SUMMARIES = 80
 
 
 def feature_sources(names: Sequence[str]) -> dict[str, np.ndarray]:
     """The columns of each. `UPPER_CROWN` repeats those of `LIDAR` that carry best from plot to plot."""
     bands = np.array([image_bands(name) for name in names])
     lidar, steady = np.flatnonzero(bands == 0), np.flatnonzero([is_steady(name) for name in names])
+    # The histograms take half the time of all features, and added nothing in any shared forest.
+    summaries = np.array([column for column in lidar if not is_fine_histogram(names[column])], np.int64)
+    if len(summaries) >= _ENOUGH_SUMMARIES:
+        lidar = summaries
     sources = {LIDAR: lidar} if len(lidar) else {}
     if _FEWEST_STEADY <= len(steady) <= _MOST_STEADY * len(lidar):
         sources[UPPER_CROWN] = steady
@@ -39,3 +44,8 @@ def on_columns(learn: Learner, columns: np.ndarray, sample: Sample) -> list[Pred
     if len(columns) == sample.values.shape[1]:
         return learn(sample)
     return [replace(found, columns=columns[found.columns]) for found in learn(sample.of_columns(columns))]
+
+
+def neighbourhood_sources(sources: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """The sources of LiDAR once more, for trees that are classified together."""
+    return {f"{source} by neighbourhood": columns for source, columns in sources.items() if not is_image(source)}

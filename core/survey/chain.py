@@ -64,6 +64,7 @@ def map_species(
     match_settings: MatchSettings = MatchSettings(),
     training_settings: TrainingSettings = TrainingSettings(),
     explain: bool = False,
+    keep_shares: bool = False,
     segmentation_settings: SegmentationSettings = SegmentationSettings(),
     check_crown_size: bool = True,
     volume: VolumeFunction = by_form_factor(),
@@ -95,6 +96,8 @@ def map_species(
         match_settings: How stems find their trees.
         training_settings: The classifier and its validation.
         explain: Whether training also studies the features' worth, for a report.
+        keep_shares: Whether each species gets as many trees as its probabilities add up to, rather than each tree
+            its most likely species.
         segmentation_settings: How crowns are found, and which points may be trees. What is left at its default
             follows the model, if there is one.
         check_crown_size: Whether a reference that trains a model may correct a crown scale of 1.
@@ -121,7 +124,9 @@ def map_species(
     tally = _field_data(composition, plots, Layout.PLOTS, source, crs, monitor)
     if are_plots_complete is not None:
         stem_map, tally = (one and replace(one, is_complete=are_plots_complete) for one in (stem_map, tally))
-    last_step = SpeciesStep(source, stem_map, tally, model, update_model, match_settings, training_settings, explain)
+    last_step = SpeciesStep(
+        source, stem_map, tally, model, update_model, match_settings, training_settings, explain, keep_shares
+    )
     measuring, classifying = monitor.part(0, last_step.start), monitor.part(last_step.start, 1)
     with engine_for(engine, source, output, monitor) as running:
         # Decompose waveforms.

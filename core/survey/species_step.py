@@ -16,7 +16,8 @@ from ..field.field_data import FieldData
 from ..field.matching.match import MISPLACED, match_reference
 from ..field.matching.outcome import Matching
 from ..field.matching.settings import MatchSettings
-from ..model.model import Model, apply_model
+from ..model.applying import apply_model
+from ..model.model import Model
 from ..monitor import SILENT, Monitor
 from ..notes import Notes
 from ..species.estimates import Species
@@ -24,7 +25,7 @@ from ..species.leaf_types import estimate_kinds
 from ..species.settings import TrainingSettings
 from ..tables.labels import clean_labels
 from ..training.crown_size import CrownSize
-from ..training.field_checks import accuracy_on_stems, errors_on_plots
+from ..training.field_checks import accuracy_on_stems, accuracy_with_shares_kept, errors_on_plots
 from ..training.from_shares import SoftTraining
 from ..training.from_stems import Training
 from ..training.groups import plan_groups
@@ -61,6 +62,7 @@ class SpeciesStep:
     match_settings: MatchSettings
     training_settings: TrainingSettings
     explain: bool
+    keep_shares: bool = False
 
     def __post_init__(self) -> None:
         field_data = self.field_data
@@ -134,16 +136,28 @@ class SpeciesStep:
             )
         if self.learns:
             training = self._train(trees, matching, monitor.part(0, 0.8))
-            species = apply_model(training.model, trees.features, monitor.part(0.8, 1), is_training_survey=True)
-            return Classified(species, matching, training, training.accuracy, training.shares)
+            species = self._apply(training.model, trees, monitor.part(0.8, 1))
+            accuracy = accuracy_with_shares_kept(training, species.notes) if self.keep_shares else training.accuracy
+            return Classified(species, matching, training, accuracy, training.shares)
         if not self.model:
             return Classified(estimate_kinds(trees.features, Notes(monitor)))
-        species = apply_model(self.model, trees.features, monitor, crown_rules=trees.crown_rules)
+        species = self._apply(self.model, trees, monitor)
         accuracy = accuracy_on_stems(matching, species, self.model.groups) if matching else None
         shares = errors_on_plots(self.composition, trees, species, self.model.groups) if self.composition else None
         for source in filter(None, (matching, self.composition)):
             species.notes.inherit(source.findings)
         return Classified(species, matching, None, accuracy, shares)
+
+    def _apply(self, model: Model, trees: TreeTable, monitor: Monitor) -> Species:
+        return apply_model(
+            model,
+            trees.features,
+            monitor,
+            is_training_survey=self.learns,
+            crown_rules=() if self.learns else trees.crown_rules,
+            xy=trees.top,
+            keep_shares=self.keep_shares,
+        )
 
     def _train(self, trees: TreeTable, matching: Matching | None, monitor: Monitor) -> Training | SoftTraining:
         known = Knowledge(composition=self.composition)
@@ -172,7 +186,7 @@ class SpeciesStep:
 
 def _before_update(model: Model, trees: TreeTable, monitor: Monitor) -> Species:
     """The update is validated anew, so what is grave for the earlier model is only a warning."""
-    species = apply_model(model, trees.features, monitor.muted(), crown_rules=trees.crown_rules)
+    species = apply_model(model, trees.features, monitor.muted(), crown_rules=trees.crown_rules, xy=trees.top)
     notes = Notes(monitor)
     for fact in species.notes.facts:
         notes.say(fact)

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..clusters import survey_blocks
 from ..model.model import Model
 from ..monitor import Monitor
 from ..species.blend import Blend
@@ -13,6 +14,7 @@ from ..species.familiarity import KnownSurvey, KnownTrees, know_survey, know_tre
 from ..species.fingerprints import remember_trees
 from ..species.flights import KnownFlight, know_flight, usual_density
 from ..species.scaling import Scaling, drawn_in
+from ..species.seasons import Agreement, KnownSeason, know_season
 from .examples import Examples
 from .nested_validation import MapJobs
 
@@ -33,7 +35,7 @@ def assemble_model(examples: Examples, fitted: Fitted, fold: np.ndarray, map_job
     used = np.unique(np.concatenate([member.columns for member in fitted.blend.members]))
     members = tuple(replace(one, columns=np.searchsorted(used, one.columns)) for one in fitted.blend.members)
     names = tuple(examples.features[column] for column in used)
-    examples = replace(examples, features=names, values=examples.values[:, used])
+    examples = replace(examples, features=names, values=examples.values[:, used], surroundings=None)
     scaling, seen = Scaling(fitted.scaling.centre[used], fitted.scaling.spread[used]), fitted.held_out >= 0
     trees, survey, flight = _what_is_usual(examples, fold, map_jobs, monitor)
     return Model(
@@ -48,6 +50,7 @@ def assemble_model(examples: Examples, fitted: Fitted, fold: np.ndarray, map_job
         remember_trees(scaling.apply(examples.values[seen]), fitted.held_out[seen]),
         known_flight=flight,
         groups=examples.groups,
+        known_season=_usual_season(examples, fold, map_jobs, monitor),
     )
 
 
@@ -83,3 +86,21 @@ def _what_is_usual(
     measures, offsets, gains = zip(*map_jobs(judged, [fold == number for number in np.unique(fold)]))
     _, trees, survey, flight, _ = known(np.arange(len(examples.label)))
     return trees.limited_by(np.concatenate(measures)), survey.limited_by(np.array(offsets)), flight.limited_by(gains)
+
+
+def _usual_season(examples: Examples, fold: np.ndarray, map_jobs: MapJobs, monitor: Monitor) -> KnownSeason | None:
+    xy = examples.xy
+    if xy is None or not np.isfinite(xy).any():
+        return None
+    season = know_season(examples.features, examples.sample(np.arange(len(fold)), False, monitor.check)[1])
+    if not season:
+        return None
+
+    def judged(held: np.ndarray) -> list[Agreement]:
+        scaling, sample = examples.sample(np.flatnonzero(~held), False, monitor.check)
+        of_others = know_season(examples.features, sample)
+        scaled = scaling.apply(examples.values[held])
+        return [of_others.agreement(scaled[rows]) for rows in survey_blocks(xy[held])] if of_others else []
+
+    by_fold = map_jobs(judged, [fold == number for number in np.unique(fold)])
+    return season.limited_by([block for blocks in by_fold for block in blocks])

@@ -7,13 +7,16 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.spatial import cKDTree
 
 from ..crowns.tree_table import TreeTable
 from ..errors import FwSpeciesError
 from ..features.table import feature_matrix
 from ..field.species_groups import Groups
 from ..notes import Notes
+from ..species.learners.mixed_model import Surroundings, fit_neighbourhoods
 from ..species.learners.sample import Sample
+from ..species.neighbourhoods import NeighbourhoodPredictor, neighbour_weights
 from ..species.scaling import Scaling, fit_scaling
 from ..species.settings import TrainingSettings
 from ..tables.labels import clean_labels
@@ -22,6 +25,9 @@ from ..validation.accuracy import MOST_CLASSES
 from .groups import grouped, plan_groups
 
 _FEWEST_TREES, _SMALL_CLASS, _SMALL_SAMPLE, _STRONG_IMBALANCE = 6, 10, 50, 5
+# Trees within so many metres of a labelled one take part as its neighbours.
+_REACH = 30.0
+_FEWEST_NEIGHBOURS, _MOST_NEIGHBOURS = 3, 20_000
 
 
 @dataclass(frozen=True)
@@ -36,17 +42,50 @@ class Examples:
     groups: Groups = ()
     height: np.ndarray | None = None
     density: np.ndarray | None = None
+    xy: np.ndarray | None = None
+    surroundings: Surroundings | None = None
+    """With values that are not yet scaled. None where trees have too few neighbours to be classified together."""
 
     def measured_as(self, trees: TreeTable) -> Examples:
-        """With the heights and point densities that the trees have."""
+        """With the heights, point densities and places that the trees have."""
         height = trees.height[self.rows] if np.isfinite(trees.height).any() else None
         density = None if trees.point_density is None else trees.point_density[self.rows]
-        return replace(self, height=height, density=density)
+        return replace(self, height=height, density=density, xy=trees.top[self.rows])
+
+    def among(self, trees: TreeTable) -> Examples:
+        """With the trees that stand near them."""
+        rows = np.union1d(self.rows, _neighbours_of(trees, self.rows))
+        weights = neighbour_weights(trees.top[rows])
+        own = np.searchsorted(rows, self.rows)
+        if np.median(np.asarray(weights[own][:, own].sum(axis=1))) < _FEWEST_NEIGHBOURS:
+            return self
+        return replace(
+            self, surroundings=Surroundings(feature_matrix(trees.features, self.features, rows), weights, own)
+        )
+
+    def fit_neighbourhoods(
+        self, scaling: Scaling, sample: Sample, rows: np.ndarray, sources: Mapping[str, np.ndarray]
+    ) -> dict[str, tuple[NeighbourhoodPredictor, np.ndarray]]:
+        """For each source, the predictor from the `sample` of these `rows`, and its log-likelihood of all examples."""
+        if not self.surroundings or not sources:
+            return {}
+        own = self.surroundings.rows
+        around = replace(self.surroundings, values=scaling.apply(self.surroundings.values), rows=own[rows])
+        fitted = {source: fit_neighbourhoods(sample, columns, around) for source, columns in sources.items()}
+        return {source: (predictor, log_likelihood[own]) for source, (predictor, log_likelihood) in fitted.items()}
 
     def sample(self, rows: np.ndarray, balanced: bool, check: Callable[[], None]) -> tuple[Scaling, Sample]:
         """Nothing about the other rows enters it."""
         scaling = fit_scaling(self.values[rows])
         return scaling, Sample(scaling.apply(self.values[rows]), self.label[rows], len(self.classes), balanced, check)
+
+
+def _neighbours_of(trees: TreeTable, rows: np.ndarray) -> np.ndarray:
+    placed = np.flatnonzero(trees.is_placed & has_features(trees.features))
+    search = cKDTree(trees.top[np.intersect1d(rows, placed)])
+    distance = search.query(trees.top[placed], distance_upper_bound=_REACH)[0]
+    nearest_first = np.argsort(distance, kind="stable")[: np.isfinite(distance).sum()]
+    return placed[nearest_first[: len(rows) + _MOST_NEIGHBOURS]]
 
 
 def has_features(features: Mapping[str, np.ndarray]) -> np.ndarray:
@@ -133,6 +172,6 @@ def _note_classes(classes: np.ndarray, counts: np.ndarray, balanced: bool, notes
     elif counts.max() >= _STRONG_IMBALANCE * counts.min():
         notes.warn(
             "The classes are strongly imbalanced, so a doubtful tree goes to a common one.",
-            "Heed the class-averaged accuracy, and balance the classes to find more of the rare ones.",
+            "Heed the mean recall. SPECIES_CHOICE finds more trees of the rare ones.",
             code="imbalanced_classes",
         )

@@ -8,10 +8,13 @@ from ..crowns.tree_table import TreeTable
 from ..field.field_data import FieldData
 from ..field.matching.outcome import Matching
 from ..field.species_groups import Groups
-from ..species.estimates import Species
+from ..notes import Notes
+from ..species.estimates import Species, share_keeping_factors
 from ..tables.labels import clean_labels
 from ..text import listed
 from ..validation.accuracy import Accuracy, assess_accuracy
+from .from_shares import SoftTraining
+from .from_stems import Training
 from .groups import grouped
 from .plot_trees import find_plot_trees
 from .share_errors import ShareErrors, share_errors
@@ -68,3 +71,16 @@ def _note_unknown(true: np.ndarray, species: Species) -> None:
             f"It knows {listed(species.classes)}.",
             code="species_unknown_to_model",
         )
+
+
+def accuracy_with_shares_kept(training: Training | SoftTraining, notes: Notes) -> Accuracy | None:
+    """That of the training's cross-validation, if trees are named so that each species keeps its share."""
+    if not training.accuracy:
+        return None
+    tested = training.true >= 0
+    probabilities = training.held_out[tested]
+    mapped = (probabilities * share_keeping_factors(probabilities)).argmax(axis=1)
+    classes = np.array(training.model.classes)
+    accuracy = assess_accuracy(classes[training.true[tested]], classes[mapped], training.folds.group[tested])
+    notes.say(f"With each species' share kept: {accuracy.summary}")
+    return accuracy

@@ -6,8 +6,7 @@ model and still add up to the shares, and so on. Nothing is tuned, since there m
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -20,22 +19,22 @@ from ..field.field_data import FieldData
 from ..model.model import Model
 from ..monitor import Monitor
 from ..notes import NotedResult, Notes
-from ..species.blend import Blend, weigh_sources
+from ..species.blend import Blend, Member, weigh_sources
 from ..species.estimates import Species
 from ..species.learners.sample import Learner, Sample
 from ..species.learners.spectral import shrunken_discriminants
 from ..species.learners.weighted import weighted_kernel, weighted_linear
-from ..species.predictors import Predictor
+from ..species.predictors import Predictor, Spectral
 from ..species.scaling import Scaling, fit_scaling
 from ..species.settings import Balance, Classifier, TrainingSettings
-from ..species.sources import feature_sources, is_image, on_columns
+from ..species.sources import feature_sources, is_image, neighbourhood_sources, on_columns
 from ..text import listed
 from ..threads import map_in_order
 from ..validation.accuracy import Accuracy, assess_accuracy
 from ..validation.folds import Folds
 from .assembly import Fitted, assemble_model
 from .examples import Examples, has_features, varying_features
-from .from_stems import note_accuracy
+from .from_stems import beats_guessing, note_accuracy
 from .groupings import Grouping, coarser_groupings
 from .share_errors import ShareErrors, share_errors
 from .training_labels import Knowledge, TrainingLabels, gather_labels
@@ -47,8 +46,8 @@ _RIDGE, _GAMMA, _SHRINKAGE = 0.3, 0.25, 0.05
 # Discriminants on hundreds of bands are far surer than they are right.
 _TRUST_IN_IMAGES = 0.3
 # Shares alone make a model surer of single trees than it is right.
-_LABEL_NOISE, _LABEL_NOISE_WITHOUT_STEMS = 0.03, 0.08
-_FEWEST_TREES, _FEWEST_TESTED = 10, 6
+_LABEL_NOISE, _LABEL_NOISE_WITHOUT_STEMS, _TRUST_WITHOUT_STEMS = 0.03, 0.08, 0.75
+_FEWEST_TREES, _FEWEST_TESTED, _DECIDING_STEMS = 10, 6, 100
 
 
 @dataclass(frozen=True)
@@ -96,7 +95,7 @@ class _Fit:
     """One predictor for each source, its log-likelihood for all trees, and the labels that it learned from."""
 
     scaling: Scaling
-    members: list[Predictor]
+    members: dict[str, Member]
     log_likelihood: np.ndarray
     sample: Sample
 
@@ -113,10 +112,13 @@ def train_from_shares(
     if len(labels.rows) < _FEWEST_TREES or len(np.unique(labels.folds.fold)) < 2:
         raise FwSpeciesError(f"Only {len(labels.rows)} trees can be learned from; give more field data.")
     names, values = varying_features(trees.features, labels.rows, notes)
-    sources, fold = feature_sources(names), labels.folds.fold
+    unlabelled = np.zeros(len(values), np.int64)
+    examples = Examples(names, labels.classes, labels.rows, values, unlabelled, labels.groups)
+    examples = examples.measured_as(trees).among(trees)
+    fold = labels.folds.fold
     sets = [np.arange(len(fold)), *(np.flatnonzero(fold != held) for held in np.unique(fold))]
     fits = []
-    for fit in map_in_order(partial(_fit, values, sources, labels, monitor), sets):
+    for fit in map_in_order(partial(_fit, examples, labels, monitor), sets):
         fits.append(fit)
         monitor.advance(0.9 * len(fits) / len(sets))
         monitor.show_status(f"Training: {len(fits)} of {len(sets)} sets done")
@@ -129,10 +131,15 @@ def train_from_shares(
         true, mapped = np.take(classes, labels.true[tested]), np.take(classes, held_out[tested].argmax(axis=1))
         accuracy = assess_accuracy(true, mapped, labels.folds.group[tested])
         groupings = coarser_groupings(classes, labels.true[tested], held_out[tested])
-        note_accuracy(accuracy, groupings, settings.balance == Balance.EQUAL, notes)
     if labels.plots:
         shares = share_errors(labels.plots, classes, held_out, fold)
-        shares.note(notes)
+    # Stems test single trees, so they decide. A few of them may show nothing, where many plots do.
+    balanced = settings.balance == Balance.EQUAL
+    if accuracy:
+        shares_decide = bool(shares and shares.beats_guessing and tested.sum() < _DECIDING_STEMS)
+        note_accuracy(accuracy, groupings, balanced, notes, is_decisive=not shares_decide)
+    if shares:
+        shares.note(notes, is_decisive=not (accuracy and beats_guessing(accuracy, balanced)))
     validation = [found.summary for found in (accuracy, shares) if found]
     if not accuracy:
         validation.append(
@@ -140,8 +147,8 @@ def train_from_shares(
         )
         notes.say(validation[-1])
 
-    kept = [name for name, member in zip(sources, fits[0].members) if any(member is one for one in blend.members)]
-    examples = Examples(names, classes, labels.rows, values, fits[0].sample.label, labels.groups).measured_as(trees)
+    kept = [name for name, member in fits[0].members.items() if any(member is one for one in blend.members)]
+    examples = replace(examples, label=fits[0].sample.label)
     held_class = np.where(labels.is_guess, -1, np.nan_to_num(held_out).argmax(axis=1))
     fitted = Fitted(f"a blend by source of {listed(kept)}", " ".join(validation), fits[0].scaling, blend, held_class)
     model = assemble_model(examples, fitted, fold, map_in_order, monitor)
@@ -150,11 +157,10 @@ def train_from_shares(
     return SoftTraining(model, accuracy, shares, examples, labels, held_out, groupings, notes, field_data)
 
 
-def _fit(
-    values: np.ndarray, sources: Mapping[str, np.ndarray], labels: TrainingLabels, monitor: Monitor, rows: np.ndarray
-) -> _Fit:
-    scaling = fit_scaling(values[rows])
-    scaled = scaling.apply(values)
+def _fit(examples: Examples, labels: TrainingLabels, monitor: Monitor, rows: np.ndarray) -> _Fit:
+    sources = feature_sources(examples.features)
+    scaling = fit_scaling(examples.values[rows])
+    scaled = scaling.apply(examples.values)
     training_values = scaled[rows]
     weight = labels.weight[rows]
     log_likelihood = np.zeros((len(rows), len(labels.classes)))
@@ -173,28 +179,46 @@ def _fit(
         by_source = [factor * member.log_likelihood(training_values) for factor, member in zip(trust, members)]
         log_likelihood = np.mean(by_source, axis=0)
     sample, members = learned(partial(weighted_kernel, ridges=[_RIDGE], gammas=[_GAMMA]))
-    return _Fit(scaling, members, np.array([member.log_likelihood(scaled) for member in members]), sample)
+    fitted: dict[str, tuple[Member, np.ndarray]] = {
+        source: (member, member.log_likelihood(scaled)) for source, member in zip(sources, members)
+    }
+    fitted.update(examples.fit_neighbourhoods(scaling, sample, rows, neighbourhood_sources(sources)))
+    members_by_source = {source: member for source, (member, _) in fitted.items()}
+    return _Fit(scaling, members_by_source, np.array([of_all for _, of_all in fitted.values()]), sample)
 
 
 def _blended(fits: list[_Fit], labels: TrainingLabels, balanced: bool) -> tuple[Blend, np.ndarray]:
     """The final blend, and each fold's probabilities with the sources weighed on the other folds."""
     final, fold = fits[0], labels.folds.fold
     log_likelihood, label_likelihood = np.empty(final.log_likelihood.shape), _label_likelihood(labels)
-    label_noise = _LABEL_NOISE_WITHOUT_STEMS if labels.plots and (labels.true < 0).all() else _LABEL_NOISE
+    label_noise, trust = _LABEL_NOISE, 1.0
+    if labels.plots and (labels.true < 0).all():
+        label_noise, trust = _LABEL_NOISE_WITHOUT_STEMS, _TRUST_WITHOUT_STEMS
+    is_lidar = np.array([not isinstance(member, Spectral) for member in final.members.values()])
     for number, fit in zip(np.unique(fold), fits[1:]):
         log_likelihood[:, fold == number] = fit.log_likelihood[:, fold == number]
 
+    def source_weights(fit: _Fit, rows: np.ndarray, is_allowed: np.ndarray) -> np.ndarray:
+        tree_weight = labels.weight[rows] / labels.weight.max()
+        allowed = log_likelihood[is_allowed][:, rows]
+        weights = np.zeros(len(is_allowed))
+        weights[is_allowed] = trust * weigh_sources(allowed, label_likelihood[rows], tree_weight, fit.sample.shares)
+        return weights
+
     def blend(fit: _Fit, rows: np.ndarray) -> Blend:
         shares = fit.sample.shares
-        weight = labels.weight[rows] / labels.weight.max()
-        weights = weigh_sources(log_likelihood[:, rows], label_likelihood[rows], weight, shares)
         priors = np.full(len(shares), 1 / len(shares)) if balanced else shares
-        return Blend(tuple(fit.members), weights, priors, label_noise)
+        return Blend(
+            tuple(fit.members.values()), source_weights(fit, rows, np.ones_like(is_lidar)), priors, label_noise
+        )
 
     held_out = np.empty(label_likelihood.shape)
     for number, fit in zip(np.unique(fold), fits[1:]):
         held_out[fold == number] = blend(fit, fold != number).weigh(list(log_likelihood[:, fold == number]))
-    return blend(final, fold >= 0).without_idle_members(), held_out
+    of_all_trees = blend(final, fold >= 0)
+    if is_lidar.any() and not is_lidar.all():
+        of_all_trees = replace(of_all_trees, lidar_weights=source_weights(final, fold >= 0, is_lidar))
+    return of_all_trees.without_idle_members(), held_out
 
 
 def _label_likelihood(labels: TrainingLabels) -> np.ndarray:

@@ -86,6 +86,8 @@ def train_from_stems(
         raise FwSpeciesError("Validation needs at least 2 folds; 5 are usual.")
     balanced = settings.balanced
     examples = gather_examples(trees.features, species, settings, notes).measured_as(trees)
+    if settings.classifier == Classifier.BEST:
+        examples = examples.among(trees)
     classes = np.array(examples.classes)
     plots = None if plots is None else clean_labels(plots)[examples.rows]
     folds = plan_folds(examples.label, plots, trees.top[examples.rows], settings.folds, notes)
@@ -120,11 +122,20 @@ def train_from_stems(
     )
 
 
-def note_accuracy(accuracy: Accuracy, groupings: list[Grouping], balanced: bool, notes: Notes) -> None:
+def beats_guessing(accuracy: Accuracy, balanced: bool) -> bool:
+    return bool(accuracy.kappa[1] > 0 and (balanced or accuracy.overall[0] > accuracy.majority))
+
+
+def note_accuracy(
+    accuracy: Accuracy, groupings: list[Grouping], balanced: bool, notes: Notes, is_decisive: bool = True
+) -> None:
     notes.say(accuracy.summary)
-    if not accuracy.kappa[1] > 0 or (accuracy.overall[0] <= accuracy.majority and not balanced):
-        seen = "The model is not clearly better than guessing on trees that it has not seen; do not rely on it."
-        notes.doubt(seen, code="no_better_than_guessing")
+    if not beats_guessing(accuracy, balanced):
+        if is_decisive:
+            seen = "The model is not clearly better than guessing on trees that it has not seen; do not rely on it."
+            notes.doubt(seen, code="no_better_than_guessing")
+        else:
+            notes.warn("The field stems are too few to confirm what the plots show.", code="stems_inconclusive")
     proposed = finest_that_holds(groupings)
     if proposed and proposed is not groupings[0]:
         notes.say(

@@ -11,10 +11,11 @@ import numpy as np
 from scipy.special import softmax
 
 from ..monitor import Monitor
-from ..species.blend import Blend, Calibration, calibrate, weigh_sources
+from ..species.blend import Blend, Calibration, Member, calibrate, weigh_sources
 from ..species.learners.sample import Learner, class_shares, tree_weights
-from ..species.predictors import Predictor
+from ..species.predictors import Spectral
 from ..species.scaling import Scaling
+from ..species.sources import feature_sources, neighbourhood_sources
 from ..text import listed
 from ..validation.folds import Folds
 from .examples import Examples
@@ -46,10 +47,10 @@ class Validated:
 
 @dataclass(frozen=True)
 class _Fit:
-    """By learner: each predictor's evidence, NaN for the trees that it learned from, and the predictors if kept."""
+    """By learner: each predictor's log-likelihood, at least of the trees that it has not seen, and the predictors if kept."""
 
     log_likelihood: dict[str, np.ndarray]
-    predictors: dict[str, list[Predictor]]
+    predictors: dict[str, list[Member]]
     scaling: Scaling
 
 
@@ -73,8 +74,12 @@ def validate(
     map_jobs: MapJobs,
     monitor: Monitor,
 ) -> Validated:
+    """Where the examples have surroundings, each source of LiDAR competes with itself by neighbourhood."""
     label, everything = examples.label, np.arange(len(examples.label))
     learners = {name: learn for own in sources.values() for name, learn in own.items()}
+    together = neighbourhood_sources(feature_sources(examples.features)) if examples.surroundings else {}
+    names_by_source = [*(list(own) for own in sources.values()), *([name] for name in together)]
+    names = [*learners, *together]
     outer = [(everything[folds.fold != held], everything[folds.fold == held]) for held in np.unique(folds.fold)]
     tuned = [everything, *(train for train, _ in outer)]
     # Leaving out two folds serves the tuning for either, so most training sets are needed twice and fitted once.
@@ -82,7 +87,7 @@ def validate(
 
     def fit(rows: np.ndarray) -> _Fit:
         scaling, sample = examples.sample(rows, balanced, monitor.check)
-        predictors = {name: learn(sample) for name, learn in learners.items()}
+        predictors: dict[str, list[Member]] = {name: [*learn(sample)] for name, learn in learners.items()}
         others = np.setdiff1d(everything, rows)
         scaled = scaling.apply(examples.values[others])
         log_likelihood = {
@@ -90,9 +95,12 @@ def validate(
         }
         for name, found in predictors.items():
             log_likelihood[name][:, others] = [predictor.log_likelihood(scaled) for predictor in found]
+        for name, (predictor, of_all) in examples.fit_neighbourhoods(scaling, sample, rows, together).items():
+            predictors[name] = [predictor]
+            log_likelihood[name] = of_all[None]
         return _Fit(log_likelihood, predictors if len(rows) == len(label) else {}, scaling)
 
-    monitor.info(f"Fitting {listed(list(learners))} to {len(sets)} sets of trees, to tune and to validate.")
+    monitor.info(f"Fitting {listed(names)} to {len(sets)} sets of trees, to tune and to validate.")
     fits: dict[bytes, _Fit] = {}
     for key, fitted in zip(sets, map_jobs(fit, sets.values())):
         fits[key] = fitted
@@ -104,32 +112,52 @@ def validate(
     def held_out_log_likelihood(rows: np.ndarray) -> tuple[dict[str, np.ndarray], np.ndarray]:
         splits = folds.splits(rows, label)
         parts = {
-            name: [fits[train.tobytes()].log_likelihood[name][:, test] for train, test in splits] for name in learners
+            name: [fits[train.tobytes()].log_likelihood[name][:, test] for train, test in splits] for name in names
         }
         return {name: np.hstack(found) for name, found in parts.items()}, label[np.hstack([s[1] for s in splits])]
 
     def choose(rows: np.ndarray) -> tuple[_Choice, dict[str, _Choice]]:
         monitor.check()
-        return _choose(*held_out_log_likelihood(rows), sources.values(), balanced)
+        return _choose(*held_out_log_likelihood(rows), names_by_source, balanced)
 
     (final_choice, _), *choices = map_jobs(choose, tuned)
-    held_out, right = np.empty((len(label), len(examples.classes))), dict.fromkeys(learners, 0)
+    held_out, right = np.empty((len(label), len(examples.classes))), dict.fromkeys(names, 0)
     for (train, test), (choice, alone) in zip(outer, choices):
         held_out[test] = choice.probabilities(fits[train.tobytes()], test)
-        for name in learners:
+        for name in names:
             right[name] += np.sum(alone[name].probabilities(fits[train.tobytes()], test).argmax(axis=1) == label[test])
 
     final, first = fits[everything.tobytes()], next(iter(learners))
     log_likelihood, tested = held_out_log_likelihood(everything)
-    members = tuple(final.predictors[name][index] for name, index in final_choice.candidate.items())
+    blend = _blend_of(final_choice, final)
+    of_lidar = [own for own in names_by_source if not isinstance(final.predictors[own[0]][0], Spectral)]
+    if of_lidar and len(blend.image_columns):
+        by_lidar = _choose(log_likelihood, tested, of_lidar, balanced)[0]
+        blend = _with_lidar_alone(final_choice, by_lidar, final)
     return Validated(
         final.scaling,
-        replace(final_choice.blend, members=members),
+        blend,
         held_out,
         {name: count / len(label) for name, count in right.items()},
         final_choice.share,
         _curve(final.predictors[first], log_likelihood[first], tested, final_choice.blend.priors),
     )
+
+
+def _blend_of(choice: _Choice, fit: _Fit) -> Blend:
+    return replace(choice.blend, members=tuple(fit.predictors[name][index] for name, index in choice.candidate.items()))
+
+
+def _with_lidar_alone(by_all: _Choice, by_lidar: _Choice, fit: _Fit) -> Blend:
+    """A learner has the same candidate in either choice, so the two share their members."""
+    candidate = by_all.candidate | by_lidar.candidate
+
+    def weights(choice: _Choice) -> np.ndarray:
+        by_name = dict(zip(choice.candidate, choice.blend.weights))
+        return np.array([by_name.get(name, 0.0) for name in candidate])
+
+    blend = _blend_of(replace(by_all, candidate=candidate), fit)
+    return replace(blend, weights=weights(by_all), lidar_weights=weights(by_lidar))
 
 
 def _choose(
@@ -172,7 +200,7 @@ def _merits(learners: Mapping[str, Calibration]) -> dict[str, float]:
 
 
 def _curve(
-    predictors: list[Predictor], log_likelihood: np.ndarray, label: np.ndarray, priors: np.ndarray
+    predictors: list[Member], log_likelihood: np.ndarray, label: np.ndarray, priors: np.ndarray
 ) -> dict[int, float]:
     right, sizes = (
         ((log_likelihood + np.log(priors)).argmax(axis=2) == label).mean(axis=1),

@@ -48,18 +48,31 @@ class ShareErrors:
             f"{self.error_of_guessing:.0%}."
         )
 
-    def note(self, notes: Notes) -> None:
-        notes.say(self.summary)
+    @property
+    def are_plots_alike(self) -> bool:
+        return bool(np.abs(self.true - self.true.mean(axis=0)).sum(axis=1).mean() / 2 < _ALIKE)
+
+    @property
+    def beats_guessing(self) -> bool:
         gain = self._errors(self.usual) - self._errors(self.mapped)
         margin_of_error = _STANDARD_ERRORS * gain.std() / np.sqrt(max(len(gain) - 1, 1))
-        if np.abs(self.true - self.true.mean(axis=0)).sum(axis=1).mean() / 2 < _ALIKE:
+        return not self.are_plots_alike and gain.mean() > max(margin_of_error, _CLEAR_GAIN * self.error_of_guessing)
+
+    def note(self, notes: Notes, is_decisive: bool = True) -> None:
+        """They are not decisive where field stems have already shown that the model works."""
+        notes.say(self.summary)
+        if self.beats_guessing:
+            return
+        if not is_decisive:
+            notes.say("The plots' shares alone would not show that the model works, but the field stems do.")
+        elif self.are_plots_alike:
             notes.doubt(
                 "The plots are too alike to learn from: all have nearly the same mix of species, so nothing shows "
                 "which tree is which.",
                 "Do not rely on the model; add plots that are rich or poor in each species.",
                 code="plots_too_alike",
             )
-        elif gain.mean() <= max(margin_of_error, _CLEAR_GAIN * self.error_of_guessing):
+        else:
             notes.doubt(
                 "On plots that it has not seen, the model is not clearly better than guessing the usual mix; do not "
                 "rely on it.",

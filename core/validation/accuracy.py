@@ -40,7 +40,8 @@ class Accuracy:
     @property
     def summary(self) -> str:
         return (
-            f"Overall accuracy {self.overall[0]:.1%} ({self.overall[1]:.1%} to {self.overall[2]:.1%}) and kappa "
+            f"Overall accuracy {self.overall[0]:.1%} ({self.overall[1]:.1%} to {self.overall[2]:.1%}), "
+            f"mean recall {self.class_averaged[0]:.1%} and kappa "
             f"{np.nan_to_num(self.kappa[0]):.2f} on {self.confusion.sum():,} trees; "
             f"the most common class alone would give {self.majority:.1%}."
         )

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from ..arrays import groups_of
-from ..clusters import find_plots
+from ..clusters import compact_blocks, find_plots
 from ..notes import Notes
 
 _FEWEST_PLOTS, _LARGEST_PLOT, _MOST_ALONE = 3, 0.6, 0.1
@@ -118,22 +118,11 @@ def _spatial_groups(xy: np.ndarray, count: int, notes: Notes) -> tuple[np.ndarra
     group, kind = find_plots(xy[placed]), "spatial blocks (clusters of trees)"
     sizes = np.bincount(group)
     if len(sizes) < _FEWEST_PLOTS or sizes.max() > _LARGEST_PLOT * len(group):
-        group, kind = _blocks(xy[placed], 2 * count), "spatial blocks"
+        group, kind = compact_blocks(xy[placed], 2 * count), "spatial blocks"
         notes.say("The trees form no separate plots, so the accuracy holds for this stand, and may be lower in others.")
     everywhere = np.full(len(xy), group.max() + 1)
     everywhere[placed] = group
     return everywhere, kind
-
-
-def _blocks(xy: np.ndarray, count: int) -> np.ndarray:
-    """Compact blocks of equally many trees. Trees in one place stay together."""
-    along = xy[:, np.ptp(xy, axis=0).argmax()]
-    first = along < np.quantile(along, count // 2 / count)
-    block = np.zeros(len(xy), np.int64)
-    if count > 1 and first.any():
-        block[first] = _blocks(xy[first], count // 2)
-        block[~first] = block[first].max() + 1 + _blocks(xy[~first], count - count // 2)
-    return block
 
 
 def _runs(label: np.ndarray, count: int) -> np.ndarray:

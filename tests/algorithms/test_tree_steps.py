@@ -174,10 +174,10 @@ def test_features_as_csv_text_classify_as_the_layer_does(run, simulated, tmp_pat
 def test_detectstems_writes_points_on_the_true_stems(run, simulated):
     stems = features_of(run("detectstems", INPUT=simulated[1], OUTPUT="memory:")["OUTPUT"])
     xy = np.array([list(stem.geometry().asPoint()) for stem in stems])
-    assert (
-        len(xy) > 10
-        and np.median(np.linalg.norm(xy[:, None] - simulated[2].trees.xyz[:, :2], axis=2).min(axis=1)) < 0.2
-    )
+    errors = np.linalg.norm(xy[:, None] - simulated[2].trees.xyz[:, :2], axis=2).min(axis=1)
+    is_bare = np.array([stem["lean"] != NULL for stem in stems])
+    assert is_bare.sum() > 10 and np.median(errors[is_bare]) < 0.1
+    assert (~is_bare).sum() > 50 and np.median(errors[~is_bare]) < 0.5
 
 
 @pytest.mark.parametrize(

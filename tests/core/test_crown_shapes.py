@@ -175,7 +175,7 @@ def test_echo_rasters_hold_the_upper_echoes_values_and_tell_foliage_from_a_surfa
     source = write_cloud(tmp_path / "a.las", xyz, extra=extra, classification=np.where(is_leaf, 5, 2))
     rasters = segment_crowns(source, tmp_path / "out.las", echo_rasters=list(EchoRaster)).echo_rasters
     crown, ground = ([value_at(rasters[kind], *place) for kind in EchoRaster] for place in ((12.5, 12.5), (3.5, 3.5)))
-    assert ground == pytest.approx([4, 0.2, 1])
+    assert ground == pytest.approx([4, 0.2, 1, np.nan], nan_ok=True)
     assert crown[:2] == pytest.approx([6, 0.03])
     # A sphere holds a sixth of the 23 leaves per m², and at the ground all 12 points.
     assert crown[2] == pytest.approx((23 * 23 / 6 + 12 * 12) / 35**2, abs=0.07)

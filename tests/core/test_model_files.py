@@ -9,7 +9,7 @@ import pytest
 
 from fw_species.core import Crowns, estimate_sizes
 from fw_species.core.errors import FileError
-from fw_species.core.model.model import apply_model
+from fw_species.core.model.applying import apply_model
 from fw_species.core.model.model_file import FORMAT_VERSION, load_model, save_model
 from fw_species.core.model.stored_names import STORED_CLASSES, stored_field_names
 

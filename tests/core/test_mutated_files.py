@@ -22,7 +22,7 @@ from fw_species.core.formats.cloud_sets import cloud_files
 from fw_species.core.formats.cloud_writer import extend_cloud
 from fw_species.core.formats.sources import has_waveforms, open_cloud, open_waveforms, stated_crs, stated_wavelength
 from fw_species.core.formats.trajectory import read_trajectory, write_trajectory
-from fw_species.core.model.model import apply_model
+from fw_species.core.model.applying import apply_model
 from fw_species.core.model.model_file import load_model
 from fw_species.core.monitor import LOG_ONLY
 from fw_species.core.notes import Notes

@@ -37,7 +37,7 @@ IN_OLDEST_GDAL = """
     GetFieldCount GetGeomType GetGeometryColumn GetLastErrorMsg GetLastErrorType GetLayer GetLayerByName GetLayerCount
     GetName GetOffset GetProjection GetRasterBand GetScale GetUnitType ImportFromWkt OF_VECTOR Open OpenEx
     PopErrorHandler PushErrorHandler ReadRaster ReleaseResultSet SetConfigOption SetFromUserInput SetGeoTransform
-    SetNoDataValue SetProjection SpatialReference Unlink Warp WriteRaster
+    SetDescription SetNoDataValue SetProjection SpatialReference Unlink Warp WriteRaster
     CommitTransaction CreateFeature CreateField CreateLayer DeleteFeature DeleteLayer Feature FieldDefn FindFieldIndex
     GetFID GetLayerDefn OFSTBoolean OFTDateTime OFTInteger OFTString SetField SetSubType StartTransaction
     CoordinateTransformation GCI_AlphaBand GCI_PaletteIndex GetColorInterpretation GetGeoTransform GetMaskBand

@@ -157,5 +157,5 @@ def test_fuzzy_rules_follow_the_paper_and_warn_outside_its_range(monitor):
     assert not apply_fuzzy_rules(features, Notes(monitor)).supported and "outside_fuzzy_rules" in monitor.codes
     edited = apply_fuzzy_rules(features, Notes(monitor), FuzzyRules((0.051, 0.069)))
     assert edited.supported and np.array_equal(edited.names, species.names)
-    with pytest.raises(FwSpeciesError, match="need the features bcs_mean, ew_sd"):
+    with pytest.raises(FwSpeciesError, match="need the features bcs_mean, ew_spread"):
         apply_fuzzy_rules({"d50": features["d50"]}, Notes(monitor))

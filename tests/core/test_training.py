@@ -10,7 +10,7 @@ from sklearn.neighbors import KNeighborsClassifier, NearestCentroid
 from fw_species.core.errors import CancelledError, FwSpeciesError
 from fw_species.core.features.settings import CrownBase, FeatureGroup
 from fw_species.core.features.subsets import feature_subsets, settings_for
-from fw_species.core.model.model import apply_model
+from fw_species.core.model.applying import apply_model
 from fw_species.core.notes import Notes
 from fw_species.core.reports.page import write_page
 from fw_species.core.reports.training_sections import training_sections

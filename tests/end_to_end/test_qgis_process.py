@@ -19,7 +19,7 @@ def test_demo_maps_a_simulated_forest_and_then_a_file_of_the_user(tmp_path, simu
         assert f"The map is {tmp_path}/trees.gpkg" in finished.stdout
         species = species_in(tmp_path / "trees.gpkg")
         assert set(species) == {"conifer", "broadleaf"} and least < sum(species.values()) < 3 * least
-    assert "starts at calibration" in finished.stdout
+    assert "so its points are used" in finished.stdout
 
 
 @pytest.mark.slow

@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
-from qgis.core import QgsProcessingParameterField, QgsProcessingParameterFileDestination
+from qgis.core import QgsProcessingParameterEnum, QgsProcessingParameterField, QgsProcessingParameterFileDestination
 
 from ....core.field.species_groups import read_groups
 from ....core.species.settings import CLASSIFIER_TITLES, Balance, Classifier, TrainingSettings
@@ -88,3 +88,16 @@ def add_features(algorithm: Algorithm, hint: str, advanced: bool = False) -> Non
 
 def feature_entries(run: Run) -> tuple[str, ...]:
     return tuple(run.value(compat.FIELD_NAMES, "FEATURES"))
+
+
+def add_species_choice(algorithm: Algorithm) -> None:
+    options = ["Each tree's most likely species", "So that each species keeps its share of the trees"]
+    algorithm.add(
+        QgsProcessingParameterEnum("SPECIES_CHOICE", "Name the trees by", options, defaultValue=0, optional=True),
+        "The first gets the most trees right. The second finds more of the rarer species. Stands get the same figures.",
+        advanced=True,
+    )
+
+
+def keeps_shares(run: Run) -> bool:
+    return bool(run.is_set("SPECIES_CHOICE") and run.value("Enum", "SPECIES_CHOICE") == 1)

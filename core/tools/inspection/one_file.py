@@ -33,7 +33,7 @@ class InspectedFile:
         self.on_map = False
         problem = problem_from(error, self.path)
         if has_waveforms(self.path):
-            problem = replace(problem, remedy="Decompose waveforms and Map species project it to TARGET_CRS")
+            problem = replace(problem, outcome="Decompose waveforms and Map species project it to TARGET_CRS")
         self.problems.append(problem)
 
 
