@@ -26,13 +26,13 @@ class AssessAccuracy(Algorithm):
     The report has the confusion matrix, and the overall, per-class and class-averaged accuracy and kappa with their
     95 % intervals. Letter case and stray spaces in names do not count, and a tree of unknown species is left out.
 
-    To test a map, run Match field reference on it and assess the result. A tree that trained the map's model counts
+    To test a map, run Match field stems on it and assess the result. A tree that trained the map's model counts
     with its held-out species. For another program's map, use only trees that did not train it.
     """
 
     TITLE, GROUP = "Assess accuracy", TOOLS
 
-    def initAlgorithm(self, configuration: object = None) -> None:
+    def declare(self) -> None:
         self.add_table("INPUT", "Trees")
         self.add_field("REFERENCE_FIELD", "True species", "INPUT", "By default ref_species.")
         self.add_field("PREDICTED_FIELD", "Mapped species", "INPUT", "By default species.")

@@ -41,7 +41,7 @@ class CalibrateIntensity(Algorithm):
 
     TITLE, GROUP = "2 Calibrate intensity", STEPS
 
-    def initAlgorithm(self, configuration: object = None) -> None:
+    def declare(self) -> None:
         usual = CalibrationSettings()
         self.add_input("Echoes or point cloud")
         self.add_trajectory()

@@ -34,7 +34,7 @@ class CanopyStructure(Algorithm):
 
     TITLE, GROUP = "Canopy structure", TOOLS
 
-    def initAlgorithm(self, configuration: object = None) -> None:
+    def declare(self) -> None:
         self.add_input("Waveforms or point cloud", WAVEFORM_FILES)
         self.add_crs()
         self.add_terrain_model()

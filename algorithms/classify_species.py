@@ -46,7 +46,7 @@ class ClassifySpecies(Algorithm):
 
     TITLE, GROUP = "7 Classify species", STEPS
 
-    def initAlgorithm(self, configuration: object = None) -> None:
+    def declare(self) -> None:
         rules = FuzzyRules()
         self.add_table("INPUT", "Tree features")
         self.add_model_input("From Train classifier.")

@@ -37,12 +37,12 @@ class CompareFeatures(Algorithm):
     reitberger, hollaus, litkey, amiri and korpela redo that paper's table, with its own classifier. A set of your own
     is written like shape = parab_*, radius_*.
 
-    The input is the result of Match field reference, or any table of trees with their species.
+    The input is the result of Match field stems, or any table of trees with their species.
     """
 
     TITLE, GROUP = "Compare feature sets", TOOLS
 
-    def initAlgorithm(self, configuration: object = None) -> None:
+    def declare(self) -> None:
         usual = ComparisonSettings()
         self.add_table("INPUT", "Labelled trees")
         self.add(QgsProcessingParameterField("SPECIES_FIELD", "Species", None, "INPUT"))

@@ -71,7 +71,7 @@ class ComputeFeatures(Algorithm):
 
     TITLE, GROUP = "4 Compute features", STEPS
 
-    def initAlgorithm(self, configuration: object = None) -> None:
+    def declare(self) -> None:
         usual = FeatureSettings()
         self.add_input(
             "Segmented cloud",

@@ -38,7 +38,7 @@ class CorrectSpecies(Algorithm):
     TITLE, GROUP = "Correct species", TOOLS
     _selected: tuple[object, ...] = ()
 
-    def initAlgorithm(self, configuration: object = None) -> None:
+    def declare(self) -> None:
         self.add(
             QgsProcessingParameterVectorLayer("INPUT", "Map of trees", [compat.ANY_TABLE]),
             "From Map species or Classify species.",

@@ -26,7 +26,7 @@ class DecomposeWaveforms(Algorithm):
 
     TITLE, GROUP = "1 Decompose waveforms", STEPS
 
-    def initAlgorithm(self, configuration: object = None) -> None:
+    def declare(self) -> None:
         usual = DecompositionSettings()
         self.add_input("Waveforms", WAVEFORM_FILES)
         self.add_crs()

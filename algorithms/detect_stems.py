@@ -27,7 +27,7 @@ class DetectStems(Algorithm):
 
     TITLE, GROUP = "Detect stems", TOOLS
 
-    def initAlgorithm(self, configuration: object = None) -> None:
+    def declare(self) -> None:
         self.add_input("Point cloud")
         self.add_terrain_model()
         self.add_crs()

@@ -13,9 +13,20 @@ from ..core.inventory.quantities import size_aliases
 from ..core.reports.page import paragraph
 from .support import compat
 from .support.algorithm import STEPS, Algorithm
-from .support.parameters.field_options import add_composition, add_field_design, add_reference
-from .support.parameters.size_options import add_size_errors, add_volume, note_size_errors, volume_function
-from .support.reading.field_data import field_settings, open_reference, read_composition, read_reference
+from .support.dialogs import TABLE_OPTIONS
+from .support.parameters.field_options import add_field_data
+from .support.parameters.size_options import (
+    add_size_errors,
+    add_volume,
+    biomass_function,
+    note_size_errors,
+    volume_function,
+)
+from .support.parameters.training_options import add_group_table, species_groups
+from .support.reading.field_data import (
+    field_settings,
+    read_stems_and_plots,
+)
 from .support.reading.tables import open_table
 from .support.run import Run
 from .support.writing.reports import write_report
@@ -26,31 +37,32 @@ if TYPE_CHECKING:
 
 
 class EstimateSizes(Algorithm):
-    """Gives each tree its stem diameter and volume, and the stems and basal area that its crown stands for.
+    """Gives each tree its stem diameter, volume and biomass, and the stems and basal area that its crown stands for.
 
-    Sizes follow from the height and area of a crown and of its neighbours, so give all trees of the survey. They are
-    learned from the diameters of a field reference or a tally, and tested by cross-validation, or they come from
-    a model. With none of these, a published equation gives rough diameters.
+    Sizes follow from a crown, its neighbours and the canopy around it, so give all trees of the survey. They are
+    learned from the diameters in tallies or mapped stems, and tested by cross-validation, or they come from a model.
+    With none of these, a published equation gives rough diameters.
 
-    The fields dbh (cm) and volume (m³) are of the crown's own stem. The fields stems, basal_area (m²) and volume_all
-    (m³) include the stems hidden under it, so that their sums over a stand are unbiased. These three need plots in
-    which every stem was measured; a sample of single trees gives only the first two.
+    The fields dbh (cm) and volume (m³) are of the crown's own stem. The fields stems, basal_area (m²), volume_all (m³)
+    and biomass (kg) include the stems hidden under it, so that their sums over a stand are unbiased. These need plots
+    in which every stem was measured. Such plots also teach each species' share of the stock.
 
-    Next, run Summarize stands on the result.
+    Next, run Summarize stands or Map stock on the result.
     """
 
     TITLE, GROUP = "8 Estimate sizes", STEPS
+    HIDDEN = TABLE_OPTIONS | {"STOOL_DISTANCE"}
+    IN_VIEW = ("INPUT", "REFERENCE", "PLOTS", "MODEL")
 
-    def initAlgorithm(self, configuration: object = None) -> None:
+    def declare(self) -> None:
         self.add_table("INPUT", "Trees", "Crowns, or any table with positions, heights and crown areas.")
         self.add_field("TREE_HEIGHT_FIELD", "Height of the trees", "INPUT", "By default height.", advanced=True)
         hint = "By default crown_area, or else that of the polygons."
         self.add_field("CROWN_AREA_FIELD", "Crown area of the trees (m²)", "INPUT", hint, advanced=True)
-        add_reference(self, "Field reference with diameters", optional=True)
-        add_composition(self)
-        add_field_design(self)
+        add_field_data(self)
+        add_group_table(self)
         self.add_model_input("One that learned from field diameters, in place of field data.")
-        add_volume(self, advanced=False)
+        add_volume(self)
         self.add_layer_output("OUTPUT", "Trees with sizes", compat.ANY_TABLE)
         self.add_report()
         self.add_counts(TREE_COUNT="Trees with a diameter")
@@ -64,12 +76,11 @@ class EstimateSizes(Algorithm):
         from ..core.reports.sizes_section import sizes_section, sizes_verdict
 
         table = open_table(run, "INPUT")
-        volume = volume_function(run)
+        volume, biomass = volume_function(run), biomass_function(run)
         model = _model_with_sizes(run)
         trees = read_crowns(table, run.string("TREE_HEIGHT_FIELD"), run.string("CROWN_AREA_FIELD"))
         settings = field_settings(run, table.crs)
-        reference = read_reference(run, open_reference(run), trees.crs, settings) if run.is_set("REFERENCE") else None
-        composition = read_composition(run, trees.crs, settings)
+        reference, composition = read_stems_and_plots(run, trees.crs, settings)
         composition = composition and check_against_canopy(composition, trees)
         sizes, fields = size_table(
             table,
@@ -79,6 +90,8 @@ class EstimateSizes(Algorithm):
             composition=composition,
             match_settings=MatchSettings(max_shift=run.number("MAX_SHIFT")),
             volume=volume,
+            biomass=biomass,
+            groups=species_groups(run) or (model.groups if model else ()),
             monitor=run.monitor.part(0.2, 0.7),
         )
         run.notes.inherit(fields.findings)
@@ -87,6 +100,7 @@ class EstimateSizes(Algorithm):
         )
         first = [*map(summary_of, filter(None, (reference, composition))), sizes_verdict(sizes)]
         write_report(run, "Tree sizes", table.title, lambda: [*map(paragraph, first), sizes_section(sizes)])
+        run.summary += first
         note_size_errors(run, sizes.model)
         run.results["TREE_COUNT"] = int(np.isfinite(sizes.dbh).sum())
 

@@ -27,7 +27,7 @@ class InspectData(Algorithm):
 
     TITLE, GROUP = "Inspect data", WHOLE_CHAIN
 
-    def initAlgorithm(self, configuration: object = None) -> None:
+    def declare(self) -> None:
         self.add_input("Waveforms or point cloud", WAVEFORM_FILES)
         self.add_crs()
         self.add_report()

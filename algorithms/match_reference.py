@@ -21,6 +21,7 @@ from ..core.tables.labels import clean_labels
 from ..core.tables.table import Table
 from .support import compat
 from .support.algorithm import STEPS, Algorithm
+from .support.dialogs import TABLE_OPTIONS
 from .support.parameters.field_options import add_plots, add_reference
 from .support.reading.crs import layer_crs
 from .support.reading.field_data import field_settings, open_reference, read_reference
@@ -47,17 +48,19 @@ class MatchReference(Algorithm):
 
     A table may have any usual delimiter, decimal mark and encoding, a title and blank rows. Its stems may be placed by
     distance and azimuth from a plot's centre. The stems of a stool are one tree, and dead trees become a class. The log
-    says how each column was read; the advanced parameters overrule that.
+    says how each column was read, and Prepare field data can overrule that.
 
     Next, run Train classifier on the result, or Assess accuracy if the trees were classified.
     """
 
-    TITLE, GROUP = "5 Match field reference", STEPS
+    TITLE, GROUP = "5 Match field stems", STEPS
+    HIDDEN = TABLE_OPTIONS
 
-    def initAlgorithm(self, configuration: object = None) -> None:
+    def declare(self) -> None:
         usual = MatchSettings()
         self.add_table("INPUT", "Trees", "Features, crowns or tops.")
-        add_reference(self, "Field reference", optional=False)
+        hint = "Points in any CRS, a table with each stem's coordinates, or crown polygons with their species."
+        add_reference(self, "Field stems with their positions", hint, optional=False)
         add_plots(self)
         rules = ("3D distance that grows with height", "Amiri et al. 2019")
         self.add_choice("METHOD", "Rule for stems", rules, usual.rule, advanced=True)
@@ -108,7 +111,7 @@ class MatchReference(Algorithm):
             _write_unmatched(run, table, matching, trees.crs)
         write_report(
             run,
-            "Field reference",
+            "Field stems",
             stems_table.title,
             lambda: [paragraph(summary_of(reference)), matching_section(matching)],
         )

@@ -25,7 +25,7 @@ class NormalizeHeights(Algorithm):
 
     TITLE, GROUP = "Normalize heights", TOOLS
 
-    def initAlgorithm(self, configuration: object = None) -> None:
+    def declare(self) -> None:
         self.add_input("Point cloud")
         self.add_terrain_model()
         self.add_crs()

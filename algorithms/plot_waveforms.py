@@ -31,7 +31,7 @@ class PlotWaveforms(Algorithm):
 
     TITLE, GROUP = "Plot waveforms", TOOLS
 
-    def initAlgorithm(self, configuration: object = None) -> None:
+    def declare(self) -> None:
         usual = PlotSettings()
         self.add_input("Waveforms", WAVEFORM_FILES)
         self.add(

@@ -11,7 +11,7 @@ from ..core.crs import Crs
 from ..core.field.plot_figures import mean_stock, plot_columns, stem_count
 from ..core.field.standard_table import outline_wkt, standard_columns
 from .support import compat
-from .support.algorithm import TOOLS, Algorithm
+from .support.algorithm import WHOLE_CHAIN, Algorithm
 from .support.parameters.field_options import add_field_design, add_plot_options, add_stem_options
 from .support.reading.crs import layer_crs
 from .support.reading.field_data import field_settings, open_plots
@@ -33,12 +33,13 @@ class PrepareFieldData(Algorithm):
     It needs no LiDAR. With the trees of Segment crowns or Map species, it also checks the diameters, the basal area and
     each plot against the canopy.
 
-    Next, give the result to Map species or Estimate sizes, as the tallies or as the stem map.
+    Next, give the result to Map species or Estimate sizes as their field data.
     """
 
-    TITLE, GROUP = "Prepare field data", TOOLS
+    TITLE, GROUP = "Prepare field data", WHOLE_CHAIN
+    HIDDEN = ("MAX_SHIFT", "STOOL_DISTANCE")
 
-    def initAlgorithm(self, configuration: object = None) -> None:
+    def declare(self) -> None:
         self.add_table("INPUT", "Field data", "A CSV, a workbook or a layer, with a row for each tree, plot or stand.")
         self.add_table("TREES", "Mapped trees", "Crowns or a map, to check the field data against.", optional=True)
         add_plot_options(self, "INPUT")

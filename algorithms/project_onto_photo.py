@@ -52,7 +52,7 @@ class ProjectOntoPhoto(Algorithm):
 
     TITLE, GROUP = "Project onto photo", TOOLS
 
-    def initAlgorithm(self, configuration: object = None) -> None:
+    def declare(self) -> None:
         usual = OverlaySettings()
         self.add_input(
             "Point cloud or waveforms", WAVEFORM_FILES, f"{SURVEY_HINT} Waveforms are decomposed into echoes."

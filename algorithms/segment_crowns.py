@@ -43,7 +43,7 @@ class SegmentCrowns(Algorithm):
 
     TITLE, GROUP = "3 Segment crowns", STEPS
 
-    def initAlgorithm(self, configuration: object = None) -> None:
+    def declare(self) -> None:
         usual = SegmentationSettings()
         self.add_input("Point cloud")
         self.add_terrain_model()

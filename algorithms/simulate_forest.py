@@ -54,8 +54,9 @@ class SimulateForest(Algorithm):
     """
 
     TITLE, GROUP = "Simulate forest", TOOLS
+    IN_VIEW = ("SEED", "SPECIES", "LEAF_ON", "SIZE", "TREES_PER_HECTARE", "PULSE_DENSITY", "WAVELENGTH")
 
-    def initAlgorithm(self, configuration: object = None) -> None:
+    def declare(self) -> None:
         self.add_number("SEED", "Seed", ForestSettings.seed, (0, 2**31 - 1), advanced=False)
         every_species = list(range(len(SPECIES_NAMES)))
         self.add(

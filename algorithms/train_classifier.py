@@ -10,6 +10,7 @@ from ..core.maps.tree_fields import validation_columns
 from ..core.species.settings import TrainingSettings
 from .support import compat
 from .support.algorithm import STEPS, Algorithm
+from .support.dialogs import TABLE_OPTIONS
 from .support.parameters.field_options import (
     add_composition,
     add_diameter_unit,
@@ -47,7 +48,7 @@ class TrainClassifier(Algorithm):
     The accuracy comes from holding out whole plots, or else spatial blocks, with all selection and tuning repeated
     without them. The default classifier tries five kinds and weighs them by that validation.
 
-    The input is the result of Match field reference, or any table with a species column. Its features are the columns
+    The input is the result of Match field stems, or any table with a species column. Its features are the columns
     of Compute features unless you choose others. Dead trees are a class like any other, and a status column can
     mark them. Trees whose species is unknown take no part.
 
@@ -58,13 +59,15 @@ class TrainClassifier(Algorithm):
     """
 
     TITLE, GROUP = "6 Train classifier", STEPS
+    # The others say how the labels of INPUT are read.
+    HIDDEN = TABLE_OPTIONS - {"GROUP_FIELD", "UNKNOWN_SPECIES", "STATUS_FIELD", "DEAD_VALUES", "DEAD_TREES"}
 
-    def initAlgorithm(self, configuration: object = None) -> None:
+    def declare(self) -> None:
         usual = TrainingSettings()
         self.add_table("INPUT", "Labelled trees")
         self.add_field("SPECIES_FIELD", "Species", "INPUT", "Needed unless there are tallies or a register.")
         self.add_field("GROUP_FIELD", "Plot", "INPUT", "Without it, spatial blocks are held out.")
-        add_composition(self)
+        add_composition(self, "Plot tallies or stand register", "For trees that have no species of their own.")
         add_groups(self)
         add_features(self, "By default the columns of Compute features.")
         add_classifier(self, advanced=False)
@@ -76,7 +79,7 @@ class TrainClassifier(Algorithm):
         add_unknown_species(self)
         add_height_unit(self)
         add_diameter_unit(self)
-        add_status(self, "INPUT", "Not needed after Match field reference, which labels dead trees itself.")
+        add_status(self, "INPUT", "Not needed after Match field stems, which labels dead trees itself.")
         add_model_output(self, "MODEL", optional=False)
         self.add(
             QgsProcessingParameterFeatureSink(

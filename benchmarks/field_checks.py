@@ -38,7 +38,7 @@ class Site:
 def sites(folder: Path) -> list[Site]:
     found = [Site("chablais3", _chablais_tally(), _trees(CHABLAIS, folder))]
     for site in (FOREST / "quatre_montagnes", FOREST / "amazon/ANA", *sorted((FOREST / "neon_plots").iterdir())):
-        found.append(Site(site.name, _tally(site), _trees(site / "plots", folder)))
+        found.append(Site(site.name, tally_of(site), _trees(site / "plots", folder)))
     return found
 
 
@@ -51,7 +51,7 @@ def _column(table: list[dict[str, str]], name: str) -> np.ndarray:
     return np.array([row[name] or "nan" for row in table], float)
 
 
-def _tally(site: Path) -> Tally:
+def tally_of(site: Path) -> Tally:
     outlines = {}
     for plot in rows_of(site / "plots.csv"):
         centre = np.array([plot["x"], plot["y"]], float)
@@ -78,13 +78,13 @@ def _chablais_tally() -> Tally:
     }
 
 
-def _read(tally: Tally) -> FieldData:
+def read_tally(tally: Tally) -> FieldData:
     return read_field_data(tally, settings=FieldSettings(layout=Layout.PLOTS))
 
 
 @cache
 def _comparisons(folder: Path) -> dict[str, CanopyComparison]:
-    return {site.name: compare_with_canopy(_read(site.tally), site.trees) for site in sites(folder)}
+    return {site.name: compare_with_canopy(read_tally(site.tally), site.trees) for site in sites(folder)}
 
 
 @cache
@@ -141,7 +141,7 @@ def false_alarms(folder: Path) -> None:
             chosen = names if part == "whole" else rng.permutation(names)[::2]
             tally = rows(site.tally, np.isin(site.tally["plot"], chosen))
             for table in (tally, without_heights(tally), _with_harmless_columns(tally, rng)):
-                field_data = check_against_canopy(_read(table), site.trees, usual)
+                field_data = check_against_canopy(read_tally(table), site.trees, usual)
                 codes = [finding.code for finding in field_data.findings]
                 counts[f"{part} tables"] += 1
                 counts[f"{part} tables called misread"] += not field_data.supported
@@ -170,7 +170,7 @@ def faults(folder: Path) -> None:
 
 def _outcome(site: Site, spoiled: Tally, usual: UsualForest, fault: str, folder: Path) -> str:
     try:
-        field_data = check_against_canopy(_read(spoiled), site.trees, usual)
+        field_data = check_against_canopy(read_tally(spoiled), site.trees, usual)
     except FwSpeciesError:
         return "unsupported"
     if not field_data.supported:

@@ -23,12 +23,13 @@ from fw_species.core.field.matching.outcome import Matching
 from fw_species.core.field.measures import basal_area_of
 from fw_species.core.field.released_types import Composition, Reference
 from fw_species.core.geometry import Rings
-from fw_species.core.inventory.diameter_classes import CLASS_STARTS
+from fw_species.core.inventory.diameter_classes import class_starts
 from fw_species.core.inventory.sizes import estimate_sizes, rough_diameters
 from fw_species.core.inventory.stands import summarize_stands
 
 VERCORS = FOREST / "quatre_montagnes"
 RADIUS = 15.0
+CLASS_STARTS = class_starts()
 HECTARES = np.pi * RADIUS**2 / 10_000
 
 

@@ -53,6 +53,14 @@ def group_mean(group: np.ndarray, values: np.ndarray, size: int) -> np.ndarray:
     return ratio(np.bincount(group, values, size), np.bincount(group, minlength=size))
 
 
+def sums_by_group(group: np.ndarray, values: np.ndarray, size: int) -> np.ndarray:
+    """A row for each of `size` groups, with the sum of each column."""
+    sums = np.zeros((size, values.shape[1]))
+    for place, column in enumerate(values.T):
+        sums[:, place] = np.bincount(group, column, size)
+    return sums
+
+
 def group_argmax(group: np.ndarray, values: np.ndarray) -> np.ndarray:
     """The row of the largest value in each group that occurs, by ascending group."""
     order = np.lexsort((-values, group))
@@ -133,7 +141,7 @@ def release(*arrays: np.ndarray) -> None:
 
 def taken(column: np.ndarray, rows: np.ndarray | slice) -> np.ndarray:
     """A copy of some rows, which leaves nothing of a column on disk in memory."""
-    values = np.array(column[rows])
+    values = np.array(column[rows], subok=np.ma.isMaskedArray(column))
     release(column)
     return values
 
@@ -163,6 +171,8 @@ NOT_GIVEN: Any = None
 
 
 def plain_values(values: np.ndarray) -> list[Any]:
-    """Python's own, with None for NaN and for empty text."""
-    blank = values == "" if values.dtype.kind == "U" else ~np.isfinite(values)
+    """Python's own, with None for NaN, for empty text and for what is masked."""
+    if np.ma.isMaskedArray(values):
+        return values.tolist()
+    blank = values == "" if values.dtype.kind in "UO" else ~np.isfinite(values)
     return (np.where(blank, np.array(None), values) if blank.any() else values).tolist()

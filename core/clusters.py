@@ -71,7 +71,7 @@ def compact_blocks(xy: np.ndarray, count: int) -> np.ndarray:
 
 
 def survey_blocks(xy: np.ndarray) -> list[np.ndarray]:
-    """The rows of each block of some hundred trees. No block spans a wide gap, and trees without a place are in none."""
+    """The rows of each block of some hundred trees. No block spans a wide gap, and an unplaced tree is in none."""
     placed = np.flatnonzero(np.isfinite(xy).all(axis=1))
     if not len(placed):
         return []

@@ -7,26 +7,32 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from .arrays import ranks_within
+from .arrays import group_mean, ranks_within
 
 Rings = tuple[np.ndarray, ...]
 """Closed rings of (x, y); a ring inside another is a hole."""
 
 _PAIRS_AT_ONCE = 500_000
 _STRIP = 2.0
-_CORNERS_OF_A_CIRCLE = 72
+_CORNERS_OF_A_CIRCLE, _CORNERS_TO_ASK = 72, 32
 
 
 def inside_rings(rings: Rings, x: np.ndarray, y: np.ndarray) -> np.ndarray:
     """A point on the edge between two polygons lies in exactly one."""
-    x0, y0, x1, y1 = np.concatenate([np.c_[ring[:-1], ring[1:]] for ring in rings]).T[:, :, None]
+    x0, y0, x1, y1 = np.concatenate([np.c_[ring[:-1], ring[1:]] for ring in rings]).T
     slope = (x1 - x0) / np.where(y0 == y1, 1, y1 - y0)
-    inside, size = np.empty(len(x), bool), max(_PAIRS_AT_ONCE // max(len(slope), 1), 1)
-    for first in range(0, len(x), size):
-        part = slice(first, first + size)
-        crossed = ((y0 > y[part]) != (y1 > y[part])) & (x[part] < x0 + (y[part] - y0) * slope)
-        inside[part] = np.logical_xor.reduce(crossed, axis=0)
-    return inside
+    # A ray to the east can cross only the sides that span its northing, and those are few even in a long outline.
+    order = np.argsort(y)
+    first = np.searchsorted(y[order], np.minimum(y0, y1))
+    spanned = np.searchsorted(y[order], np.maximum(y0, y1)) - first
+    batch = np.cumsum(spanned, dtype=np.int64) // _PAIRS_AT_ONCE
+    crossings = np.zeros(len(x), np.int64)
+    for sides in np.split(np.arange(len(slope)), np.flatnonzero(np.diff(batch)) + 1):
+        side = np.repeat(sides, spanned[sides])
+        point = order[first[side] + ranks_within(spanned[sides])]
+        is_crossed = x[point] < x0[side] + (y[point] - y0[side]) * slope[side]
+        crossings += np.bincount(point[is_crossed], minlength=len(x))
+    return crossings % 2 == 1
 
 
 def points_in_polygons(
@@ -41,16 +47,23 @@ def points_in_polygons(
     keys = np.floor((x - low[0]) / _STRIP) * length + (y - low[1])
     order = np.argsort(keys)
     keys = keys[order]
-    for polygon, rings in enumerate(polygons):
+
+    def points_in(ring: np.ndarray) -> np.ndarray:
         check()
-        if not rings:
-            continue
-        corners = np.clip(np.concatenate(rings), low, high) - low
-        (west, south), (east, north) = corners.min(axis=0), corners.max(axis=0)
+        corners = np.clip(ring, low, high) - low
+        west, south = corners.min(axis=0)
+        east, north = corners.max(axis=0)
         strips = np.arange(west // _STRIP, east // _STRIP + 1) * length
-        first, end = np.searchsorted(keys, strips + south - 0.01), np.searchsorted(keys, strips + north + 0.01)
-        rows = order[np.repeat(first, end - first) + ranks_within(end - first)]
-        found[polygon] = rows[inside_rings(rings, x[rows], y[rows])]
+        first = np.searchsorted(keys, strips + south - 0.01)
+        end = np.searchsorted(keys, strips + north + 0.01)
+        places = np.repeat(first, end - first) + ranks_within(end - first)
+        return places[inside_rings((ring,), x[order[places]], y[order[places]])]
+
+    for polygon, rings in enumerate(polygons):
+        if rings:
+            # A point in a hole lies in two rings.
+            places, in_rings = np.unique(np.concatenate([points_in(ring) for ring in rings]), return_counts=True)
+            found[polygon] = order[places[in_rings % 2 == 1]]
     return np.repeat(np.arange(len(polygons)), [len(rows) for rows in found]), np.concatenate(found)
 
 
@@ -69,6 +82,13 @@ def centroid(rings: Rings) -> np.ndarray:
     return np.average(centres, axis=0, weights=areas if sum(areas) else None)
 
 
+def wound(rings: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """With the holes running the other way round, by which a PDF knows them."""
+    closed = tuple(np.r_[ring, ring[:1]] for ring in rings)
+    turns = [_twice_the_triangles(ring - ring[0]).sum() * area for ring, area in zip(closed, _signed_areas(closed))]
+    return [ring if turn >= 0 else ring[::-1] for ring, turn in zip(rings, turns)]
+
+
 def circle(centre: np.ndarray, radius: float) -> np.ndarray:
     """A closed ring that has the circle's area."""
     step = 2 * np.pi / _CORNERS_OF_A_CIRCLE
@@ -79,13 +99,17 @@ def circle(centre: np.ndarray, radius: float) -> np.ndarray:
 
 def _signed_areas(rings: Rings) -> list[float]:
     """That of a hole is negative."""
-    areas = []
-    for number, ring in enumerate(rings):
-        area = abs(_twice_the_triangles(ring - ring[0]).sum()) / 2
-        others = rings[:number] + rings[number + 1 :]
-        is_hole = bool(others) and inside_rings(others, *ring.T).mean() > 0.5
-        areas.append(-area if is_hole else area)
-    return areas
+    areas = [abs(_twice_the_triangles(ring - ring[0]).sum()) / 2 for ring in rings]
+    if len(rings) < 2:
+        return areas
+    # A hole may touch its shell, so several of its corners are asked.
+    corners = [ring[:: len(ring) // _CORNERS_TO_ASK + 1] for ring in rings]
+    owner = np.repeat(np.arange(len(rings)), [len(part) for part in corners])
+    x, y = np.concatenate(corners).T
+    holder, corner = points_in_polygons([(ring,) for ring in rings], x, y, lambda: None)
+    is_in_others = np.bincount(corner[holder != owner[corner]], minlength=len(owner)) % 2
+    is_hole = group_mean(owner, is_in_others, len(rings)) > 0.5
+    return np.where(is_hole, np.negative(areas), areas).tolist()
 
 
 def _twice_the_triangles(corners: np.ndarray) -> np.ndarray:

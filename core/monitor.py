@@ -14,6 +14,10 @@ class Monitor:
     def info(self, message: str) -> None:
         logging.getLogger("fw_species").info(message)
 
+    def detail(self, message: str) -> None:
+        """Receives what most users need not read, and by default passes it to `info`."""
+        self.info(message)
+
     def warn(self, message: str) -> None:
         logging.getLogger("fw_species").warning(message)
 
@@ -48,6 +52,10 @@ class Monitor:
         """A monitor with this one's progress and cancellation, but no log."""
         return _Muted(self, 0, 1)
 
+    def in_detail(self) -> Monitor:
+        """A monitor whose facts are details of this one's log. Its warnings stay warnings."""
+        return _InDetail(self, 0, 1)
+
     def without_repeats(self) -> Monitor:
         """For one run, in which several stages can notice the same thing. It passes each warning on once."""
         return _WithoutRepeats(self)
@@ -64,6 +72,9 @@ class _Part(Monitor):
     def info(self, message: str) -> None:
         self._whole.info(message)
 
+    def detail(self, message: str) -> None:
+        self._whole.detail(message)
+
     def warn(self, message: str) -> None:
         self._whole.warn(message)
 
@@ -78,6 +89,11 @@ class _Part(Monitor):
 
     def is_cancelled(self) -> bool:
         return self._whole.is_cancelled()
+
+
+class _InDetail(_Part):
+    def info(self, message: str) -> None:
+        self._whole.detail(message)
 
 
 class _WithoutRepeats(_Part):
@@ -100,6 +116,9 @@ class _WithoutRepeats(_Part):
 
 
 class _Silent(Monitor):
+    def detail(self, message: str) -> None:
+        pass
+
     def info(self, message: str) -> None:
         pass
 

@@ -12,7 +12,8 @@ from .errors import FileError
 Projection = Callable[[np.ndarray, Crs, Crs], np.ndarray]
 """Takes rows of x and y, their CRS and the wanted one. Gives the rows in that CRS's unit, and NaN where it cannot."""
 
-_MOST_DISTORTION = 0.02
+# UTM and the national grids are truer than this.
+_MOST_DISTORTION = 0.005
 _FIRST_UTM_ZONE_NORTH, _FIRST_UTM_ZONE_SOUTH = 32601, 32701
 
 

@@ -66,6 +66,8 @@ GRAVE_FINDINGS = ABOUT_HEIGHTS | {
     "stock_unlike_canopy": ("The field plots' basal area does not suit the canopy.", "Check their size and weights."),
     "plots_misplaced": ("The field plots do not follow their canopies.", "Give their true centres."),
     "slenderness": ("The diameters do not suit the heights, so all sizes are wrong.", "Check DIAMETER_UNIT."),
+    "biomass_unit": ("The biomass does not suit the trees' sizes.", "Give a function of cm and m that gives kg."),
+    "sizes_of_selection": ("The sizes were estimated from a selection of the trees.", "Estimate them from all trees."),
     "form_factor": (
         "The volumes imply a form factor that no tree has.",
         "Estimate the sizes again, with a function that takes dbh in cm and height in m, and gives m³.",

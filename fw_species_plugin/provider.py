@@ -19,6 +19,7 @@ from ..algorithms.detect_stems import DetectStems
 from ..algorithms.estimate_sizes import EstimateSizes
 from ..algorithms.inspect_data import InspectData
 from ..algorithms.map_species import MapSpecies
+from ..algorithms.map_stock import MapStock
 from ..algorithms.match_reference import MatchReference
 from ..algorithms.normalize_heights import NormalizeHeights
 from ..algorithms.plot_waveforms import PlotWaveforms
@@ -45,6 +46,7 @@ ALGORITHMS = (
     CorrectSpecies,
     AssessAccuracy,
     SummarizeStands,
+    MapStock,
     CanopyStructure,
     CompareFeatures,
     NormalizeHeights,

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from types import MappingProxyType
 from typing import Any
 
@@ -33,6 +33,7 @@ from ...core.errors import CancelledError, FwSpeciesError
 from ...core.tables.sheets import SPREADSHEETS, TEXT_TABLES
 from . import compat
 from .dependencies import installation_advice
+from .dialogs import arranged, with_labels
 from .finding import help_url, report_name, tags_of
 from .parameters.survey_parameter import SurveyParameter
 from .run import Run
@@ -43,6 +44,7 @@ WHOLE_CHAIN, STEPS, TOOLS = ("chain", "1 The whole chain"), ("steps", "2 Step by
 
 CLOUD_FILES = "Point clouds (*.laz *.las *.vpc *.vpz *.LAZ *.LAS);;All files (*)"
 WAVEFORM_FILES = "LiDAR files (*.las *.laz *.pls *.vpc *.vpz *.LAS *.LAZ *.PLS);;All files (*)"
+WEB_PAGES = "HTML files (*.html)"
 MODEL_FILES = "Species models (*.fwmodel);;All files (*)"
 SURVEY_HINT = "One file, a folder of tiles or strips, a virtual point cloud, or a loaded point cloud layer."
 
@@ -56,14 +58,31 @@ class TableParameter(QgsProcessingParameterFeatureSource):
 
 
 class Algorithm(QgsProcessingAlgorithm):
-    """A subclass's docstring is its help. `execute` imports the heavy parts of `core`, so QGIS loads without them."""
+    """A subclass's docstring is its help. `execute` imports the heavy parts of `core`, so QGIS loads without them.
+
+    The `HIDDEN` parameters are for scripts and saved models. If some inputs are named as `IN_VIEW`, the rest are
+    advanced.
+    """
 
     TITLE: str
     GROUP: tuple[str, str]
+    HIDDEN: Collection[str] = ()
+    IN_VIEW: Collection[str] = ()
     _written: Mapping[str, str] = MappingProxyType({})
+
+    def declare(self) -> None:
+        """Adds the parameters and results."""
+        raise NotImplementedError
 
     def execute(self, run: Run) -> None:
         raise NotImplementedError
+
+    def initAlgorithm(self, configuration: object = None) -> None:
+        self._declared: list[QgsProcessingParameterDefinition] = []
+        self.declare()
+        for parameter in arranged(self._declared, self.HIDDEN, self.IN_VIEW):
+            self.addParameter(parameter)
+        self._declared = []
 
     def name(self) -> str:
         return type(self).__name__.lower()
@@ -117,7 +136,7 @@ class Algorithm(QgsProcessingAlgorithm):
                 self.execute(run)
                 store_styles(run)
         except FwSpeciesError as error:
-            raise QgsProcessingException(str(error)) from None
+            raise QgsProcessingException(with_labels(str(error), self)) from None
         except CancelledError:
             raise QgsProcessingException("Cancelled; nothing was written.") from None
         except MemoryError:
@@ -136,7 +155,7 @@ class Algorithm(QgsProcessingAlgorithm):
         parameter.setHelp(hint)
         if advanced:
             parameter.setFlags(parameter.flags() | compat.ADVANCED)
-        self.addParameter(parameter)
+        self._declared.append(parameter)
 
     def add_input(self, label: str, files: str = CLOUD_FILES, hint: str = SURVEY_HINT) -> None:
         self.add(SurveyParameter("INPUT", label, files), hint)
@@ -216,12 +235,10 @@ class Algorithm(QgsProcessingAlgorithm):
         self.add(QgsProcessingParameterRasterDestination(name, label, optional=True, createByDefault=by_default))
 
     def add_report(self, by_default: bool = True) -> None:
-        label = report_name(self.name(), self.TITLE)
-        self.add(
-            QgsProcessingParameterFileDestination(
-                "REPORT", label, "HTML files (*.html)", optional=True, createByDefault=by_default
-            )
-        )
+        self.add_file_output("REPORT", report_name(self.name(), self.TITLE), WEB_PAGES, by_default)
+
+    def add_file_output(self, name: str, label: str, files: str, by_default: bool) -> None:
+        self.add(QgsProcessingParameterFileDestination(name, label, files, optional=True, createByDefault=by_default))
 
     def add_verdict(self, label: str) -> None:
         self.addOutput(QgsProcessingOutputBoolean("SUPPORTED", label))

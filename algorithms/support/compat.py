@@ -28,7 +28,7 @@ else:
     _FIELD_TYPES = {int: QVariant.LongLong, float: QVariant.Double, str: QVariant.String}
 
 if _VERSION >= 33600:
-    ADVANCED = Qgis.ProcessingParameterFlag.Advanced
+    ADVANCED, HIDDEN = Qgis.ProcessingParameterFlag.Advanced, Qgis.ProcessingParameterFlag.Hidden
     INTEGER, DOUBLE = Qgis.ProcessingNumberParameterType.Integer, Qgis.ProcessingNumberParameterType.Double
     _SOURCE = Qgis.ProcessingSourceType
     ANY_TABLE, ANY_GEOMETRY, POINTS, POLYGONS = (
@@ -43,6 +43,7 @@ if _VERSION >= 33600:
     FOLDER = Qgis.ProcessingFileParameterBehavior.Folder
 else:
     ADVANCED = QgsProcessingParameterDefinition.Flag.FlagAdvanced
+    HIDDEN = QgsProcessingParameterDefinition.Flag.FlagHidden
     INTEGER, DOUBLE = QgsProcessingParameterNumber.Type.Integer, QgsProcessingParameterNumber.Type.Double
     _SOURCE = QgsProcessing.SourceType
     ANY_TABLE, ANY_GEOMETRY = _SOURCE.TypeVector, _SOURCE.TypeVectorAnyGeometry

@@ -18,42 +18,18 @@ from qgis.core import (
     QgsProcessingFeatureSourceDefinition,
     QgsProcessingFeedback,
     QgsProcessingOutputLayerDefinition,
+    QgsProcessingUtils,
     QgsProperty,
 )
 
 from ...core.errors import CancelledError, FileError, FwSpeciesError
 from ...core.findings import Finding, grave_findings, is_supported
-from ...core.monitor import Monitor
 from ...core.notes import Notes
+from .log import FeedbackMonitor
 from .reading.inputs import input_locations
 from .writing.destinations import Destinations
 from .writing.output_names import resolve_output
 from .writing.tally import Tally
-
-
-class FeedbackMonitor(Monitor):
-    def __init__(self, feedback: QgsProcessingFeedback) -> None:
-        self._feedback = feedback
-        self.findings: list[Finding] = []
-
-    def info(self, message: str) -> None:
-        self._feedback.pushInfo(message)
-
-    def warn(self, message: str) -> None:
-        self._feedback.pushWarning(message)
-
-    def report(self, finding: Finding) -> None:
-        self.findings.append(finding)
-        super().report(finding)
-
-    def show_progress(self, fraction: float) -> None:
-        self._feedback.setProgress(max(100 * fraction, self._feedback.progress()))
-
-    def show_status(self, status: str) -> None:
-        self._feedback.setProgressText(status)
-
-    def is_cancelled(self) -> bool:
-        return bool(self._feedback.isCanceled())
 
 
 class Run:
@@ -71,12 +47,14 @@ class Run:
     ) -> None:
         self.algorithm, self.parameters, self.context = algorithm, parameters, context
         self.feedback = feedback
-        self._log = FeedbackMonitor(feedback or QgsProcessingFeedback())
+        self._log = FeedbackMonitor(feedback or QgsProcessingFeedback(), algorithm)
         self.monitor = self._log.without_repeats()
         self.notes = Notes(self.monitor)
         self.results: dict[str, Any] = {}
         # Those of the written fields, which most formats and older GDAL do not store.
         self.aliases: dict[str, dict[str, str]] = {}
+        # What came out, for the end of the log.
+        self.summary: list[str] = []
         self.tallies: dict[str, Tally] = {}
         self.destinations = Destinations((), self.monitor)
         # The engine, which delivers the clouds along with the other outputs.
@@ -117,6 +95,8 @@ class Run:
         self.results["FINDINGS"] = " ".join(dict.fromkeys(finding.code for finding in self.findings))
         if self.algorithm.outputDefinition("SUPPORTED"):
             self.results.setdefault("SUPPORTED", is_supported(self.findings))
+        for line in self.summary:
+            self._log.info(line)
         grave = grave_findings(self.findings)
         if grave:
             self._log.warn("\n".join(["Do not rely on this result:", *(f"- {finding}" for finding in grave)]))
@@ -187,6 +167,12 @@ class Run:
     def text(self, name: str) -> str:
         """A parameter as it was given."""
         return str(self._raw(name) or "")
+
+    def is_temporary(self, name: str) -> bool:
+        """Whether an output is left to QGIS, as the dialog does by default."""
+        file = self.output_file(name)
+        is_in_memory = self.text(name) == "TEMPORARY_OUTPUT" or self.text(name).startswith("memory:")
+        return is_in_memory or (file is not None and Path(QgsProcessingUtils.tempFolder()) in file.parents)
 
     def output_file(self, name: str) -> Path | None:
         """None unless the output goes to a file that the user named."""

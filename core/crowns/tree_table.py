@@ -15,16 +15,22 @@ from ..findings import Finding, Result
 
 if TYPE_CHECKING:
     from .outlines import Outlines
+    from .survey_cover import SurveyCover
 
 BREAST_HEIGHT = 1.3
 
 
 @dataclass(frozen=True)
 class Mixture:
-    """`probabilities` has a row for each tree and a column for each class, and is NaN for a tree without a species."""
+    """`probabilities` has a row for each tree and a column for each class, and is NaN for a tree without a species.
+
+    `held_out` is the same, but from cross-validation for the trees that taught the species.
+    """
 
     classes: tuple[str, ...]
     probabilities: np.ndarray
+    held_out: np.ndarray | None = None
+    is_set_by_hand: np.ndarray | None = None
 
 
 @dataclass(frozen=True)
@@ -44,6 +50,8 @@ class TreeTable(Result):
         sizes: The fields that `estimate_sizes` gives, by name.
         crown_rules: How the trees were made, the commonest way first.
         findings: Of all steps so far. Each names the step that it belongs to.
+        growing_space: The canopy around it, with a column for each of `SPACE_FIELDS`.
+        cover: The ground that the survey covers, open land too.
     """
 
     top: np.ndarray
@@ -60,6 +68,8 @@ class TreeTable(Result):
     crown_rules: tuple[str, ...] = ()
     crs: Crs = field(default_factory=Crs)
     findings: tuple[Finding, ...] = ()
+    growing_space: np.ndarray | None = None
+    cover: SurveyCover | None = None
 
     def __post_init__(self) -> None:
         if np.ndim(self.top) != 2 or self.top.shape[1] != 2:
@@ -125,7 +135,8 @@ class TreeTable(Result):
 
     def crowns_only(self, rows: np.ndarray) -> TreeTable:
         """The positions, heights and areas of some trees."""
-        return TreeTable(self.top[rows], self.height[rows], self.crown_area[rows], self.centre[rows])
+        measures = self.top[rows], self.height[rows], self.crown_area[rows], self.centre[rows]
+        return TreeTable(*measures, cover=self.cover)
 
     def as_tree_table(self) -> TreeTable:
         return self

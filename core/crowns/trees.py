@@ -22,6 +22,7 @@ class Trees:
     """One row per tree, in metres. `top` is its highest point and `height` that point's height above the ground.
 
     The ground under a top `is_extrapolated` if it lies beyond the last ground echo; None if that is not known.
+    `growing_space` has a column for each of `SPACE_FIELDS`.
     """
 
     tree_id: np.ndarray
@@ -30,6 +31,7 @@ class Trees:
     point_count: np.ndarray
     crown_area: np.ndarray
     is_extrapolated: np.ndarray | None = None
+    growing_space: np.ndarray | None = None
 
 
 def canopy_layers(trees: Trees) -> np.ndarray:

@@ -26,6 +26,9 @@ PROFILE_EDGES = (50, 100, 150, 200, 300)
 COLOURS = ("red", "green", "blue", "nir")
 
 
+_COSTLY = ("bow_", "cell_", "parab_", "apex_", "echo_ratio", "hull_area", "circle_radius")
+
+
 class Need(Enum):
     POINTS = ""
     INTENSITY = "intensity"
@@ -378,8 +381,14 @@ def plan_features(
         for family in CATALOGUE
         if chosen.intersection(family.sources) or family.needs == Need.IMAGES
         if family.needs not in _OF_THE_FIRST_SENSOR or family.needs in bands[0].has
+        if settings.with_costly or not family.name.startswith(_COSTLY)
         for values in _variants(family, settings, bands, image_bands)
     )
+
+
+def is_costly(name: str) -> bool:
+    """Whether it is of those that take over half the time of all features, and added nothing in any shared forest."""
+    return bool(describe(name)) and name.lower().startswith(_COSTLY)
 
 
 @lru_cache(maxsize=20_000)

@@ -41,7 +41,7 @@ class ForestFloor:
 
 def shape_features(crowns: CrownPoints) -> Columns:
     share = crowns.relative_height
-    return {"d50": crowns.mean(share > 0.5, np.isfinite(share)), "echo_ratio": _mean_echo_ratio(crowns)}
+    return {"d50": crowns.mean(share > 0.5, np.isfinite(share))}
 
 
 def band_features(crowns: CrownPoints) -> Columns:
@@ -76,7 +76,7 @@ def _width_spread(crowns: CrownPoints) -> np.ndarray:
     return np.sqrt(variance)
 
 
-def _mean_echo_ratio(crowns: CrownPoints) -> np.ndarray:
+def mean_echo_ratio(crowns: CrownPoints) -> np.ndarray:
     thinned = crowns.only(crowns.sample(_MOST_NEIGHBOURS)) if crowns.counts.max() > _MOST_NEIGHBOURS else crowns
     centres = thinned.sample(_MOST_CENTRES)
     ratios = np.empty(len(centres))

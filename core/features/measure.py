@@ -33,15 +33,18 @@ def measure_trees(
         f"env_{name}{base_suffix(settings)}": getattr(envelopes, name) for name in "abc"
     }
     by_shape: dict[FeatureGroup, Callable[[], Columns]] = {
-        FeatureGroup.REITBERGER2006: lambda: reitberger.shape_features(crowns, settings.layers, check),
+        FeatureGroup.REITBERGER2006: lambda: reitberger.shape_features(crowns, settings.layers),
         FeatureGroup.HOLLAUS2009: lambda: hollaus.shape_features(crowns),
         FeatureGroup.LITKEY2007: lambda: litkey.shape_features(crowns),
-        FeatureGroup.AMIRI2019: lambda: (
-            amiri.shape_features(crowns)
-            | footprint_features(crowns)
-            | bag_of_words(crowns, settings.radii, settings.bin_counts, check)
-        ),
+        FeatureGroup.AMIRI2019: lambda: amiri.shape_features(crowns),
         FeatureGroup.FURTHER: lambda: form_features(crowns) | branch_features(crowns, check),
+    }
+    costly: dict[FeatureGroup, Callable[[], Columns]] = {
+        FeatureGroup.REITBERGER2006: lambda: reitberger.paraboloid_features(crowns, check),
+        FeatureGroup.HOLLAUS2009: lambda: {"echo_ratio": hollaus.mean_echo_ratio(crowns)},
+        FeatureGroup.AMIRI2019: lambda: (
+            footprint_features(crowns) | bag_of_words(crowns, settings.radii, settings.bin_counts, check)
+        ),
     }
     by_band: dict[FeatureGroup, Callable[[CrownPoints], Columns]] = {
         FeatureGroup.REITBERGER2006: lambda lit: reitberger.band_features(lit, settings.layers),
@@ -52,6 +55,8 @@ def measure_trees(
     for group in by_shape.keys() & groups:
         check()
         columns |= by_shape[group]()
+        if settings.with_costly and group in costly:
+            columns |= costly[group]()
     if FeatureGroup.LITKEY2007 in groups and Need.ECHOES in bands[0].has:
         columns |= litkey.first_and_last_features(crowns)
     lit = {

@@ -16,14 +16,17 @@ _TALLEST = 200.0
 _FEWEST_FOR_AN_APEX = 7
 
 
-def shape_features(crowns: CrownPoints, layers: int, check: Callable[[], None]) -> Columns:
-    height, base = crowns.points.height, _crown_base(crowns)
-    in_crown = np.flatnonzero(height >= base[crowns.tree])
+def paraboloid_features(crowns: CrownPoints, check: Callable[[], None]) -> Columns:
+    in_crown = np.flatnonzero(crowns.points.height >= _crown_base(crowns)[crowns.tree])
     hull = in_crown[upper_corners(crowns.tree[in_crown], crowns.points.xyz.take(in_crown, 0), check)]
     corners = crowns.tree[hull], crowns.points.xyz.take(hull, 0)
     a, b = _paraboloid(*corners, crowns.size)
-    percentiles = crowns.quantiles(height, as_shares(PERCENTILES))
-    columns = {"crown_base": base, "parab_a": a, "parab_b": b} | _fitted_apex(*corners, crowns.size)
+    return {"parab_a": a, "parab_b": b} | _fitted_apex(*corners, crowns.size)
+
+
+def shape_features(crowns: CrownPoints, layers: int) -> Columns:
+    percentiles = crowns.quantiles(crowns.points.height, as_shares(PERCENTILES))
+    columns = {"crown_base": _crown_base(crowns)}
     columns |= {f"h_p{percent}": column for percent, column in zip(PERCENTILES, percentiles)}
     for count, ending in _layer_sets(layers).items():
         layer = crowns.layer(count)

@@ -51,3 +51,5 @@ class FeatureSettings:
     """Empty for tree_id, or a name like it such as lidR's treeID."""
     min_height: float | None = None
     """In metres; lower points are left out. None is no limit for `tree_id`, and else that of the segmentation."""
+    with_costly: bool = True
+    """False leaves out the bag of words, the grid cells, the hulls, the paraboloids and the echo ratio."""

@@ -8,7 +8,7 @@ from fnmatch import fnmatchcase
 
 import numpy as np
 
-from .catalogue import Need, describe
+from .catalogue import Need, describe, is_costly
 from .settings import CrownBase, FeatureGroup, FeatureSettings
 
 _WAVELENGTH = re.compile(r"\b(?:\d{3,4} nm(?: of sensor \d)?|sensor \d|channel \d)")
@@ -48,11 +48,6 @@ def is_steady(name: str) -> bool:
         return False
     is_of_the_top = feature.name.startswith(("apex_", "top_", "branch_"))
     return is_of_the_top or feature.sources[0] == FeatureGroup.CANOPY or feature.needs == Need.INTENSITY
-
-
-def is_fine_histogram(name: str) -> bool:
-    """Whether it is a bin of Amiri's bag of words, or a cell of Litkey's grid."""
-    return bool(describe(name)) and name.lower().startswith(("bow_", "cell_"))
 
 
 def needs_waveforms(names: Sequence[str]) -> bool:
@@ -121,5 +116,6 @@ def settings_for(names: Sequence[str]) -> FeatureSettings:
         layers=next(iter(numbers(r"(?:radius|density|int)_\d+of(\d+).*")), FeatureSettings.layers),
         radii=tuple(radius / 100 for radius in numbers(r"bow_.*_r(\d+)_.*")),
         bin_counts=tuple(numbers(r"bow_.*of(\d+)")),
+        with_costly=any(map(is_costly, names)),
         crown_base=CrownBase(any(re.search("_cb(_|$)", feature.name) for feature in features)),
     )

@@ -57,7 +57,7 @@ def canopy_of(outlines: Sequence[Rings], trees: TreeTable, check: Callable[[], N
     volume = np.bincount(plot, height * area, len(outlines))
     tallest = np.zeros(len(outlines))
     np.maximum.at(tallest, plot, height)
-    is_covered = covered_shares(outlines, whole.top, check) >= _LEAST_COVERED
+    is_covered = covered_shares(outlines, whole, check) >= _LEAST_COVERED
     known = np.where(is_covered & (volume > 0), 1, np.nan)
     return Canopy(
         mean_height=known * ratio(volume, np.array([polygon_area(rings) for rings in outlines])),

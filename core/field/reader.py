@@ -79,6 +79,18 @@ def read_field_data(
     return check_against_canopy(field_data, trees) if trees else field_data
 
 
+def places_each_stem(table: Table, crs: Crs, settings: FieldSettings) -> bool | None:
+    """Whether it is a stem map rather than a table of plots; None if it has no coordinates of any kind."""
+    if is_standard_table(table):
+        return bool(np.isfinite(table.column(table.require("x"))).any())
+    layout = _guess_layout(table, crs, settings)
+    if layout != Layout.PLOTS_OR_NAMES:
+        return layout == Layout.STEM_MAP
+    # The centres that these count from may be in a table of plots.
+    has_azimuths = table.choose(settings.azimuth_field, column_names.AZIMUTH_NAMES) is not None
+    return True if has_azimuths or offset_fields(table, None) else None
+
+
 def _own_crs(plots: Table, trees: Table, settings: FieldSettings) -> Crs:
     """One in which lengths are true."""
     for table in (plots, trees):

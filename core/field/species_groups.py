@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import re
 
+import numpy as np
+
 from ..errors import FileError
 from ..tables.headings import find_heading, is_named
 from ..tables.labels import clean_labels, label_key
@@ -16,6 +18,13 @@ Groups = tuple[tuple[str, str], ...]
 
 _CODE_NAMES = ("code", "field_code", "from", "old", "original", "source", *SPECIES_NAMES)
 _CLASS_NAMES = ("class", "group", "species_group", "map_class", "to", "new", "target", "Gruppe", "groupe", "grupo")
+
+
+def grouped(species: np.ndarray, groups: Groups) -> np.ndarray:
+    """A name that the groups do not list stays as it is."""
+    class_of = {label_key(code): name for code, name in groups}
+    names, place = np.unique(species, return_inverse=True)
+    return np.array([class_of.get(label_key(name), name) if name else "" for name in names.tolist()], str)[place]
 
 
 def read_groups(table: Table) -> Groups:

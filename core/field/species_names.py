@@ -135,6 +135,8 @@ _KIND_WORDS = {
 _DENIAL = re.compile(r"\b(non|not|no|nicht|kein\w*|sauf|except|without|ohne)\b")
 _LETTERS = str.maketrans({"ø": "o", "æ": "ae"})
 _LONGEST_NAME = 3
+# The first name of each other genus is its English one.
+_WITHOUT_ENGLISH_NAME = ("Frangula", "Magnolia", "Platanus", "Sorbus", "Thuja")
 
 
 class Taxon(NamedTuple):
@@ -158,6 +160,17 @@ def leaf_type_of(name: str) -> str:
 def genus_of(name: str) -> str:
     """The Latin genus, and empty text for a name that is unknown or may mean several."""
     return _taxon_of(name).genus
+
+
+def full_name(name: str) -> str:
+    """For a code such as PIAB, "Spruce (Picea abies)". Any other name stays as it is."""
+    taxon = _taxon_of(name)
+    if not taxon.genus or "".join(_plain_words(name)) not in _codes(taxon):
+        return name
+    of_genus = next(names for one, names in _listed() if one == Taxon(taxon.kind, taxon.genus))
+    english = of_genus[0].lstrip("-=") if of_genus and taxon.genus not in _WITHOUT_ENGLISH_NAME else ""
+    latin = f"{taxon.genus} {taxon.epithet}".strip()
+    return f"{english.capitalize()} ({latin})" if english else latin
 
 
 def taxa_in(name: str) -> set[Taxon]:

@@ -41,9 +41,13 @@ class AllometricModel:
         values = np.empty(len(covariates))
         for first in range(0, len(covariates), _ROWS_AT_ONCE):
             part = covariates[first : first + _ROWS_AT_ONCE]
-            terms = _terms(part, self.centre, self.scale, self.quadratic_terms)
-            values[first : first + len(part)] = (terms * self.weights).sum(axis=1) + _offset(part, self.powers)
+            by_terms = (self.terms(part) * self.weights).sum(axis=1)
+            values[first : first + len(part)] = by_terms + _offset(part, self.powers)
         return np.exp(values)
+
+    def terms(self, covariates: np.ndarray) -> np.ndarray:
+        """A column for each of its weights."""
+        return _terms(covariates, self.centre, self.scale, self.quadratic_terms)
 
 
 def fit_allometric_model(form: ModelForm, covariates: np.ndarray, values: np.ndarray) -> AllometricModel:

@@ -13,7 +13,8 @@ _NUMBER = r"(\d{1,9}(?:\.\d{1,9})?)"
 _EACH = " ".join([_NUMBER] * len(LearnedTotal))
 _LINE = re.compile(
     rf"(rough|field|model) / spread {_NUMBER} / from {_NUMBER} cm"
-    rf"(?: / (\d{{1,9}}) plots (\d{{1,9}}) groups {_NUMBER} stems / shared {_EACH} / scatter {_EACH})? / volume by (.*)"
+    rf"(?: / (\d{{1,9}}) plots (\d{{1,9}}) groups {_NUMBER} stems / shared {_EACH} / scatter {_EACH}"
+    rf"(?: / shares {_NUMBER} {_NUMBER})?)? / volume by (.*)"
 )
 ROUGH, FIELD, MODEL = "rough", "field", "model"
 # A shapefile holds 254 bytes of text.
@@ -22,7 +23,7 @@ _LONGEST = 220
 
 @dataclass(frozen=True)
 class Basis:
-    """`origin` is a published equation, this survey's field data, or a stored model. `volume` names that function.
+    """`origin` is a published equation, this survey's field data, or a stored model. `volume` names the functions.
 
     True diameters scatter by `spread` times the root of `dbh`. The `calliper_limit` is in centimetres.
     """
@@ -46,6 +47,8 @@ class Basis:
             within_stand = " ".join(f"{error:.3f}" for error in known.within_stand)
             line += f" / {known.plots} plots {known.groups} groups {known.stems:.1f} stems"
             line += f" / shared {between_stands} / scatter {within_stand}"
+            if known.of_shares:
+                line += " / shares {:.3f} {:.3f}".format(*known.of_shares)
         line += f" / volume by {self.volume}"
         return line if len(line) <= _LONGEST else f"{line[:_LONGEST]}..."
 
@@ -63,6 +66,7 @@ def read_basis(line: str) -> Basis | None:
     if min(plots, groups) < 2 or not stems:
         return None
     between_stands = tuple(errors[: len(LearnedTotal)])
-    within_stand = tuple(errors[len(LearnedTotal) :])
-    precision = Precision(int(plots), int(groups), stems, between_stands, within_stand)
+    within_stand = tuple(errors[len(LearnedTotal) : 2 * len(LearnedTotal)])
+    of_shares = tuple(errors[2 * len(LearnedTotal) :])
+    precision = Precision(int(plots), int(groups), stems, between_stands, within_stand, of_shares)
     return Basis(origin, volume, spread, calliper_limit, precision)

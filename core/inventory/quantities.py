@@ -1,4 +1,4 @@
-"""What an inventory sums: one entry for each of stems, basal area and volume. A further one needs only its entry."""
+"""What an inventory sums: one entry for each of stems, basal area, volume and biomass. A further one needs no more."""
 
 from __future__ import annotations
 
@@ -22,12 +22,13 @@ class LearnedTotal(IntEnum):
 
 @dataclass(frozen=True)
 class OwnStems:
-    """The stem of each visible crown: `dbh` in centimetres, `height` in metres and `volume` in m³."""
+    """The stem of each visible crown: `dbh` in centimetres, `height` in metres, `volume` in m³ and `biomass` in kg."""
 
     dbh: np.ndarray
     height: np.ndarray
     volume: np.ndarray
     species: np.ndarray
+    biomass: np.ndarray
 
     def measure(self, total: LearnedTotal) -> np.ndarray:
         basal_area = basal_area_of(self.dbh)
@@ -47,7 +48,7 @@ class Quantity:
         stand_field: Per hectare, with the hidden stems. `visible_field` is without them, if there is one.
         species_prefix: Of the fields for each species. `visible_prefix` is without the hidden stems.
         limits_prefix: Of the fields with the limits of its interval.
-        decimals: In a stand's fields. Pages show one fewer.
+        decimals: In a stand's fields.
         stem_field: For a crown's own stem, with the `stem_alias`, if trees have such a field.
         stand_unit: How many of a tree's unit make one of a stand's, such as 1000 kg to the tonne.
     """
@@ -117,9 +118,31 @@ VOLUME = Quantity(
     stem_field="volume",
     stem_alias="Volume of its own stem (m³)",
 )
+BIOMASS = Quantity(
+    name="biomass",
+    title="Biomass (t/ha)",
+    of_stem=lambda stems: stems.biomass,
+    follows=LearnedTotal.CYLINDER_VOLUME,
+    tree_field="biomass",
+    tree_alias="Dry mass above ground, with hidden stems (kg)",
+    tree_decimals=1,
+    stand_field="biomass_ha",
+    visible_field="seen_biomass_ha",
+    species_prefix="b_ha_",
+    visible_prefix="seen_b_",
+    limits_prefix="biomass",
+    decimals=1,
+    stem_field="own_mass",
+    stem_alias="Dry mass above ground of its own stem (kg)",
+    stand_unit=1000,
+)
+
+PLOT_FIELD = "field_plot"
+SHARE_PREFIXES = {LearnedTotal.STEMS: "n_of_", LearnedTotal.BASAL_AREA: "g_of_"}
+"""Of the trees' fields that part a crown's stems and basal area among the species."""
 
 # The arrays of a `Stock` have this order, so a further one goes at the end.
-QUANTITIES = [STEMS, BASAL_AREA, VOLUME]
+QUANTITIES = [STEMS, BASAL_AREA, VOLUME, BIOMASS]
 
 
 def size_aliases() -> dict[str, str]:
@@ -130,4 +153,9 @@ def size_aliases() -> dict[str, str]:
         **{quantity.tree_field: quantity.tree_alias for quantity in QUANTITIES},
         "size_doubt": "Outside what the size model saw (1 = yes)",
         "size_basis": "What the sizes rest on",
+        PLOT_FIELD: "The field plot that it stands in",
     }
+
+
+def is_share_field(name: str) -> bool:
+    return name.startswith(tuple(SHARE_PREFIXES.values()))

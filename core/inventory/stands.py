@@ -9,22 +9,20 @@ import numpy as np
 
 from ..arrays import group_mean, order_within, ranks_within, ratio
 from ..crowns.tree_table import Mixture, TreeTable
-from ..field.coverage import covered_shares
-from ..geometry import Rings, points_in_polygons, polygon_area
+from ..geometry import Rings, points_in_polygons
 from ..monitor import LOG_ONLY, Monitor
 from ..notes import NotedResult, Notes
-from ..stored_findings import SIZES
 from ..tables.labels import clean_labels, is_dead, label_key
 from ..text import listed
-from ..units import HECTARE
-from .quantities import VOLUME
+from .areas import Areas, note_selection, stands_as_areas, survey_as_area
+from .diameter_classes import class_starts
+from .settings import CLASS_WIDTH
 from .stand_fields import stand_columns
-from .stock import Stock, stock_of, sums_by_class
-from .volume import check_form_factor
+from .stock import Stock, note_stock, stock_of
+from .tree_stock import TreeStock, mixture_of, tree_stock
 
 _TOP_TREES_PER_HECTARE = 100
-# The trees show the edge of a survey only to within a few metres.
-_WHOLLY_COVERED = 0.97
+WHOLE_FOREST = "Whole forest"
 
 
 @dataclass(frozen=True)
@@ -32,7 +30,8 @@ class Stands(NotedResult):
     """One row per stand. `shares` and `dead_share` are of the trees that have a species, and NaN without any.
 
     `covered` is the share of a stand that the survey covers. `likely_shares` are those of the `likely_classes` among
-    the visible trees, by their probabilities. `stock` has the same classes, and is None if the trees have no sizes.
+    the visible trees, by their probabilities. `stock` is None if the trees have no sizes. `totals` has a row for the
+    whole forest, and then one for each stratum.
     """
 
     hectares: np.ndarray
@@ -49,6 +48,14 @@ class Stands(NotedResult):
     likely_shares: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
     stock: Stock | None = None
     notes: Notes = field(default_factory=lambda: Notes(LOG_ONLY))
+    names: Sequence[str] = ()
+    dominant_height: np.ndarray = field(default_factory=lambda: np.empty(0))
+    totals: Stands | None = None
+    outlines: Sequence[Rings] = ()
+
+    @property
+    def covered_hectares(self) -> np.ndarray:
+        return self.hectares * self.covered
 
     @property
     def columns(self) -> dict[str, np.ndarray]:
@@ -91,9 +98,12 @@ def summarize_stands(
 
 
 def estimate_stands(
-    stands: Sequence[Rings],
+    stands: Sequence[Rings] | None,
     trees: TreeTable,
     *,
+    names: Sequence[str] = (),
+    strata: Sequence[str] = (),
+    class_width: float = CLASS_WIDTH,
     dead_classes: Collection[str] = (),
     all_covered: bool = False,
     monitor: Monitor = LOG_ONLY,
@@ -101,8 +111,11 @@ def estimate_stands(
     """Stem counts, heights, species shares and growing stock for each stand. A tree counts where its top is.
 
     Args:
-        stands: Polygons in metres, each a tuple of closed rings of x and y.
+        stands: Polygons in metres, each a tuple of closed rings of x and y. None takes all surveyed ground as one.
         trees: Such as the `trees` of `map_species`. Their sizes give the stock, and their findings pass to the stands.
+        names: Of the stands, for messages and plans; by default their numbers from 1.
+        strata: Each stand's stratum or owner, which gets a row in the `totals`.
+        class_width: Of the diameter classes, in centimetres.
         dead_classes: The species that are dead trees; by default those whose name says so.
         all_covered: Whether the survey covers every stand, so that treeless parts are open land.
         monitor: Takes the log, and can cancel.
@@ -114,108 +127,100 @@ def estimate_stands(
     """
     notes = Notes(monitor)
     notes.inherit(trees.findings)
-    count = len(stands)
-    hectares = np.array([polygon_area(rings) for rings in stands]) / HECTARE
-    stand, tree = _trees_in_stands(stands, trees, notes)
-    covered = np.where(hectares > 0, 1.0, np.nan) if all_covered else _covered(stands, trees, notes)
-    top_height, mean_height = _heights(stand, trees.height[tree], hectares, notes)
+    is_selection = note_selection(trees, notes)
+    if stands is None:
+        names, areas = [WHOLE_FOREST], survey_as_area(trees, notes)
+    else:
+        names = list(names) or [str(number) for number in range(1, len(stands) + 1)]
+        areas = stands_as_areas(stands, names, trees, all_covered, notes)
+    stock = tree_stock(trees, areas.tree, notes) if "dbh" in trees.sizes else None
+    # A plot was measured with all its trees, so it says nothing of a selection.
+    if stock and stock.plots and not is_selection:
+        every_plot = np.arange(len(stock.plots), dtype=np.int64)
+        x, y = stock.plot_centres.T
+        pairs = points_in_polygons(stands, x, y, notes.check) if stands else (0 * every_plot, every_plot)
+        areas = areas.with_plots(*pairs)
 
+    found = _summed(areas, names, trees, stock, class_starts(class_width), dead_classes, notes)
+    if found.stock:
+        note_stock(found.stock, notes)
+    _note_hidden(found.stock, notes)
+    _note_lacking_heights(trees.height[areas.tree], notes)
+    members = {WHOLE_FOREST: np.arange(areas.count)}
+    for stratum in sorted(set(strata)):
+        members[_stratum_name(stratum)] = np.flatnonzero(np.array(strata) == stratum)
+    larger = areas.joined(list(members.values()))
+    totals = _summed(larger, list(members), trees, stock, class_starts(class_width), dead_classes, notes.muted(), True)
+    return replace(found, totals=replace(totals, notes=notes), outlines=stands or ())
+
+
+def _stratum_name(stratum: str) -> str:
+    return f"{stratum} (stratum)" if stratum == WHOLE_FOREST else stratum or "No stratum"
+
+
+def _summed(
+    areas: Areas,
+    names: Sequence[str],
+    trees: TreeTable,
+    stock: TreeStock | None,
+    starts: tuple[float, ...],
+    dead_classes: Collection[str],
+    notes: Notes,
+    are_totals: bool = False,
+) -> Stands:
     # The first name is empty, for the trees without a species.
-    names, label = np.unique(np.append("", clean_labels(trees.species)), return_inverse=True)
-    classes = tuple(names[1:].tolist())
-    label = label[1:]
-    counts = np.bincount(stand * len(names) + label[tree], minlength=count * len(names)).reshape(count, len(names))
+    species, label = np.unique(np.append("", clean_labels(trees.species)), return_inverse=True)
+    classes = tuple(species[1:].tolist())
+    cell = areas.area * len(species) + label[1:][areas.tree]
+    counts = np.bincount(cell, minlength=areas.count * len(species)).reshape(areas.count, len(species))
     shares = ratio(counts[:, 1:], counts[:, 1:].sum(axis=1, keepdims=True))
     dead = _dead(classes, dead_classes, notes)
-    mixture = trees.mixture or Mixture(classes, label[:, None] == np.arange(1, len(names)))
-    likely_counts = sums_by_class(stand, tree, count, mixture, np.ones(len(tree)))
-
-    stock = None
-    if "dbh" in trees.sizes:
-        _check_volumes(trees, notes)
-        stock = stock_of(stand, tree, hectares * covered, trees, mixture, notes)
-    _note_hidden(stock, notes)
+    mixture = mixture_of(trees)
+    likely_counts = areas.sums_by_class(mixture, np.ones(trees.count))
+    has_height = np.isfinite(trees.height)
     return Stands(
-        hectares,
+        areas.hectares,
         stem_count=counts.sum(axis=1),
-        top_height=top_height,
-        mean_height=mean_height,
+        top_height=_height_of_largest(areas, trees.height, trees.height),
+        mean_height=ratio(areas.sums(trees.height), areas.sums(has_height)),
         unclassified=counts[:, 0],
         classes=classes,
         shares=shares,
-        dead_share=shares[:, dead].sum(axis=1) if dead.any() else np.full(count, np.nan),
-        trees_outside=trees.count - len(np.unique(tree)),
-        covered=covered,
+        dead_share=shares[:, dead].sum(axis=1) if dead.any() else np.full(areas.count, np.nan),
+        trees_outside=trees.count - len(np.unique(areas.tree)),
+        covered=areas.covered,
         likely_classes=mixture.classes,
         likely_shares=ratio(likely_counts, likely_counts.sum(axis=1, keepdims=True)),
-        stock=stock,
+        stock=stock_of(areas, stock, starts, notes, are_totals) if stock else None,
         notes=notes,
+        names=names,
+        dominant_height=_height_of_largest(areas, trees.height, trees.sizes.get("dbh", trees.height * np.nan)),
     )
 
 
-def _trees_in_stands(stands: Sequence[Rings], trees: TreeTable, notes: Notes) -> tuple[np.ndarray, np.ndarray]:
-    """Pairs of a stand and a tree. Each stand's figures are of all its ground, also where another lies on it."""
-    placed = np.flatnonzero(trees.is_placed)
-    stand, tree = points_in_polygons(stands, trees.top[placed, 0], trees.top[placed, 1], notes.check)
-    inside = len(np.unique(tree))
-    if trees.count and not inside:
-        notes.warn("No tree stands in any stand.", "Check the CRS of both layers.", code="no_tree_in_stands")
-    elif inside < trees.count:
-        notes.say(f"{trees.count - inside:,} trees stand in no stand.")
-    if inside < len(tree):
-        seen = f"The stands overlap, so {len(tree) - inside:,} trees are counted again in another."
-        notes.warn(seen, code="stands_overlap")
-    return stand, placed[tree]
+def _height_of_largest(areas: Areas, height: np.ndarray, size: np.ndarray) -> np.ndarray:
+    """The mean height of the 100 largest trees on each covered hectare."""
+    pairs = np.flatnonzero(np.isfinite(height + size)[areas.tree])
+    largest_first = pairs[order_within(areas.area[pairs], -size[areas.tree[pairs]])]
+    area = areas.area[largest_first]
+    wanted = np.maximum(np.round(_TOP_TREES_PER_HECTARE * areas.covered_hectares), 1)
+    is_largest = ranks_within(np.bincount(area)) < wanted[area]
+    return group_mean(area[is_largest], height[areas.tree[largest_first[is_largest]]], areas.count)
 
 
-def _heights(
-    stand: np.ndarray, height: np.ndarray, hectares: np.ndarray, notes: Notes
-) -> tuple[np.ndarray, np.ndarray]:
-    """The top height and the mean height of each stand."""
-    rows = np.flatnonzero(np.isfinite(height))
-    if len(rows) < len(height):
-        notes.say(f"{len(height) - len(rows):,} trees have no height, and count only as stems.")
-    tallest_first = rows[order_within(stand[rows], -height[rows])]
-    stand = stand[tallest_first]
-    height = height[tallest_first]
-    top_trees = np.maximum(np.round(_TOP_TREES_PER_HECTARE * hectares), 1)
-    is_top = ranks_within(np.bincount(stand)) < top_trees[stand]
-    return group_mean(stand[is_top], height[is_top], len(hectares)), group_mean(stand, height, len(hectares))
-
-
-def _covered(stands: Sequence[Rings], trees: TreeTable, notes: Notes) -> np.ndarray:
-    covered = covered_shares(stands, trees.top[trees.is_placed], notes.check)
-    covered[covered >= _WHOLLY_COVERED] = 1
-    if (covered < 1).any():
-        notes.warn(
-            f"Judged by its trees, the survey does not cover all of {np.count_nonzero(covered < 1):,} of the "
-            f"{len(covered):,} stands, and misses {np.count_nonzero(covered == 0):,} wholly; see the field covered. "
-            "Their stems_ha and top_height are too low, and their other figures are of the covered part.",
-            "If the rest is surveyed open land, set ALL_COVERED.",
-            code="stands_not_covered",
-        )
-    return covered
-
-
-def _check_volumes(trees: TreeTable, notes: Notes) -> None:
-    """The maps of earlier releases carry no findings, and users edit fields."""
-    if VOLUME.stem_field not in trees.sizes or notes.has("form_factor"):
-        return
-    trial = notes.muted()
-    check_form_factor(trees.sizes["dbh"], trees.height, trees.sizes[VOLUME.stem_field], trial)
-    for finding in trial.findings:
-        notes.add(replace(finding, step=SIZES))
+def _note_lacking_heights(height: np.ndarray, notes: Notes) -> None:
+    if np.isnan(height).any():
+        notes.say(f"{np.isnan(height).sum():,} trees have no height, and count only as stems.")
 
 
 def _note_hidden(stock: Stock | None, notes: Notes) -> None:
     if stock and stock.has_hidden:
-        seen = "stem_count and stems_ha count only the visible trees; all_stems_ha includes the hidden ones."
-        notes.warn(seen, code="visible_trees_only")
+        notes.say("stem_count and stems_ha count only the visible trees; all_stems_ha includes the hidden ones.")
     else:
         notes.warn(
-            "stem_count and stems_ha count only the visible trees. In layered stands, a quarter or more of the stems "
-            "are hidden under other crowns.",
-            "Estimate sizes adds them, given plots in which every stem was measured.",
+            "Only the trees that are visible from the air are counted. In layered stands, a quarter or more of the "
+            "stems are hidden under other crowns.",
+            "To add them, give field plots in which every stem was measured.",
             code="visible_trees_only",
         )
 

@@ -30,7 +30,7 @@ from ..field.weights import check_weights
 from ..geometry import polygon_area
 from ..notes import Notes
 from ..units import HECTARE
-from .stems_by_crown import Pairs, StemsByCrown, filled_heights
+from .stems_by_crown import Pairs, PlotStems, StemsByCrown, filled_heights
 
 # Some crowns of a whole plot have no stem: a tree split in two, or one that leans in from outside.
 _LEAST_WITH_STEM, _LEAST_IN_A_PLOT, _FEWEST_TO_JUDGE = 0.7, 0.35, 10
@@ -144,7 +144,8 @@ def _on_given_outlines(
         shift = np.median(xy[stems] - matching.stems.xy[stems], axis=0)
         rings.append(max(outlines[matching.stems.plot[stems[0]]], key=lambda ring: polygon_area((ring,))) + shift)
     crowns_of = dict(groups_of(trees_in_plots([(ring,) for ring in rings], centres, notes).plot))
-    covered = covered_shares([(ring,) for ring in rings], centres[np.isfinite(centres).all(axis=1)], notes.check)
+    crowns = TreeTable(centres, matching.trees.height, cover=matching.trees.cover)
+    covered = covered_shares([(ring,) for ring in rings], crowns, notes.check)
     usable = [plot for plot in range(len(rings)) if plot in crowns_of and covered[plot] >= _LEAST_COVERED]
     return [_Plot(rings[plot], members[plot], crowns_of[plot]) for plot in usable]
 
@@ -289,6 +290,8 @@ def _shared_out(
         own_basal_area=np.bincount(holder, basal_area_of(diameter) * own_count, len(crown)),
         hidden_basal_area=np.bincount(holder, hidden_basal_area, len(crown)),
         hidden_cylinder_volume=np.bincount(holder, hidden_basal_area * height, len(crown)),
+        name=np.append(matching.field_data.plots.name, "")[named_plot],
+        measured_stems=PlotStems(plot_of_crown[holder], stems.species, count, basal_area_of(diameter) * count),
     )
 
 

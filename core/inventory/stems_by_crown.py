@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..arrays import sums_by_group
 from ..field.field_data import FieldData
 from ..field.measures import HEIGHT_EXPONENT
 
@@ -13,8 +14,18 @@ _FEWEST_FOR_A_CURVE = 8
 
 
 @dataclass(frozen=True)
+class PlotStems:
+    """A row for each measured stem, with the trees that it stands for in its `plot` and their basal area in m²."""
+
+    plot: np.ndarray
+    species: np.ndarray
+    count: np.ndarray
+    basal_area: np.ndarray
+
+
+@dataclass(frozen=True)
 class StemsByCrown:
-    """`hectares` and `group` have a row for each plot. Those with one name as their group share a fold.
+    """`name`, `hectares` and `group` have a row for each plot. Those of one group share a fold.
 
     The other arrays have a row for each `crown` in a `plot`. They hold the number of all its `stems`, the basal area in
     m² of its own stem and of the hidden ones, and the sum of basal area times height of the hidden ones.
@@ -31,6 +42,21 @@ class StemsByCrown:
     own_basal_area: np.ndarray
     hidden_basal_area: np.ndarray
     hidden_cylinder_volume: np.ndarray
+    name: np.ndarray
+    measured_stems: PlotStems
+
+    def totals(self, values: np.ndarray) -> np.ndarray:
+        """Of each plot, from columns with a row for each crown."""
+        return sums_by_group(self.plot, values, len(self.hectares))
+
+    def measured(self, height: np.ndarray) -> np.ndarray:
+        """A row for each plot and a column for each `LearnedTotal`. `height` is that of all trees."""
+        basal_area = self.own_basal_area + self.hidden_basal_area
+        cylinder_volume = self.own_basal_area * height[self.crown] + self.hidden_cylinder_volume
+        return self.totals(np.c_[self.stems, basal_area, cylinder_volume])
+
+    def centres(self, tops: np.ndarray) -> np.ndarray:
+        return self.totals(tops[self.crown]) / np.bincount(self.plot)[:, None]
 
 
 @dataclass(frozen=True)

@@ -1,22 +1,26 @@
-"""The growing stock of stands: stems, basal area and volume per hectare, by species and diameter, with intervals."""
+"""The growing stock of areas: each quantity per hectare, by species and diameter, with intervals."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import ratio
-from ..crowns.tree_table import Mixture, TreeTable
+from ..arrays import ratio, sums_by_group
+from ..field.measures import diameter_of
 from ..notes import Notes
-from .basis import MODEL, ROUGH, Basis, read_basis
-from .diameter_classes import CLASS_STARTS, stems_by_class
+from .areas import Areas
+from .basis import MODEL, ROUGH, Basis
+from .diameter_classes import stems_by_class
+from .estimators import MODEL_ASSISTED, MODEL_BASED, Assisted, assisted_estimates, mean_correlations
+from .plot_results import PlotResult
 from .precision import FEWEST_PLOTS
-from .quantities import BASAL_AREA, QUANTITIES, STEMS, VOLUME, OwnStems, Quantity
+from .quantities import BASAL_AREA, QUANTITIES, STEMS, Quantity
+from .species_stock import has_shares
+from .tree_stock import TreeStock
 
 MOST_OUTSIDE = 0.2
-_MOST_MISSING = 0.05
+_MOST_MISSING, _WIDE_INTERVAL, _FEW_GROUPS = 0.05, 4.0, 6
 _TREES_AT_ONCE = 100_000
 
 
@@ -24,10 +28,10 @@ _TREES_AT_ONCE = 100_000
 class Stock:
     """One row per stand, per hectare of its covered part. The last axis of most arrays is that of `QUANTITIES`.
 
-    Unless it `has_hidden` stems, it counts the visible trees alone. `low` and `high` bound `total` with 95 %, and are
-    NaN without errors from cross-validation. `by_species` has a row for each of the mixture's classes, and
-    `by_diameter` the stems of each diameter class. `outside` is the share of basal area in trees unlike those that the
-    size model saw.
+    Unless it `has_hidden` stems, it counts the visible trees alone. `low` and `high` bound `total` with 95 % by the
+    `estimator`, and are NaN without errors from cross-validation. `by_species` and its limits have a row for each of
+    the `classes`. `by_diameter` has the stems of the classes that begin at `class_starts`. `outside` is the share of
+    basal area in trees unlike those that the size model saw. `plots` are the field plots in each stand.
     """
 
     has_hidden: bool
@@ -38,6 +42,12 @@ class Stock:
     by_species: np.ndarray
     by_diameter: np.ndarray
     outside: np.ndarray
+    classes: tuple[str, ...]
+    species_low: np.ndarray
+    species_high: np.ndarray
+    class_starts: tuple[float, ...]
+    estimator: np.ndarray
+    plots: list[list[PlotResult]]
 
     def estimate(self, quantity: Quantity) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Its total in each stand, and the lower and upper limits."""
@@ -48,104 +58,138 @@ class Stock:
         """A row for each stand, and a column for each class."""
         return self.by_species[:, :, QUANTITIES.index(quantity)]
 
+    def species_limits(self, quantity: Quantity) -> tuple[np.ndarray, np.ndarray]:
+        place = QUANTITIES.index(quantity)
+        return self.species_low[:, :, place], self.species_high[:, :, place]
 
-def sums_by_class(stand: np.ndarray, tree: np.ndarray, size: int, mixture: Mixture, weight: np.ndarray) -> np.ndarray:
-    """A row for each stand and a column for each class. `weight` is for each pair of a `stand` and a `tree` in it."""
-    sums = np.zeros((size, len(mixture.classes)))
-    for number, probabilities in enumerate(mixture.probabilities.T):
-        sums[:, number] = np.bincount(stand, np.nan_to_num(probabilities[tree] * weight), size)
-    return sums
+    @property
+    def calliper_limit(self) -> float:
+        return self.basis.calliper_limit if self.basis and self.has_hidden else 0.0
+
+    @property
+    def mean_dbh(self) -> np.ndarray:
+        """The quadratic mean, in centimetres."""
+        return diameter_of(ratio(self.estimate(BASAL_AREA)[0], self.estimate(STEMS)[0]))
+
+    @property
+    def main_species(self) -> np.ndarray:
+        """By basal area; empty for a stand without any."""
+        basal_area = np.nan_to_num(self.of_species(BASAL_AREA))
+        return np.array(["", *self.classes])[np.c_[np.zeros(len(basal_area)), basal_area].argmax(axis=1)]
 
 
 def stock_of(
-    stand: np.ndarray, tree: np.ndarray, hectares: np.ndarray, trees: TreeTable, mixture: Mixture, notes: Notes
+    areas: Areas, trees: TreeStock, starts: tuple[float, ...], notes: Notes, is_corrected: bool = False
 ) -> Stock:
-    """From pairs of a `stand` and a `tree` in it. Of the trees' sizes, only dbh must be there."""
-    count = len(hectares)
-    has_hidden = STEMS.tree_field in trees.sizes and BASAL_AREA.tree_field in trees.sizes
-    basis = _basis(trees.sizes, tree, notes)
-    values = {quantity: _of_trees(quantity, trees, has_hidden)[tree] for quantity in QUANTITIES}
-    sums = {quantity: np.bincount(stand, np.nan_to_num(values[quantity]), count) for quantity in QUANTITIES}
+    """Each figure is the sum of its trees, unless it `is_corrected` by the residuals of plots that sample its area."""
+    sums = {quantity: areas.sums(values) for quantity, values in trees.values.items()}
+    per_hectare = {quantity: per_hectare_factors(quantity, areas, trees, notes) for quantity in QUANTITIES}
+    assisted = assisted_estimates(areas, trees) if trees.precision else {}
+    for area, estimate in assisted.items() if is_corrected else ():
+        for quantity in QUANTITIES:
+            per_hectare[quantity][area] *= 1 + estimate.correction[quantity.follows]
 
-    total, low, high = np.full((3, count, len(QUANTITIES)), np.nan)
-    by_species = np.empty((count, len(mixture.classes), len(QUANTITIES)))
-    per_hectare = {}
+    total = np.column_stack([sums[quantity] * per_hectare[quantity] for quantity in QUANTITIES])
+    by_species = np.empty((areas.count, len(trees.classes), len(QUANTITIES)))
     for place, quantity in enumerate(QUANTITIES):
-        is_known = _is_known(quantity, stand, values[quantity], count, notes)
-        per_hectare[quantity] = ratio(is_known / quantity.stand_unit, hectares * is_known)
-        total[:, place] = sums[quantity] * per_hectare[quantity]
-        by_class = sums_by_class(stand, tree, count, mixture, values[quantity])
+        by_class = areas.sums_by_class(trees.mixtures[quantity.follows], trees.values[quantity])
         by_species[:, :, place] = by_class * per_hectare[quantity][:, None]
-        if has_hidden and basis and basis.precision:
-            low[:, place], high[:, place] = basis.precision.intervals(total[:, place], sums[STEMS], quantity.follows)
+    plots: list[list[PlotResult]] = [[] for _ in range(areas.count)]
+    for area, plot in zip(areas.area_of_plot.tolist(), areas.plot.tolist()):
+        plots[area].append(trees.plots[plot])
 
-    is_outside = trees.sizes.get("size_doubt", np.zeros(trees.count))[tree] == 1
-    outside = ratio(np.bincount(stand, np.nan_to_num(values[BASAL_AREA]) * is_outside, count), sums[BASAL_AREA])
-    by_diameter = _by_diameter(stand, count, trees.sizes["dbh"][tree], values, basis or Basis("", ""))
-    by_diameter *= per_hectare[BASAL_AREA][:, None]
-    stock = Stock(has_hidden, basis, total, low, high, by_species, by_diameter, outside)
-    _note(stock, notes)
-    return stock
+    low, high = np.full((2, *total.shape), np.nan)
+    species_low, species_high = np.full((2, *by_species.shape), np.nan)
+    estimator = np.full(areas.count, "", object)
+    precision = trees.precision
+    if precision:
+        correlation = mean_correlations(areas, trees.trees.top)
+        for place, quantity in enumerate(QUANTITIES):
+            limits = precision.intervals(total[:, place], sums[STEMS], quantity.follows, correlation)
+            low[:, place], high[:, place] = limits
+        estimator[np.isfinite(low).any(axis=1)] = MODEL_BASED
+        for area, estimate in assisted.items():
+            low[area], high[area] = _assisted_limits(total[area], estimate, is_corrected)
+            estimator[area] = MODEL_ASSISTED
+        if precision.of_shares and has_shares(trees.trees):
+            plot_hectares = np.array([sum(plot.hectares for plot in inside if plot.species) for inside in plots])
+            measured = np.minimum(ratio(plot_hectares, areas.covered_hectares), 1)
+            for place in range(len(QUANTITIES)):
+                shares = ratio(by_species[:, :, place], total[:, place, None])
+                share_low, share_high = precision.share_intervals(shares, sums[STEMS], correlation, measured)
+                of_total = ratio(high[:, place], total[:, place])[:, None]
+                species_low[:, :, place] = by_species[:, :, place] / _combined(shares, share_low, of_total)
+                species_high[:, :, place] = by_species[:, :, place] * _combined(share_high, shares, of_total)
+
+    is_outside = trees.trees.sizes.get("size_doubt", np.zeros(trees.trees.count)) == 1
+    return Stock(
+        trees.has_hidden,
+        trees.basis,
+        total,
+        low,
+        high,
+        by_species,
+        by_diameter=_by_diameter(areas, trees, starts, notes) * per_hectare[STEMS][:, None],
+        outside=ratio(areas.sums(trees.values[BASAL_AREA] * is_outside), sums[BASAL_AREA]),
+        classes=trees.classes,
+        species_low=species_low,
+        species_high=species_high,
+        class_starts=starts,
+        estimator=estimator.astype(str),
+        plots=plots,
+    )
 
 
-def _of_trees(quantity: Quantity, trees: TreeTable, has_hidden: bool) -> np.ndarray:
-    unknown = np.full(trees.count, np.nan)
-    if has_hidden:
-        return trees.sizes.get(quantity.tree_field, unknown)
-    if quantity.stem_field:
-        return trees.sizes.get(quantity.stem_field, unknown)
-    volume = trees.sizes.get(VOLUME.stem_field, unknown)
-    return quantity.of_stem(OwnStems(trees.sizes["dbh"], trees.height, volume, trees.species))
+def _assisted_limits(total: np.ndarray, estimate: Assisted, is_corrected: bool) -> tuple[np.ndarray, np.ndarray]:
+    """A stand's figure stays the sum of its trees, so its interval is widened to hold that too."""
+    follows = [quantity.follows for quantity in QUANTITIES]
+    correction, margin = estimate.correction[follows], estimate.margin[follows]
+    mapped = total / (1 + correction) if is_corrected else total
+    low = mapped * np.maximum(1 + correction - margin, 0)
+    high = mapped * (1 + correction + margin)
+    return np.minimum(low, total), np.maximum(high, total)
 
 
-def _basis(sizes: Mapping[str, np.ndarray], tree: np.ndarray, notes: Notes) -> Basis | None:
-    lines = sizes.get("size_basis")
-    if lines is None or not len(lines):
-        return None
-    is_one_line_repeated = not lines.strides[0]
-    rows = [0] if is_one_line_repeated or not len(tree) else tree.tolist()
-    # As one array of text, a million lines would take half a gigabyte.
-    different = {str(lines[row]) for row in rows}
-    if len(different) > 1:
-        seen = f"The trees' sizes come from {len(different):,} different runs."
-        notes.warn(seen, "Estimate them again in one.", code="sizes_of_several_runs")
-        return None
-    return read_basis(different.pop())
+def _combined(larger: np.ndarray, smaller: np.ndarray, of_total: np.ndarray) -> np.ndarray:
+    """The factor between a species' figure and its limit, from those of its share and of the total."""
+    of_share = (larger + 1e-9) / (smaller + 1e-9)
+    return np.exp(np.hypot(np.log(of_share), np.log(of_total)))
 
 
-def _is_known(quantity: Quantity, stand: np.ndarray, values: np.ndarray, count: int, notes: Notes) -> np.ndarray:
-    """For each stand. A sum over trees of which many lack the figure would be too low."""
-    missing = np.bincount(stand, np.isnan(values), count)
-    is_known = missing <= _MOST_MISSING * np.bincount(stand, minlength=count)
+def per_hectare_factors(quantity: Quantity, areas: Areas, trees: TreeStock, notes: Notes) -> np.ndarray:
+    """The factor from each area's sum. It is NaN where many trees lack the figure, since the sum would be too low."""
+    missing = areas.sums(np.isnan(trees.values[quantity]))
+    is_known = missing <= _MOST_MISSING * areas.sums()
     if missing.any():
         notes.warn(
-            f"{missing.sum():,.0f} trees in the stands have no {quantity.name}, and add none. That figure is NULL for "
-            f"the {np.count_nonzero(~is_known):,} stands in which they are over {_MOST_MISSING:.0%}.",
+            f"{missing.sum():,.0f} trees have no {quantity.name}, and add none. That figure is NULL for "
+            f"the {np.count_nonzero(~is_known):,} stands or cells in which they are over {_MOST_MISSING:.0%}.",
             code="trees_without_sizes",
             subject=quantity.name,
         )
-    return is_known
+    return ratio(is_known / quantity.stand_unit, areas.covered_hectares * is_known)
 
 
-def _by_diameter(
-    stand: np.ndarray, count: int, dbh: np.ndarray, values: Mapping[Quantity, np.ndarray], basis: Basis
-) -> np.ndarray:
-    rows = np.flatnonzero(np.isfinite(dbh + values[STEMS] + values[BASAL_AREA]))
-    sums = np.zeros((count, len(CLASS_STARTS)))
-    for first in range(0, len(rows), _TREES_AT_ONCE):
-        part = rows[first : first + _TREES_AT_ONCE]
-        stems = stems_by_class(dbh[part], values[STEMS][part], values[BASAL_AREA][part], basis)
-        sums += np.stack([np.bincount(stand[part], column, count) for column in stems.T], axis=1)
+def _by_diameter(areas: Areas, trees: TreeStock, starts: tuple[float, ...], notes: Notes) -> np.ndarray:
+    dbh, stems, basal_area = trees.trees.sizes["dbh"], trees.values[STEMS], trees.values[BASAL_AREA]
+    pairs = np.flatnonzero(np.isfinite(dbh + stems + basal_area)[areas.tree])
+    sums = np.zeros((areas.count, len(starts)))
+    for first in range(0, len(pairs), _TREES_AT_ONCE):
+        notes.check()
+        part = pairs[first : first + _TREES_AT_ONCE]
+        rows = areas.tree[part]
+        by_class = stems_by_class(dbh[rows], stems[rows], basal_area[rows], trees.basis or Basis("", ""), starts)
+        sums += sums_by_group(areas.area[part], by_class, areas.count)
     return sums
 
 
-def _note(stock: Stock, notes: Notes) -> None:
+def note_stock(stock: Stock, notes: Notes) -> None:
     basis = stock.basis
-    if basis and basis.origin == ROUGH:
+    if basis and basis.origin == ROUGH and not notes.has("rough_sizes"):
         seen = "Basal area and volume are rough, since no field diameters taught the sizes. They may be off by half."
         notes.warn(seen, code="rough_sizes")
     if not stock.has_hidden:
-        notes.warn("Basal area and volume are of the visible trees alone, and have no intervals.", code="no_intervals")
+        notes.say("Basal area and volume are of the visible trees alone, and have no intervals.")
     elif not basis:
         seen = "There are no intervals, since the trees have no single size_basis that holds the errors."
         notes.warn(seen, code="no_intervals")
@@ -154,11 +198,28 @@ def _note(stock: Stock, notes: Notes) -> None:
     else:
         notes.say(
             f"The estimates include hidden stems from {basis.calliper_limit:g} cm on. Their 95 % intervals are from "
-            f"cross-validation on {basis.precision.plots:,} plots, and leave out the error of the volume function."
+            f"cross-validation on {basis.precision.plots:,} plots, and leave out the errors of the functions of "
+            "volume and biomass."
         )
     if basis and basis.origin == MODEL:
         seen = "The sizes are from a stored model. In another forest or survey, errors can be far larger than its own."
         notes.warn(seen, code="sizes_from_model")
+    _, low, high = stock.estimate(BASAL_AREA)
+    is_wide = high > _WIDE_INTERVAL * low
+    if is_wide.sum() > np.isfinite(low).sum() / 2:
+        notes.warn(
+            f"The intervals of {is_wide.sum():,} stands are so wide that their basal area could be half or twice the "
+            "estimate.",
+            "Measure more plots, in more stands, or sum over larger stands.",
+            code="wide_intervals",
+        )
+    elif basis and basis.precision and basis.precision.groups < _FEW_GROUPS:
+        notes.warn(
+            f"The plots lie in only {basis.precision.groups} places, so the intervals rest partly on the errors that "
+            "are usual in other forests.",
+            "Measure plots in more stands.",
+            code="few_clusters",
+        )
     unlike = np.count_nonzero(stock.outside > MOST_OUTSIDE)
     if unlike:
         notes.warn(

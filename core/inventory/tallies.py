@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..arrays import groups_of, ratio
+from ..arrays import groups_of, ratio, take_rows
 from ..crowns.tree_table import TreeTable
 from ..field.coverage import covered_shares
 from ..field.field_data import FieldData, Plots, Stems
@@ -13,7 +13,7 @@ from ..field.measures import basal_area_of
 from ..field.row_checks import guess_calliper_limit
 from ..field.trees_in_plots import trees_in_plots
 from ..notes import Notes
-from .stems_by_crown import Pairs, StemsByCrown, filled_heights
+from .stems_by_crown import Pairs, PlotStems, StemsByCrown, filled_heights
 
 _AREA_IN_RANK = 0.2
 _LEAST_COVERED, _MOST_UNMEASURED = 0.9, 0.2
@@ -88,6 +88,7 @@ def share_tally_among_crowns(
     height = filled_heights(diameter, tally.height, own_diameter, trees.height[crown[is_paired]])
     basal_area = basal_area_of(diameter)
     clusters = field_data.plots.cluster[plots]
+    every_stem = PlotStems(np.searchsorted(plots, tally.plot), tally.species, count, basal_area * count)
     stems_by_crown = StemsByCrown(
         field_data,
         hectares=(field_data.plots.hectares * in_plots.kept)[plots],
@@ -99,6 +100,8 @@ def share_tally_among_crowns(
         own_basal_area=of_own_stem(basal_area),
         hidden_basal_area=of_hidden_stems(basal_area),
         hidden_cylinder_volume=of_hidden_stems(basal_area * height),
+        name=field_data.plots.name[plots],
+        measured_stems=take_rows(every_stem, np.isin(tally.plot, plots)),
     )
     source = f"the tally in {field_data.title}"
     pairs = Pairs(source, crown[is_paired], own_diameter, clusters[plot_of_crown[is_paired]], are_by_rank=True)
@@ -126,7 +129,7 @@ def _ranked_crowns(
     plots: Plots, tallied: list[int], trees: TreeTable, plot_of_tree: np.ndarray, notes: Notes
 ) -> dict[int, np.ndarray]:
     """The crowns of each `tallied` plot that the survey covers, the largest first."""
-    covered = covered_shares([plots.outline[plot] for plot in tallied], trees.top[trees.is_whole], notes.check)
+    covered = covered_shares([plots.outline[plot] for plot in tallied], trees.crowns_only(trees.is_whole), notes.check)
     crowns_of = dict(groups_of(plot_of_tree))
     ranked = {}
     for plot, share in zip(tallied, covered):
@@ -134,10 +137,13 @@ def _ranked_crowns(
             crowns = crowns_of[plot]
             size = trees.height[crowns] * trees.crown_area[crowns] ** _AREA_IN_RANK
             ranked[plot] = crowns[np.argsort(-size, kind="stable")]
-    if len(ranked) < len(tallied):
+    treeless = np.count_nonzero(covered >= _LEAST_COVERED) - len(ranked)
+    if treeless:
+        notes.say(f"{treeless:,} plots hold no tree top, and teach no sizes.")
+    if len(ranked) + treeless < len(tallied):
         notes.warn(
-            f"{len(tallied) - len(ranked):,} of {len(tallied):,} tallied plots lie partly or wholly beyond the mapped "
-            "trees, and teach no sizes.",
+            f"{len(tallied) - len(ranked) - treeless:,} of {len(tallied):,} tallied plots lie partly or wholly "
+            "beyond the mapped trees, and teach no sizes.",
             code="plots_beyond_survey",
         )
     return ranked

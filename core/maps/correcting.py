@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..errors import FileError
+from ..inventory.quantities import is_share_field
 from ..model.applying import apply_model
 from ..monitor import Monitor
 from ..notes import Notes
@@ -115,6 +116,7 @@ def _taught_by(table: Table, field_species: np.ndarray) -> str:
 
 def _note_stale_volumes(table: Table, notes: Notes) -> None:
     place = table.find("size_basis")
-    if place is not None and any("species" in basis for basis in table.distinct(place)):
-        seen = "The volumes are by a function of the species as they were."
+    by_species = place is not None and any("species" in basis for basis in table.distinct(place))
+    if by_species or any(map(is_share_field, table.names)):
+        seen = "The volumes and the species' shares of the stock were learned from the species as they were."
         notes.warn(seen, "Run Estimate sizes on the new map.", code="stale_volumes")

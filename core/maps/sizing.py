@@ -12,6 +12,7 @@ from ..errors import FileError
 from ..field.field_data import FieldData
 from ..field.matching.match import match_reference
 from ..field.matching.settings import MatchSettings
+from ..field.species_groups import Groups
 from ..inventory.sizes import Sizes, estimate_sizes
 from ..inventory.volume import VolumeFunction
 from ..model.model import Model
@@ -19,6 +20,7 @@ from ..monitor import Monitor
 from ..tables.positions import require_positions
 from ..tables.table import Table
 from ..text import listed
+from .stored_species import read_mixture, with_held_out
 from .stored_trees import TREE_HEIGHT_NAMES, read_trees, size_places, with_crowns
 from .tree_fields import NewFields, new_fields
 
@@ -26,13 +28,19 @@ from .tree_fields import NewFields, new_fields
 def read_crowns(table: Table, height_field: str = "", area_field: str = "") -> TreeTable:
     """All that sizes are estimated from."""
     positions = require_positions(table)
-    trees = read_trees(table, positions, table.choose(height_field, TREE_HEIGHT_NAMES))
+    height = table.choose(height_field, TREE_HEIGHT_NAMES)
+    trees = read_trees(table, positions, height)
+    if trees.count and height is not None and not table.notes.findings and np.isnan(trees.height).all():
+        raise FileError(table.name, f"has only empty values in {table.names[height]}", "fill in the trees' heights")
     if trees.count and not np.isfinite(trees.height).any():
         raise FileError(table.name, "has no tree heights", f"choose their field among {listed(table.names, 20)}")
     if table.find("ref_offset") is not None:
         seen = "These are only the trees that found a stem."
         table.notes.warn(seen, "Sizes rest on neighbours too, so give all.", code="matched_trees_only")
-    return replace(with_crowns(trees, table, area_field), species=table.labels(table.find("species")))
+    place = table.find("species")
+    species = table.labels(place)
+    mixture = None if place is None else read_mixture(table, place, species)
+    return with_held_out(replace(with_crowns(trees, table, area_field), species=species, mixture=mixture), table)
 
 
 def size_table(
@@ -43,7 +51,9 @@ def size_table(
     reference: FieldData | None,
     composition: FieldData | None,
     match_settings: MatchSettings,
-    volume: VolumeFunction,
+    volume: VolumeFunction | None,
+    biomass: VolumeFunction | None,
+    groups: Groups,
     monitor: Monitor,
 ) -> tuple[Sizes, NewFields]:
     """`trees` are the table's, from `read_crowns`."""
@@ -60,6 +70,8 @@ def size_table(
         matching=matching,
         composition=composition,
         volume=volume,
+        biomass=biomass,
+        groups=groups,
         monitor=monitor.part(0.4, 1),
     )
     if trees.count and not np.isfinite(sizes.dbh).any():

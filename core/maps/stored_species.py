@@ -10,6 +10,7 @@ import numpy as np
 
 from ..crowns.tree_table import Mixture, TreeTable
 from ..errors import FileError
+from ..inventory.quantities import is_share_field
 from ..tables.headings import class_fields
 from ..tables.table import Table
 from ..validation.accuracy import MOST_CLASSES
@@ -29,7 +30,9 @@ def species_places(table: Table) -> list[int]:
         return []
     later = dropwhile(lambda place: not names[place].startswith("p_"), range(first + 2, len(names)))
     more = takewhile(lambda place: names[place].startswith("p_") or names[place] in _AFTER_THE_PROBABILITIES, later)
-    return [first, first + 1, *more]
+    # The shares of the stock were learned from these probabilities, and do not hold for others.
+    shares = [place for place, name in enumerate(names) if is_share_field(name)]
+    return [first, first + 1, *more, *shares]
 
 
 def probability_places(table: Table) -> list[int]:
@@ -52,7 +55,7 @@ def with_species(trees: TreeTable, table: Table, species_field: str = "") -> Tre
 def read_mixture(table: Table, species_column: int, species: np.ndarray) -> Mixture | None:
     """The p_ fields, if they belong to these `species`. One that was changed by hand is certain."""
     places = probability_places(table)
-    if table.names[species_column] != "species" or table.find("probability") is None or not places:
+    if not len(species) or table.names[species_column] != "species" or table.find("probability") is None or not places:
         return None
     probabilities = np.array(table.numbers(places).T, np.float32)
     is_known = np.isfinite(probabilities).all(axis=1)
@@ -70,11 +73,25 @@ def read_mixture(table: Table, species_column: int, species: np.ndarray) -> Mixt
     changed = np.count_nonzero(differs & is_known)
     if changed:
         table.notes.say(f"{changed:,} trees are not of their likeliest species, and count as named.")
-    return Mixture(tuple(classes), probabilities / np.maximum(probabilities.sum(axis=1, keepdims=True), 1e-9))
+    probabilities /= np.maximum(probabilities.sum(axis=1, keepdims=True), 1e-9)
+    return Mixture(tuple(classes), probabilities, is_set_by_hand=differs)
+
+
+def with_held_out(trees: TreeTable, table: Table) -> TreeTable:
+    """A table keeps only the species of cross-validation, so that takes the place of the likeliest one."""
+    place, mixture = table.find("held_out"), trees.mixture
+    if place is None or not mixture:
+        return trees
+    row, column = np.nonzero(table.labels(place)[:, None] == np.array(mixture.classes))
+    likeliest = mixture.probabilities[row].argmax(axis=1)
+    held_out = mixture.probabilities.copy()
+    held_out[row, likeliest] = mixture.probabilities[row, column]
+    held_out[row, column] = mixture.probabilities[row, likeliest]
+    return replace(trees, mixture=replace(mixture, held_out=held_out))
 
 
 def is_changed_by_hand(table: Table, probabilities: np.ndarray, is_named: np.ndarray) -> np.ndarray:
-    """A map that keeps the species' shares names less likely ones too, but then their probability stands beside them."""
+    """A map that keeps the species' shares names less likely ones too, but with their own probability."""
     of_named = (probabilities * is_named).sum(axis=1)
     place = table.find("probability", "probabilit")
     stated = np.nan if place is None else table.column(place)

@@ -9,12 +9,14 @@ from itertools import islice
 import numpy as np
 
 from ..crowns.crown_rule import RULE_FIELD, settings_of
+from ..crowns.field_names import COVER_FIELD, SPACE_FIELDS
+from ..crowns.survey_cover import read_cover
 from ..crowns.tree_table import TreeTable, unplaced
 from ..crs import Crs
 from ..errors import FileError
 from ..findings import Finding
 from ..geometry import polygon_area
-from ..inventory.quantities import size_aliases
+from ..inventory.quantities import PLOT_FIELD, is_share_field, size_aliases
 from ..stored_findings import FINDINGS_FIELD, from_codes, is_line_of_codes
 from ..tables.headings import stated_area_unit
 from ..tables.positions import Positions, require_positions
@@ -48,7 +50,17 @@ def with_crowns(trees: TreeTable, table: Table, area_field: str = "") -> TreeTab
         area = table.column(place) * SQUARE_METRES_IN[stated_area_unit(table.names[place]) or "m2"]
     elif table.has_polygons:
         area = np.array([polygon_area(rings) or np.nan for rings in table.polygons(trees.crs)])
-    return replace(trees, crown_area=area, crown_rules=read_crown_rules(table))
+    places = [place for name in SPACE_FIELDS if (place := table.find(name)) is not None]
+    space = table.numbers(places).T if len(places) == len(SPACE_FIELDS) else None
+    trees = replace(trees, crown_area=area, crown_rules=read_crown_rules(table), growing_space=space)
+    return with_cover(trees, table)
+
+
+def with_cover(trees: TreeTable, table: Table) -> TreeTable:
+    """That of the whole layer, where only a selection of its rows is given."""
+    place = table.find(COVER_FIELD)
+    cover = None if place is None else read_cover(table.distinct_in_whole(place))
+    return replace(trees, cover=cover if cover and cover.suits(trees.top) else None)
 
 
 def with_sizes(trees: TreeTable, table: Table) -> TreeTable:
@@ -57,13 +69,14 @@ def with_sizes(trees: TreeTable, table: Table) -> TreeTable:
     if "dbh" not in places or not ("size_basis" in places or {"stems", "basal_area"} <= set(places)):
         table.notes.say("The trees have no estimated sizes, so there is no basal area or volume. Run Estimate sizes.")
         return trees
-    basis = places.pop("size_basis", None)
+    places |= {name: place for place, name in enumerate(table.names) if is_share_field(name)}
+    texts = {name: places.pop(name) for name in ("size_basis", PLOT_FIELD) if name in places}
     sizes = dict(zip(places, table.numbers(list(places.values()))))
-    if basis is not None:
+    for name, place in texts.items():
         # The rows share each line's one copy.
         lines: dict[str, str] = {}
-        shared_lines = [lines.setdefault(str(line), str(line)) for (line,) in table.cells([basis])]
-        sizes["size_basis"] = np.array(shared_lines, object)
+        cells = (line if isinstance(line, str) else "" for (line,) in table.cells([place]))
+        sizes[name] = np.array([lines.setdefault(line, line) for line in cells], object)
     return replace(trees, sizes=sizes)
 
 
@@ -72,7 +85,7 @@ def size_places(table: Table) -> list[int]:
     if "size_basis" not in table.names:
         return []
     table.notes.say("The input's earlier sizes are replaced in the output.")
-    return [place for place, name in enumerate(table.names) if name in size_aliases()]
+    return [place for place, name in enumerate(table.names) if name in size_aliases() or is_share_field(name)]
 
 
 def read_findings(table: Table) -> tuple[Finding, ...]:

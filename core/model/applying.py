@@ -127,7 +127,7 @@ def _stand_effects(
 ) -> dict[int, StandEffects]:
     """For each member of the blend that classifies neighbours together."""
     members = model.blend.neighbourhoods
-    if not members or xy is not None and not len(xy):
+    if not members or (xy is not None and not len(xy)):
         return {}
     if xy is None or not np.isfinite(xy).any():
         seen = "The trees have no positions, so each is classified without its neighbours, which is less accurate."

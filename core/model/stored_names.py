@@ -9,7 +9,8 @@ from typing import Any
 from ..findings import Finding
 from ..inventory.allometry import AllometricModel
 from ..inventory.precision import Precision
-from ..inventory.size_model import SizeModel, StockEquations, StockModel
+from ..inventory.size_model import CanopyEquations, SizeModel, StockEquations, StockModel
+from ..inventory.species_shares import ShareModel
 from ..species.blend import Blend
 from ..species.familiarity import KnownSurvey, KnownTrees
 from ..species.fingerprints import TrainingTrees
@@ -40,6 +41,8 @@ STORED_CLASSES: Mapping[str, Any] = {
     "SizeModel": SizeModel,
     "StockModel": StockModel,
     "StockCurves": StockEquations,
+    "CanopyEquations": CanopyEquations,
+    "ShareModel": ShareModel,
     "Curve": AllometricModel,
     "Precision": Precision,
     "Finding": Finding,

@@ -13,7 +13,7 @@ from .classed_trees import ClassedTrees
 from .colours import GREY
 from .figures import embedded, label_map, literal
 from .mosaic import Mosaic
-from .page import heading, paragraph
+from .page import captioned, heading
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -24,7 +24,8 @@ if TYPE_CHECKING:
 # In metres. On a wider map, single crowns are too small to see.
 _WIDEST_MAP, _CLOSE_UP, _MARGIN = 250.0, 150.0, 4.0
 _SMALLEST_CELL = 10.0
-_CLOSE_PIXELS, _OVERVIEW_PIXELS = 600, 200
+_CLOSE_PIXELS, _OVERVIEW_PIXELS, _PIXELS_FOR_PLOTS = 600, 200, 30
+_SCATTERED = 0.05
 
 
 def map_section(segmentation: Segmentation, species: Species) -> str:
@@ -35,7 +36,7 @@ def map_section(segmentation: Segmentation, species: Species) -> str:
     trees, low, high = ClassedTrees(species), xy.min(axis=0) - _MARGIN, xy.max(axis=0) + _MARGIN
     whole, span = None, high - low
     if span.max() > _WIDEST_MAP:
-        whole = Mosaic(low, span, _OVERVIEW_PIXELS)
+        whole = Mosaic(low, span, _overview_pixels(xy, span))
         centre = xy[np.linalg.norm(xy - np.median(xy, axis=0), axis=1).argmin()]
         span = np.minimum(span, _CLOSE_UP)
         low = np.clip(centre - span / 2, low, high - span)
@@ -48,17 +49,21 @@ def map_section(segmentation: Segmentation, species: Species) -> str:
     parts = [heading("Map")]
     if whole:
         draw = partial(_draw_overview, segmentation=segmentation, trees=trees, whole=whole, close=close)
-        parts += [
-            paragraph("The whole survey: the species with the most crown area in each cell, and the canopy's height."),
-            embedded("Leading species and canopy height", (8.4, 1.7 + 3.4 * _tallness(whole)), draw),
-        ]
+        picture = embedded("Leading species and canopy height", (8.4, 1.7 + 3.4 * _tallness(whole)), draw)
+        caption = "The whole survey: the species with the most crown area in each cell, and the canopy's height."
+        parts.append(captioned(picture, caption))
     east, north = low / segmentation.crs.horizontal_unit
     draw = partial(_draw_crowns, segmentation=segmentation, trees=trees, close=close)
-    parts += [
-        paragraph(f"{crowns}{', in the framed part' if whole else ''}. The corner is at x {east:.0f}, y {north:.0f}."),
-        embedded(crowns, (8.4, 1.4 + 6 * _tallness(close)), draw),
-    ]
+    caption = f"{crowns}{', in the framed part' if whole else ''}. The corner is at x {east:.0f}, y {north:.0f}."
+    parts.append(captioned(embedded(crowns, (8.4, 1.4 + 6 * _tallness(close)), draw), caption))
     return "\n".join(parts)
+
+
+def _overview_pixels(xy: np.ndarray, span: np.ndarray) -> int:
+    """Scattered plots get large cells, since fine ones would show them as specks."""
+    cell = max(span.max() / _OVERVIEW_PIXELS, _SMALLEST_CELL)
+    filled = len(np.unique(np.floor(xy / cell) @ [1, 1j])) * cell**2
+    return _OVERVIEW_PIXELS if filled > _SCATTERED * span.prod() else _PIXELS_FOR_PLOTS
 
 
 def _tallness(mosaic: Mosaic) -> float:
@@ -103,7 +108,7 @@ def _draw_overview(
 
 def _leading_shades(segmentation: Segmentation, trees: ClassedTrees, whole: Mosaic) -> np.ndarray:
     """For each cell, the place of its colour; -1 where no tree stands."""
-    cell, shades = max(whole.size.max() / _OVERVIEW_PIXELS, _SMALLEST_CELL), len(trees.colours) + 1
+    cell, shades = max(whole.size.max() / max(whole.values.shape), _SMALLEST_CELL), len(trees.colours) + 1
     columns, rows = cells = np.ceil(whole.size / cell).astype(np.int64)
     column, row = ((segmentation.trees.top[:, :2] - whole.corner) * (cells / whole.size)).astype(np.int64).T
     index = (row * columns + column) * shades + trees.shade

@@ -19,6 +19,7 @@ th, td { padding: .2em .7em; text-align: right; border-bottom: 1px solid #ddd }
 th:first-child, td:first-child, .words th, .words td { text-align: left }
 div { overflow-x: auto }
 img { max-width: 100% }
+figure { margin: 1em 0 }
 .warning { background: #fff4d6; border-left: 4px solid #e69f00; padding: .4em .8em }
 .verdict { background: #eef5fa; border: 2px solid #0072b2; border-radius: 6px; padding: .2em 1.1em; margin: 1em 0 }
 .verdict.doubtful { background: #fffaf0; border-color: #d55e00 }
@@ -29,8 +30,8 @@ summary { cursor: pointer; font-size: 1.15em; font-weight: bold }
 @media print {
   details::details-content { content-visibility: visible }
   div { overflow-x: visible }
-  img, tr, .verdict { break-inside: avoid }
-  h2, h3, summary { break-after: avoid }
+  img, figure, tr, .verdict { break-inside: avoid }
+  h2, h3, summary, h3 + p { break-after: avoid }
 }
 """
 # Only newer browsers let a style sheet unfold a section.
@@ -84,6 +85,11 @@ def grave_verdict(findings: Iterable[Finding]) -> str:
 def labelled(label: str, text: str) -> str:
     """A paragraph that starts in bold."""
     return f"<p><b>{escape(label)}</b> {escape(text)}</p>"
+
+
+def captioned(picture: str, caption: str) -> str:
+    """The two stay on one sheet in print."""
+    return f"<figure>{picture}<figcaption>{escape(caption)}</figcaption></figure>"
 
 
 def heading(title: str) -> str:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from functools import partial
 
 import numpy as np
@@ -25,8 +25,8 @@ from .page import folded, heading, number, paragraph, section, subsection, table
 from .shares_section import shares_subsection
 from .sizes_section import sizes_section
 from .species_figures import PANELS_IN_A_ROW, draw_clusters, draw_heights, draw_shares
+from .summary import Summary, first_screen, summary_of_run
 from .training_sections import training_details, validation_sections
-from .verdict import all_warnings, map_verdict
 
 
 def decomposition_section(summary: DecompositionSummary) -> str:
@@ -98,9 +98,13 @@ def settings_section(settings: Iterable[tuple[str, str]], software: str) -> str:
     return "\n".join([heading("Settings"), paragraph(explanation), table(["Setting", "Value"], settings, words=True)])
 
 
-def chain_sections(result: SpeciesMap, settings: str = "") -> list[str]:
-    """The verdict and the map first. What tells of the method is folded away, with the section of the `settings`."""
-    training, warnings = result.training, all_warnings(result)
+def chain_sections(
+    result: SpeciesMap, settings: str = "", summary: Summary | None = None, links: Mapping[str, str] | None = None
+) -> list[str]:
+    """The summary, the warnings and the map first. The method is folded away, with the section of the `settings`."""
+    training = result.training
+    summary = summary or summary_of_run(result)
+    warnings = [warning(str(finding)) for finding in summary.findings]
     tests = validation_sections(training) if training else []
     if not training:
         tests.append(accuracy_section(result.accuracy, Notes(LOG_ONLY)) if result.accuracy else "")
@@ -112,14 +116,14 @@ def chain_sections(result: SpeciesMap, settings: str = "") -> list[str]:
         section("Features", result.features.notes),
     ]
     details = {
-        f"All {len(warnings)} warnings": [warning(text) for text in warnings],
         "The species and their heights": [species_section(result.species, result.segmentation.trees.height)],
         "How well the species were mapped": tests,
         "Which field stems were found": [matching_section(result.matching) if result.matching else ""],
         "Diameters, volumes and hidden stems": [sizes_section(result.sizes) if result.sizes else ""],
     }
     return [
-        map_verdict(result),
+        first_screen(summary, links or {}),
+        *([heading(f"All warnings of the run ({len(warnings)})"), *warnings] if warnings else []),
         map_section(result.segmentation, result.species),
         *(folded(title, *parts) for title, parts in details.items() if any(parts)),
         *(training_details(training) if isinstance(training, Training) else ()),

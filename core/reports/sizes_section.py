@@ -12,7 +12,7 @@ from ..inventory.size_model import SizeModel
 from ..inventory.sizes import Sizes
 from .colours import PALETTE
 from .figures import embedded
-from .page import paragraph, section
+from .page import captioned, section
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -34,11 +34,8 @@ def sizes_verdict(sizes: Sizes) -> str:
         return f"{diameters}Hidden stems are not counted; that takes plots in which every stem was measured."
     if not model.stock[0].precision:
         return f"{diameters}Hidden stems are counted, but the plots are too few to tell how well."
-    stems, basal_area, _ = model.stock[0].errors[0]
-    return (
-        f"{diameters}In cross-validation, a plot's number of stems is off by about {stems:.0%} and its basal "
-        f"area by {basal_area:.0%}."
-    )
+    comparison = model.stock[0].comparison
+    return f"{diameters}{comparison.summary if comparison else ''}".strip()
 
 
 def held_out_figure(model: SizeModel | None) -> str:
@@ -69,4 +66,4 @@ def held_out_figure(model: SizeModel | None) -> str:
             )
 
     caption = "Each dot is a tree or plot, estimated without the field data around it. On the line, it is exact."
-    return embedded("Measured against estimated sizes", (2.8 * len(panels), 2.9), draw) + paragraph(caption)
+    return captioned(embedded("Measured against estimated sizes", (2.8 * len(panels), 2.9), draw), caption)

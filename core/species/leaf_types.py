@@ -2,7 +2,7 @@
 
 Shape carries from forest to forest, but is weak. Brightness is strong, but which leaf type is the brighter depends on
 the wavelength and the season. So the rule is fitted once to real forests, and brightness is fitted to each survey.
-Where the forest looks mixed, Reitberger's clustering has a say too: it splits a pure stand, but never loses a mixed one.
+Where the forest looks mixed, Reitberger's clustering has a say too: it splits a pure stand, but keeps a mixed one.
 """
 
 from __future__ import annotations

@@ -30,7 +30,7 @@ _RIDGE, _SHRINKAGE, _TRUST_IN_BRIGHTNESS = 0.3, 0.3, 0.7
 
 @dataclass(frozen=True)
 class Agreement:
-    """Within a block: the correlation of the log-likelihoods by shape and by brightness, and the variance of the second."""
+    """Within a block: the correlation of the log-likelihoods by shape and by brightness, and the second's variance."""
 
     correlation: float
     variance: float

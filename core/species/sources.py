@@ -10,24 +10,24 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..features.subsets import image_bands, is_fine_histogram, is_steady
+from ..features.catalogue import is_costly
+from ..features.subsets import image_bands, is_steady
 from .learners.sample import Learner, Sample
 from .predictors import Predictor
 
 LIDAR, UPPER_CROWN = "LiDAR", "the upper crown"
 
 _FEWEST_STEADY, _MOST_STEADY = 10, 0.8
-_ENOUGH_SUMMARIES = 80
+_ENOUGH_CHEAP = 80
 
 
 def feature_sources(names: Sequence[str]) -> dict[str, np.ndarray]:
     """The columns of each. `UPPER_CROWN` repeats those of `LIDAR` that carry best from plot to plot."""
     bands = np.array([image_bands(name) for name in names])
     lidar, steady = np.flatnonzero(bands == 0), np.flatnonzero([is_steady(name) for name in names])
-    # The histograms take half the time of all features, and added nothing in any shared forest.
-    summaries = np.array([column for column in lidar if not is_fine_histogram(names[column])], np.int64)
-    if len(summaries) >= _ENOUGH_SUMMARIES:
-        lidar = summaries
+    cheap = np.array([column for column in lidar if not is_costly(names[column])], np.int64)
+    if len(cheap) >= _ENOUGH_CHEAP:
+        lidar, steady = cheap, np.intersect1d(steady, cheap)
     sources = {LIDAR: lidar} if len(lidar) else {}
     if _FEWEST_STEADY <= len(steady) <= _MOST_STEADY * len(lidar):
         sources[UPPER_CROWN] = steady

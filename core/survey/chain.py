@@ -6,30 +6,32 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from ..crowns.settings import SegmentationSettings
 from ..crs import Crs, CrsSource, given_crs
-from ..errors import FileError
+from ..errors import FileError, FwSpeciesError
 from ..features.spectra import Images
 from ..field.canopy_checks import check_against_canopy
+from ..field.either_kind import GivenTable, read_either_kind
 from ..field.field_data import AnyFieldData, FieldData
 from ..field.matching.settings import MatchSettings
 from ..field.reader import read_field_data
-from ..field.settings import FieldSettings, Layout
+from ..field.settings import FieldSettings
 from ..formats.cloud_sets import waveform_files
 from ..formats.global_pulses import crs_of_waveforms
 from ..formats.sources import flight_year, stated_crs
 from ..formats.trajectory import Trajectory
 from ..inventory.sizes import estimate_sizes
-from ..inventory.volume import VolumeFunction, by_form_factor
+from ..inventory.volume import VolumeFunction
 from ..model.model import Model
 from ..monitor import LOG_ONLY, Monitor
 from ..notes import Notes, note_crs
 from ..projection import Projection
 from ..species.settings import TrainingSettings
-from ..tables.python_tables import TableSource
+from ..tables.python_tables import TableSource, as_table
 from ..terrain.heights import TerrainModel
 from .area import Area
 from .crown_choice import CrownChoice
@@ -67,7 +69,8 @@ def map_species(
     keep_shares: bool = False,
     segmentation_settings: SegmentationSettings = SegmentationSettings(),
     check_crown_size: bool = True,
-    volume: VolumeFunction = by_form_factor(),
+    volume: VolumeFunction | None = None,
+    biomass: VolumeFunction | None = None,
     are_plots_complete: bool | None = None,
     trajectory: Trajectory | None = None,
     terrain_model: TerrainModel | None = None,
@@ -101,7 +104,8 @@ def map_species(
         segmentation_settings: How crowns are found, and which points may be trees. What is left at its default
             follows the model, if there is one.
         check_crown_size: Whether a reference that trains a model may correct a crown scale of 1.
-        volume: A stem's m³ from its diameter, height and species.
+        volume: A stem's m³ from its diameter, height and species; by default as in `estimate_sizes`.
+        biomass: The same for a tree's dry mass above ground, in kg.
         are_plots_complete: Whether every stem of the field plots was measured; by default that is recognised.
         trajectory: The first scanner's path, in the cloud's CRS and units.
         terrain_model: The ground, in metres. Without it, class 2 or the ground filter gives that.
@@ -120,8 +124,7 @@ def map_species(
     if output:
         check_cloud_output(output, [source, *waveform_files(source)])
     crs = crs_of_waveforms(waveform_files(source), given_crs(crs), given_crs(target_crs), projection)
-    stem_map = _field_data(reference, plots, Layout.STEM_MAP, source, crs, monitor)
-    tally = _field_data(composition, plots, Layout.PLOTS, source, crs, monitor)
+    stem_map, tally = _field_data(reference, composition, plots, source, crs, monitor)
     if are_plots_complete is not None:
         stem_map, tally = (one and replace(one, is_complete=are_plots_complete) for one in (stem_map, tally))
     last_step = SpeciesStep(
@@ -159,7 +162,8 @@ def map_species(
         tally = tally and check_against_canopy(tally, trees)
         last_step = replace(last_step, composition=tally)
         found = last_step.classify(trees, choice.size, classifying.part(0, 0.9))
-        trees = found.species.added_to(trees)
+        trees = found.added_to(trees)
+        species_model = found.training.model if found.training else model
 
         # Estimate sizes. Field data teach them only if no model has, since a few new stems would teach less.
         sizes = estimate_sizes(
@@ -168,6 +172,8 @@ def map_species(
             matching=found.matching,
             composition=tally,
             volume=volume,
+            biomass=biomass,
+            groups=species_model.groups if species_model else (),
             monitor=classifying.part(0.9, 1),
         )
         trees = sizes.added_to(trees)
@@ -192,20 +198,38 @@ def map_species(
 
 
 def _field_data(
-    given: AnyFieldData | TableSource | None,
+    reference: AnyFieldData | TableSource | None,
+    composition: AnyFieldData | TableSource | None,
     plots: TableSource | None,
-    layout: Layout,
     source: Path,
     crs: Crs | None,
     monitor: Monitor,
-) -> FieldData | None:
-    """A table is read before the long work, in the CRS of the survey."""
-    if given is None:
-        return None
-    if hasattr(given, "as_field_data"):
-        return given.as_field_data()
-    settings = FieldSettings(layout, flight_year=flight_year(waveform_files(source)))
-    return read_field_data(given, crs or _stated_crs(source), settings, plots=plots, monitor=monitor)
+) -> tuple[FieldData | None, FieldData | None]:
+    """The stem map and the table of plots. Tables are read before the long work, in the CRS of the survey."""
+    ready = [_already_read(one) for one in (reference, composition)]
+    tables = [None if one is None or read else one for one, read in zip((reference, composition), ready)]
+    if all(table is None for table in tables):
+        return ready[0], ready[1]
+    crs = crs or _stated_crs(source)
+    settings = FieldSettings(flight_year=flight_year(waveform_files(source)))
+
+    def given(source: Any) -> GivenTable | None:
+        if source is None:
+            return None
+        table = as_table(source, monitor, None)
+        return GivenTable(
+            table,
+            lambda layout: read_field_data(table, crs, replace(settings, layout=layout), plots=plots, monitor=monitor),
+        )
+
+    stem_map, tally = read_either_kind(given(tables[0]), given(tables[1]), crs, settings)
+    if (stem_map and ready[0]) or (tally and ready[1]):
+        raise FwSpeciesError("The reference and the composition are of one kind; merge the two into one table.")
+    return stem_map or ready[0], tally or ready[1]
+
+
+def _already_read(given: Any) -> FieldData | None:
+    return given.as_field_data() if hasattr(given, "as_field_data") else None
 
 
 def _stated_crs(source: Path) -> Crs:

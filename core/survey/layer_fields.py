@@ -5,6 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from ..crowns.crown_rule import RULE_FIELD
+from ..crowns.field_names import COVER_FIELD
+from ..crowns.growing_space import space_columns
 from ..crowns.settings import EXTRAPOLATED_FIELD
 from ..crs import Crs
 from ..stored_findings import findings_column
@@ -24,6 +26,10 @@ def tree_columns(segmentation: Segmentation) -> dict[str, np.ndarray]:
     }
     if trees.is_extrapolated is not None:
         columns[EXTRAPOLATED_FIELD] = trees.is_extrapolated.astype(np.int64)
+    if trees.growing_space is not None:
+        columns |= space_columns(trees.growing_space)
+    if segmentation.cover:
+        columns[COVER_FIELD] = segmentation.cover.column(trees.top[:, :2].round(3))
     return columns | findings_column(segmentation.findings, len(trees.tree_id))
 
 

@@ -12,6 +12,7 @@ from ..arrays import NOT_GIVEN, plain_values
 from ..crowns.tree_table import TreeTable
 from ..field.field_data import FieldData
 from ..field.matching.outcome import Matching
+from ..field.species_groups import grouped
 from ..findings import Finding, Result
 from ..inventory.sizes import Sizes
 from ..maps.tree_fields import FIRST_FIELDS, cluster_column, species_columns, trained_columns
@@ -21,7 +22,6 @@ from ..species.flights import point_density
 from ..stored_findings import TREES, findings_column
 from ..training.from_shares import SoftTraining
 from ..training.from_stems import Training
-from ..training.groups import grouped
 from ..training.share_errors import ShareErrors
 from ..validation.accuracy import Accuracy
 from .decompose import DecompositionSummary
@@ -113,6 +113,7 @@ def measured_trees(segmentation: Segmentation, features: FeatureSummary) -> Tree
     for corners, starts in segmentation.outlines.in_blocks():
         corner_counts = np.diff(np.r_[starts, len(corners)])
         centres.append(np.add.reduceat(corners, starts) / corner_counts[:, None])
+    growing_space = segmentation.trees.growing_space
     trees = TreeTable(
         top=table.top[:, :2].round(3),
         height=segmentation.trees.height.astype(float).round(3),
@@ -124,5 +125,7 @@ def measured_trees(segmentation: Segmentation, features: FeatureSummary) -> Tree
         point_density=point_density(columns),
         crown_rules=(segmentation.crown_rule,),
         crs=segmentation.crs,
+        growing_space=None if growing_space is None else growing_space.round(2),
+        cover=segmentation.cover,
     )
     return trees.with_findings(TREES, (*segmentation.findings, *features.findings))

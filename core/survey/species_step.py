@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -16,6 +18,7 @@ from ..field.field_data import FieldData
 from ..field.matching.match import MISPLACED, match_reference
 from ..field.matching.outcome import Matching
 from ..field.matching.settings import MatchSettings
+from ..field.species_names import CONIFER, leaf_type_of
 from ..model.applying import apply_model
 from ..model.model import Model
 from ..monitor import SILENT, Monitor
@@ -32,11 +35,11 @@ from ..training.groups import plan_groups
 from ..training.share_errors import ShareErrors
 from ..training.train import train_model
 from ..training.training_labels import Knowledge
-from ..validation.accuracy import Accuracy
+from ..validation.accuracy import MOST_CLASSES, Accuracy
 from .tiling.clouds import CloudSurvey
 
 _FOR_THE_RULE = FeatureSettings(groups=(FeatureGroup.REITBERGER2006, FeatureGroup.FURTHER, FeatureGroup.CANOPY))
-_FAR = 1000.0
+_FAR, _FEW_CONIFERS = 1000.0, 0.1
 
 
 @dataclass(frozen=True)
@@ -48,6 +51,14 @@ class Classified:
     training: Training | SoftTraining | None = None
     accuracy: Accuracy | None = None
     shares: ShareErrors | None = None
+
+    def added_to(self, trees: TreeTable) -> TreeTable:
+        trees = self.species.added_to(trees)
+        if not (self.training and trees.mixture):
+            return trees
+        held_out = trees.mixture.probabilities.copy()
+        held_out[self.training.examples.rows] = self.training.held_out
+        return replace(trees, mixture=replace(trees.mixture, held_out=held_out))
 
 
 @dataclass(frozen=True)
@@ -73,9 +84,9 @@ class SpeciesStep:
                 "SPECIES_GROUPS sets the classes that are learned from field data. Give those, and either leave the "
                 "model out or update it."
             )
-        if not field_data or self.model:
+        if not self.learns or self.model:
             return
-        names = set(clean_labels(np.concatenate([one.species for one in field_data])).tolist()) - {""}
+        names = set(_species_in(field_data))
         if len(names) < 2:
             raise FileError(
                 field_data[0].name, "names fewer than two species", "check its species field, or measure more"
@@ -88,7 +99,11 @@ class SpeciesStep:
 
     @property
     def learns(self) -> bool:
-        return bool(self.field_data) and (self.updates or not self.model)
+        return bool(self.field_data) and (self.updates or not self.model) and not self.is_stock_only
+
+    @cached_property
+    def is_stock_only(self) -> bool:
+        return not self.model and is_stock_only(self.field_data, self.training_settings)
 
     @property
     def start(self) -> float:
@@ -97,6 +112,8 @@ class SpeciesStep:
 
     @property
     def features(self) -> FeatureSettings:
+        if self.is_stock_only:
+            return FeatureSettings(groups=(FeatureGroup.FURTHER,))
         if not self.model:
             return FeatureSettings() if self.learns else _FOR_THE_RULE
         needed = settings_for(self.model.features)
@@ -139,6 +156,8 @@ class SpeciesStep:
             species = self._apply(training.model, trees, monitor.part(0.8, 1))
             accuracy = accuracy_with_shares_kept(training, species.notes) if self.keep_shares else training.accuracy
             return Classified(species, matching, training, accuracy, training.shares)
+        if self.is_stock_only:
+            return Classified(_one_class(self.field_data, trees.count, Notes(monitor)), matching)
         if not self.model:
             return Classified(estimate_kinds(trees.features, Notes(monitor)))
         species = self._apply(self.model, trees, monitor)
@@ -182,6 +201,36 @@ class SpeciesStep:
         except FwSpeciesError as error:
             names = " and ".join(field_data.name for field_data in self.field_data)
             raise FwSpeciesError(f"{names}: {error}") from None
+
+
+def is_stock_only(field_data: Sequence[FieldData], settings: TrainingSettings) -> bool:
+    """Whether the field data have diameters, but too few or too many species to learn."""
+    if settings.groups or not any(one.has_diameters for one in field_data):
+        return False
+    count = len(_species_in(field_data))
+    return count < 2 or (count > MOST_CLASSES and not settings.pool_below)
+
+
+def _species_in(field_data: Sequence[FieldData]) -> Counter[str]:
+    return Counter(filter(None, clean_labels(np.concatenate([one.species for one in field_data])).tolist()))
+
+
+def _one_class(field_data: Sequence[FieldData], trees: int, notes: Notes) -> Species:
+    counts = _species_in(field_data)
+    if len(counts) > 1:
+        conifers = sum(count for name, count in counts.items() if leaf_type_of(name) == CONIFER)
+        name = "mixed broadleaves" if conifers < _FEW_CONIFERS * sum(counts.values()) else "mixed species"
+        seen = f"The field data have {len(counts):,} species, which LiDAR cannot tell apart"
+        remedy = "To map groups of them, give SPECIES_GROUPS."
+    else:
+        name = next(iter(counts), "all species")
+        seen = f"The field data name {'only one' if counts else 'no'} species"
+        remedy = "If the forest has others, check SPECIES_FIELD."
+    seen += f", so all trees are called {name}. The stock does not need their species."
+    notes.warn(seen, remedy, code="stock_without_species")
+    for one in field_data:
+        notes.inherit(one.findings)
+    return Species((name,), np.ones((trees, 1)), notes=notes)
 
 
 def _before_update(model: Model, trees: TreeTable, monitor: Monitor) -> Species:

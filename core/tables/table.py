@@ -131,6 +131,10 @@ class Table:
         """The different texts in a column."""
         return {value for (value,) in self.cells([place]) if isinstance(value, str)}
 
+    def distinct_in_whole(self, place: int) -> set[str]:
+        """As `distinct`, but also in the rows that a filter or a selection leaves out."""
+        return self.distinct(place)
+
     def sample(self, places: Sequence[int]) -> np.ndarray:
         """The first rows of these columns as numbers, to judge them without a word in the log."""
         rows = [list(map(as_number, row)) for row in islice(self.cells(places), _ROWS_TO_JUDGE)]

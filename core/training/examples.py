@@ -12,7 +12,7 @@ from scipy.spatial import cKDTree
 from ..crowns.tree_table import TreeTable
 from ..errors import FwSpeciesError
 from ..features.table import feature_matrix
-from ..field.species_groups import Groups
+from ..field.species_groups import Groups, grouped
 from ..notes import Notes
 from ..species.learners.mixed_model import Surroundings, fit_neighbourhoods
 from ..species.learners.sample import Sample
@@ -22,7 +22,7 @@ from ..species.settings import TrainingSettings
 from ..tables.labels import clean_labels
 from ..text import listed
 from ..validation.accuracy import MOST_CLASSES
-from .groups import grouped, plan_groups
+from .groups import plan_groups
 
 _FEWEST_TREES, _SMALL_CLASS, _SMALL_SAMPLE, _STRONG_IMBALANCE = 6, 10, 50, 5
 # Trees within so many metres of a labelled one take part as its neighbours.

@@ -7,7 +7,7 @@ import numpy as np
 from ..crowns.tree_table import TreeTable
 from ..field.field_data import FieldData
 from ..field.matching.outcome import Matching
-from ..field.species_groups import Groups
+from ..field.species_groups import Groups, grouped
 from ..notes import Notes
 from ..species.estimates import Species, share_keeping_factors
 from ..tables.labels import clean_labels
@@ -15,7 +15,6 @@ from ..text import listed
 from ..validation.accuracy import Accuracy, assess_accuracy
 from .from_shares import SoftTraining
 from .from_stems import Training
-from .groups import grouped
 from .plot_trees import find_plot_trees
 from .share_errors import ShareErrors, share_errors
 

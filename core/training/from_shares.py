@@ -152,7 +152,7 @@ def train_from_shares(
     held_class = np.where(labels.is_guess, -1, np.nan_to_num(held_out).argmax(axis=1))
     fitted = Fitted(f"a blend by source of {listed(kept)}", " ".join(validation), fits[0].scaling, blend, held_class)
     model = assemble_model(examples, fitted, fold, map_in_order, monitor)
-    notes.say(f"The model is {model.classifier}, on {len(model.features):,} features.")
+    notes.say(f"The species model uses {listed(kept)}, with {len(model.features):,} features.")
     field_data = known.composition.as_field_data() if known.composition else None
     return SoftTraining(model, accuracy, shares, examples, labels, held_out, groupings, notes, field_data)
 

@@ -8,19 +8,12 @@ from collections.abc import Mapping
 import numpy as np
 
 from ..errors import FwSpeciesError
-from ..field.species_groups import Groups
+from ..field.species_groups import Groups, grouped
 from ..field.species_names import leaf_type_of
 from ..notes import Notes
 from ..species.settings import TrainingSettings
 from ..tables.labels import is_dead, label_key
 from ..text import listed
-
-
-def grouped(species: np.ndarray, groups: Groups) -> np.ndarray:
-    """A name that the groups do not list stays as it is."""
-    class_of = {label_key(code): name for code, name in groups}
-    names, place = np.unique(species, return_inverse=True)
-    return np.array([class_of.get(label_key(name), name) if name else "" for name in names.tolist()], str)[place]
 
 
 def plan_groups(counts: Mapping[str, float], settings: TrainingSettings, notes: Notes) -> Groups:

@@ -47,7 +47,7 @@ class Validated:
 
 @dataclass(frozen=True)
 class _Fit:
-    """By learner: each predictor's log-likelihood, at least of the trees that it has not seen, and the predictors if kept."""
+    """By learner: each predictor's log-likelihood, at least of the trees it has not seen, and the kept predictors."""
 
     log_likelihood: dict[str, np.ndarray]
     predictors: dict[str, list[Member]]

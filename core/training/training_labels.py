@@ -12,7 +12,7 @@ from ..clusters import groups_by_name, join_groups
 from ..crowns.tree_table import TreeTable
 from ..errors import FwSpeciesError
 from ..field.field_data import AnyFieldData, FieldData
-from ..field.species_groups import Groups
+from ..field.species_groups import Groups, grouped
 from ..monitor import SILENT
 from ..notes import Notes
 from ..species.estimates import Species
@@ -21,7 +21,7 @@ from ..tables.labels import clean_labels
 from ..text import listed
 from ..validation.accuracy import MOST_CLASSES
 from ..validation.folds import Folds, assign_folds, plan_folds, strips_of_plots
-from .groups import grouped, plan_groups
+from .groups import plan_groups
 from .plot_shares import PlotShares
 from .plot_trees import PlotTrees, find_plot_trees
 

@@ -11,10 +11,15 @@ class Feedback(QgsProcessingFeedback):
         super().__init__()
         self.lines = []
         self.warnings = []
+        self.details = []
         self.codes = []
 
     def pushInfo(self, line):
         self.lines.append(line)
+
+    def pushDebugInfo(self, line):
+        self.lines.append(line)
+        self.details.append(line)
 
     def pushWarning(self, line):
         self.warnings.append(line)

@@ -82,7 +82,7 @@ def test_spheres_hold_the_points_within_their_radius(crowns, monkeypatch):
 
 
 def test_echo_ratio_is_that_of_a_search_tree(crowns):
-    centres, found = crowns.sample(32), hollaus.shape_features(crowns)["echo_ratio"]
+    centres, found = crowns.sample(32), hollaus.mean_echo_ratio(crowns)
     for tree in range(crowns.size):
         rows = centres[crowns.tree[centres] == tree] - crowns.starts[tree]
         ratios = echo_ratios(crowns.points.xyz[crowns.tree == tree], rows)[0]

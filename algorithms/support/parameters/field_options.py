@@ -20,19 +20,27 @@ DESIGNS = ("Every stem of the plots was measured", "A sample of single trees")
 SLOPE_OPTIONS = (*SLOPE_UNITS, HORIZONTAL)
 AZIMUTH_UNITS = tuple(FULL_CIRCLE)
 
-
-def add_reference(algorithm: Algorithm, label: str, optional: bool) -> None:
-    hint = "Stems as points in any CRS, a CSV or spreadsheet with their coordinates, or labelled crown polygons."
-    algorithm.add_table("REFERENCE", label, hint, optional)
-    add_stem_options(algorithm, "REFERENCE", " in the reference")
+_PREPARE = "If its columns are not recognised, run Prepare field data first."
 
 
-def add_stem_options(algorithm: Algorithm, table: str, where: str = "") -> None:
-    """`where` ends the labels of the `table`'s fields."""
+def add_reference(algorithm: Algorithm, label: str, hint: str, optional: bool) -> None:
+    algorithm.add_table("REFERENCE", label, f"{hint} {_PREPARE}", optional)
+    add_stem_options(algorithm, "REFERENCE")
+
+
+def add_field_data(algorithm: Algorithm) -> None:
+    """Two tables, of which each may be of either kind."""
+    hint = "A CSV, a workbook or a layer: plot tallies, stems with their positions, or a stand register."
+    add_reference(algorithm, "Field data", hint, optional=True)
+    add_composition(algorithm, "A second table, of another kind", "Such as tallies beside mapped stems.")
+    add_field_design(algorithm)
+
+
+def add_stem_options(algorithm: Algorithm, table: str) -> None:
     for name, title, hint, advanced in (
-        ("SPECIES_FIELD", "Species", "By default one named like species.", False),
-        ("HEIGHT_FIELD", "Tree height", "By default one named like height or h.", False),
-        ("GROUP_FIELD", "Plot", "By default one named like plot, or else clusters of stems.", False),
+        ("SPECIES_FIELD", "Column of the species", "By default one named like species.", False),
+        ("HEIGHT_FIELD", "Column of the height", "By default one named like height or h.", False),
+        ("GROUP_FIELD", "Column of the plot", "By default one named like plot, or else clusters of stems.", False),
         (
             "DIAMETER_FIELD",
             "Stem diameter",
@@ -42,7 +50,7 @@ def add_stem_options(algorithm: Algorithm, table: str, where: str = "") -> None:
         ("X_FIELD", "Easting or longitude", "By default the shapes, or a field named like x.", True),
         ("Y_FIELD", "Northing or latitude", "", True),
     ):
-        algorithm.add_field(name, f"{title}{where}", table, hint, advanced)
+        algorithm.add_field(name, title, table, hint, advanced)
     algorithm.add(
         QgsProcessingParameterCrs("REFERENCE_CRS", "CRS of the field data", optional=True),
         "By default its own, else WGS 84 for degrees, else that of the trees.",
@@ -56,17 +64,13 @@ def add_stem_options(algorithm: Algorithm, table: str, where: str = "") -> None:
     add_unknown_species(algorithm)
     add_status(algorithm, table, "By default one named like status or dead.")
     hint = "Rows with one number are stems of one tree. By default one named like tree or individual."
-    algorithm.add_field("TREE_FIELD", f"Tree number{where}", table, hint, advanced=True)
-    hint = f"By default {FieldSettings.stool_distance:g}. With 0, only rows at the very same place are."
-    algorithm.add_number("STOOL_DISTANCE", "Stems of one species are one tree within (m)", None, (0, 5), hint)
+    algorithm.add_field("TREE_FIELD", "Tree number", table, hint, advanced=True)
+    hint = f"Stems of one species that stand this close share a crown. By default {FieldSettings.stool_distance:g}."
+    algorithm.add_number("STOOL_DISTANCE", "Width of a stool with several stems (m)", None, (0, 5), hint)
 
 
-def add_composition(algorithm: Algorithm) -> None:
-    hint = (
-        "Needs no stem positions: a tally with each tree's plot centre and radius, plots or stands with the share of "
-        "each species, or polygons with a main species."
-    )
-    algorithm.add_table("COMPOSITION", "Plot tallies or stand register", hint, optional=True)
+def add_composition(algorithm: Algorithm, label: str, hint: str) -> None:
+    algorithm.add_table("COMPOSITION", label, f"{hint} {_PREPARE}", optional=True)
     hint = "By default the species field above, or one named like species."
     algorithm.add_field("COMPOSITION_SPECIES_FIELD", "Species in the tallies or register", "COMPOSITION", hint, True)
     add_plot_options(algorithm, "COMPOSITION")
@@ -74,7 +78,7 @@ def add_composition(algorithm: Algorithm) -> None:
 
 def add_plots(algorithm: Algorithm) -> None:
     hint = "Their centres and sizes, or their polygons, if the trees' table lacks those. They are joined by name."
-    algorithm.add_table("PLOTS", "Table of the plots", hint, optional=True)
+    algorithm.add_table("PLOTS", "Plots, if they are in a table of their own", hint, optional=True)
 
 
 def add_plot_options(algorithm: Algorithm, table: str) -> None:
@@ -119,7 +123,7 @@ def add_unknown_species(algorithm: Algorithm) -> None:
 
 
 def add_status(algorithm: Algorithm, table: str, hint: str) -> None:
-    algorithm.add_field("STATUS_FIELD", "Status: live or dead", table, hint, advanced=True)
+    algorithm.add_field("STATUS_FIELD", "Status, live or dead", table, hint, advanced=True)
     add_values(algorithm, "DEAD_VALUES", "Status of dead trees", "By default words such as dead or snag.")
     add_option(algorithm, "DEAD_TREES", "Label of dead trees", DEAD_TREE_LABELS, "By default one class.")
 
@@ -136,7 +140,7 @@ def add_diameter_unit(algorithm: Algorithm) -> None:
 
 def add_field_design(algorithm: Algorithm) -> None:
     hint = "Hidden stems can be learned only from complete plots. By default the crowns without a stem tell which."
-    add_option(algorithm, "FIELD_DESIGN", "The field data are", DESIGNS, hint)
+    add_option(algorithm, "FIELD_DESIGN", "Were all stems of the plots measured?", DESIGNS, hint)
 
 
 def _add_polar_coordinates(algorithm: Algorithm, table: str) -> None:

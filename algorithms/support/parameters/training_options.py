@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 from qgis.core import QgsProcessingParameterEnum, QgsProcessingParameterField, QgsProcessingParameterFileDestination
 
-from ....core.field.species_groups import read_groups
+from ....core.errors import FwSpeciesError
+from ....core.field.species_groups import Groups, read_groups
 from ....core.species.settings import CLASSIFIER_TITLES, Balance, Classifier, TrainingSettings
 from .. import compat
 from ..algorithm import MODEL_FILES, Algorithm
@@ -28,9 +29,17 @@ def add_classifier(algorithm: Algorithm, advanced: bool) -> None:
     algorithm.add_choice("BALANCE", "Balance the classes", _BALANCES, TrainingSettings.balance, advanced=True)
 
 
+def add_group_table(algorithm: Algorithm) -> None:
+    hint = "Two columns: a species as in the field data, and its name on the map. Species with one name are joined."
+    algorithm.add_table("SPECIES_GROUPS", "Table that joins or renames species", hint, optional=True)
+
+
+def species_groups(run: Run) -> Groups:
+    return read_groups(open_table(run, "SPECIES_GROUPS")) if run.is_set("SPECIES_GROUPS") else ()
+
+
 def add_groups(algorithm: Algorithm) -> None:
-    hint = "Two columns: a code of the field, and its class. Codes with one class are joined, and others stay."
-    algorithm.add_table("SPECIES_GROUPS", "Classes to map, for the field's codes", hint, optional=True)
+    add_group_table(algorithm)
     hint = "They become other conifer, other broadleaf or other. By default none are pooled."
     algorithm.add_count("POOL_BELOW", "Pool the species with fewer trees than", 100_000, hint)
 
@@ -43,8 +52,7 @@ def add_model_output(algorithm: Algorithm, name: str, optional: bool) -> None:
 
 def training_settings(run: Run) -> TrainingSettings:
     settings = TrainingSettings(Classifier(run.value("Enum", "CLASSIFIER")), Balance(run.value("Enum", "BALANCE")))
-    if run.is_set("SPECIES_GROUPS"):
-        settings = replace(settings, groups=read_groups(open_table(run, "SPECIES_GROUPS")))
+    settings = replace(settings, groups=species_groups(run))
     return replace(settings, **{name.lower(): run.value("Int", name) for name in _COUNTS if run.is_set(name)})
 
 
@@ -100,4 +108,7 @@ def add_species_choice(algorithm: Algorithm) -> None:
 
 
 def keeps_shares(run: Run) -> bool:
-    return bool(run.is_set("SPECIES_CHOICE") and run.value("Enum", "SPECIES_CHOICE") == 1)
+    is_chosen = bool(run.is_set("SPECIES_CHOICE") and run.value("Enum", "SPECIES_CHOICE") == 1)
+    if is_chosen and not any(map(run.is_set, ("MODEL", "REFERENCE", "COMPOSITION"))):
+        raise FwSpeciesError("Only a trained model knows the species' shares; give one, or change SPECIES_CHOICE.")
+    return is_chosen

@@ -18,6 +18,7 @@ def add_building_choice(algorithm: Algorithm, optional: bool) -> None:
     algorithm.add(
         QgsProcessingParameterBoolean("EXCLUDE_BUILDINGS", "Leave out buildings", usual, optional=optional),
         "Finds roofs and decks by their echo ratio. Points of class 6 are left out anyway.",
+        advanced=True,
     )
 
 
@@ -28,10 +29,14 @@ def add_crown_scale(algorithm: Algorithm, default: float | None) -> None:
 
 def add_class_choices(algorithm: Algorithm) -> None:
     for name, label, hint in (
-        ("KEEP_CLASSES", "Classes that may be trees", "Such as 15, 20. Their points are never taken for noise."),
+        (
+            "KEEP_CLASSES",
+            "LAS classes to treat as vegetation",
+            "Such as 15, 20. Their points are never taken for noise.",
+        ),
         (
             "DROP_CLASSES",
-            "Classes that are no trees",
+            "LAS classes to leave out",
             "By default an unusual class is judged by the look of its points.",
         ),
     ):

@@ -78,34 +78,51 @@ def open_reference(run: Run) -> InputTable:
 
 
 def read_reference(run: Run, table: Table, crs: Crs, settings: FieldSettings) -> FieldData:
+    """As a stem map."""
     from ....core.field.reader import read_field_data
 
-    if run.is_set("COMPOSITION"):
+    has_second_table = run.is_set("REFERENCE") and run.is_set("COMPOSITION")
+    if has_second_table:
         # The design may be that of the other table alone.
         settings = replace(_without_lacking_fields(settings, table, _DESIGN_FIELDS), plot_radius=None)
-    is_joined = not run.is_set("COMPOSITION") or table.choose(settings.group_field, PLOT_NAMES) is not None
+    is_joined = not has_second_table or table.choose(settings.group_field, PLOT_NAMES) is not None
     settings = replace(settings, layout=Layout.STEM_MAP)
     return read_field_data(table, crs, settings, plots=open_plots(run) if is_joined else None)
 
 
-def read_composition(run: Run, crs: Crs, settings: FieldSettings) -> FieldData | None:
+def read_stems_and_plots(run: Run, crs: Crs, settings: FieldSettings) -> tuple[FieldData | None, FieldData | None]:
+    """The stem map and the table of plots, whichever of REFERENCE and COMPOSITION each was given as."""
+    from ....core.field.either_kind import GivenTable, read_either_kind
     from ....core.field.reader import read_field_data
 
-    if not run.is_set("COMPOSITION"):
-        if run.is_set("PLOTS") and not run.is_set("REFERENCE"):
-            raise FwSpeciesError("PLOTS are given, but no table of their trees; give that as COMPOSITION or REFERENCE.")
-        return None
-    tables = open_composition(run, settings)
-    return read_field_data(tables.table, crs, tables.settings, plots=tables.plots)
+    def given(name: str) -> GivenTable | None:
+        if not run.is_set(name):
+            return None
+        table = open_table(run, name, may_use_other_sheets=True)
+
+        def read(layout: Layout) -> FieldData:
+            if layout == Layout.STEM_MAP:
+                return read_reference(run, table, crs, settings)
+            tables = _as_composition(run, table, settings)
+            return read_field_data(tables.table, crs, tables.settings, plots=tables.plots)
+
+        return GivenTable(table, read)
+
+    if run.is_set("PLOTS") and not (run.is_set("REFERENCE") or run.is_set("COMPOSITION")):
+        raise FwSpeciesError("PLOTS are given, but no table of their trees; give that as REFERENCE.")
+    return read_either_kind(given("REFERENCE"), given("COMPOSITION"), crs, settings)
 
 
 def open_composition(run: Run, settings: FieldSettings, trees: Table | None = None) -> FieldTables:
     """The fields that the user chose may be its own, or those of a reference or of these `trees`."""
+    return _as_composition(run, open_table(run, "COMPOSITION", may_use_other_sheets=True), settings, trees)
+
+
+def _as_composition(run: Run, table: Table, settings: FieldSettings, trees: Table | None = None) -> FieldTables:
     from ....core.maps.learning import FieldTables
 
-    table = open_table(run, "COMPOSITION", may_use_other_sheets=True)
     plots = open_plots(run)
-    has_reference = run.is_set("REFERENCE")
+    has_reference = run.is_set("REFERENCE") and run.is_set("COMPOSITION")
     if not has_reference:
         _check_chosen_fields(run, table, trees)
     names = _STEM_FIELDS + _DESIGN_FIELDS if has_reference else _STEM_FIELDS

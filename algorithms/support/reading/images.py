@@ -39,7 +39,7 @@ _UNDECLARED_NO_DATA = -9999
 
 @dataclass(frozen=True)
 class _Raster:
-    """`source` is what GDAL opens. `to_pixel` is an inverse geotransform, and `wkt` is empty if the raster is in the cloud's CRS."""
+    """GDAL opens its `source`. `to_pixel` is an inverse geotransform, and `wkt` is empty for the cloud's own CRS."""
 
     source: str
     bands: tuple[int, ...]

@@ -52,12 +52,26 @@ def ring_reader(run: Run, name: str, own_crs: QgsCoordinateReferenceSystem, crs:
 
 
 def untangled(shape: QgsGeometry) -> QgsGeometry:
-    """The areas of an outline that crosses itself would cancel. Empty for what is no polygon."""
-    polygons = QgsWkbTypes.geometryType(compat.POLYGON)
-    if not shape.isEmpty() and not shape.isGeosValid():
-        shape = shape.makeValid()
-        shape.convertGeometryCollectionToSubclass(polygons)
-    return shape if QgsWkbTypes.geometryType(shape.wkbType()) == polygons else QgsGeometry()
+    """The areas of an outline that crosses itself would cancel. Empty for a shape that holds no polygon."""
+    if shape.isEmpty() or (_is_polygon(shape) and shape.isGeosValid()):
+        return shape
+    # Mended as a whole, the ground that two parts share would become a hole.
+    parts = [
+        piece
+        for part in _polygons_in(shape)
+        for piece in _polygons_in(part if part.isGeosValid() else part.makeValid())
+    ]
+    return QgsGeometry.unaryUnion(parts) if parts else QgsGeometry()
+
+
+def _polygons_in(shape: QgsGeometry) -> list[QgsGeometry]:
+    if shape.isMultipart():
+        return [polygon for part in shape.asGeometryCollection() for polygon in _polygons_in(part)]
+    return [shape] if _is_polygon(shape) else []
+
+
+def _is_polygon(shape: QgsGeometry) -> bool:
+    return bool(QgsWkbTypes.geometryType(shape.wkbType()) == QgsWkbTypes.geometryType(compat.POLYGON))
 
 
 def read_area(run: Run, crs: Crs) -> Area | None:

@@ -42,6 +42,7 @@ from ..run import Run
 from ..writing.layers import Row, all_features, common_shape_type
 from .crs import core_crs, defined, layer_crs, projection
 from .geopackage import StoredTable, stored_table
+from .inputs import layer_of
 from .polygons import ring_reader, untangled
 from .sources import open_source
 
@@ -70,8 +71,10 @@ class LayerTable(InputTable):
 
     has_key = True
 
-    def __init__(self, run: Run, name: str, source: QgsProcessingFeatureSource, stored: StoredTable | None) -> None:
+    def __init__(self, run: Run, parameter: str, name: str) -> None:
+        source, stored = open_source(run, parameter), _stored(run, parameter)
         self._run = run
+        self._parameter = parameter
         self._source = source
         self._without_progress = run.monitor.part(0, 0)
         self._row_counts: set[int] = set()
@@ -114,6 +117,15 @@ class LayerTable(InputTable):
 
     def distinct(self, place: int) -> set[str]:
         return self.stored.distinct(self.names[place]) if self.stored else super().distinct(place)
+
+    def distinct_in_whole(self, place: int) -> set[str]:
+        layer = None if self.stored else layer_of(self._run, self._parameter)
+        if not isinstance(layer, QgsVectorLayer) or _is_unaltered(self._run, self._parameter, layer):
+            return self.distinct(place)
+        whole = layer.clone()
+        whole.setSubsetString("")
+        values = whole.uniqueValues(whole.fields().indexOf(self.names[place]))
+        return self.distinct(place) | {value for value in values if isinstance(value, str)}
 
     def numbers(self, places: Sequence[int], monitor: Monitor | None = None) -> np.ndarray:
         if not (self.stored and len(places) and all(map(self.is_numeric, places))):
@@ -191,7 +203,7 @@ def open_table(run: Run, parameter: str, may_use_other_sheets: bool = False) -> 
             read_start(path, 1)
         problem = "is not a table that QGIS can open"
         raise FileError(name, problem, "choose a vector layer, a CSV or a spreadsheet")
-    return LayerTable(run, name, open_source(run, parameter), _stored(run, parameter))
+    return LayerTable(run, parameter, name)
 
 
 def _stored(run: Run, parameter: str) -> StoredTable | None:

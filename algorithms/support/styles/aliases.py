@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
+from ....core.crowns.field_names import COVER_FIELD, SPACE_FIELDS
 from ....core.features.catalogue import describe
 from ....core.field.plot_figures import PLOT_ALIASES
 from ....core.inventory.quantities import size_aliases
@@ -24,6 +25,8 @@ _ALIASES = {
         "extrapolated": "Ground is extrapolated (1 = yes)",
         "findings": "Why not to rely on it",
         "crown_rule": "How the tree was segmented",
+        COVER_FIELD: "The surveyed ground nearby, in code",
+        **SPACE_FIELDS,
     },
     "probability": {
         "species": "Species",
@@ -79,7 +82,12 @@ _ALIASES = {
     },
     "reflectance": {"reflectance": "Reflectance (1 = white)"},
 }
-_CLASS_FIELDS = {"probability": ("p_", "Probability of"), "stems_ha": ("share_", "Share of visible trees:")}
+_CLASS_FIELDS = (
+    ("probability", "p_", "Probability of"),
+    ("size_basis", "n_of_", "Share of its stems:"),
+    ("size_basis", "g_of_", "Share of its basal area:"),
+    ("stems_ha", "share_", "Share of visible trees:"),
+)
 
 
 def aliases_for(names: Sequence[str]) -> dict[str, str]:
@@ -90,7 +98,7 @@ def aliases_for(names: Sequence[str]) -> dict[str, str]:
         if all(stored_name(marker, names) for marker in markers.split()):
             found = {stored_name(name, names): label for name, label in labels.items()}
             aliases = {stored: label for stored, label in found.items() if stored} | aliases
-    for marker, (prefix, words) in _CLASS_FIELDS.items():
+    for marker, prefix, words in _CLASS_FIELDS:
         if stored_name(marker, names):
             aliases |= {name: f"{words} {name[len(prefix) :]}" for name in names if name.startswith(prefix)}
     return aliases

@@ -7,7 +7,9 @@ from typing import Any
 
 from qgis.core import QgsEditorWidgetSetup, QgsVectorLayer
 
+from ....core.crowns.field_names import COVER_FIELD, SPACE_FIELDS
 from ....core.features.catalogue import describe
+from ....core.inventory.quantities import PLOT_FIELD, is_share_field
 from ....core.maps.tree_fields import FIRST_FIELDS
 from .aliases import aliases_for, stored_name
 
@@ -21,7 +23,7 @@ def present_fields(layer: QgsVectorLayer, written: Mapping[str, str] | None = No
     """Changes no value. `written` are the aliases that its fields were written with."""
     fields = layer.fields()
     names = fields.names()
-    aliases = {**(written or {}), **aliases_for(names)}
+    aliases = {**aliases_for(names), **{name: alias for name, alias in (written or {}).items() if alias}}
     fractions = _fractions(names)
     for index, name in enumerate(names):
         if name in aliases and layer.attributeAlias(index) != aliases[name]:
@@ -62,6 +64,9 @@ def _arranged(columns: list[Any], names: Sequence[str]) -> list[Any]:
     # In a table of features alone, they are the result.
     hides_features = "species" in names or "dbh" in names
     for column in columns:
-        if column.name and column.name not in _ALWAYS_SHOWN and describe(column.name):
+        is_for_sums = column.name in (*SPACE_FIELDS, COVER_FIELD, PLOT_FIELD) or is_share_field(column.name)
+        if is_for_sums:
+            column.hidden = True
+        elif column.name and column.name not in _ALWAYS_SHOWN and describe(column.name):
             column.hidden = hides_features
     return sorted(columns, key=lambda column: places.get(column.name, len(first)))

@@ -21,12 +21,14 @@ from ..gdal_calls import QuietGdal, gdal_options
 _CANOPY_COLOURS = ("#ffffe5", "#d9f0a3", "#78c679", "#238443", "#00331e")
 _TERRAIN_COLOURS = ("#3f7f6b", "#a3bf7a", "#eedd9a", "#b9854f", "#f5efe8")
 _ECHO_COLOURS = ("#440154", "#3b528b", "#21918c", "#5ec962", "#fde725")
+# Map stock alone has a raster as its OUTPUT.
 _RAMPS = {
     "CHM": _CANOPY_COLOURS,
     "OUTPUT_DTM": _TERRAIN_COLOURS,
     **dict.fromkeys(("ECHO_WIDTH_RASTER", "CROSS_SECTION_RASTER", "ECHO_RATIO_RASTER", "D50_RASTER"), _ECHO_COLOURS),
-    **dict.fromkeys(("COVER", "PLANT_AREA", "UNDERSTOREY", "PROFILE"), _CANOPY_COLOURS),
+    **dict.fromkeys(("COVER", "PLANT_AREA", "UNDERSTOREY", "PROFILE", "OUTPUT"), _CANOPY_COLOURS),
 }
+_UNITS = {"CHM": " m", "OUTPUT": " m²/ha"}
 # The ends of a ramp are rounded to these, where whole numbers would be too coarse.
 _STEPS = {"CROSS_SECTION_RASTER": 0.01, "UNDERSTOREY": 0.1, "PROFILE": 0.1}
 
@@ -46,9 +48,9 @@ def style_raster(layer: QgsRasterLayer, output: str) -> None:
     ramp.setColorRampItemList(
         [QgsColorRampShader.ColorRampItem(value, colour, f"{value:g}") for value, colour in zip(values, colours)]
     )
-    if output == "CHM":
+    if output in _UNITS:
         legend = QgsColorRampLegendNodeSettings()
-        legend.setSuffix(" m")
+        legend.setSuffix(_UNITS[output])
         ramp.setLegendSettings(legend)
     shader = QgsRasterShader(low, high)
     shader.setRasterShaderFunction(ramp)

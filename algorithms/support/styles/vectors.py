@@ -27,6 +27,7 @@ from qgis.core import (
 )
 from qgis.PyQt.QtGui import QColor
 
+from ....core.field.species_names import full_name
 from ....core.reports.colours import GREY, MOST_COLOURS, SURE_FROM, class_colours
 from ....core.tables.table import as_number
 from .. import compat
@@ -57,7 +58,7 @@ def style_vector(layer: QgsVectorLayer, tally: Tally | None = None) -> None:
             renderer.setOrderByEnabled(True)
         layer.setRenderer(renderer)
     if "stems_ha" in names:
-        _label_stands(layer)
+        _label_stands(layer, names)
 
 
 def _renderer(layer: QgsVectorLayer, names: list[str], tally: Tally | None) -> QgsFeatureRenderer | None:
@@ -121,7 +122,8 @@ def _by_species(layer: QgsVectorLayer, names: list[str], counts: Mapping[str, in
 
 
 def _by_leading_species(layer: QgsVectorLayer, names: list[str]) -> QgsFeatureRenderer | None:
-    fields = {name[len("share_") :]: name for name in names if name.startswith("share_")}
+    """By basal area, as in the plan, or else by the visible trees."""
+    fields = {_class_of(layer, name): name for name in names if name.startswith("share_")}
     if not fields:
         return None
     trees = dict.fromkeys(fields, 0.0)
@@ -132,16 +134,42 @@ def _by_leading_species(layer: QgsVectorLayer, names: list[str]) -> QgsFeatureRe
                 trees[species] += share * as_number(stand["stem_count"])
     # A species of the tree layer that stands in no stand still takes up its colour there.
     colours = class_colours({species: count + 1 for species, count in trees.items()})
+    main = stored_name("main_species", names) if stored_name("dominant_height", names) else ""
+    if main:
+        shown = _counted(layer.uniqueValues(names.index(main)))
+        colours = {name: class_colours(shown).get(name, GREY) for name in shown} | colours
+        colours = {name: colour for name, colour in colours.items() if name in shown}
+    categories = [
+        QgsRendererCategory(name, _stand_symbol(colour), f"mainly {full_name(name)}")
+        for name, colour in colours.items()
+    ]
+    categories.append(QgsRendererCategory("", _stand_symbol(GREY), "other or none"))
+    return QgsCategorizedSymbolRenderer(main or _largest_of(fields), categories)
+
+
+def _class_of(layer: QgsVectorLayer, field: str) -> str:
+    """A field's name lacks the signs of its class, but its alias has them."""
+    return str(layer.fields().field(field).alias().partition(": ")[2]) or field.removeprefix("share_")
+
+
+def _largest_of(fields: Mapping[str, str]) -> str:
     shares = {species: QgsExpression.quotedColumnRef(field) for species, field in fields.items()}
     largest = f"max({', '.join(shares.values())})"
     cases = " ".join(
         f"WHEN {share} = {largest} THEN {QgsExpression.quotedString(name)}" for name, share in shares.items()
     )
-    categories = [
-        QgsRendererCategory(name, _symbol(layer, colour), f"most often {name}") for name, colour in colours.items()
-    ]
-    categories.append(QgsRendererCategory("", _symbol(layer, GREY), "other or none"))
-    return QgsCategorizedSymbolRenderer(f"CASE {cases} END", categories)
+    return f"CASE {cases} END"
+
+
+def _stand_symbol(colour: str) -> QgsSymbol:
+    """A pale wash within a heavy line, through which the crowns show."""
+    wash = QColor(colour)
+    look = {
+        "color": f"{wash.red()},{wash.green()},{wash.blue()},60",
+        "outline_color": "#222222",
+        "outline_width": "0.7",
+    }
+    return QgsFillSymbol.createSimple(look)
 
 
 def _by_height(layer: QgsVectorLayer, field: str, tally: Tally | None = None) -> QgsFeatureRenderer | None:
@@ -162,15 +190,15 @@ def _by_height(layer: QgsVectorLayer, field: str, tally: Tally | None = None) ->
     return QgsGraduatedSymbolRenderer(field, classes)
 
 
-def _label_stands(layer: QgsVectorLayer) -> None:
+def _label_stands(layer: QgsVectorLayer, names: list[str]) -> None:
     labels, text, halo = QgsPalLayerSettings(), QgsTextFormat(), QgsTextBufferSettings()
     halo.setEnabled(True)
     text.setBuffer(halo)
     labels.setFormat(text)
     labels.isExpression = True
-    labels.fieldName = (
-        "concat('top height ' || round(\"top_height\") || ' m\\n', round(\"stems_ha\") || ' visible trees/ha')"
-    )
+    labels.fieldName = "concat(round(\"stems_ha\"), ' visible trees/ha')"
+    if "map_label" in names:
+        labels.fieldName = "regexp_replace(\"map_label\", ', (?=[0-9n])', '\\n')"
     layer.setLabeling(QgsVectorLayerSimpleLabeling(labels))
     layer.setLabelsEnabled(True)
 

@@ -110,7 +110,7 @@ def in_batches(rows: Iterator[Any], size: int, monitor: Monitor) -> Iterator[lis
 def fields_for(columns: Mapping[str, np.ndarray]) -> QgsFields:
     fields, aliases = QgsFields(), aliases_for(list(columns))
     for name, values in columns.items():
-        field = compat.new_field(name, {"f": float, "U": str}.get(values.dtype.kind, int))
+        field = compat.new_field(name, {"f": float, "U": str, "O": str}.get(values.dtype.kind, int))
         field.setAlias(aliases.get(name, ""))
         fields.append(field)
     return fields

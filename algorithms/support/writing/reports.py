@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable
 
 from ....core.reports.page import grave_verdict, write_page
 from ....core.threads import cancellable
+from ..dialogs import page_with_labels
 from ..run import Run
 
 
@@ -19,4 +20,5 @@ def write_report(
     path = run.output_path("REPORT")
     if path:
         first = "" if has_verdict else grave_verdict(run.findings)
-        write_page(path, title, subject, [first, *cancellable(sections, run.monitor)])
+        parts = [first, *cancellable(sections, run.monitor)]
+        write_page(path, title, subject, [page_with_labels(part, run.algorithm) for part in parts])

@@ -30,11 +30,12 @@ from ..tiling.tiles import Tile, Tiling
 from .stage import LoadedTile, Stage
 
 _REASONS = {
-    Missed.RANGE: "have no range (no GPS time, or outside the track), so their strip's usual one stands in",
-    Missed.STRIP: "lie in strips that overlap no other enough to be adjusted",
-    Missed.OUTGOING_PULSE: "have no outgoing pulse, so the usual one stands in",
-    Missed.STRENGTH: "have no valid strength",
+    Missed.RANGE: "The distance to the scanner was estimated for {count:,} points.",
+    Missed.STRIP: "{count:,} points lie in strips that overlap no other enough, so their intensity is not adjusted.",
+    Missed.OUTGOING_PULSE: "The strength of the outgoing pulse was estimated for {count:,} points.",
+    Missed.STRENGTH: "{count:,} points have no valid intensity.",
 }
+_MANY_FLAGGED = 0.2
 # The measurements that wait in the tiles until the calibration is known.
 _KEPT = ("time", "channel", "strength", "width", "range", "outgoing_energy", "outgoing_width")
 
@@ -105,9 +106,10 @@ class CalibrationStage(Stage):
         for flag, reason in _REASONS.items():
             count = flag_counts[np.arange(256) & flag > 0].sum()
             if count:
-                self._notes.warn(
-                    f"{count:,} points {reason}; cal_flags has {flag.value} added for them.", code="calibration_flags"
-                )
+                # A few estimated points change no tree's species.
+                matters = count > _MANY_FLAGGED * flag_counts.sum()
+                harm = " Intensity tells the species less well there." * bool(matters)
+                self._notes.warn_if(matters, reason.format(count=count) + harm, code="calibration_flags")
         found = self._calibrator
         strips = zip(found.strips.names, found.strips.counts.tolist(), found.usual_range.tolist(), found.gain.tolist())
         summaries = tuple(StripSummary(*strip) for strip in strips)

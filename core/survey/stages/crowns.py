@@ -14,12 +14,15 @@ import numpy as np
 from ...arrays import release, take_rows
 from ...crowns.canopy import SPARSE, cell_for
 from ...crowns.crown_rule import rule_of
+from ...crowns.field_names import SPACE_FIELDS
 from ...crowns.flat_faces import trees_with_flat_faces
+from ...crowns.growing_space import measure_growing_space
 from ...crowns.network_inputs import NETWORK_CELL
 from ...crowns.outlines import Outlines, ring_areas
 from ...crowns.plausibility import cut_out_trees
 from ...crowns.segment import segment_tile
 from ...crowns.settings import EchoRaster, SegmentationMethod, SegmentationSettings
+from ...crowns.survey_cover import SurveyCover, cover_of
 from ...crowns.trees import CANOPY_LAYERS, Trees, canopy_layers
 from ...crs import Crs
 from ...formats.cloud import CROWN_RULE_RECORD, Cloud, Points
@@ -65,6 +68,7 @@ class Segmentation(NotedResult):
     notes: Notes
     crown_rule: str = ""
     echo_rasters: Mapping[EchoRaster, Sequence[Raster]] = field(default_factory=dict)
+    cover: SurveyCover | None = None
 
     def in_memory(self) -> Segmentation:
         """For use after the work folder is gone."""
@@ -133,7 +137,8 @@ class CrownStage(CanopyStage):
             )
         outlines = _outlines(results, self._before, survey.engine.folder.parent)
         canopy = StoredRasters("canopy", results)
-        self.result = Segmentation(trees, layer, outlines, canopy, survey.crs, notes, rule_of(settings))
+        cover = cover_of(canopy, trees.top[:, :2].round(3), survey.area.holds if survey.area else None)
+        self.result = Segmentation(trees, layer, outlines, canopy, survey.crs, notes, rule_of(settings), cover=cover)
 
     def additions(self, tiling: Tiling, results: Sequence[Stored]) -> Additions:
         before = dict(zip(results, self._before))
@@ -205,6 +210,7 @@ def _find_trees(plan: TreePlan, tile: LoadedTile, data: None) -> dict[str, Any]:
         "tree_height": points.height[top],
         "point_count": np.bincount(tile.trees.tree, minlength=len(top)),
         "crown_area": ring_areas(rings, len(top) + 1)[1:],
+        "growing_space": measure_growing_space(points, segments.canopy_height, segments.top[1:])[is_own[1:]],
         "is_blind": heights.blind[rows[top]],
         "beyond_ground": heights.beyond_ground[rows[top]],
         "at_cliff": heights.at_cliff[rows[top]],
@@ -233,7 +239,8 @@ def _trees(filled: Sequence[Stored], count: int) -> Trees:
 
     ids = np.arange(1, count + 1)
     measures = joined("tree_top", 3), joined("tree_height"), joined("point_count"), joined("crown_area")
-    return Trees(ids, *measures, is_extrapolated=joined("beyond_ground") >= BEYOND_GROUND)
+    is_extrapolated = joined("beyond_ground") >= BEYOND_GROUND
+    return Trees(ids, *measures, is_extrapolated, growing_space=joined("growing_space", len(SPACE_FIELDS)))
 
 
 def _outlines(results: Sequence[Stored], trees_before: Sequence[int], folder: Path) -> Outlines:
