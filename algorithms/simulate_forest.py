@@ -4,17 +4,20 @@ from __future__ import annotations
 
 import numpy as np
 from qgis.core import (
+    QgsGeometry,
     QgsProcessingParameterBoolean,
     QgsProcessingParameterCrs,
     QgsProcessingParameterEnum,
+    QgsProcessingParameterFeatureSink,
     QgsProcessingParameterFileDestination,
 )
 
-from ..core.crs import PLANAR
+from ..core.crs import PLANAR, Crs
 from ..core.errors import FwSpeciesError
 from ..core.formats.trajectory import write_trajectory
 from ..core.simulation.settings import SPECIES_NAMES, WAVELENGTHS, FlightSettings, ForestSettings
 from ..core.simulation.species import SPECIES
+from ..core.simulation.tally import tally_columns
 from .support import compat
 from .support.algorithm import TOOLS, Algorithm
 from .support.reading.crs import chosen_crs, layer_crs
@@ -84,6 +87,7 @@ class SimulateForest(Algorithm):
         self.add(QgsProcessingParameterFileDestination("TRAJECTORY", "Trajectory", "CSV files (*.csv)", optional=True))
         self.add_layer_output("TREES", "True trees", compat.POINTS)
         self.add_layer_output("REFERENCE_AREAS", "Reference areas", compat.POLYGONS)
+        self.add(QgsProcessingParameterFeatureSink("TALLIES", "Plot tallies", compat.ANY_TABLE, None, True, False))
         self.add_counts(TREE_COUNT="Trees", PULSE_COUNT="Pulses")
         self.add_findings()
 
@@ -120,6 +124,11 @@ class SimulateForest(Algorithm):
             "storey": np.where(trees.understorey, "understorey", "canopy"),
         }
         write_layer(run, "TREES", compat.POINT, layer_crs(crs), point_geometries(trees.xyz, crs), columns)
+        if run.is_set("TALLIES"):
+            tally = tally_columns(trees.xyz[:, :2], trees.species, 100 * trees.diameter, crs)
+            write_layer(
+                run, "TALLIES", compat.NO_SHAPE, layer_crs(Crs()), (QgsGeometry() for _ in tally["plot"]), tally
+            )
         outlines = polygon_geometries((area.rings[0][:-1] for area in areas), crs)
         reflectance = {"reflectance": np.array([area.reflectance for area in areas])}
         write_layer(run, "REFERENCE_AREAS", compat.POLYGON, layer_crs(crs), outlines, reflectance)

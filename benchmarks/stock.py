@@ -53,7 +53,7 @@ class Site:
 
     def only(self, plots: np.ndarray) -> FieldData:
         fault = np.where(plots, self.tally.plots.fault, "held out")
-        return replace(self.tally, plots=replace(self.tally.plots, fault=fault), is_checked=True)
+        return replace(self.tally, plots=replace(self.tally.plots, fault=fault))
 
 
 @cache

@@ -20,7 +20,7 @@ from qgis.core import QgsProcessingModelChildParameterSource as Source
 from qgis.PyQt.QtCore import QPointF
 
 from fw_species.algorithms.support.algorithm import CLOUD_FILES, WAVEFORM_FILES
-from fw_species.algorithms.support.compat import ANY_TABLE
+from fw_species.algorithms.support.compat import ANY_TABLE, POLYGONS
 from fw_species.fw_species_plugin.plugin import MODELS, FwSpeciesPlugin
 
 
@@ -48,7 +48,7 @@ def field_plots_to_species() -> QgsProcessingModelAlgorithm:
         QgsProcessingParameterFile("INPUT", "Point cloud", fileFilter=CLOUD_FILES),
         QgsProcessingParameterCrs("CRS", "CRS, if the file lacks one", optional=True),
         QgsProcessingParameterFile("WAVEFORMS", "Waveforms", optional=True, fileFilter=WAVEFORM_FILES),
-        QgsProcessingParameterFeatureSource("REFERENCE", "Field reference", [ANY_TABLE]),
+        QgsProcessingParameterFeatureSource("REFERENCE", "Field stems", [ANY_TABLE]),
         # Were it required, the dialog would choose the first field.
         QgsProcessingParameterField("SPECIES_FIELD", "Species", None, "REFERENCE", optional=True),
         QgsProcessingParameterField("GROUP_FIELD", "Plot", None, "REFERENCE", optional=True),
@@ -70,6 +70,28 @@ def field_plots_to_species() -> QgsProcessingModelAlgorithm:
         GROUP_FIELD="matchreference:PLOT_FIELD",
     )
     _add(model, "classifyspecies", {"Trees": "OUTPUT"}, INPUT=features, MODEL="trainclassifier:MODEL")
+    return model
+
+
+def tallies_to_plan() -> QgsProcessingModelAlgorithm:
+    model = _model(
+        "Tallies to plan",
+        "From a point cloud or waveforms and plot tallies to a plan, a workbook and a raster of the stock. "
+        "If a table is misread, set its columns in the first step.",
+        QgsProcessingParameterFile("INPUT", "Point cloud or waveforms", fileFilter=WAVEFORM_FILES),
+        QgsProcessingParameterCrs("CRS", "CRS, if the file lacks one", optional=True),
+        QgsProcessingParameterFeatureSource("TALLIES", "Plot tallies", [ANY_TABLE]),
+        QgsProcessingParameterFeatureSource(
+            "PLOTS", "Plots, if they are in a table of their own", [ANY_TABLE], optional=True
+        ),
+        QgsProcessingParameterFeatureSource("STANDS", "Stands", [POLYGONS], optional=True),
+    )
+    _add(model, "preparefielddata", {"Field data": "REPORT"}, INPUT="TALLIES", PLOTS="PLOTS")
+    results = {"Trees": "OUTPUT", "Report": "REPORT"}
+    _add(model, "mapspecies", results, INPUT="INPUT", CRS="CRS", REFERENCE="preparefielddata:OUTPUT")
+    results = {"Stands": "OUTPUT", "Plan": "PLAN", "Workbook": "WORKBOOK"}
+    _add(model, "summarizestands", results, INPUT="mapspecies:OUTPUT", STANDS="STANDS")
+    _add(model, "mapstock", {"Stock": "OUTPUT"}, INPUT="mapspecies:OUTPUT")
     return model
 
 
@@ -112,7 +134,7 @@ if __name__ == "__main__":
     application.initQgis()
     plugin = FwSpeciesPlugin(None)
     plugin.initProcessing()
-    for build in (waveforms_to_species, field_plots_to_species):
+    for build in (waveforms_to_species, field_plots_to_species, tallies_to_plan):
         if not build().toFile(str(MODELS / f"{build.__name__}.model3")):
             raise SystemExit(f"Could not write {build.__name__} in {MODELS}")
     application.exitQgis()

@@ -10,6 +10,7 @@ from typing import Any
 
 from qgis.core import QgsApplication
 
+from fw_species.algorithms.support.dialogs import is_hidden
 from fw_species.core.features.catalogue import (
     CATALOGUE,
     INTENSITY_STEP,
@@ -24,10 +25,16 @@ from fw_species.fw_species_plugin.provider import ALGORITHMS
 
 DOCS = Path(__file__).resolve().parents[1] / "docs"
 NOTICE = "<!-- Written by `make docs`; change the code, not this page. -->"
+ALGORITHM_INTRODUCTION = (
+    "Look up any parameter or result here, to write a command such as "
+    "`qgis_process run fwspecies:mapspecies -- INPUT=survey.laz OUTPUT=trees.gpkg`. "
+    "Only the parameters in bold are required."
+)
 FEATURE_INTRODUCTION = f"""\
+Look up what a field of a feature table means: `int_mean`, for example, is the mean intensity of a crown.
 A tree's features come from its points and pulses, on fixed scales. One that cannot be computed for a tree is NULL,
 and one whose needs the input does not meet is left out. A control checks the method or describes the survey, and is no
-predictor of species. `tree_id` and `points` are no features. [Methods](methods/features.md) has the definitions.
+predictor of species. `tree_id` and `points` are no features. [Methods](../methods/features.md) has the definitions.
 
 | in a name | stands for |
 |---|---|
@@ -42,7 +49,7 @@ or parted at {", ".join(map(str, WIDTH_EDGES))} ns; the outer bins are open |
 | `{{wavelength}}` | such as `1064`; if it is unknown, the sensor `s2` or the scanner channel `ch2` |
 | `{{band}}` | nothing for all points of the first sensor; such as `_1064` for another, or for a channel |
 | `{{pair}}` | two wavelengths, such as `1550_1064`; the same one twice for its variance |
-| `{{image_band}}`, `{{bands}}` | a band of the [images](images.md), such as `2of4`; their number of bands |
+| `{{image_band}}`, `{{bands}}` | a band of an [image](../how-to/use-images.md), such as `2of4`; its number of bands |
 | `{{base}}` | nothing for a crown of 40 % of the height, and `_cb` for one down to the estimated base |"""
 
 
@@ -53,11 +60,12 @@ def parameter_row(parameter: Any) -> str:
     required = default is None and not parameter.flags() & parameter.FlagOptional
     shown = "" if default is None else f"{default:g}" if isinstance(default, float) else default
     name = f"**`{parameter.name()}`**" if required else f"`{parameter.name()}`"
+    meaning += " For scripts; the dialog does not show it." * is_hidden(parameter)
     return f"| {name} | {'output' if parameter.isDestination() else parameter.type()} | {shown} | {meaning} |"
 
 
 def algorithm_page() -> str:
-    lines = ["# Algorithms", NOTICE, "Ids start with `fwspecies:`. Only the parameters in bold are required."]
+    lines = ["# Algorithms", NOTICE, ALGORITHM_INTRODUCTION]
     for kind in ALGORITHMS:
         algorithm = kind()
         algorithm.initAlgorithm()
@@ -87,7 +95,7 @@ def feature_page() -> str:
 
 
 def findings_page() -> str:
-    by_hand, notice, _ = (DOCS / "findings.md").read_text("utf-8").partition("-->")
+    by_hand, notice, _ = (DOCS / "reference/findings.md").read_text("utf-8").partition("-->")
     rows = [f"| `{code}` | {seen} | {remedy} |" for code, (seen, remedy) in GRAVE_FINDINGS.items()]
     return "\n".join([by_hand + notice, "", "| code | what was seen | remedy |", "|---|---|---|", *rows, ""])
 
@@ -95,7 +103,11 @@ def findings_page() -> str:
 if __name__ == "__main__":
     os.environ.setdefault("QT_QPA_PLATFORM", "offscreen")
     application = QgsApplication([], False)
-    pages = {"algorithms.md": algorithm_page(), "features.md": feature_page(), "findings.md": findings_page()}
+    pages = {
+        "algorithms.md": algorithm_page(),
+        "reference/features.md": feature_page(),
+        "reference/findings.md": findings_page(),
+    }
     for name, text in pages.items():
         path = DOCS / name
         if "--check" not in sys.argv:

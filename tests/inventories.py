@@ -1,17 +1,23 @@
 """A forest whose every stem is known, with crowns from wall to wall and field plots within it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 from builders import EAST, NORTH
 from scipy.spatial import cKDTree
 
 from fw_species.core.crowns.released_types import Crowns, MappedTrees
+from fw_species.core.crowns.survey_cover import cover_of
+from fw_species.core.crowns.tree_table import Mixture
 from fw_species.core.field.field_data import CompositionKind
 from fw_species.core.field.matching.match import match_reference
 from fw_species.core.field.matching.settings import MatchSettings
+from fw_species.core.field.reader import read_field_data
 from fw_species.core.field.released_types import Composition, Reference
+from fw_species.core.inventory.sizes import estimate_sizes
 from fw_species.core.monitor import SILENT
+from fw_species.core.terrain.grid import Grid, Raster
 
 CORNER, SIDE, RADIUS = np.array([EAST, NORTH], float), 480, 15
 # Nine clusters of three plots, with 12 m between the plots of one.
@@ -93,3 +99,27 @@ def tally_table(forest, rows=None, **columns):
     }
     given = {name: values for name, values in (table | columns).items() if values is not None}
     return {name: np.array(np.broadcast_to(values, len(rows))) for name, values in given.items()}
+
+
+@cache
+def mapped_forest():
+    """The forest, each stem's species, and its map with sizes. The crowns are firs and spruces, over hidden beeches."""
+    forest = layered_forest()
+    crowns, random = forest.crowns, np.random.default_rng(0)
+    count = len(crowns.height)
+    is_fir = random.random(count) < 0.25 + 0.3 * (crowns.xy[:, 1] - CORNER[1]) / SIDE
+    species = np.r_[np.where(is_fir, "fir", "spruce"), np.full(len(forest.dbh) - count, "beech")]
+    seems_fir = is_fir ^ (random.random(count) < 0.15)
+    probabilities = np.where(seems_fir[:, None], [0.02, 0.8, 0.18], [0.02, 0.18, 0.8])
+    space = np.tile([25, 0, 2, 1, 0.9, 0, 0.8], (count, 1)) * random.uniform(0.95, 1, (count, 7))
+    space[:, [1, 5]] = crowns.height[:, None] * [0.85, 0.75]
+    ground = Raster(Grid(1.0, int(EAST), int(NORTH), (SIDE, SIDE)), np.zeros((SIDE, SIDE)))
+    trees = replace(
+        crowns.as_tree_table(),
+        species=np.where(seems_fir, "fir", "spruce"),
+        mixture=Mixture(("beech", "fir", "spruce"), probabilities),
+        growing_space=space,
+        cover=cover_of([ground], crowns.xy, None),
+    )
+    tally = read_field_data(tally_table(forest, species=species[forest.plot >= 0]))
+    return forest, species, estimate_sizes(trees, composition=tally).added_to(trees)

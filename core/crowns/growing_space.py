@@ -14,7 +14,7 @@ from .tree_table import TreeTable
 # In metres. Cells are so coarse that a sparse cloud fills them, and the reach lies within a tile's buffer.
 _CELL, _REACH = 1.5, 10.0
 _LOWEST_VEGETATION, _LOWEST_CANOPY = 2.0, 5.0
-_NEIGHBOURS, _TREES_TO_JUDGE, _LEAST_FILLED = 5, 5000, 0.8
+_NEIGHBOURS, _TREES_TO_JUDGE, _LEAST_FILLED = 5, 5000, 0.58
 
 
 def measure_growing_space(points: TreePoints, canopy_height: Raster, tops: np.ndarray) -> np.ndarray:
@@ -74,6 +74,6 @@ def is_thinned_out(trees: TreeTable) -> bool:
         return False
     sample = trees.top[rows[:: len(rows) // _TREES_TO_JUDGE + 1]]
     distance, near = cKDTree(trees.top[rows]).query(sample, _NEIGHBOURS + 1)
-    # In a whole map, the growing spaces of the nearest trees fill the circle that reaches to the next one.
+    # In a whole map, the growing spaces of the nearest trees fill 65 to 80 % of the circle out to the next one.
     filled = trees.growing_space[rows, 0][near[:, :-1]].sum(axis=1) / (np.pi * distance[:, -1] ** 2 + 1e-9)
     return bool(np.median(filled) < _LEAST_FILLED)

@@ -18,6 +18,8 @@ _LEAST_REACH, _SPACINGS = 10.0, 3.0
 # A void that trees enclose is a glade or a felling, up to this many m². A larger one may be a missing tile.
 _LARGEST_GLADE, _SURROUNDINGS = 40_000.0, 200.0
 _CELLS_IN_A_STAND, _MOST_CELLS_ACROSS, _CELLS_IN_REACH = 1000, 1500, 4
+# The cover's cells place the survey's edge only to within so many metres, which is much of a small plot.
+_UNSURE_EDGE, _MOST_UNSURE = 0.8, 0.16
 _TREES_FOR_SPACING, _GUESSED_AT_ONCE = 5000, 512.0
 
 
@@ -29,6 +31,9 @@ def covered_shares(stands: Sequence[Rings], trees: TreeTable, check: Callable[[]
     shares = np.full(len(stands), np.nan)
     for number in np.flatnonzero(areas > 0):
         shares[number] = trees.cover.holds(places_in(stands[number], areas[number], check)).mean()
+        length = sum(np.linalg.norm(np.diff(ring, axis=0), axis=1).sum() for ring in stands[number])
+        if 1 - shares[number] <= min(_UNSURE_EDGE * length / areas[number], _MOST_UNSURE):
+            shares[number] = 1
     return shares
 
 

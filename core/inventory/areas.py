@@ -81,8 +81,8 @@ def stands_as_areas(
     inside = len(np.unique(tree))
     if trees.count and not inside:
         notes.warn("No tree stands in any stand.", "Check the CRS of both layers.", code="no_tree_in_stands")
-    elif inside < len(rows):
-        notes.say(f"{len(rows) - inside:,} trees stand in no stand.")
+    elif outside := len(rows) - inside + np.count_nonzero(~trees.is_placed):
+        notes.say(f"{outside:,} trees stand in no stand.")
     if inside < len(tree):
         seen = f"The stands overlap, so {len(tree) - inside:,} trees are counted again in another, and in the totals."
         notes.warn(seen, code="stands_overlap")

@@ -14,7 +14,7 @@ _EACH = " ".join([_NUMBER] * len(LearnedTotal))
 _LINE = re.compile(
     rf"(rough|field|model) / spread {_NUMBER} / from {_NUMBER} cm"
     rf"(?: / (\d{{1,9}}) plots (\d{{1,9}}) groups {_NUMBER} stems / shared {_EACH} / scatter {_EACH}"
-    rf"(?: / shares {_NUMBER} {_NUMBER})?)? / volume by (.*)"
+    rf"(?: / prior (\d{{1,2}}))?(?: / shares {_NUMBER} {_NUMBER})?)? / volume by (.*)"
 )
 ROUGH, FIELD, MODEL = "rough", "field", "model"
 # A shapefile holds 254 bytes of text.
@@ -47,6 +47,8 @@ class Basis:
             within_stand = " ".join(f"{error:.3f}" for error in known.within_stand)
             line += f" / {known.plots} plots {known.groups} groups {known.stems:.1f} stems"
             line += f" / shared {between_stands} / scatter {within_stand}"
+            if known.prior_groups:
+                line += f" / prior {known.prior_groups}"
             if known.of_shares:
                 line += " / shares {:.3f} {:.3f}".format(*known.of_shares)
         line += f" / volume by {self.volume}"
@@ -58,15 +60,20 @@ def read_basis(line: str) -> Basis | None:
     found = _LINE.fullmatch(line.strip())
     if not found:
         return None
-    origin, *texts, volume = found.groups()
+    origin, *texts, prior_groups, between_shares, within_shares, volume = found.groups()
     spread, calliper_limit, *rest = (float(text) for text in texts if text is not None)
     if not rest:
         return Basis(origin, volume, spread, calliper_limit)
     plots, groups, stems, *errors = rest
     if min(plots, groups) < 2 or not stems:
         return None
-    between_stands = tuple(errors[: len(LearnedTotal)])
-    within_stand = tuple(errors[len(LearnedTotal) : 2 * len(LearnedTotal)])
-    of_shares = tuple(errors[2 * len(LearnedTotal) :])
-    precision = Precision(int(plots), int(groups), stems, between_stands, within_stand, of_shares)
+    precision = Precision(
+        int(plots),
+        int(groups),
+        stems,
+        between_stands=tuple(errors[: len(LearnedTotal)]),
+        within_stand=tuple(errors[len(LearnedTotal) :]),
+        of_shares=(float(between_shares), float(within_shares)) if between_shares else (),
+        prior_groups=int(prior_groups or 0),
+    )
     return Basis(origin, volume, spread, calliper_limit, precision)

@@ -14,16 +14,15 @@ from scipy.spatial.distance import pdist
 from scipy.stats import t as student
 
 from ..arrays import groups_of, ratio, sums_by_group
-from ..units import HECTARE
 from .areas import Areas
 from .quantities import BASAL_AREA, LearnedTotal
 from .tree_stock import TreeStock
 
 MODEL_BASED, MODEL_ASSISTED = "model-based", "model-assisted"
 
-# In metres. Trees much farther apart than this are in different stands, whose errors are independent.
-_RANGE_OF_A_STAND, _TREES_TO_JUDGE = 300.0, 200
-_FEWEST_GROUPS = 6
+# In metres. Trees this near share their stand's error wholly, and it fades over so much more.
+_ONE_STAND, _FADING, _TREES_TO_JUDGE = 150.0, 200.0, 200
+_FEWEST_GROUPS, _DRAWS = 6, 10
 # Plots are no sample if they leave much of the area far away, or if the map on them is unlike that of the area.
 _MOST_DISTANCE, _MOST_DEVIATIONS = 2.0, 3.0
 
@@ -41,8 +40,9 @@ def mean_correlations(areas: Areas, xy: np.ndarray) -> np.ndarray:
     correlation = np.ones(areas.count)
     for area, pairs in groups_of(areas.area):
         places = xy[areas.tree[_some_of(pairs)]]
-        if np.ptp(places, axis=0).max() > _RANGE_OF_A_STAND / 10:
-            correlation[area] = np.exp(-((pdist(places) / _RANGE_OF_A_STAND) ** 2)).mean()
+        if np.linalg.norm(np.ptp(places, axis=0)) > _ONE_STAND:
+            beyond = np.maximum(pdist(places) - _ONE_STAND, 0)
+            correlation[area] = np.exp(-((beyond / _FADING) ** 2)).mean()
     return correlation
 
 
@@ -64,7 +64,7 @@ def assisted_estimates(areas: Areas, stock: TreeStock) -> dict[int, Assisted]:
         is_typical = abs(mean_mapped[total] - basal_area[area]) <= _MOST_DEVIATIONS * error_of_mapped[total]
         tops = stock.trees.top[areas.tree[_some_of(np.flatnonzero(areas.area == area))]]
         centres = stock.plot_centres[areas.plot[pairs]]
-        if not (is_typical and _are_spread(centres, group.max() + 1, tops, areas.covered_hectares[area])):
+        if not (len(tops) and is_typical and _are_spread(centres, group.max() + 1, tops)):
             continue
         # The map has learned from these plots, so only their residuals in cross-validation show its error.
         error = _mean_of_clusters(measured - held_out, hectares, group)[1]
@@ -82,9 +82,11 @@ def _mean_of_clusters(values: np.ndarray, hectares: np.ndarray, group: np.ndarra
     return mean, np.sqrt(count / (count - 1) * (of_clusters**2).sum(axis=0)) / hectares.sum()
 
 
-def _are_spread(centres: np.ndarray, clusters: int, tops: np.ndarray, hectares: float) -> bool:
-    """By the mean distance from a tree to the nearest plot, against that for clusters that were placed at random."""
-    at_random = np.sqrt(hectares * HECTARE / clusters) / 2
+def _are_spread(centres: np.ndarray, clusters: int, tops: np.ndarray) -> bool:
+    """By the mean distance from a tree to the nearest plot, against that for clusters at random trees."""
+    random = np.random.default_rng(0)
+    draws = [tops[random.integers(len(tops), size=clusters)] for _ in range(_DRAWS)]
+    at_random = np.mean([cKDTree(places).query(tops)[0].mean() for places in draws])
     return bool(cKDTree(centres).query(tops)[0].mean() <= _MOST_DISTANCE * at_random)
 
 

@@ -19,6 +19,8 @@ _LEAST_CORRELATION, _USUAL_CORRELATION = 0.25, 0.5
 _USUAL_VARIANCE, _PRIOR_GROUPS = 3.5, 4
 # The same for a species' share, as an angle.
 _USUAL_SHARE_ERROR, _LEAST_SHARE = 0.25, 0.05
+# Each plot has its measured shares, but it weighs by the stock that the map gives it.
+_KNOWN_WHERE_MEASURED = 0.75
 
 
 @dataclass(frozen=True)
@@ -27,7 +29,8 @@ class Precision:
 
     `between_stands` is what all trees of a stand have in common. `within_stand` is the further error of a plot with so
     many `stems`, which averages out over more. `of_shares` has the same two for a species' share, as errors of the
-    arcsine of its root, and is empty if the plots taught no shares.
+    arcsine of its root, and is empty if the plots taught no shares. The errors lean on those of other forests, which
+    count as `prior_groups` more.
     """
 
     plots: int
@@ -36,6 +39,7 @@ class Precision:
     between_stands: tuple[float, ...]
     within_stand: tuple[float, ...]
     of_shares: tuple[float, ...] = ()
+    prior_groups: int = 0
 
     @property
     def shared(self) -> tuple[float, ...]:
@@ -61,9 +65,9 @@ class Precision:
     def share_intervals(
         self, shares: np.ndarray, stems: np.ndarray, correlation: np.ndarray, measured: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """For a row of the species' `shares` in each area. The part of it that was `measured` has no error."""
+        """For a row of the species' `shares` in each area. The part of it that was `measured` has little error."""
         variance, quantile = self._variance(self.of_shares[0], self.of_shares[1], stems, correlation)
-        margin = (quantile * np.sqrt(variance) * (1 - measured))[:, None]
+        margin = (quantile * np.sqrt(variance) * (1 - _KNOWN_WHERE_MEASURED * measured))[:, None]
         low, high = (np.sin(np.clip(_angle(shares) + step, 0, np.pi / 2)) ** 2 for step in (-margin, margin))
         return low, high
 
@@ -78,8 +82,8 @@ class Precision:
         within_stand = within**2 / size_in_plots
         variance = between_stands + within_stand
         # Satterthwaite's degrees of freedom: the part between stands is known from fewer observations.
-        of_groups = self.groups - 1 + _PRIOR_GROUPS
-        of_plots = self.plots - 1 + _PRIOR_GROUPS
+        of_groups = self.groups - 1 + self.prior_groups
+        of_plots = self.plots - 1 + self.prior_groups
         freedom = (variance + 1e-12) ** 2 / (between_stands**2 / of_groups + within_stand**2 / of_plots + 1e-24)
         return variance, student.ppf(0.975, np.clip(freedom, 1, of_plots))
 
@@ -102,6 +106,7 @@ def precision_of(measured: np.ndarray, estimated: np.ndarray, group: np.ndarray,
         stems=max(round(float(stems.mean()), 1), 0.1),
         between_stands=tuple(np.sqrt(variance * correlation).round(3).tolist()),
         within_stand=tuple(np.sqrt(variance * (1 - correlation)).round(3).tolist()),
+        prior_groups=_PRIOR_GROUPS,
     )
 
 

@@ -95,7 +95,7 @@ def stock_of(
         by_class = areas.sums_by_class(trees.mixtures[quantity.follows], trees.values[quantity])
         by_species[:, :, place] = by_class * per_hectare[quantity][:, None]
     plots: list[list[PlotResult]] = [[] for _ in range(areas.count)]
-    for area, plot in zip(areas.area_of_plot.tolist(), areas.plot.tolist()):
+    for area, plot in sorted(zip(areas.area_of_plot.tolist(), areas.plot.tolist())):
         plots[area].append(trees.plots[plot])
 
     low, high = np.full((2, *total.shape), np.nan)

@@ -27,7 +27,8 @@ _STEMS = ModelForm((0.0, 1.0), len(COVARIATES), 2, 10.0)
 _OWN_BASAL_AREA = ModelForm((1.0, 1.0), len(COVARIATES), 4, 10.0)
 _HIDDEN_BASAL_AREA = ModelForm((0.0, 1.0), len(COVARIATES), 4, 10.0)
 
-_FEWEST_CROWNS, _MANY_AT_EDGES, _FEWEST_GROUPS = 30, 0.2, 3
+_FEWEST_CROWNS, _FEWEST_CROWNS_WITH_PRIOR = 30, 10
+_MANY_AT_EDGES, _FEWEST_GROUPS = 0.2, 3
 # The crowns' own model has the most weights. It gets up to half of the blend, and a quarter with so many plots.
 _PLOTS_FOR_CROWNS, _CROWNS_IN_A_PLOT = 45, 50
 _WEIGHT_OF_AREA_BASED = 0.1
@@ -54,11 +55,12 @@ def learn_stock(
     notes: Notes,
 ) -> StockModel | None:
     """None if the plots hold too few crowns."""
-    if len(plots.crown) < _FEWEST_CROWNS:
-        seen = f"The plots hold only {len(plots.crown)} crowns; learning the hidden stems takes {_FEWEST_CROWNS}."
+    canopy = take_rows(canopy, plots.crown) if canopy and canopy.is_known[plots.crown].all() else None
+    fewest = _FEWEST_CROWNS_WITH_PRIOR if canopy else _FEWEST_CROWNS
+    if len(plots.crown) < fewest:
+        seen = f"The plots hold only {len(plots.crown)} crowns; learning the hidden stems takes {fewest}."
         notes.warn(seen, code="too_few_crowns")
         return None
-    canopy = take_rows(canopy, plots.crown) if canopy and canopy.is_known[plots.crown].all() else None
     sample = _Sample(plots, covariates[plots.crown], canopy, plots.measured(trees.height))
     _note_sample(sample, notes)
     equations = _fit(sample, np.ones(len(plots.hectares), bool))

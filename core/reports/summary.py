@@ -79,7 +79,7 @@ def first_screen(summary: Summary, links: Mapping[str, str]) -> str:
 
 
 def remarks_for_plan(result: SpeciesMap, survey: str) -> list[str]:
-    return [f"The survey is {survey}.", *map(summary_of, result.field_data), " ".join(_trust(result))]
+    return [f"The laser scan was read from {survey}.", *map(summary_of, result.field_data), " ".join(_trust(result))]
 
 
 def stock_sentence(stands: Stands) -> str:

@@ -15,6 +15,7 @@ from qgis.core import (
     QgsVectorLayer,
 )
 
+from fw_species.core.crowns.field_names import COVER_FIELD, SPACE_FIELDS
 from fw_species.core.features.catalogue import describe
 
 TOPS = [(8, 8, 20), (29, 13, 26), (18, 30, 14)]
@@ -38,7 +39,8 @@ def measure(run, segmented):
 def test_every_column_is_in_the_catalogue_and_own_crowns_keep_their_fields(measure, segmented):
     layer = measure(CROWNS=segmented["CROWNS"])
     names = layer.fields().names()
-    assert [name for name in names if not describe(name)] == [
+    assert {*SPACE_FIELDS, COVER_FIELD} <= set(names)
+    assert [name for name in names if not describe(name) and name not in (*SPACE_FIELDS, COVER_FIELD)] == [
         "tree_id",
         "points",
         "top_x",
@@ -92,7 +94,7 @@ def test_foreign_crowns_in_another_crs_keep_their_shape_and_fields(run, raw):
         ("a", {"FULL_GRID": True}, "holds 1,998"),
         ("a.shp", {}, "holds 255; save it as GeoPackage"),
         ("a.shp", {"GROUPS": [5]}, "would cut field names"),
-        ("a.csv", {"RADII": "wide"}, "RADII cannot be read"),
+        ("a.csv", {"RADII": "wide"}, "RADII. cannot be read"),
         ("a.csv", {"FULL_GRID": True}, "holds 2,000"),
         ("a.csv", {"TREES_FROM": 2}, "none are given"),
         ("a.csv", {"WAVEFORMS": "absent.las"}, "absent.las does not exist"),

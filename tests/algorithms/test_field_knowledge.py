@@ -111,7 +111,7 @@ def test_polygons_in_another_crs_with_only_a_main_species(run, trees, tmp_path, 
     [
         (
             [centre(plot) | {"species": "fir"} for plot in (0, 1)],
-            "does not say how large its plots are; set PLOT_RADIUS",
+            "does not say how large its plots are; set .*PLOT_RADIUS",
         ),
         ([centre(plot) | {"radius": 1200, "species": "fir"} for plot in (0, 1)], "radii of 1.2e.03"),
         ([centre(plot) | {"radius": 12, "owner": "state"} for plot in (0, 1)], "neither a field named like species"),
@@ -189,7 +189,7 @@ def test_images_teach_species_and_a_model_asks_for_them_again(run, orchard, tmp_
     assert results["ACCURACY"] > 0.8 and "6 of 36 trees lie outside the images with 3 bands" in feedback.log
     assert QgsVectorLayer(str(trees)).fields().names()[1:6] == ["tree_id", "species", "probability", "height", "dbh"]
     page = (tmp_path / "a.html").read_text()
-    assert page.index("How far to trust it") < page.index("<img") and "Correlation between features" in page
+    assert page.index("How good the species are") < page.index("<img") and "Correlation between features" in page
     with pytest.raises(QgsProcessingException, match="needs the spectra of images with 3 bands"):
         run("mapspecies", INPUT=orchard["INPUT"], MODEL=model, OUTPUT=trees)
     updated = run("mapspecies", **orchard, **options, MODEL=model, UPDATE_MODEL=True, LEAVE_OUT_FEATURES=True)
@@ -200,7 +200,7 @@ def test_images_teach_species_and_a_model_asks_for_them_again(run, orchard, tmp_
 def test_a_mistyped_field_is_named_beside_a_composition(run, trees, tmp_path, feedback):
     given = {"COMPOSITION": write_csv(tmp_path / "plots.csv", FORMS["tally"]), "MODEL": tmp_path / "a.fwmodel"}
     run("trainclassifier", INPUT=trees, SPECIES_FIELD="speceis", FOLDS=2, **given)
-    assert "has the field speceis, so SPECIES_FIELD is not used" in feedback.log
+    assert "has the field speceis, so “Species” (SPECIES_FIELD) is not used" in feedback.log
 
 
 def test_an_area_is_in_the_unit_of_its_heading(run, trees, tmp_path, feedback):

@@ -126,7 +126,7 @@ def test_stems_that_were_not_mapped_are_no_plot_centre(match, feedback):
     ("places", "cause"),
     [
         (CENTRE, "plot_x and plot_y for all stems of a plot, so these are plot centres"),
-        (POLAR, "give the plots' centres as PLOTS"),
+        (POLAR, "give the plots' centres as .*PLOTS"),
         (CENTRE | POLAR | {"azimuth": AZIMUTH * 6400 / 360}, "azimuths from 0 to 360 or 400"),
     ],
 )

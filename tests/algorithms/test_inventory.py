@@ -56,7 +56,7 @@ def test_stems_lead_to_stands_with_intervals_and_pages(run, feedback, forest, fi
         "estimatesizes", INPUT=files[0], REFERENCE=files[1], MAX_SHIFT=0, OUTPUT=sized, REPORT=tmp_path / "a.html"
     )
     assert learned["DBH_RMSE"] < 4 and abs(learned["STEMS_BIAS"]) < 0.03 < learned["STEMS_RMSE"] < 0.15
-    assert "form factor of 0.5" in feedback.log and "<img" in (tmp_path / "a.html").read_text("utf-8")
+    assert "Volume is by the built-in function" in feedback.log and "<img" in (tmp_path / "a.html").read_text("utf-8")
     stands = stands_of(
         {"<west>": rectangle(0, 0, 240, 480), "edge": rectangle(400, 0, 560, 99), "far": circle(CENTRES[0] - 999)}
     )
@@ -69,7 +69,7 @@ def test_stems_lead_to_stands_with_intervals_and_pages(run, feedback, forest, fi
     assert summary.fields().field("dbh_10_20").alias() == "Stems per ha of 10 to 20 cm, hidden stems included"
     text = page.read_text("utf-8")
     assert text.count('<section class="stand">') == 3 and "Stand &lt;west&gt;" in text and "covers only" in text
-    assert "visible_trees_only" in feedback.codes
+    assert "visible_trees_only" not in feedback.codes
 
     again = run("estimatesizes", INPUT=sized, OUTPUT="memory:")["OUTPUT"]
     rough = run("summarizestands", INPUT=again, STANDS=stands, OUTPUT="memory:", REPORT=page)["OUTPUT"].fields().names()
@@ -88,7 +88,8 @@ def test_a_tally_of_plots_is_held_out_by_its_clusters(run, forest, files, tmp_pa
     assert "27 plots 9 groups" in (tmp_path / "a.csv").read_text("utf-8")
     stands = stands_of({"a": circle(CENTRES[0])})
     (stand,) = run("summarizestands", INPUT=result["OUTPUT"], STANDS=stands, OUTPUT="memory:")["OUTPUT"].getFeatures()
-    assert stand["volume_low"] < stand["volume_ha"] == pytest.approx(stand["v_ha_fir"] / 0.8, abs=0.2)
+    # The tally has only firs, whatever the crowns' probabilities say.
+    assert stand["volume_low"] < stand["volume_ha"] == pytest.approx(stand["v_ha_fir"], abs=0.2)
     bare = table(tmp_path / "bare.csv", **columns)
     with pytest.raises(QgsProcessingException, match=r"bare\.csv has no diameters"):
         run("estimatesizes", INPUT=files[0], COMPOSITION=bare, PLOT_RADIUS=RADIUS, OUTPUT="memory:")

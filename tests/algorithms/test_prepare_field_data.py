@@ -50,7 +50,7 @@ def test_the_prepared_table_needs_no_options(run, feedback, crowns, in_two_table
     run("estimatesizes", INPUT=crowns, COMPOSITION=prepared, OUTPUT=tmp_path / "sizes.gpkg", REPORT=report)
     assert column(tmp_path / "sizes.gpkg", "basal_area").sum() == pytest.approx(BASAL_AREA.sum(), rel=0.05)
     line = f"27 plots, {len(ROWS):,} stems: {results['STEMS_HA']:,.0f} stems and"
-    assert feedback.log.count(line) == 2 and line in report.read_text("utf-8")
+    assert feedback.log.count(line) == 3 and line in report.read_text("utf-8")
 
 
 def test_with_trees_a_misreading_is_grave_and_the_report_shows_it(run, crowns, in_two_tables, tmp_path):

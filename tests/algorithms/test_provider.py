@@ -56,7 +56,10 @@ def test_field_plots_model_leaves_the_species_field_to_be_found(plugin):
     assert field.flags() & field.FlagOptional
 
 
-@pytest.mark.parametrize(("file", "steps"), [("waveforms_to_species.model3", 5), ("field_plots_to_species.model3", 6)])
+@pytest.mark.parametrize(
+    ("file", "steps"),
+    [("waveforms_to_species.model3", 5), ("field_plots_to_species.model3", 6), ("tallies_to_plan.model3", 4)],
+)
 def test_shipped_model_opens_in_the_modeler(plugin, monkeypatch, file, steps):
     # The modeler does without an interface, but not with the stand-in of pytest-qgis.
     monkeypatch.setattr("processing.modeler.ModelerDialog.iface", None)

@@ -227,6 +227,7 @@ def test_stands_in_another_crs_are_summarized(run, plugin):
         **{"name": "a", "area_ha": 0.0196, "stem_count": 5, "stems_ha": 255.1, "top_height": 29, "mean_height": 23},
         **{"share_dead fir": 0.25, "share_fir": 0.5, "share_oak": 0.25, "dead_share": 0.25, "no_species": 1},
         **{"findings": NULL, "covered": 1, "mix_dead fir": 0.25, "mix_fir": 0.5, "mix_oak": 0.25},
+        "map_label": "a, 260 visible trees/ha",
     }
     assert bare["stem_count"] == 0 and bare["top_height"] == bare["share_fir"] == NULL
 

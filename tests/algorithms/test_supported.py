@@ -63,7 +63,7 @@ def test_volumes_in_litres_leave_the_stands_unsupported_until_they_are_mended(
     assert not summary["SUPPORTED"] and "form_factor" in summary["FINDINGS"].split()
     assert column(tmp_path / "stands.gpkg", "findings").tolist() == ["sizes:form_factor"]
     text = pages.read_text("utf-8")
-    assert text.index(FIRST_ON_A_PAGE) < text.index("Visible trees")
+    assert text.index(FIRST_ON_A_PAGE) < text.index("<h3>Totals")
     (ending,) = feedback.warnings[-1:]
     assert ending.startswith(FIRST_ON_A_PAGE) and "form factor" in ending
 

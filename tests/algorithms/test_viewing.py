@@ -123,7 +123,7 @@ def test_mistakes_leave_no_output_and_the_photo_as_it_was(run, waves, tmp_path):
     given = {"INPUT": waves, "PHOTO": photo, "OUTPUT": tmp_path / "out.png"}
     before = {path: path.read_bytes() for path in tmp_path.iterdir()}
     for wrong, complaint in (
-        ({}, "CAMERA gives no x and y, no heading, no focal length"),
+        ({}, "CAMERA. gives no x and y, no heading, no focal length"),
         ({"OUTPUT": photo}, "is an input as well"),
         ({"OUTPUT": tmp_path / "out.gif"}, "end it in .png"),
         ({"OUTLINE_2": "1 2 3 4"}, "belongs to a second photo"),

@@ -60,7 +60,7 @@ def test_stands_get_their_counts_heights_and_shares(monitor):
     xy = np.array([[1, 1], [2, 1], [3, 1], [4, 1], [1, 2], [10, 10], [20, 5], [np.nan, 0]])
     height = np.array([30, 10, 20, 25, np.nan, 50, 7, 9])
     species = np.array(["fir", "Fir", "dead fir", "fir", "", "oak", "oak", "oak"])
-    found = summarize_stands(stands, xy, height, species, monitor=monitor)
+    found = summarize_stands(stands, xy, height, species, monitor=monitor, all_covered=True)
     assert found.hectares == pytest.approx([0.03, 0.01, 0.01, 0]) and found.stem_count.tolist() == [5, 1, 0, 0]
     assert found.top_height == pytest.approx([25, 7, np.nan, np.nan], nan_ok=True)
     assert found.classes == ("dead fir", "fir", "oak") and found.shares[0].tolist() == [0.25, 0.75, 0]

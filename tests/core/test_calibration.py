@@ -147,7 +147,7 @@ def test_points_that_cannot_be_calibrated_are_marked_counted_and_kept(two_height
     cloud = calibrate(tmp_path / "a.las", trajectory=trajectory, reference_areas=truth.reference_areas)
     assert list(np.flatnonzero(cloud.cal_flags == Missed.RANGE)) == [*range(100, 130), *range(200, 210)]
     assert list(np.flatnonzero(cloud.cal_flags == Missed.STRIP)) == [*range(300, 305)]
-    assert "40 points have no range" in monitor.log and "5 points lie in strips" in monitor.log
+    assert "scanner was estimated for 40 points" in monitor.log and "5 points lie in strips" in monitor.log
     assert np.isfinite(cloud.cal_intensity).all() and np.isnan(cloud.cal_reflectance[100:130]).all()
     assert all(np.array_equal(las[name], cloud[name]) for name in las.point_format.dimension_names)
 

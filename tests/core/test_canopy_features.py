@@ -111,5 +111,5 @@ def test_a_source_that_knows_is_not_drowned_and_one_that_does_not_is_dropped():
     assert training.accuracy.overall[0] > 0.97 and "image_1of3" not in model.features
     with pytest.raises(FwSpeciesError, match=r"images with 20 bands, and .* images with 3; give IMAGES"):
         apply_model(model, {name: values for name, values in features.items() if not name.endswith("of20")})
-    spectral = model.blend.members[-1]
+    spectral = next(one for one in model.blend.members if type(one).__name__ == "Spectral")
     assert not spectral.log_likelihood(np.zeros((1, len(model.features)))).any() and spectral.offsets.any()

@@ -75,11 +75,11 @@ def test_only_absolute_intensities_follow_a_gain():
 def crowns(is_conifer, is_bright, seed=0):
     """Their shapes tell the kind only about three times in four."""
     rng, rule = np.random.default_rng(seed), shipped_rule()
-    odds = rng.normal(np.where(is_conifer, 1.4, -1.4), 2)
-    column = rule.features.index("rel_width")
-    features = {name: np.full(len(odds), centre) for name, centre in zip(rule.features, rule.scaling.centre)}
-    wanted = 3 * np.sinh((odds - rule.offset) / rule.slopes[column] / 3)
-    features["rel_width"] = features["rel_width"] + wanted * rule.scaling.spread[column]
+    odds = rng.normal(np.where(is_conifer, 0.9, -0.9), 1.3)
+    # All features deviate a little, each in the direction of its slope.
+    scaled = np.outer(odds - rule.offset, rule.slopes / (rule.slopes @ rule.slopes))
+    values = rule.scaling.centre + 3 * np.sinh(scaled / 3) * rule.scaling.spread
+    features = dict(zip(rule.features, values.T)) | {"height": np.full(len(odds), 20.0)}
     return features | {name: rng.normal(is_bright * 1.0, 0.5) for name in BRIGHTNESS}
 
 

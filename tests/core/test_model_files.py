@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 from fw_species.core import Crowns, estimate_sizes
+from fw_species.core.crowns.tree_table import TreeTable
 from fw_species.core.errors import FileError
 from fw_species.core.model.applying import apply_model
 from fw_species.core.model.model_file import FORMAT_VERSION, load_model, save_model
@@ -54,7 +55,7 @@ def test_a_model_says_how_its_trees_were_made_and_the_first_format_had_one_way()
 def test_the_current_format_has_a_stored_model_of_every_kind_of_predictor():
     models = map(load_model, STORED.glob(f"v{FORMAT_VERSION}_*.fwmodel"))
     kinds = {type(member).__name__ for model in models for member in model.blend.members}
-    assert kinds == {"Linear", "Gaussians", "Neighbours", "Kernel", "Forest", "Spectral"}
+    assert kinds == {"Linear", "Gaussians", "Neighbours", "Kernel", "Forest", "Spectral", "NeighbourhoodPredictor"}
 
 
 def test_predicting_needs_no_scikit_learn():
@@ -115,3 +116,13 @@ def test_every_class_is_stored_under_the_names_of_the_current_format():
             stored |= names_in(json.loads(archive.read("model.json"))["model"])
     latest = {kind: frozenset(stored_field_names(kind).values()) for kind in STORED_CLASSES}
     assert set(latest.items()) <= stored
+
+
+def test_a_stored_model_keeps_its_neighbourhoods_its_season_and_its_stock():
+    stored = json.loads((STORED / "v3_neighbourhoods_and_stock.json").read_text())
+    features, crowns, found = ({name: np.array(own) for name, own in part.items()} for part in stored.values())
+    model = load_model(STORED / "v3_neighbourhoods_and_stock.fwmodel")
+    species = apply_model(model, features, xy=crowns["top"])
+    assert species.probabilities == pytest.approx(found.pop("probabilities"), abs=1e-5) and model.known_season
+    columns = estimate_sizes(species.added_to(TreeTable(**crowns)), model=model.sizes).columns
+    assert all(columns[name] == pytest.approx(values, rel=1e-3, abs=2e-3) for name, values in found.items())

@@ -32,6 +32,7 @@ ROOT = Path(__file__).resolve().parents[2]
 SOURCES = [path for folder in ("core", "algorithms", "fw_species_plugin") for path in (ROOT / folder).rglob("*.py")]
 # Each is in the Python bindings of GDAL 3.3.2. Look there before you add one.
 IN_OLDEST_GDAL = """
+DataType GDT_Byte XSize YSize
     CE_Failure ComputeRasterMinMax Create ErrorReset ExecuteSQL ExportToWkt FileFromMemBuffer FlushCache GDT_Float32
     GDT_Unknown GT_Flatten GT_HasM GT_HasZ GetConfigOption GetDriverByName GetFIDColumn GetField GetFieldAsString
     GetFieldCount GetGeomType GetGeometryColumn GetLastErrorMsg GetLastErrorType GetLayer GetLayerByName GetLayerCount

@@ -10,7 +10,7 @@ from fw_species.core import Quantity, estimate_sizes, estimate_stands
 from fw_species.core.inventory.basis import read_basis
 from fw_species.core.inventory.quantities import QUANTITIES, LearnedTotal
 from fw_species.core.inventory.stand_fields import stand_aliases
-from fw_species.core.reports.stand_pages import write_stand_pages
+from fw_species.core.reports.plan.writing import write_plan
 
 WOOD = Quantity(
     name="stem wood",
@@ -52,5 +52,5 @@ def test_one_entry_reaches_the_trees_the_stands_and_their_pages(with_wood, tmp_p
     for ours, of_volume in (("wood_ha", "volume_ha"), ("wood_low", "volume_low"), ("w_ha_fir", "v_ha_fir")):
         assert columns[ours] == pytest.approx(0.4 * columns[of_volume], abs=0.1)
     assert stand_aliases(stands)["wood_ha"] == "Stem wood (t/ha), hidden stems included"
-    write_stand_pages(tmp_path / "stands.html", "stands", ["west"], stands)
+    write_plan(tmp_path / "stands.html", stands, trees)
     assert (tmp_path / "stands.html").read_text("utf-8").count("Stem wood (t/ha)") == 2

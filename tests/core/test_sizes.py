@@ -12,13 +12,13 @@ from fw_species.core.field.measured_ground import measured_ground, split_plots
 from fw_species.core.field.measures import basal_area_of
 from fw_species.core.geometry import polygon_area
 from fw_species.core.inventory.basis import read_basis
-from fw_species.core.inventory.diameter_classes import CLASS_STARTS
+from fw_species.core.inventory.diameter_classes import class_starts
 from fw_species.core.inventory.learning import learn_diameters
 from fw_species.core.inventory.precision import precision_of
 from fw_species.core.inventory.quantities import LearnedTotal
 from fw_species.core.inventory.sizes import estimate_sizes
 from fw_species.core.inventory.stands import summarize_stands
-from fw_species.core.inventory.volume import VolumeFunction, by_form_factor
+from fw_species.core.inventory.volume import FITTED_VOLUME, VolumeFunction, by_form_factor
 from fw_species.core.model.stored_names import STORED_CLASSES
 
 WHOLE = rectangle(0, 0, SIDE, SIDE)
@@ -47,7 +47,8 @@ def assert_unbiased(sizes, forest, within=0.04):
 def test_stem_plots_teach_the_whole_forest_its_hidden_stems(forest, sizes):
     assert len(forest.dbh) > 1.7 * len(sizes.dbh) and not sizes.notes.warnings
     assert_unbiased(sizes, forest)
-    assert sizes.volume_all.sum() == pytest.approx(np.sum(basal_area_of(forest.dbh) * forest.height) / 2, rel=0.04)
+    volume = FITTED_VOLUME.of(forest.dbh, forest.height, np.full(len(forest.dbh), ""))
+    assert sizes.volume_all.sum() == pytest.approx(volume.sum(), rel=0.04)
     error = np.sqrt(np.mean((sizes.dbh - forest.dbh[: len(sizes.dbh)]) ** 2))
     assert error < 3.5 and sizes.model.diameter_rmse == pytest.approx(error, rel=0.3)
     assert sizes.model.stock[0].hectares == pytest.approx(np.full(27, 0.0707), rel=0.1)
@@ -122,7 +123,12 @@ def test_without_diameters_the_published_equation_is_called_rough(monitor):
     crowns = Crowns(np.zeros((3, 2)), np.array([25, 1, 20.0]), np.array([np.pi * 9, 2, np.nan]))
     sizes = estimate_sizes(crowns, volume=by_form_factor(0.4), monitor=monitor)
     assert sizes.dbh[0] == pytest.approx(32.14, abs=0.01) and np.isnan(sizes.dbh[1:]).all()
-    assert sizes.volume[0] == pytest.approx(0.811, abs=0.001) and list(sizes.columns) == ["dbh", "volume", "size_basis"]
+    assert sizes.volume[0] == pytest.approx(0.811, abs=0.001) and list(sizes.columns) == [
+        "dbh",
+        "volume",
+        "own_mass",
+        "size_basis",
+    ]
     for words in ("rough", "form factor of 0.4", "1 trees have no height", "1 trees have no crown area"):
         assert words in monitor.log
 
@@ -169,7 +175,7 @@ def test_a_model_is_plain_data_and_notices_damage(sizes):
             return type(value) in STORED_CLASSES.values() and all(
                 is_plain(getattr(value, item.name)) for item in fields(value)
             )
-        return all(map(is_plain, value)) if type(value) is tuple else type(value) in (str, int, float, np.ndarray)
+        return all(map(is_plain, value)) if type(value) is tuple else type(value) in (str, bool, int, float, np.ndarray)
 
     assert is_plain(sizes.model)
     sizes.model.check()
@@ -184,11 +190,11 @@ def test_a_stand_has_its_stock_by_species_and_diameter(forest, sizes):
     stock, hectares = found.stock, SIDE**2 / 10_000
     assert found.classes == ("fir",) and stock.by_species[:, 1] == pytest.approx(0.1 * stock.total)
     assert stock.low[0, 0] < len(forest.dbh) / hectares < stock.high[0, 0]
-    true = np.histogram(forest.dbh, [*CLASS_STARTS, 999])[0] / hectares
+    true = np.histogram(forest.dbh, [*class_starts(), 999])[0] / hectares
     assert np.abs(stock.by_diameter[0] - true).sum() < 0.12 * true.sum()
     assert stock.by_diameter.sum(axis=1) == pytest.approx(stock.total[:, 0])
     large, small = np.log(stock.high / stock.low)
-    assert (large < small).all() and (large > 0.4 * small).all()
+    assert (large < small / 2).all() and (large > 0.02).all()
 
 
 def test_stands_invent_no_intervals_and_no_sums_with_gaps(forest, sizes, monitor):
@@ -199,7 +205,7 @@ def test_stands_invent_no_intervals_and_no_sums_with_gaps(forest, sizes, monitor
     stock = summary(
         forest, [WHOLE, rectangle(200, 0, 300, 99)], sizes.columns | {"volume_all": gappy}, monitor=monitor
     ).stock
-    assert np.isnan(stock.total).tolist() == [[False, False, True], [False] * 3]
+    assert np.isnan(stock.total).tolist() == [[False, False, True, False], [False] * 4]
     assert "2 different runs" in monitor.log and "trees_without_sizes" in monitor.codes
 
 
@@ -224,10 +230,13 @@ def test_a_stand_beyond_the_survey_is_covered_in_part_but_a_glade_is_not(forest,
     inner = summary(forest, [rectangle(400, 100, 480, 200)], sizes.columns).stock.total[0]
     assert found.stock.total[0] == pytest.approx(inner, rel=0.04) and np.isnan(found.stock.total[1]).all()
     assert "stands_not_covered" in monitor.codes
-    assert "does not cover all of 2 of the 4 stands, and misses 1 wholly" in monitor.log
+    assert "of stand 1, and none of stand 2" in monitor.log
     assert summary(forest, stands, sizes.columns, all_covered=True).stock.total[0] == pytest.approx(inner / 2)
     offset = np.abs(forest.crowns.xy - CORNER - 240).max(axis=1)
-    glade, tile = (covered_shares([WHOLE], forest.crowns.xy[offset > half], monitor.check)[0] for half in (50, 125))
+    glade, tile = (
+        covered_shares([WHOLE], forest.crowns.as_tree_table().crowns_only(offset > half), monitor.check)[0]
+        for half in (50, 125)
+    )
     assert glade == 1 and tile == pytest.approx(1 - (250 / SIDE) ** 2, abs=0.02)
 
 

@@ -18,6 +18,7 @@ _MARGIN, _FOOT = 7.0, 6.0
 # In millimetres. A smaller stand is shown as a dot, and a label needs a square of this side for itself.
 _SMALLEST_STAND, _ROOM_FOR_A_LABEL, _FINEST_DETAIL = 2.6, 11.0, 0.15
 _SMALLEST_DOT, _LARGEST_DOT, _MOST_DOTS = 1.5, 3.2, 700
+_LONGEST_LABEL = 16
 _INK = "#222222"
 
 
@@ -73,10 +74,10 @@ def overview_map(
         if max(sizes) < _SMALLEST_STAND:
             places = np.array([ring.mean(axis=0) for ring in rings])
             shapes += [Dots(places, _SMALLEST_STAND + 0.4, _INK), Dots(places, _SMALLEST_STAND, fills[row])]
-            middle[1] -= _SMALLEST_STAND + 1
+            middle[0] += _SMALLEST_STAND + 0.8 * len(names[row][:_LONGEST_LABEL])
         else:
             shapes.append(Outline(rings, _lighter(fills[row]), _INK))
-        label = Label(middle[0], middle[1] + 1, names[row][:16])
+        label = Label(middle[0], middle[1] + 1, names[row][:_LONGEST_LABEL])
         if _has_room(label, labels):
             labels[tuple(middle // _ROOM_FOR_A_LABEL)] = label
     caption = "The stands, by their main species."
