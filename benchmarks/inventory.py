@@ -16,7 +16,8 @@ from osgeo import gdal, ogr
 from scipy.spatial import cKDTree
 
 from fw_species.core.arrays import take_rows
-from fw_species.core.crowns.released_types import Crowns, MappedTrees
+from fw_species.core.crowns.field_names import SPACE_FIELDS
+from fw_species.core.crowns.tree_table import TreeTable
 from fw_species.core.field.field_data import CompositionKind
 from fw_species.core.field.matching.match import match_reference
 from fw_species.core.field.matching.outcome import Matching
@@ -49,17 +50,13 @@ def circle(centre: np.ndarray) -> Rings:
 
 
 @cache
-def mapped(cloud: Path, folder: Path) -> MappedTrees:
+def mapped(cloud: Path, folder: Path) -> TreeTable:
     path = folder / f"{cloud.stem}.gpkg"
     process("mapspecies", INPUT=cloud, CRS="EPSG:2154", OUTPUT=path)
     source = ogr.Open(str(path))
-    fields = ("top_x", "top_y", "height", "crown_area")
+    fields = ("top_x", "top_y", "height", "crown_area", *SPACE_FIELDS)
     rows = np.array([[*map(row.GetField, fields), *row.geometry().Centroid().GetPoint_2D()] for row in source[0]])
-    return MappedTrees(rows[:, :2], rows[:, 2], rows[:, 4:], rows[:, 3])
-
-
-def crowns_of(trees: MappedTrees) -> Crowns:
-    return Crowns(trees.top, trees.height, trees.area)
+    return TreeTable(rows[:, :2], rows[:, 2], rows[:, 3], rows[:, -2:], growing_space=rows[:, 4:-2])
 
 
 def vercors_stems() -> Reference:
@@ -99,7 +96,7 @@ def diameter_error(dbh: np.ndarray, matching: Matching) -> str:
 def plots(folder: Path) -> None:
     """Each cluster's field data are taken away in turn. All is learned without them, the intervals too."""
     trees, stems, tally = mapped(VERCORS / "plots", folder), vercors_stems(), vercors_tally()
-    crowns, matching = crowns_of(trees), match_reference(trees, stems)
+    matching = match_reference(trees, stems)
     dbh = np.nan_to_num(tally.diameter, nan=np.nanmedian(tally.diameter))
     true = np.c_[np.bincount(tally.plot), np.bincount(tally.plot, basal_area_of(dbh))] / HECTARES
     plot_of = cKDTree([rings[0][:-1].mean(axis=0) for rings in tally.outlines]).query(trees.top)[1]
@@ -110,12 +107,12 @@ def plots(folder: Path) -> None:
         for cluster in np.unique(tally.group):
             held, kept = tally.group == cluster, tally.group[tally.plot] != cluster
             if source == "stems":
-                sizes = estimate_sizes(crowns, matching=match_reference(trees, take_rows(stems, stems.plot != cluster)))
+                sizes = estimate_sizes(trees, matching=match_reference(trees, take_rows(stems, stems.plot != cluster)))
             else:
                 rows = {
                     name: getattr(tally, name)[kept] for name in ("plot", "species", "amount", "diameter", "height")
                 }
-                sizes = estimate_sizes(crowns, composition=replace(tally, **rows))
+                sizes = estimate_sizes(trees, composition=replace(tally, **rows))
             stands = [*tally.outlines, tuple(tally.outlines[plot][0] for plot in np.flatnonzero(held))]
             names = np.full(len(plot_of), "")
             stock = summarize_stands(stands, trees.top, trees.height, names, sizes=sizes.columns).stock
@@ -132,23 +129,23 @@ def plots(folder: Path) -> None:
             )
         print(f"  stems per ha by diameter class {by_class.mean(axis=0).round()}")
     print(f"In the field {(np.histogram(dbh, [*CLASS_STARTS, 999])[0] / HECTARES / len(true)).round()}")
-    print(f"Rough: diameter {diameter_error(rough_diameters(crowns), matching)}")
+    print(f"Rough: diameter {diameter_error(rough_diameters(trees), matching)}")
 
 
 def chablais(folder: Path) -> None:
     matching = chablais_matching(folder)
-    crowns, stems = crowns_of(matching.trees), matching.reference
+    crowns, stems = matching.trees, matching.reference
     run = process(
         "estimatesizes", INPUT=folder / f"{CHABLAIS.stem}.gpkg", REFERENCE=CHABLAIS_STEMS, OUTPUT=folder / "a.gpkg"
     )
     print(f"Chablais 3, blocks held out: diameter {run.results['DBH_RMSE']:.1f} cm")
     print(f"  rough: diameter {diameter_error(rough_diameters(crowns), matching)}")
     trees = mapped(VERCORS / "plots", folder)
-    model = estimate_sizes(crowns_of(trees), matching=match_reference(trees, vercors_stems())).model
+    model = estimate_sizes(trees, matching=match_reference(trees, vercors_stems())).model
     sizes = estimate_sizes(crowns, model=model)
     centre = stems.xy.mean(axis=0)
     # The plot has no stated boundary, but this circle lies well within it.
-    inside, measured = (np.linalg.norm(xy - centre, axis=1) < 22 for xy in (crowns.xy, stems.xy))
+    inside, measured = (np.linalg.norm(xy - centre, axis=1) < 22 for xy in (crowns.top, stems.xy))
     print(
         f"  by the model of Quatre Montagnes: diameter {diameter_error(sizes.dbh, matching)}; in a 22 m circle, "
         f"{sizes.stems[inside].sum():.0f} stems for {measured.sum()}, and {sizes.basal_area[inside].sum():.1f} m² for "
@@ -158,10 +155,10 @@ def chablais(folder: Path) -> None:
     # That model learned from clouds that end at their plots, whose rims cut crowns.
     cloud, sums = laspy.read(CHABLAIS), np.zeros((2, 2))
     for number, step in enumerate(product((-22, -7, 7, 22), repeat=2)):
-        middle, path = crowns.xy.mean(axis=0) + step, folder / f"clip_{number}.las"
+        middle, path = crowns.top.mean(axis=0) + step, folder / f"clip_{number}.las"
         cloud[np.hypot(cloud.x - middle[0], cloud.y - middle[1]) < RADIUS].write(path)
-        clipped = estimate_sizes(crowns_of(mapped(path, folder)), model=model)
-        inside = np.linalg.norm(crowns.xy - middle, axis=1) < RADIUS
+        clipped = estimate_sizes(mapped(path, folder), model=model)
+        inside = np.linalg.norm(crowns.top - middle, axis=1) < RADIUS
         sums += [
             [sizes.stems[inside].sum(), sizes.basal_area[inside].sum()],
             [clipped.stems.sum(), clipped.basal_area.sum()],
@@ -174,9 +171,10 @@ def million(folder: Path) -> None:
     random, size = np.random.default_rng(0), 1_000_000
     xy, height = random.uniform(0, 5000, (size, 2)) + np.array([900_000, 6_400_000]), random.uniform(8, 32, size)
     area = height * random.uniform(0.4, 1, size)
-    model = estimate_sizes(crowns_of(mapped(VERCORS / "plots", folder)), composition=vercors_tally()).model
+    model = estimate_sizes(mapped(VERCORS / "plots", folder), composition=vercors_tally()).model
+    space = np.c_[area, 0.8 * height, 0.1 * height, np.ones((size, 2)), 0.7 * height, np.full(size, 0.7)]
     start = time.perf_counter()
-    columns = estimate_sizes(Crowns(xy, height, area), model=model).columns
+    columns = estimate_sizes(TreeTable(xy, height, area, growing_space=space), model=model).columns
     print(f"A million trees: sizes in {time.perf_counter() - start:.0f} s in the core")
     columns = {
         "x": xy[:, 0].round(2),

@@ -1,4 +1,4 @@
-"""The figures of docs/viewing.md: errors of resection, and trunks selected on synthetic photos. All are simulated."""
+"""The figures of docs/how-to/view-waveforms.md: errors of resection, and trunks selected on simulated photos."""
 
 from __future__ import annotations
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import time
+from collections import Counter
 from pathlib import Path
 
 import laspy
@@ -68,10 +69,25 @@ def olympic(folder: Path) -> None:
         show(f"olympic, {points:.0f} points a tree", train(saved(folder / "thin.csv", thinned), GROUP_FIELD="plot"))
 
 
+def show_recall(trees: Path) -> None:
+    """Of the five main species, and of the trees that are not of their plot's commonest."""
+    rows = [row for row in rows_of(trees) if row["ref_species"] and row["held_out"]]
+    true, found, plot = (np.array([row[name] for row in rows]) for name in ("ref_species", "held_out", "ref_plot"))
+    recall = [np.mean(found[true == name] == name) for name in ("ABAL", "PIAB", "PISY", "FASY", "ACPS")]
+    commonest = {name: Counter(true[plot == name]).most_common(1)[0][0] for name in set(plot)}
+    is_minority = true != np.array([commonest[name] for name in plot])
+    print(
+        f"  mean recall {np.mean(recall):.2f}; of minority trees {np.mean((found == true)[is_minority]):.2f}"
+    )
+
+
 def whole_chain(folder: Path) -> None:
     output = folder / "trees.gpkg"
     show("chablais3", process("mapspecies", INPUT=CHABLAIS, REFERENCE=CHABLAIS_STEMS, SPECIES_FIELD="s", OUTPUT=output))
-    show("quatre_montagnes", process("mapspecies", **VERCORS, REFERENCE=VERCORS_STEMS, OUTPUT=output))
+    table = folder / "trees.csv"
+    given = {"REFERENCE": VERCORS_STEMS, "LEAVE_OUT_FEATURES": True, "OUTPUT": table}
+    show("quatre_montagnes", process("mapspecies", INPUT=VERCORS["INPUT"], CRS=VERCORS["CRS"], **given))
+    show_recall(table)
     stems = shuffled(rows_of(VERCORS_STEMS), "species")
     run = process("mapspecies", **VERCORS, REFERENCE=saved(folder / "stems.csv", stems), OUTPUT=output)
     show("quatre_montagnes, shuffled labels", run)

@@ -11,7 +11,7 @@ from pathlib import Path
 from help_page import help_page
 
 ROOT = Path(__file__).resolve().parents[1]
-FILES = ("__init__.py", "LICENSE", "README.md", "requirements.txt")
+FILES = ("__init__.py", "CHANGELOG.md", "LICENSE", "README.md", "requirements.txt")
 FOLDERS = ("fw_species_plugin", "algorithms", "core", "docs")
 PUBLISHER_SETTINGS = ("author", "email", "homepage", "repository", "tracker")
 

@@ -1,6 +1,7 @@
 """Follows the tutorial inside QGIS, and saves what the window shows. `scripts/screenshots` starts it."""
 
 import os
+import subprocess
 import time
 import traceback
 from pathlib import Path
@@ -54,12 +55,15 @@ def follow_tutorial() -> None:
     from fw_species.fw_species_plugin.plugin import MODELS
 
     window, project = arrange_window(), QgsProject.instance()
-    processing.run("fwspecies:simulateforest", {"SIZE": 60, "OUTPUT": "forest.las", "TREES": "stems.gpkg"})
-    outputs = {"OUTPUT": "trees.gpkg", "CHM": "canopy.tif"}
-    parameters = {"INPUT": "forest.las", "REFERENCE": "stems.gpkg", "SPECIES_FIELD": "species"}
+    forest = {"SIZE": 75, "SPECIES": [0, 2], "PULSE_DENSITY": 6, "OUTPUT": "forest.las", "TALLIES": "tallies.csv"}
+    processing.run("fwspecies:simulateforest", forest)
+    grid = {"TYPE": 2, "EXTENT": "500000,500075,5400000,5400075", "HSPACING": 37.5, "VSPACING": 37.5}
+    processing.run("native:creategrid", grid | {"CRS": "EPSG:32633", "OUTPUT": "stands.gpkg"})
+    outputs = {"OUTPUT": "trees.gpkg", "STAND_SUMMARY": "summary.gpkg"}
+    parameters = {"INPUT": "forest.las", "REFERENCE": "tallies.csv", "STANDS": "stands.gpkg", "PLAN": "plan.pdf"}
     loaded = {name: QgsProcessingOutputLayerDefinition(file, project) for name, file in outputs.items()}
     dialog = processing.createAlgorithmDialog("fwspecies:mapspecies", parameters | loaded)
-    dialog.resize(960, 800)
+    dialog.resize(960, 900)
     dialog.show()
     save(dialog, "dialog.png")
     dialog.close()
@@ -68,8 +72,10 @@ def follow_tutorial() -> None:
     qgis.utils.iface.zoomFull()
     qgis.utils.iface.layerTreeView().expandAllNodes()
     save(window, "map.png")
-    modeler = qgis.utils.plugins["fw_species"].open_model(MODELS / "field_plots_to_species.model3")
-    modeler.resize(1280, 860)
+    page = ["-f", "4", "-l", "4", "-r", "90", "-H", "800", "-singlefile"]
+    subprocess.run(["pdftoppm", "-png", *page, "plan.pdf", str(PICTURES / "stand")], check=True)
+    modeler = qgis.utils.plugins["fw_species"].open_model(MODELS / "tallies_to_plan.model3")
+    modeler.resize(1280, 700)
     save(modeler, "modeler.png")
 
 

@@ -16,6 +16,7 @@ from itertools import chain
 from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from ..arrays import groups_of
 
@@ -25,7 +26,8 @@ if TYPE_CHECKING:
 CELL = 2.0
 """In metres. A block of such cells fits into a text field of a shapefile."""
 
-_CELLS_ACROSS = 32
+# In cells.
+_CELLS_ACROSS, _WIDEST_GAP = 32, 4
 _BLOCK = CELL * _CELLS_ACROSS
 _LINE = re.compile(r"block (-?\d{1,9}) (-?\d{1,9}) trees (\d{1,9}) (all|[A-Za-z0-9+/=]{8,240})")
 _CARRIERS_TO_TRY, _TREES_TO_JUDGE, _LEAST_ON_COVER = 64, 5000, 0.8
@@ -162,8 +164,17 @@ def _covered_centres(raster: Raster) -> np.ndarray:
         is_on_grid = (place >= 0) & (place < count)
         centres.append(along[is_on_grid])
         places.append(place[is_on_grid])
-    row, column = np.nonzero(np.isfinite(raster.values[np.ix_(places[1], places[0])]))
+    row, column = np.nonzero(_without_gaps(np.isfinite(raster.values[np.ix_(places[1], places[0])])))
     return np.c_[centres[0][column], centres[1][row]]
+
+
+def _without_gaps(has_points: np.ndarray) -> np.ndarray:
+    """A morphological closing. Wet ground, and ground from which the trees were deleted, gives few points."""
+    if not has_points.any():
+        return has_points
+    window = (_WIDEST_GAP + 1, _WIDEST_GAP + 1)
+    grown = sliding_window_view(np.pad(has_points, _WIDEST_GAP), window).any(axis=(2, 3))
+    return sliding_window_view(grown, window).all(axis=(2, 3))
 
 
 def _by_block(xy: np.ndarray) -> Iterable[tuple[Block, np.ndarray]]:

@@ -20,6 +20,7 @@ _LARGEST_GLADE, _SURROUNDINGS = 40_000.0, 200.0
 _CELLS_IN_A_STAND, _MOST_CELLS_ACROSS, _CELLS_IN_REACH = 1000, 1500, 4
 # The cover's cells place the survey's edge only to within so many metres, which is much of a small plot.
 _UNSURE_EDGE, _MOST_UNSURE = 0.8, 0.16
+_CELLS_TO_MEASURE = 50_000
 _TREES_FOR_SPACING, _GUESSED_AT_ONCE = 5000, 512.0
 
 
@@ -30,7 +31,7 @@ def covered_shares(stands: Sequence[Rings], trees: TreeTable, check: Callable[[]
         return _guessed_shares(stands, areas, trees.top[trees.is_placed], check)
     shares = np.full(len(stands), np.nan)
     for number in np.flatnonzero(areas > 0):
-        shares[number] = trees.cover.holds(places_in(stands[number], areas[number], check)).mean()
+        shares[number] = trees.cover.holds(_places_in(stands[number], areas[number] / _CELLS_TO_MEASURE, check)).mean()
         length = sum(np.linalg.norm(np.diff(ring, axis=0), axis=1).sum() for ring in stands[number])
         if 1 - shares[number] <= min(_UNSURE_EDGE * length / areas[number], _MOST_UNSURE):
             shares[number] = 1
@@ -76,7 +77,7 @@ def _guessed_shares(
     spacing, reach = _spacing_and_reach(tops)
     for number in np.flatnonzero(areas > 0):
         check()
-        places = places_in(stands[number], areas[number], check)
+        places = _places_in(stands[number], areas[number] / _CELLS_IN_A_STAND, check)
         distance = tops.query(places, distance_upper_bound=2 * _SURROUNDINGS)[0]
         if (distance <= reach).all():
             shares[number] = 1
@@ -85,11 +86,11 @@ def _guessed_shares(
     return shares
 
 
-def places_in(rings: Rings, area: float, check: Callable[[], None]) -> np.ndarray:
+def _places_in(rings: Rings, cell_area: float, check: Callable[[], None]) -> np.ndarray:
     """An even grid over the stand, or its corners if it is too thin for one."""
     boxes = np.array([(ring.min(axis=0), ring.max(axis=0)) for ring in rings])
     area_of_boxes = np.prod(boxes[:, 1] - boxes[:, 0], axis=1).sum()
-    step = max(min(np.sqrt(area / _CELLS_IN_A_STAND), _LEAST_REACH), np.sqrt(area_of_boxes) / _MOST_CELLS_ACROSS)
+    step = max(min(np.sqrt(cell_area), _LEAST_REACH), np.sqrt(area_of_boxes) / _MOST_CELLS_ACROSS)
     # Its places are centres of the cover's cells, which alone are known exactly.
     step = CELL * max(round(step / CELL), 1)
     cells = []

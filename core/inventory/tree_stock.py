@@ -68,11 +68,7 @@ def mixture_of(trees: TreeTable) -> Mixture:
 def counted_trees(trees: TreeTable, notes: Notes) -> np.ndarray:
     """The rows that have a position. Of a tree that two merged maps share, the larger crown counts."""
     rows = np.flatnonzero(trees.is_placed)
-    first, second = rows[cKDTree(trees.top[rows]).query_pairs(_SAME_PLACE, output_type="ndarray")].T
-    # A table of field stems may have several at one stool, but it has no crowns.
-    is_same = (np.abs(trees.height[first] - trees.height[second]) < _SAME_HEIGHT) & bool(trees.sizes or trees.cover)
-    is_smaller = trees.crown_area[first] < trees.crown_area[second]
-    doubled = np.unique(np.where(is_smaller, first, second)[is_same])
+    doubled = _doubled(trees, rows)
     if len(doubled):
         notes.warn(
             f"{len(doubled):,} trees have the very top of another, as in merged maps of overlapping tiles, and are "
@@ -81,6 +77,16 @@ def counted_trees(trees: TreeTable, notes: Notes) -> np.ndarray:
             code="doubled_trees",
         )
     return np.setdiff1d(rows, doubled)
+
+
+def _doubled(trees: TreeTable, rows: np.ndarray) -> np.ndarray:
+    # A table of field stems may have several at one stool, but it has no crowns.
+    if not (trees.sizes or trees.cover):
+        return rows[:0]
+    first, second = rows[cKDTree(trees.top[rows]).query_pairs(_SAME_PLACE, output_type="ndarray")].T
+    is_same = np.abs(trees.height[first] - trees.height[second]) < _SAME_HEIGHT
+    is_smaller = trees.crown_area[first] < trees.crown_area[second]
+    return np.unique(np.where(is_smaller, first, second)[is_same])
 
 
 def _of_trees(quantity: Quantity, trees: TreeTable, has_hidden: bool) -> np.ndarray:

@@ -146,7 +146,7 @@ def _trust(result: SpeciesMap) -> list[str]:
     if result.shares:
         sentences.append(result.shares.summary + " Single trees are not checked." * (not accuracy))
     if result.species.novelty is None:
-        sentences.append(f"No field data checked these estimates. {shipped_rule().record}")
+        sentences.append(f"They are estimates by a rule, which no field data checked. {shipped_rule().record}")
     elif not (accuracy or result.shares):
         sentences.append("They come from a model, and no field data of this survey checked them.")
     if matching:

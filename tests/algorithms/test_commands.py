@@ -39,7 +39,7 @@ def run_here(run, tmp_path, monkeypatch):
 
 @pytest.mark.slow
 def test_commands_of_the_manual_run_as_written(run_here, tmp_path):
-    finished = run_page("usage.md", tmp_path, run_here)
+    finished = run_page("how-to/run-the-steps.md", tmp_path, run_here)
     batch = json.loads((tmp_path / "echoes.json").read_text())["results"]
     assert batch["TREE_COUNT"] == sum(species_in(tmp_path / "echoes.gpkg").values())
     assert species_in(tmp_path / "trees.gpkg") == species_in(tmp_path / "by_model.gpkg")

@@ -30,7 +30,7 @@ def test_every_type_that_a_public_function_takes_or_returns_is_exported():
 
 @pytest.mark.slow
 def test_the_python_tutorial_runs_as_written(tmp_path):
-    printed = run_page("python.md", tmp_path).stdout
+    printed = run_page("tutorials/python.md", tmp_path).stdout
     assert re.search(r"basal area: \d\d\.\d m²/ha", printed) and "form_factor" in printed
 
 

@@ -84,7 +84,7 @@ def test_pip_installs_all_of_it_and_the_example_runs(tmp_path, plugin_zip, sourc
         shipped = [name for name in archive.namelist() if name.split("/")[1] in PACKAGE_FOLDERS]
     assert shipped and [name for name in shipped if not (site / name).exists()] == [], "list them in pyproject.toml"
 
-    (example,) = re.findall(r"```python\n(.*?)```", (ROOT / "docs/install.md").read_text(), re.S)
+    (example,) = re.findall(r"```python\n(.*?)```", (ROOT / "docs/how-to/install.md").read_text(), re.S)
     script = (
         f"import sys; sys.modules.update(qgis=None, osgeo=None)\n{example}print(sys.modules['fw_species'].__file__)"
     )

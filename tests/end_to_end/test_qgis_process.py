@@ -24,13 +24,23 @@ def test_demo_maps_a_simulated_forest_and_then_a_file_of_the_user(tmp_path, simu
 
 @pytest.mark.slow
 def test_commands_of_the_tutorial_run_as_written(tmp_path):
-    finished = run_page("tutorial.md", tmp_path)
+    finished = run_page("tutorials/waveforms.md", tmp_path)
     assert len(species_in(tmp_path / "trees.gpkg")) >= 5 and "Against the reference" in finished.stdout
+    assert (tmp_path / "profile.tif").stat().st_size > 5000
+
+
+@pytest.mark.slow
+def test_the_tutorial_and_its_chain_give_the_same_plan(tmp_path):
+    run_page("tutorials/tallies-to-a-plan.md", tmp_path)
+    assert species_in(tmp_path / "trees.gpkg") == species_in(tmp_path / "chain_trees.gpkg")
+    assert set(species_in(tmp_path / "trees.gpkg")) == {"spruce", "beech"}
+    for name in ("plan.pdf", "chain.pdf"):
+        assert len(re.findall(rb"/Type /Page\b", (tmp_path / name).read_bytes())) == 3 + 4
 
 
 def test_commands_for_whole_surveys_run_as_written(tmp_path, simulated):
     cut_into_tiles(simulated[1], tmp_path / "tiles")
-    finished = run_page("surveys.md", tmp_path)
+    finished = run_page("how-to/whole-surveys.md", tmp_path)
     assert len(list(tmp_path.glob("segmented_tiles/*.laz"))) == 6 and re.search(r"TREE_COUNT:\s+\d{3}", finished.stdout)
 
 

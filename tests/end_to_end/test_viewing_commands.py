@@ -14,7 +14,7 @@ def test_commands_of_the_viewing_page_run_as_written(tmp_path):
     (tmp_path / "scripts").symlink_to(ROOT / "scripts")
     write_waveform_las(tmp_path / "waves.las", render(np.tile([30.0, 70.0], (900, 1)), np.full((900, 2), 60)))
     blank_photo(tmp_path / "photo.jpg")
-    (commands,) = re.findall(r"```sh\n(.*?)```", (ROOT / "docs" / "viewing.md").read_text(), re.S)
+    (commands,) = re.findall(r"```sh\n(.*?)```", (ROOT / "docs" / "how-to/view-waveforms.md").read_text(), re.S)
     finished = subprocess.run(["bash", "-e", "-c", commands], cwd=tmp_path, capture_output=True, text=True, timeout=300)
     assert finished.returncode == 0, finished.stderr
     # The ground is the second echo, 70 ns below 130 m.
