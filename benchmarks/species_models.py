@@ -76,9 +76,7 @@ def show_recall(trees: Path) -> None:
     recall = [np.mean(found[true == name] == name) for name in ("ABAL", "PIAB", "PISY", "FASY", "ACPS")]
     commonest = {name: Counter(true[plot == name]).most_common(1)[0][0] for name in set(plot)}
     is_minority = true != np.array([commonest[name] for name in plot])
-    print(
-        f"  mean recall {np.mean(recall):.2f}; of minority trees {np.mean((found == true)[is_minority]):.2f}"
-    )
+    print(f"  mean recall {np.mean(recall):.2f}; of minority trees {np.mean((found == true)[is_minority]):.2f}")
 
 
 def whole_chain(folder: Path) -> None:

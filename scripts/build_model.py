@@ -123,7 +123,7 @@ def _add(model: QgsProcessingModelAlgorithm, name: str, results: dict[str, str] 
     for place, (label, output) in enumerate(outputs.items()):
         output.setChildId(name)
         output.setChildOutputName((results or {})[label])
-        output.setPosition(QPointF(760, y + 25 + 45 * place))
+        output.setPosition(QPointF(760, y + 25 + min(45, 105 // len(outputs)) * place))
     step.setModelOutputs(outputs)
     model.addChildAlgorithm(step)
 

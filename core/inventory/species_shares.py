@@ -23,7 +23,7 @@ OTHER = "other"
 # Stored models rest on these two: no probability rules a species out, and a height is counted from this many metres.
 _LEAST_PROBABILITY, _USUAL_HEIGHT = 0.02, 20.0
 # In plots. They keep the shares near to the probabilities, and alike for low and tall crowns.
-_RIDGE_OF_LEVELS, _RIDGE_OF_SLOPES, _RIDGE_OF_POWER = 0.002, 0.3, 0.3
+_RIDGE_OF_LEVELS, _RIDGE_OF_SLOPES, _RIDGE_OF_POWER = 0.002, 3.0, 0.3
 # Plots within about so many metres show how the model errs here, and count as one more than they are.
 _ONE_STAND, _NEAREST_PLOTS = 150.0, 8
 _ROUNDS = 50

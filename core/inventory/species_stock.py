@@ -58,8 +58,7 @@ def learn_shares(
 ) -> StockModel:
     """Adds them to the `stock`. `totals` has what each tree stands for, with a column for each `LearnedTotal`."""
     plots = found.plots
-    # The model is applied to trees whose species it has not learned, so it must learn from such probabilities.
-    probabilities = _probabilities(trees, found.classes, held_out=True)[plots.crown]
+    probabilities = _probabilities(trees, found.classes)[plots.crown]
     height, amounts = trees.height[plots.crown], totals[plots.crown]
 
     def fit(total: LearnedTotal, chosen: np.ndarray) -> np.ndarray:
@@ -78,10 +77,12 @@ def learn_shares(
     total = LearnedTotal.BASAL_AREA
     centres = plots.centres(trees.top)
     fold = folds_of(plot_groups(plots.group, centres), _FOLDS)
+    # Away from the plots, trees have probabilities like those of cross-validation.
+    unseen = _probabilities(trees, found.classes, held_out=True)[plots.crown]
     held_out = np.empty(probabilities.shape)
     for number in np.unique(fold):
         rows = fold[plots.plot] == number
-        held_out[rows] = shares_by(fit(total, fold != number), probabilities[rows], height[rows])
+        held_out[rows] = shares_by(fit(total, fold != number), unseen[rows], height[rows])
     estimated = plot_shares(held_out, plots.plot, amounts[:, total], len(fold))
     sums = found.measured[total].sum(axis=1)
     measured = found.measured[total][sums > 0] / sums[sums > 0, None]

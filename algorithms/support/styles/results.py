@@ -29,7 +29,7 @@ from .vectors import style_vector
 
 _CLOUD_SUFFIXES = (".las", ".laz", ".vpc")
 # From the bottom of the layer panel up.
-_CLOUDS, _RASTERS, _AREAS, _POINTS = range(4)
+_CLOUDS, _RASTERS, _AREAS, _STANDS, _POINTS = range(5)
 
 
 class _Styler(QgsProcessingLayerPostProcessorInterface):
@@ -152,6 +152,8 @@ def _subject(run: Run) -> str:
 def _level(output: QgsProcessingDestinationParameter) -> int:
     if output.type() != "sink":
         return _RASTERS
+    if output.name() == "STAND_SUMMARY":
+        return _STANDS
     return _POINTS if output.dataType() == compat.POINTS else _AREAS
 
 
