@@ -65,8 +65,10 @@ from .support.writing.inventory import (
     add_plan_outputs,
     add_stands,
     open_stands,
+    plan_line,
     stand_layer,
     sum_stands,
+    title_of,
     write_plans,
     write_stands,
 )
@@ -84,7 +86,7 @@ _FOR_SCRIPTS = """
 TARGET_CRS TRAJECTORY_CRS ESTIMATE_SHIFT MAX_SHIFT STOOL_DISTANCE POOL_BELOW CHECK_CROWN_SIZE KEEP_CLASSES CLASSIFIER
 BALANCE FORM_FACTOR BIOMASS_EXPRESSION ALL_COVERED WORK_FOLDER SCHEDULER STAND_REPORT TOTALS CHM CLOUD
 """
-_PLANS = ("PLAN", "STAND_REPORT", "WORKBOOK", "TOTALS")
+_PLANS = ("STAND_SUMMARY", "PLAN", "STAND_REPORT", "WORKBOOK", "TOTALS")
 
 
 class MapSpecies(Algorithm):
@@ -214,7 +216,7 @@ class MapSpecies(Algorithm):
         survey = subject + (f", flown in {int(year)}" if year else "")
         stands = _write_inventory(run, stand_polygons, result, survey)
         summary = summary_of_run(result, stands, survey, run.findings)
-        run.summary += [f"{label} {text}" for label, text in summary.lines]
+        run.summary += [f"{label} {text}" for label, text in summary.lines] + plan_line(run)
         if report:
             appendix = settings_section(settings_of(run), software())
             sections = partial(chain_sections, result, appendix, summary, _links(run))
@@ -247,14 +249,12 @@ def _field_data(run: Run, crs: Crs, settings: FieldSettings) -> tuple[FieldData 
 def _write_inventory(run: Run, layer: StandLayer | None, result: SpeciesMap, survey: str) -> Stands:
     from ..core.reports.summary import remarks_for_plan
 
-    # The dialog asks for a temporary stand summary even if there are no stands.
-    has_summary = run.is_set("STAND_SUMMARY") and (layer is not None or not run.is_temporary("STAND_SUMMARY"))
-    is_wanted = layer is not None or has_summary or any(map(run.is_set, _PLANS))
+    is_wanted = layer is not None or any(map(run.is_set, _PLANS))
     # Otherwise the sums are only for the first lines of the report.
     stands = sum_stands(run, layer, result.trees, run.monitor.in_detail() if is_wanted else run.monitor.muted())
-    if has_summary:
+    if run.is_set("STAND_SUMMARY"):
         write_stands(run, "STAND_SUMMARY", layer, stands, result.trees)
-    title = Path(layer.table.title).stem if layer else run.input_path().stem
+    title = title_of(layer.table.title if layer else run.input_path().name)
     write_plans(run, "STAND_REPORT", stands, result.trees, title, remarks_for_plan(result, survey))
     return stands
 

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from pathlib import Path
-
 from qgis.core import QgsProcessingParameterString
 
 from ..core.crs import Crs
@@ -16,8 +14,10 @@ from .support.writing.inventory import (
     add_plan_outputs,
     add_stands,
     open_stands,
+    plan_line,
     stand_layer,
     sum_stands,
+    title_of,
     write_plans,
     write_stands,
 )
@@ -70,7 +70,7 @@ class SummarizeStands(Algorithm):
         stands = sum_stands(run, layer, trees, run.monitor)
         run.notes.inherit(stands.findings)
         write_stands(run, "OUTPUT", layer, stands, trees)
-        title = Path((polygons or table).title).stem
+        title = title_of((polygons or table).title)
         write_plans(run, "REPORT", stands, trees, title, [f"The trees are from {table.title}."])
-        run.summary.append(stock_sentence(stands))
+        run.summary += [stock_sentence(stands), *plan_line(run)]
         run.results.update(STAND_COUNT=len(stands.hectares), TREE_COUNT=trees.count - stands.trees_outside)

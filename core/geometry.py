@@ -106,10 +106,26 @@ def _signed_areas(rings: Rings) -> list[float]:
     corners = [ring[:: len(ring) // _CORNERS_TO_ASK + 1] for ring in rings]
     owner = np.repeat(np.arange(len(rings)), [len(part) for part in corners])
     x, y = np.concatenate(corners).T
-    holder, corner = points_in_polygons([(ring,) for ring in rings], x, y, lambda: None)
+    # Most parts of a stand have no other's corner near them, and so need no closer look.
+    low, high = (np.array([extreme(ring, axis=0) for ring in rings]) for extreme in (np.min, np.max))
+    suspects = np.flatnonzero(_corners_in_boxes(x, y, low, high) > np.bincount(owner))
+    holder, corner = points_in_polygons([(rings[ring],) for ring in suspects], x, y, lambda: None)
+    holder = suspects[holder]
     is_in_others = np.bincount(corner[holder != owner[corner]], minlength=len(owner)) % 2
     is_hole = group_mean(owner, is_in_others, len(rings)) > 0.5
     return np.where(is_hole, np.negative(areas), areas).tolist()
+
+
+def _corners_in_boxes(x: np.ndarray, y: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    order = np.argsort(x)
+    first, end = np.searchsorted(x[order], low[:, 0]), np.searchsorted(x[order], high[:, 0], side="right")
+    in_strips = (y[order[start:stop]] for start, stop in zip(first.tolist(), end.tolist()))
+    return np.array(
+        [
+            np.count_nonzero((one >= south) & (one <= north))
+            for one, south, north in zip(in_strips, low[:, 1], high[:, 1])
+        ]
+    )
 
 
 def _twice_the_triangles(corners: np.ndarray) -> np.ndarray:

@@ -18,7 +18,6 @@ from qgis.core import (
     QgsProcessingFeatureSourceDefinition,
     QgsProcessingFeedback,
     QgsProcessingOutputLayerDefinition,
-    QgsProcessingUtils,
     QgsProperty,
 )
 
@@ -167,12 +166,6 @@ class Run:
     def text(self, name: str) -> str:
         """A parameter as it was given."""
         return str(self._raw(name) or "")
-
-    def is_temporary(self, name: str) -> bool:
-        """Whether an output is left to QGIS, as the dialog does by default."""
-        file = self.output_file(name)
-        is_in_memory = self.text(name) == "TEMPORARY_OUTPUT" or self.text(name).startswith("memory:")
-        return is_in_memory or (file is not None and Path(QgsProcessingUtils.tempFolder()) in file.parents)
 
     def output_file(self, name: str) -> Path | None:
         """None unless the output goes to a file that the user named."""

@@ -52,6 +52,7 @@ class TreeTable(Result):
         findings: Of all steps so far. Each names the step that it belongs to.
         growing_space: The canopy around it, with a column for each of `SPACE_FIELDS`.
         cover: The ground that the survey covers, open land too.
+        is_selection: Whether a filter has left out some trees of their layer.
     """
 
     top: np.ndarray
@@ -70,6 +71,7 @@ class TreeTable(Result):
     findings: tuple[Finding, ...] = ()
     growing_space: np.ndarray | None = None
     cover: SurveyCover | None = None
+    is_selection: bool = False
 
     def __post_init__(self) -> None:
         if np.ndim(self.top) != 2 or self.top.shape[1] != 2:

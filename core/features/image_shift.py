@@ -17,8 +17,9 @@ from .spectra import Images
 PATCH, _REACH, _LEAST_SHIFT = 40, 5, 2
 _NEAR = 150.0
 _BANDS, _FEWEST_CELLS, _FEWEST_POOLED_CELLS = 6, 150, 500
-# A shift must explain this many times as much of the canopy as none does, and this much more in all.
-_CLEARLY_BETTER, _LEAST_GAIN = 1.5, 0.03
+# A shift must explain this many times as much of the canopy as none does, and this much in all. An image shows
+# little of a closed canopy, wherever it lies.
+_CLEARLY_BETTER, _LEAST_EXPLAINED, _FEWEST_AGREEING = 1.5, 0.25, 3
 _STEPS = np.arange(-_REACH, _REACH + 1)
 _SHIFTS = np.stack(np.meshgrid(_STEPS, _STEPS, indexing="ij"), axis=2).reshape(-1, 2)
 
@@ -62,6 +63,8 @@ def patch_fit(images: Images, corner: np.ndarray, places: np.ndarray) -> tuple[n
         counts[number] = is_compared.sum()
         if counts[number] >= _FEWEST_CELLS:
             explained[number] = _explained(moved[is_compared], canopy[is_compared])
+    # Where a shift leaves the image, the few cells that remain fit well by chance.
+    explained *= counts / max(counts.max(), 1)
     return explained, int(counts.max()) if counts.max() >= _FEWEST_CELLS else 0
 
 
@@ -84,5 +87,11 @@ def pooled_shifts(centres: np.ndarray, explained: np.ndarray, cells: np.ndarray)
     best, unshifted = pooled.max(axis=1), pooled[:, is_small].max(axis=1)
     # A lone patch finds some good shift by chance.
     has_evidence = weight.sum(axis=1) >= _FEWEST_POOLED_CELLS
-    is_shifted = has_evidence & (best > _CLEARLY_BETTER * unshifted) & (best > unshifted + _LEAST_GAIN)
-    return ImageShifts(centres, _SHIFTS[pooled.argmax(axis=1)] * is_shifted[:, None].astype(float))
+    shifts = _SHIFTS[pooled.argmax(axis=1)]
+    finds_the_same = (np.abs(shifts[:, None] - _SHIFTS[explained.argmax(axis=1)]) <= 1).all(axis=2) & (cells > 0)
+    # Among many patches a few agree by chance, so they must be among the nearest.
+    nearest = np.argsort(np.where(cells > 0, distance, np.inf), axis=1)[:, : 2 * _FEWEST_AGREEING]
+    agreeing = np.take_along_axis(finds_the_same, nearest, axis=1).sum(axis=1)
+    has_evidence &= agreeing >= min(_FEWEST_AGREEING, np.count_nonzero(cells))
+    is_shifted = has_evidence & (best > _CLEARLY_BETTER * unshifted) & (best > _LEAST_EXPLAINED)
+    return ImageShifts(centres, shifts * is_shifted[:, None].astype(float))

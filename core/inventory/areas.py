@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -18,7 +19,7 @@ from .tree_stock import counted_trees
 
 # The survey's edge is known only to within a few metres.
 _WHOLLY_COVERED = 0.97
-_FEWEST_OF_MAPPED, _NAMED_IN_A_WARNING = 0.9, 4
+_FEWEST_OF_MAPPED, _NAMED_IN_A_WARNING = 0.98, 4
 
 
 @dataclass(frozen=True)
@@ -116,15 +117,18 @@ def cover_or_guess(trees: TreeTable, notes: Notes) -> SurveyCover:
 
 def note_selection(trees: TreeTable, notes: Notes) -> bool:
     """Whether trees are missing from the ground that the map covers."""
-    share = trees.cover.share_of_trees(trees.top) if trees.cover else 1.0
-    if share < _FEWEST_OF_MAPPED:
+    share = trees.cover.share_of_trees(trees.top) if trees.cover else np.nan
+    is_selection = share < _FEWEST_OF_MAPPED or (trees.is_selection and share != 1)
+    if is_selection:
+        part = f"{math.floor(100 * share)}%" if trees.cover else "only some"
+        ground = "all surveyed ground" if trees.cover else "the whole stands"
         notes.warn(
-            f"The layer holds {share:.0%} of the trees that were mapped on its ground, so it is a selection. The "
-            "figures are of these trees alone, per hectare of all surveyed ground.",
+            f"The layer holds {part} of the trees that were mapped, so it is a selection. The figures are of these "
+            f"trees alone, per hectare of {ground}.",
             "For the whole stock, or for each species' own, give all trees.",
             code="selection_of_trees",
         )
-    return share < _FEWEST_OF_MAPPED
+    return is_selection
 
 
 def _note_cover(covered: np.ndarray, names: Sequence[str], trees: TreeTable, notes: Notes) -> None:

@@ -17,6 +17,8 @@ from .quantities import LearnedTotal
 
 # A shapefile holds 254 bytes of text.
 _LONGEST, _LONGEST_NAME = 250, 40
+# Without a word before it, GDAL would read the line of a GeoJSON as a list.
+_START = "plot "
 _DECIMALS = (0, 2, 1)
 
 
@@ -44,7 +46,7 @@ class PlotResult:
         while True:
             kept = {name: round(value, 1) for name, value in species if round(value, 1)}
             parts = [self.name[:_LONGEST_NAME], self.group, round(self.hectares, 4), *totals, area_based, kept]
-            line = json.dumps(parts, ensure_ascii=False, separators=(",", ":"))
+            line = _START + json.dumps(parts, ensure_ascii=False, separators=(",", ":"))
             if len(line.encode()) <= _LONGEST or not species:
                 return line
             species.pop()
@@ -98,7 +100,7 @@ def read_plot_results(lines: np.ndarray, tops: np.ndarray) -> tuple[list[PlotRes
 
 def _read_line(line: str) -> PlotResult | None:
     with suppress(ValueError, TypeError, AttributeError):
-        name, group, hectares, *totals, area_based, species = json.loads(line)
+        name, group, hectares, *totals, area_based, species = json.loads(line.removeprefix(_START))
         measured, mapped, held_out = np.array(totals, float).reshape(3, len(LearnedTotal)).tolist()
         basal_areas = {name: float(value) for name, value in species.items()}
         area_based = np.nan if area_based is None else float(area_based)

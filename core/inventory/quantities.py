@@ -138,6 +138,8 @@ BIOMASS = Quantity(
 )
 
 PLOT_FIELD = "field_plot"
+OTHER = "other"
+"""The class of the stock for all species that the map lacks."""
 SHARE_PREFIXES = {LearnedTotal.STEMS: "n_of_", LearnedTotal.BASAL_AREA: "g_of_"}
 """Of the trees' fields that part a crown's stems and basal area among the species."""
 

@@ -191,13 +191,16 @@ def _field_sizes(
 
 def _check_selection(trees: TreeTable, notes: Notes) -> None:
     share = trees.cover.share_of_trees(trees.top) if trees.cover else 1.0
-    if share < _FEWEST_OF_MAPPED and is_thinned_out(trees):
+    if (share < _FEWEST_OF_MAPPED or (trees.is_selection and not trees.cover)) and is_thinned_out(trees):
         notes.doubt(
-            f"The layer holds only {share:.0%} of the trees that were mapped on its ground. Sizes rest on a tree's "
+            "The layer holds only a selection of the trees that were mapped on its ground. Sizes rest on a tree's "
             "neighbours, and the stems of a plot would all go to the trees that are left.",
             "Estimate the sizes of all trees, and select afterwards.",
             code="sizes_of_selection",
         )
+    elif trees.is_selection and trees.growing_space is None:
+        seen = "The layer is filtered. Sizes rest on a tree's neighbours, and are wrong where those are left out."
+        notes.warn(seen, "Estimate the sizes of all trees, and select afterwards.", code="selection_of_trees")
 
 
 def _note_lacking_space(stock: StockModel, canopy: CanopyCovariates | None, trees: TreeTable, notes: Notes) -> None:

@@ -17,8 +17,7 @@ from ..arrays import ratio, sums_by_group
 from ..field.species_groups import Groups, grouped
 from ..field.species_names import BROADLEAF, CONIFER, leaf_type_of
 from ..tables.labels import label_key
-
-OTHER = "other"
+from .quantities import OTHER
 
 # Stored models rest on these two: no probability rules a species out, and a height is counted from this many metres.
 _LEAST_PROBABILITY, _USUAL_HEIGHT = 0.02, 20.0

@@ -11,10 +11,9 @@ from ..field.species_groups import Groups
 from ..notes import Notes
 from ..tables.headings import class_fields
 from .precision import share_errors_of
-from .quantities import SHARE_PREFIXES, LearnedTotal, is_share_field
+from .quantities import OTHER, SHARE_PREFIXES, LearnedTotal
 from .size_model import StockModel
 from .species_shares import (
-    OTHER,
     ShareModel,
     adjusted_to_plots,
     classes_of_stems,
@@ -107,8 +106,11 @@ def share_columns(
     return columns
 
 
-def stock_mixtures(trees: TreeTable, mixture: Mixture) -> dict[LearnedTotal, Mixture]:
-    """For each total, the species' shares in each tree: those that the plots taught, or else its `mixture`."""
+def stock_mixtures(trees: TreeTable, mixture: Mixture) -> tuple[dict[LearnedTotal, Mixture], np.ndarray]:
+    """For each total, the species' shares in each tree: those that the plots taught, or else its `mixture`.
+
+    Also gives the trees that have the first.
+    """
     prefix = SHARE_PREFIXES[LearnedTotal.BASAL_AREA]
     classes = mixture.classes
     if f"{prefix}{OTHER}" in trees.sizes and OTHER not in classes:
@@ -124,11 +126,7 @@ def stock_mixtures(trees: TreeTable, mixture: Mixture) -> dict[LearnedTotal, Mix
         if mixture.is_set_by_hand is not None:
             is_taught[mixture.is_set_by_hand] = False
         mixtures[total] = Mixture(classes, np.where(is_taught, shares / np.maximum(sums, 1e-9), fallback))
-    return mixtures | {LearnedTotal.CYLINDER_VOLUME: mixtures[LearnedTotal.BASAL_AREA]}
-
-
-def has_shares(trees: TreeTable) -> bool:
-    return any(map(is_share_field, trees.sizes))
+    return mixtures | {LearnedTotal.CYLINDER_VOLUME: mixtures[LearnedTotal.BASAL_AREA]}, is_taught[:, 0]
 
 
 def _probabilities(trees: TreeTable, classes: tuple[str, ...], held_out: bool = False) -> np.ndarray:

@@ -22,7 +22,7 @@ from .stock import Stock, note_stock, stock_of
 from .tree_stock import TreeStock, mixture_of, tree_stock
 
 _TOP_TREES_PER_HECTARE = 100
-WHOLE_FOREST = "Whole forest"
+WHOLE_FOREST, _NO_STRATUM = "Whole forest", "No stratum"
 
 
 @dataclass(frozen=True)
@@ -132,13 +132,15 @@ def estimate_stands(
         names, areas = [WHOLE_FOREST], survey_as_area(trees, notes)
     else:
         names = list(names) or [str(number) for number in range(1, len(stands) + 1)]
-        areas = stands_as_areas(stands, names, trees, all_covered, notes)
+        # The trees of a selection do not show where the survey ends.
+        is_taken_as_covered = all_covered or (is_selection and not trees.cover)
+        areas = stands_as_areas(stands, names, trees, is_taken_as_covered, notes)
     stock = tree_stock(trees, areas.tree, notes) if "dbh" in trees.sizes else None
     # A plot was measured with all its trees, so it says nothing of a selection.
     if stock and stock.plots and not is_selection:
         every_plot = np.arange(len(stock.plots), dtype=np.int64)
         x, y = stock.plot_centres.T
-        pairs = points_in_polygons(stands, x, y, notes.check) if stands else (0 * every_plot, every_plot)
+        pairs = points_in_polygons(stands, x, y, notes.check) if stands is not None else (0 * every_plot, every_plot)
         areas = areas.with_plots(*pairs)
 
     found = _summed(areas, names, trees, stock, class_starts(class_width), dead_classes, notes)
@@ -155,7 +157,7 @@ def estimate_stands(
 
 
 def _stratum_name(stratum: str) -> str:
-    return f"{stratum} (stratum)" if stratum == WHOLE_FOREST else stratum or "No stratum"
+    return f"{stratum} (stratum)" if stratum in (WHOLE_FOREST, _NO_STRATUM) else stratum or _NO_STRATUM
 
 
 def _summed(

@@ -16,7 +16,6 @@ from .estimators import MODEL_ASSISTED, MODEL_BASED, Assisted, assisted_estimate
 from .plot_results import PlotResult
 from .precision import FEWEST_PLOTS
 from .quantities import BASAL_AREA, QUANTITIES, STEMS, Quantity
-from .species_stock import has_shares
 from .tree_stock import TreeStock
 
 MOST_OUTSIDE = 0.2
@@ -111,7 +110,7 @@ def stock_of(
         for area, estimate in assisted.items():
             low[area], high[area] = _assisted_limits(total[area], estimate, is_corrected)
             estimator[area] = MODEL_ASSISTED
-        if precision.of_shares and has_shares(trees.trees):
+        if precision.of_shares and trees.has_shares:
             plot_hectares = np.array([sum(plot.hectares for plot in inside if plot.species) for inside in plots])
             measured = np.minimum(ratio(plot_hectares, areas.covered_hectares), 1)
             for place in range(len(QUANTITIES)):

@@ -29,8 +29,8 @@ _HIDDEN_BASAL_AREA = ModelForm((0.0, 1.0), len(COVARIATES), 4, 10.0)
 
 _FEWEST_CROWNS, _FEWEST_CROWNS_WITH_PRIOR = 30, 10
 _MANY_AT_EDGES, _FEWEST_GROUPS = 0.2, 3
-# The crowns' own model has the most weights. It gets up to half of the blend, and a quarter with so many plots.
-_PLOTS_FOR_CROWNS, _CROWNS_IN_A_PLOT = 45, 50
+# The crowns' own model has the most weights. It gets up to this much of the blend, and half that with so many plots.
+_MOST_FOR_CROWNS, _PLOTS_FOR_CROWNS, _CROWNS_IN_A_PLOT = 0.85, 45, 50
 _WEIGHT_OF_AREA_BASED = 0.1
 # A blend's weights follow cross-validation only as far as it is clear. This is how firmly they stay, in plots.
 _FIRMNESS_OF_BLEND = 20.0
@@ -120,8 +120,9 @@ def _fit_canopy(sample: _Sample, canopy: CanopyCovariates, chosen: np.ndarray) -
         measured = sample.measured[chosen, total]
         by_space.append(adjust_prior(prior, canopy, plot, hectares, measured / hectares))
         area_based.append(area_based_for_trees(fit_area_based(metrics, measured / hectares), canopy, measured.sum()))
-    size = max(len(hectares), len(plot) / _CROWNS_IN_A_PLOT)
-    of_crowns = size**2 / (size**2 + _PLOTS_FOR_CROWNS**2) / 2
+    # A large stem map may be a single plot, and still teach much of its crowns.
+    size = len(hectares) if len(sample.measured) >= FEWEST_PLOTS else len(plot) / _CROWNS_IN_A_PLOT
+    of_crowns = _MOST_FOR_CROWNS * size**2 / (size**2 + _PLOTS_FOR_CROWNS**2)
     of_area_based = _WEIGHT_OF_AREA_BASED * (len(hectares) >= FEWEST_PLOTS)
     weights = np.tile([of_crowns, 1 - of_crowns - of_area_based, of_area_based], (len(_BLENDED), 1))
     return CanopyEquations(tuple(by_space), tuple(area_based), weights)
@@ -187,8 +188,8 @@ def _note_sample(sample: _Sample, notes: Notes) -> None:
         notes.say("The trees have no fields of their growing space, so the stock is estimated from the crowns alone.")
     if sample.covariates[:, EDGE].mean() > _MANY_AT_EDGES:
         notes.say(
-            "The cloud seems to end at the plots' edges, which cuts their crowns. On a cloud without such edges, these "
-            "sizes can be off by up to a tenth more. Keep 15 m of cloud around each plot."
+            "The cloud seems to end at the plots' edges, which cuts their crowns. That matters only if the model is "
+            "used on a cloud without such edges, where its sizes can be off by up to a tenth more."
         )
 
 

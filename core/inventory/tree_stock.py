@@ -21,13 +21,15 @@ from .volume import FITTED_BIOMASS, check_form_factor
 
 # In metres. Two tops this close and this alike in height are one point of the cloud.
 _SAME_PLACE, _SAME_HEIGHT = 0.02, 0.5
+_MOST_UNTAUGHT = 0.1
 
 
 @dataclass(frozen=True)
 class TreeStock:
     """Unless it `has_hidden` stems, its `values` are of the visible trees alone. `mixtures` part them by species.
 
-    `plots` are the field plots that the map carries, with their `plot_centres`.
+    `plots` are the field plots that the map carries, with their `plot_centres`. If it `has_shares`, those plots have
+    taught most of the `mixtures`.
     """
 
     trees: TreeTable
@@ -37,6 +39,7 @@ class TreeStock:
     mixtures: Mapping[LearnedTotal, Mixture]
     plots: list[PlotResult]
     plot_centres: np.ndarray
+    has_shares: bool
 
     @property
     def classes(self) -> tuple[str, ...]:
@@ -51,10 +54,21 @@ def tree_stock(trees: TreeTable, used: np.ndarray, notes: Notes) -> TreeStock:
     """`used` are the rows that will be summed. Of the trees' sizes, only dbh must be there."""
     has_hidden = STEMS.tree_field in trees.sizes and BASAL_AREA.tree_field in trees.sizes
     values = {quantity: _of_trees(quantity, trees, has_hidden) for quantity in QUANTITIES}
-    mixtures = stock_mixtures(trees, mixture_of(trees))
+    mixtures, is_taught = stock_mixtures(trees, mixture_of(trees))
     plots, centres = read_plot_results(trees.sizes.get(PLOT_FIELD, np.full(trees.count, "")), trees.top)
     _check_volumes(trees, notes)
-    return TreeStock(trees, has_hidden, _basis(trees.sizes, used, notes), values, mixtures, plots, centres)
+    basis = _basis(trees.sizes, used, notes)
+    basal_area = np.nan_to_num(values[BASAL_AREA])
+    untaught = basal_area[~is_taught].sum() / max(basal_area.sum(), 1e-12)
+    if basis and basis.precision and basis.precision.of_shares and untaught > _MOST_UNTAUGHT:
+        notes.warn(
+            f"For {untaught:.0%} of the basal area, the species' shares that the plots taught are lost, since species "
+            "were changed or fields were left out. There, hidden stems take the species of their crown, which can put "
+            "a species' stock off by half.",
+            "Run Estimate sizes on this map, with the field data.",
+            code="species_shares_lost",
+        )
+    return TreeStock(trees, has_hidden, basis, values, mixtures, plots, centres, untaught <= _MOST_UNTAUGHT)
 
 
 def mixture_of(trees: TreeTable) -> Mixture:

@@ -33,6 +33,8 @@ def read_stand_polygons(table: Table, crs: Crs, name_field: str = "", stratum_fi
         raise no_polygons
     if table.crs.kind == GEOGRAPHIC and not crs.is_known:
         raise FileError(table.name, "is in degrees, but the trees have no CRS", "give the trees their CRS")
+    if not table.size:
+        raise FileError(table.name, "holds no stand", "draw or select the stands, or leave STANDS empty")
     outlines = list(table.polygons(crs, mended=True))
     if not (table.has_polygons or any(outlines)):
         raise no_polygons

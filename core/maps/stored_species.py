@@ -19,6 +19,7 @@ TIE = 0.005
 """Stored probabilities are rounded, so a species within this of the likeliest was not changed by hand."""
 
 _SUM_WITHIN, _ROUNDING, _SHAPEFILE_BYTES = 0.05, 2e-5, 10
+_FEWEST_RENAMED = 5
 _AFTER_THE_PROBABILITIES = ("unusual", "novelty", "held_out", "taught_by")
 
 
@@ -104,7 +105,11 @@ def _classes(fields: list[str], labels: np.ndarray, likeliest: np.ndarray) -> li
     for number, field in enumerate(fields):
         names, counts = np.unique(labels[likeliest == number], return_counts=True)
         fitting = (name for name in names[np.argsort(-counts)].tolist() if name and _is_field_of(name, field))
-        classes.append(next((name for name in fitting if name not in classes), field[2:]))
+        name = next((name for name in fitting if name not in classes), "")
+        # A class has been renamed if all its trees, and no others, have one new name.
+        if not name and len(names) == 1 and counts[0] == np.count_nonzero(labels == names[0]) >= _FEWEST_RENAMED:
+            name = "" if any(_is_field_of(names[0], other) for other in fields) else str(names[0])
+        classes.append(name or field[2:])
     return classes
 
 

@@ -11,14 +11,14 @@ import numpy as np
 from ..crowns.crown_rule import RULE_FIELD, settings_of
 from ..crowns.field_names import COVER_FIELD, SPACE_FIELDS
 from ..crowns.survey_cover import read_cover
-from ..crowns.tree_table import TreeTable, unplaced
+from ..crowns.tree_table import Mixture, TreeTable, unplaced
 from ..crs import Crs
 from ..errors import FileError
 from ..findings import Finding
 from ..geometry import polygon_area
-from ..inventory.quantities import PLOT_FIELD, is_share_field, size_aliases
+from ..inventory.quantities import OTHER, PLOT_FIELD, SHARE_PREFIXES, is_share_field, size_aliases
 from ..stored_findings import FINDINGS_FIELD, from_codes, is_line_of_codes
-from ..tables.headings import stated_area_unit
+from ..tables.headings import class_fields, stated_area_unit
 from ..tables.positions import Positions, require_positions
 from ..tables.table import Table
 from ..units import SQUARE_METRES_IN
@@ -60,7 +60,7 @@ def with_cover(trees: TreeTable, table: Table) -> TreeTable:
     """That of the whole layer, where only a selection of its rows is given."""
     place = table.find(COVER_FIELD)
     cover = None if place is None else read_cover(table.distinct_in_whole(place))
-    return replace(trees, cover=cover if cover and cover.suits(trees.top) else None)
+    return replace(trees, cover=cover if cover and cover.suits(trees.top) else None, is_selection=table.is_filtered)
 
 
 def with_sizes(trees: TreeTable, table: Table) -> TreeTable:
@@ -69,7 +69,7 @@ def with_sizes(trees: TreeTable, table: Table) -> TreeTable:
     if "dbh" not in places or not ("size_basis" in places or {"stems", "basal_area"} <= set(places)):
         table.notes.say("The trees have no estimated sizes, so there is no basal area or volume. Run Estimate sizes.")
         return trees
-    places |= {name: place for place, name in enumerate(table.names) if is_share_field(name)}
+    places |= _share_places(table, trees.mixture)
     texts = {name: places.pop(name) for name in ("size_basis", PLOT_FIELD) if name in places}
     sizes = dict(zip(places, table.numbers(list(places.values()))))
     for name, place in texts.items():
@@ -78,6 +78,23 @@ def with_sizes(trees: TreeTable, table: Table) -> TreeTable:
         cells = (line if isinstance(line, str) else "" for (line,) in table.cells([place]))
         sizes[name] = np.array([lines.setdefault(line, line) for line in cells], object)
     return replace(trees, sizes=sizes)
+
+
+def _share_places(table: Table, mixture: Mixture | None) -> dict[str, int]:
+    """By the names that the classes now give them. They follow the order of the probabilities, however named.
+
+    They hold only beside those probabilities, and so not for another column of species.
+    """
+    count = sum(name.startswith("p_") for name in table.names)
+    found: dict[str, int] = {}
+    for prefix in SHARE_PREFIXES.values() if mixture else ():
+        places = [place for place, name in enumerate(table.names) if name.startswith(prefix)]
+        names = [table.names[place] for place in places]
+        if mixture and len(places) in (count, count + 1):
+            expected = class_fields(prefix, (*mixture.classes[:count], OTHER)[: len(places)])
+            names = names if set(names) == set(expected) else expected
+        found.update(zip(names, places))
+    return found
 
 
 def size_places(table: Table) -> list[int]:

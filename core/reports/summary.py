@@ -49,7 +49,7 @@ def summary_of_run(
     by_text = {str(finding): finding for finding in (*grave_findings(everything), *everything)}
     hectares = result.trees.cover.square_metres / HECTARE if result.trees.cover else np.nan
     area = f"{hectares:,.{1 if hectares < 100 else 0}f} ha" if hectares > 0 else ""
-    read = ": ".join(filter(None, (survey, area)))
+    read = ", ".join(filter(None, (survey and f"Read from {survey}", area)))
     lines = [
         ("Survey.", f"{read}." if read else ""),
         *(("Field data.", summary_of(field_data)) for field_data in result.field_data),
@@ -72,7 +72,7 @@ def first_screen(summary: Summary, links: Mapping[str, str]) -> str:
         summary.headline,
         bullets(grave) if grave else "",
         *(labelled(label, text) for label, text in summary.lines),
-        f"<p><b>The stands.</b> {anchors}</p>" if links else "",
+        f"<p><b>The plan.</b> {anchors}</p>" if links else "",
         f"<p><small>Made on {date.today().isoformat()}.</small></p>",
         doubtful=bool(grave),
     )
@@ -88,8 +88,8 @@ def stock_sentence(stands: Stands) -> str:
     if not hectares > 0:
         return "The survey covers none of the stands."
     count = len(stands.outlines)
-    where = f"the {hectares:,.1f} ha " + (
-        f"of {count:,} {'stand' if count == 1 else 'stands'}" if count else "surveyed"
+    where = f"the {hectares:,.1f} surveyed ha" + (
+        f" of {count:,} {'stand' if count == 1 else 'stands'}" if count else ""
     )
     if not stock:
         return f"On {where}, {totals.stem_count[0]:,} trees are visible from the air."
@@ -124,7 +124,7 @@ def _what(result: SpeciesMap) -> str:
     counts = [f"{trees.counts[label]:,} {full_name(trees.classes[label])}" for label in order]
     return (
         f"{len(height):,} are visible from the air, up to {height.max():.0f} m tall: "
-        f"{listed(counts, _MOST_CLASSES) or 'none has a species'}."
+        f"{listed(counts, _MOST_CLASSES) or 'none has a species'}{' species' * (len(counts) > _MOST_CLASSES)}."
     )
 
 

@@ -38,6 +38,8 @@ class Table:
 
     has_shapes = False
     has_polygons = False
+    is_filtered = False
+    """True of a layer of which only a selection or a filter's rows are read."""
     has_guessed_headings = False
     """True of a sheet, whose first row need not be one of headings."""
 

@@ -95,7 +95,7 @@ def test_stands_and_a_tally_of_too_many_species_give_a_plan_and_a_short_summary(
     assert all(Path(results[name]).stat().st_size > 2000 for name in outputs)
     assert results["BASAL_AREA_RMSE"] < 0.3 and results["AREA_BASED_RMSE"] > 0 < results["PLOT_MEAN_RMSE"]
     plain = [line for line in feedback.lines if line not in feedback.details + feedback.warnings]
-    assert len(plain) < 15 and plain[-2].startswith("What to do next.")
+    assert len(plain) < 16 and plain[-3].startswith("What to do next.") and plain[-2].endswith("plan.pdf.")
     report = (tmp_path / "report.html").read_text("utf-8")
     assert 'href="plan.pdf"' in report and "0.5 ha" in report and "m³" in report.partition("</section>")[0]
     assert re.findall(r"All warnings of the run \((\d+)\)", report) == [str(len(feedback.warnings))]
@@ -105,7 +105,7 @@ def test_stands_and_a_tally_of_too_many_species_give_a_plan_and_a_short_summary(
     # The map alone gives the same, and so do its rasters.
     run("summarizestands", INPUT=tmp_path / "trees.gpkg", STANDS=survey / "stands.csv", OUTPUT=tmp_path / "west.gpkg")
     assert rows_in(tmp_path / "west.gpkg")[0]["basal_area_ha"] == pytest.approx(totals[0]["basal_area_ha"], rel=0.03)
-    run("summarizestands", INPUT=tmp_path / "trees.gpkg", OUTPUT=tmp_path / "all.gpkg")
+    run("summarizestands", INPUT=tmp_path / "trees.gpkg", OUTPUT=tmp_path / "all.gpkg", WORKBOOK=tmp_path / "book.xlsx")
     (forest,) = rows_in(tmp_path / "all.gpkg")
     run("mapstock", INPUT=tmp_path / "trees.gpkg", OUTPUT=tmp_path / "stock.tif")
     raster = gdal.Open(str(tmp_path / "stock.tif"))

@@ -113,3 +113,15 @@ def test_the_shift_of_an_image_is_found(shift):
     explained, cells = patch_fit(images, np.array([20.0, 20.0]), np.argwhere(is_crown) + 0.5)
     found = pooled_shifts(np.full((1, 2), 20 + PATCH / 2), explained[None], np.array([cells]))
     assert found.at(np.zeros((1, 2))).tolist() == [list(shift)]
+
+
+def test_small_images_that_show_nothing_of_the_canopy_are_not_shifted():
+    random, fits = np.random.default_rng(0), []
+    for _ in range(20):
+        is_crown = gaussian_filter(random.normal(size=(26, 26)), 1.5) > 0
+        picture = np.full((80, 80, 3), np.nan)
+        picture[27:53, 27:53] = gaussian_filter(random.normal(size=(26, 26, 3)), (2, 2, 0))
+        images = Images("photo.tif", 3, lambda xy, picture=picture: picture[tuple(xy.astype(np.int64).T)])
+        fits.append(patch_fit(images, np.array([20.0, 20.0]), np.argwhere(is_crown) + 27.5))
+    explained, cells = map(np.array, zip(*fits))
+    assert not pooled_shifts(np.arange(40.0).reshape(20, 2) * 500, explained, cells).shifts.any()

@@ -14,7 +14,7 @@ from fw_species.core.findings import Finding, Severity
 from fw_species.core.monitor import SILENT
 from fw_species.core.reports.plan.contents import plan_of
 from fw_species.core.reports.plan.layout import SHEET, Words, sheets_of
-from fw_species.core.reports.plan.stock_tables import OTHERS, listed_species
+from fw_species.core.reports.plan.stock_tables import OTHERS, by_species_and_class, listed_species
 from fw_species.core.tables.workbooks import read_workbook
 
 NAMES = ["=2+2", "007", "<b>far</b>", "1-2"]
@@ -98,3 +98,13 @@ def test_a_workbook_that_cannot_be_written_is_refused_with_its_name(tmp_path):
 def test_codes_get_their_names_and_words_stay():
     names = ["PIAB", "SOAR", "QUERC", "Fichte", "conifer", "12", "XYZW"]
     assert list(map(full_name, names)) == ["Spruce (Picea abies)", "Sorbus aria", "Oak (Quercus)", *names[3:]]
+
+
+def test_trees_without_a_species_stay_in_the_tables():
+    trees = mapped_forest()[2]
+    is_unknown = np.arange(trees.count) % 3 == 0
+    probabilities = np.where(is_unknown[:, None], np.nan, trees.mixture.probabilities)
+    mixture = replace(trees.mixture, probabilities=probabilities, is_set_by_hand=is_unknown)
+    stands = estimate_stands(None, replace(trees, mixture=mixture))
+    tables = by_species_and_class(stands.stock, 0, listed_species(stands.stock, 0, {}))
+    assert [table.sum() for table in tables.values()] == pytest.approx(stands.stock.total[0, :3], rel=0.001)

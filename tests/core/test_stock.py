@@ -109,7 +109,7 @@ def test_a_stand_has_the_figures_of_its_covered_part_and_an_uncovered_one_none()
     for name in ("top_height", "dominant_height", "stems_ha", "volume_ha", "mean_dbh"):
         assert columns[name][1] == pytest.approx(columns[name][0], rel=0.01) and np.isnan(columns[name][2])
     assert plain_values(columns["stem_count"])[2] is None
-    assert "The survey covers 25% of stand 15, and none of stand 16." in found.notes.warnings[0]
+    assert "The survey covers 25% of stand 15, and none of stand 16." in found.notes.warnings[1]
 
 
 def test_the_cover_travels_on_the_rows_with_its_open_land():

@@ -30,7 +30,9 @@ def add_engine(algorithm: Algorithm) -> None:
         "Otherwise a damaged tile fails the run, once the others are finished.",
         advanced=True,
     )
-    algorithm.add_count("WORKERS", "Workers", 256, "By default one for each core, as far as memory allows.")
+    algorithm.add_count(
+        "WORKERS", "Processor cores to use", 256, "By default one for each core, as far as memory allows."
+    )
     algorithm.add(
         QgsProcessingParameterFile("WORK_FOLDER", "Work folder", compat.FOLDER, optional=True),
         "Holds finished tiles, so that a stopped run can go on. By default they lie beside the output.",

@@ -32,7 +32,9 @@ def add_field_data(algorithm: Algorithm) -> None:
     """Two tables, of which each may be of either kind."""
     hint = "A CSV, a workbook or a layer: plot tallies, stems with their positions, or a stand register."
     add_reference(algorithm, "Field data", hint, optional=True)
-    add_composition(algorithm, "A second table, of another kind", "Such as tallies beside mapped stems.")
+    add_composition(
+        algorithm, "A second table, such as tallies beside mapped stems", "It must be of the other kind than the first."
+    )
     add_field_design(algorithm)
 
 

@@ -24,7 +24,7 @@ def add_building_choice(algorithm: Algorithm, optional: bool) -> None:
 
 def add_crown_scale(algorithm: Algorithm, default: float | None) -> None:
     hint = "Above 1 gives fewer, larger crowns; below 1 more, smaller ones."
-    algorithm.add_number("CROWN_SCALE", "Factor on the crown size found", default, (0.3, 5), hint)
+    algorithm.add_number("CROWN_SCALE", "Make the crowns larger by the factor", default, (0.3, 5), hint)
 
 
 def add_class_choices(algorithm: Algorithm) -> None:

@@ -79,6 +79,7 @@ class LayerTable(InputTable):
         self._without_progress = run.monitor.part(0, 0)
         self._row_counts: set[int] = set()
         self.stored = stored
+        self.is_filtered = _is_filtered(run, parameter, layer_of(run, parameter))
         self.fields = source.fields()
         self.layer_crs = defined(source.sourceCrs())
         self.shape_type = source.wkbType()
@@ -119,8 +120,8 @@ class LayerTable(InputTable):
         return self.stored.distinct(self.names[place]) if self.stored else super().distinct(place)
 
     def distinct_in_whole(self, place: int) -> set[str]:
-        layer = None if self.stored else layer_of(self._run, self._parameter)
-        if not isinstance(layer, QgsVectorLayer) or _is_unaltered(self._run, self._parameter, layer):
+        layer = layer_of(self._run, self._parameter) if self.is_filtered else None
+        if not isinstance(layer, QgsVectorLayer):
             return self.distinct(place)
         whole = layer.clone()
         whole.setSubsetString("")
@@ -223,14 +224,20 @@ def _is_whole_file(run: Run, parameter: str, source: QgsProcessingFeatureSource 
     return _is_unaltered(run, parameter, run.input_layer(parameter))
 
 
-def _is_unaltered(run: Run, parameter: str, layer: QgsMapLayer | None) -> bool:
+def _is_filtered(run: Run, parameter: str, layer: QgsMapLayer | None) -> bool:
     given = run.parameters[parameter]
     if isinstance(given, QgsProcessingFeatureSourceDefinition) and (
         given.selectedFeaturesOnly or given.featureLimit >= 0 or getattr(given, "filterExpression", "")
     ):
+        return True
+    return isinstance(layer, QgsVectorLayer) and bool(layer.subsetString())
+
+
+def _is_unaltered(run: Run, parameter: str, layer: QgsMapLayer | None) -> bool:
+    if _is_filtered(run, parameter, layer):
         return False
     return not isinstance(layer, QgsVectorLayer) or not (
-        layer.subsetString() or layer.isModified() or len(layer.fields()) != len(layer.dataProvider().fields())
+        layer.isModified() or len(layer.fields()) != len(layer.dataProvider().fields())
     )
 
 

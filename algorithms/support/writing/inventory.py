@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -15,6 +16,7 @@ from qgis.core import (
     QgsProcessingParameterFeatureSink,
     QgsProcessingParameterFeatureSource,
     QgsProcessingParameterString,
+    QgsProcessingUtils,
     QgsRectangle,
 )
 
@@ -68,8 +70,8 @@ def add_stands(algorithm: Algorithm) -> None:
 
 
 def add_plan_outputs(algorithm: Algorithm, page: str, with_page: bool) -> None:
-    """`page` names the plan as a web page. The dialog makes either that or the PDF by default."""
-    algorithm.add_file_output("PLAN", "Plan to print", "PDF files (*.pdf)", by_default=not with_page)
+    """`page` names the plan as a web page. The dialog makes the PDF by default."""
+    algorithm.add_file_output("PLAN", "Plan to print", "PDF files (*.pdf)", by_default=True)
     algorithm.add_file_output(page, "Plan as a web page", "HTML files (*.html)", by_default=with_page)
     algorithm.add_file_output("WORKBOOK", "Workbook", _WORKBOOKS, by_default=False)
     algorithm.add(QgsProcessingParameterFeatureSink("TOTALS", "Totals", compat.ANY_TABLE, None, True, False))
@@ -140,6 +142,18 @@ def write_plans(run: Run, page: str, stands: Stands, trees: TreeTable, title: st
         path = run.output_path(name)
         if path:
             write_plan(path, stands, trees, run.string("PLAN_TITLE") or title, remarks, run.monitor.part(0.95, 1))
+
+
+def title_of(source: str) -> str:
+    return f"Forest inventory: {Path(source).stem}"
+
+
+def plan_line(run: Run) -> list[str]:
+    """For the end of the log, since QGIS lists only web pages among its results."""
+    if "PLAN" not in run.results:
+        return []
+    is_temporary = Path(QgsProcessingUtils.tempFolder()) in Path(run.results["PLAN"]).parents
+    return [f"The plan is {run.results['PLAN']}." + " Save a copy, since QGIS deletes it when it ends." * is_temporary]
 
 
 def _with_aliases(columns: Mapping[str, np.ndarray], aliases: Mapping[str, str]) -> list[QgsField]:

@@ -14,6 +14,7 @@ from typing import Any
 
 from ....core.errors import FileError
 from ....core.files import check_output, check_replaceable, draft_of, remove_drafts, replace_file, unwritable
+from ....core.inventory.settings import SHEETS
 from ....core.text import listed
 from ..containers import is_database, layer_names, read_database
 from ..locations import Location, same_name
@@ -186,7 +187,8 @@ class Output:
             return
         # GML and KML spell the name of their one layer in ways of their own.
         is_earlier_result = len(names) == 1 and (suffix in _FILES_OF_LAYERS or self._is_own_name(names[0]))
-        if not names or (self.is_layer and is_earlier_result):
+        is_earlier_workbook = self.name == "WORKBOOK" and tuple(names) == SHEETS
+        if not names or (self.is_layer and is_earlier_result) or is_earlier_workbook:
             return
         remedy = self._name_a_table() if self.is_layer and is_database(self.file) else "choose another file name"
         raise FileError(self.file, f"holds other data ({listed(names)}), which {self.name} would replace", remedy)

@@ -40,7 +40,9 @@ def check_fields_fit(run: Run, output: str, count: int) -> None:
 
 def add_feature_choice(algorithm: Algorithm) -> None:
     algorithm.add(
-        QgsProcessingParameterBoolean("LEAVE_OUT_FEATURES", "Leave the features out of the map", False, True),
+        QgsProcessingParameterBoolean(
+            "LEAVE_OUT_FEATURES", "Leave the columns of LiDAR features out of the map", False, True
+        ),
         "The file is then far smaller, but Correct species cannot learn from it.",
         advanced=True,
     )

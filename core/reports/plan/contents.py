@@ -87,10 +87,10 @@ def _forest(found: Stands, totals: Stands, trees: TreeTable, colours: Mapping[st
         yield Text("The survey covers none of these stands, so there are no figures.", is_warning=True)
         return
     yield Heading("Totals")
+    yield from (Text(caution, is_warning=True) for caution in _cautions(totals, 0, "forest"))
     yield key_figures(totals, 0)
     if totals.stock and totals.stock.estimator[0]:
         yield Text(_estimator(totals.stock, 0), is_small=True)
-    yield from (Text(caution, is_warning=True) for caution in _cautions(totals, 0, "forest"))
 
 
 def _main_species(found: Stands) -> list[str]:
@@ -111,9 +111,11 @@ def _lists(found: Stands, totals: Stands, colours: Mapping[str, str]) -> Iterato
             in_all = [value * table.covered_hectares[row] for value in volume]
             figures = figure(*basal_area), interval(*basal_area), figure(*volume), figure(*in_all)
             name = short_name(main[row])
-            rows.append([table.names[row], name, f"{table.hectares[row]:,.2f}", *figures])
+            rows.append(
+                [table.names[row], name, f"{table.hectares[row]:,.2f}", f"{table.covered_hectares[row]:,.2f}", *figures]
+            )
         yield Heading(title)
-        header = ("", "Main species", "ha", BASAL_AREA.title, "95 % interval", VOLUME.title, "In all (m³)")
+        header = ("", "Main species", "ha", "Surveyed ha", "m²/ha", "95 % interval", "m³/ha", "m³ on the surveyed ha")
         yield Listing(header, rows, [colours.get(name, GREY) for name in main[first:]])
 
 
@@ -121,10 +123,10 @@ def _estimator(stock: Stock, row: int) -> str:
     if stock.estimator[row] == MODEL_ASSISTED:
         clusters = len({plot.group for plot in stock.plots[row]})
         return (
-            f"The estimator is model-assisted: the {len(stock.plots[row]):,} plots in this area, in {clusters:,} "
-            "clusters, are taken as a sample of it, and their residuals give the intervals."
+            f"The {len(stock.plots[row]):,} plots in this area, in {clusters:,} clusters, are taken as a sample of it. "
+            "How far the estimates are off on them gives the intervals (the model-assisted estimator)."
         )
-    return "The estimator is model-based: the intervals are from the errors of all plots in cross-validation."
+    return "The intervals are from how far the estimates are off on all field plots (the model-based estimator)."
 
 
 def _method(totals: Stands, remarks: Sequence[str]) -> Iterator[Block]:
@@ -156,7 +158,10 @@ def _method(totals: Stands, remarks: Sequence[str]) -> Iterator[Block]:
         yield from (Text(warning, is_small=True) for warning in warnings)
     if plots:
         yield Heading("Field plots in the forest")
-        yield Text("The map has learned from these plots, unless its sizes are from a stored model.", is_small=True)
+        yield Text(
+            "These estimates are the final ones. Plots that taught them fit better than in cross-validation.",
+            is_small=True,
+        )
         yield plot_listing(plots, _MOST_PLOTS_LISTED)
 
 
@@ -182,27 +187,27 @@ def _validation(stock: Stock | None, plots: Sequence[PlotResult]) -> Iterator[Bl
         return
     yield Text(
         f"The errors are from cross-validation on {precision.plots:,} plots in {precision.groups:,} clusters: each "
-        "cluster was estimated without its own field data. They hold for forest that is like those plots."
+        "cluster was estimated without its own field data. They hold for forest that is like those plots. The "
+        "intervals of stands larger than a cluster are calculated from them, and were not tested in the field."
     )
     if len(plots) >= FEWEST_PLOTS:
         comparison = compare_plots(plots)
         errors = {
             "This inventory": comparison.of_map,
-            "The area-based method": comparison.area_based,
+            "The area-based method, which uses no single trees": comparison.area_based,
             "The mean of the plots, without LiDAR": comparison.of_mean,
         }
         rows = [(name, f"{error:.0%}") for name, error in errors.items() if np.isfinite(error)]
-        yield Listing((f"On the {len(plots):,} plots in the forest", "Error of a plot's basal area (RMSE)"), rows)
+        yield Listing((f"On the {len(plots):,} plots in the forest", "Typical error of basal area (RMSE)"), rows)
     if precision.of_shares:
-        yield Text(_share_error(precision))
+        yield Text(f"{_share_error(precision)} Species with like crowns, such as fir and spruce, are confused most.")
 
 
 def _share_error(precision: Precision) -> str:
     # At a share of one half, the error of the share equals that of its angle.
     return (
-        f"Away from the plots, the share of a species that makes up half of a stand is off by about "
-        f"{100 * precision.of_shares[0]:.0f} percentage points, and on ground of a plot's size by about "
-        f"{100 * np.linalg.norm(precision.of_shares):.0f}."
+        f"Away from the plots, a species that is given half of a stand typically has from "
+        f"{max(0.5 - precision.of_shares[0], 0):.0%} to {min(0.5 + precision.of_shares[0], 1):.0%} of it."
     )
 
 
@@ -227,7 +232,7 @@ def _stand(
     yield Beside(tree_map(found.outlines[row], *measures, colours, STAND_MAP), key_figures(found, row))
     yield from species_blocks(found, row, colours)
     if stock and stock.plots[row]:
-        yield Heading("Field plots in this stand")
+        yield Heading("Field plots in this stand, beside the estimates for their own ground")
         yield plot_listing(stock.plots[row])
     if stock and stock.estimator[row] and stock.basis and stock.basis.precision:
         precision = stock.basis.precision
@@ -245,6 +250,8 @@ def _cautions(found: Stands, row: int, what: str) -> Iterator[str]:
         yield "Only the trees seen from the air count. In a layered stand, a quarter or more are hidden."
     elif not (stock.basis and stock.basis.precision):
         yield "The error of these figures is unknown, since too few field plots tested them."
+    if any(finding.code == "species_shares_lost" for finding in found.findings):
+        yield "Hidden stems take the species of the crown above them, so a species' stock can be off by half."
     if origin == ROUGH:
         yield "Sizes are rough, since no field diameters taught them. Volume may be off by half."
     if origin == MODEL:

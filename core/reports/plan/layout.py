@@ -43,7 +43,7 @@ def sheets_of(plan: Plan, measure: Measure) -> Iterator[Sheet]:
         setter = _Setter(measure)
         if not number:
             setter.lines(plan.title, _TITLE, is_bold=True)
-            setter.lines(f"Forest inventory of {plan.date}", _BODY, colour=_GREY_INK)
+            setter.lines(f"Made on {plan.date}", _BODY, colour=_GREY_INK)
             setter.y += 3
         for sheet in setter.chapter(chapter):
             number += 1

@@ -102,7 +102,7 @@ def tree_map(
     if len(xy) > _MOST_DOTS or frame.scale < _SMALLEST_DOT / 10:
         diameter = max(np.sqrt(np.prod(np.ptp(places, axis=0)) / _MOST_DOTS / (size[0] / STAND_MAP[0]) ** 2), 2.0)
         places, species = _leading_in_cells(places, species, np.nan_to_num(height, nan=1) ** 2, diameter)
-        caption = "Each dot shows the leading species among the visible trees there."
+        caption = "Each dot shows the species of most of the tall visible trees there."
     shapes: list[Outline | Dots | Label] = [Outline(frame.rings(rings), "#f6f6f2", _INK)] if rings else []
     shapes += [Dots(places[species == name], diameter, colours.get(name, GREY)) for name in np.unique(species).tolist()]
     return Drawing(*size, [*shapes, *frame.furniture()], caption)

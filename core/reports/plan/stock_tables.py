@@ -45,15 +45,23 @@ def listed_species(stock: Stock, row: int, colours: Mapping[str, str]) -> list[S
         SpeciesRow(full_name(stock.classes[place]), [place], colours.get(stock.classes[place], GREY)) for place in shown
     ]
     others = [place for place in order if place not in shown]
-    if basal_area[others].sum() > 0.001 * basal_area.sum():
+    total = stock.estimate(BASAL_AREA)[0][row]
+    if basal_area.any() and total - basal_area[shown].sum() > 0.001 * total:
         rows.append(SpeciesRow(OTHERS, others, GREY))
     return rows
+
+
+def _amount(stock: Stock, row: int, quantity: Quantity, species: SpeciesRow) -> float:
+    """The trees without a species count among the others."""
+    by_class = stock.of_species(quantity)[row]
+    without_species = max(stock.estimate(quantity)[0][row] - by_class.sum(), 0) if species.name == OTHERS else 0
+    return float(by_class[species.places].sum() + without_species)
 
 
 def by_species_and_class(stock: Stock, row: int, species: Sequence[SpeciesRow]) -> dict[Quantity, np.ndarray]:
     """For stems, basal area and volume: a row for each of the `species`, and a column for each diameter class."""
     stems, basal_area, volume = (
-        np.array([stock.of_species(quantity)[row, one.places].sum() for one in species])
+        np.array([_amount(stock, row, quantity, one) for one in species])
         if species
         else stock.estimate(quantity)[0][[row]]
         for quantity in _BY_CLASS
@@ -108,25 +116,25 @@ def species_blocks(found: Stands, row: int, colours: Mapping[str, str]) -> Itera
     if found.unclassified[row]:
         yield Text(f"{found.unclassified[row]:,} trees have no species.", is_small=True)
     if np.nansum(stock.by_diameter[row]) > 0 and np.isfinite(stock.estimate(BASAL_AREA)[0][row]):
-        yield Heading("Diameter classes (cm)")
+        yield Heading("Diameter classes (cm), which are modelled and less sure than the figures above")
         yield from _class_listings(stock, row, species)
 
 
 def _species_listing(stock: Stock, row: int, species: Sequence[SpeciesRow]) -> Listing:
-    total = np.nansum(stock.of_species(BASAL_AREA)[row])
+    total = stock.estimate(BASAL_AREA)[0][row]
     has_limits = bool(np.isfinite(stock.species_low[row]).any())
     rows, shares = [], []
     for one in species:
         cells = [one.name]
         for quantity in _BY_CLASS:
-            value = stock.of_species(quantity)[row, one.places].sum()
+            value = _amount(stock, row, quantity, one)
             low, high = (limits[row, one.places[0]] for limits in stock.species_limits(quantity))
             values = (value, np.nan, np.nan) if one.name == OTHERS else (value, low, high)
             cells.append(figure(*values) + (f" ({interval(*values)})" if interval(*values) else ""))
-        shares.append(stock.of_species(BASAL_AREA)[row, one.places].sum() / total)
+        shares.append(_amount(stock, row, BASAL_AREA, one) / total)
         rows.append([*cells, f"{shares[-1]:.0%}"])
     first = "With 95 % intervals" if has_limits else ""
-    header = (first, *(quantity.title for quantity in _BY_CLASS), "Share")
+    header = (first, *(quantity.title for quantity in _BY_CLASS), "Of basal area")
     return Listing(header, rows, [one.colour for one in species], shares)
 
 
@@ -185,5 +193,5 @@ def plot_listing(plots: Sequence[PlotResult], most: int = _MOST_PLOTS) -> Listin
     if len(plots) > 1:
         means = (np.average(one, axis=0, weights=hectares) if one.size else np.zeros(0) for one in (values, species))
         rows.append(line(f"Mean of {len(plots):,} plots", *means))
-    header = ("Plot", "Stems per ha, field", "map", "Basal area, field", "map", "Main species, field")
+    header = ("Plot", "Stems/ha measured", "estimated", "m²/ha measured", "estimated", "Main species measured")
     return Listing(header, rows, ends_in_sum=len(plots) > 1)

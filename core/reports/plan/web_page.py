@@ -33,7 +33,7 @@ i { display: inline-block; height: .8em; -webkit-print-color-adjust: exact; prin
 
 
 def write_web_page(plan: Plan, path: Path) -> None:
-    write_page(path, plan.title, f"Forest inventory of {plan.date}", _sections(plan))
+    write_page(path, plan.title, f"Made on {plan.date}", _sections(plan))
 
 
 def _sections(plan: Plan) -> Iterator[str]:

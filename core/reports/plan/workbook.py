@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from datetime import date
 
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 from ...field.species_names import full_name
 from ...findings import grave_findings
 from ...inventory.quantities import BASAL_AREA, BIOMASS, QUANTITIES, STEMS, VOLUME
+from ...inventory.settings import SHEETS
 from ...inventory.stands import Stands
 from ...inventory.volume import CARBON_FRACTION
 from ...tables.workbook_writer import Cell, Sheets
@@ -26,13 +27,14 @@ def sheets_for(found: Stands, title: str, check: Callable[[], None]) -> Sheets:
     classes = [row for kind, table in tables for row in _classes(kind, table, check)]
     by_species = [f"{quantity.title}{limit}" for quantity in QUANTITIES for limit in _LIMITS]
     by_class = [STEMS.title, BASAL_AREA.title, VOLUME.title]
-    return {
-        "Totals": _areas(totals, "Forest or stratum"),
-        "Stands": _areas(found, "Stand"),
-        "Species": [["Kind", "Name", "Species", "Code", *by_species], *species],
-        "Diameter classes": [["Kind", "Name", "Species", "From (cm)", "To (cm)", *by_class], *classes],
-        "Notes": [["Note"], *([note] for note in _notes(found, title))],
-    }
+    sheets: list[Sequence[Sequence[Cell]]] = [
+        _areas(totals, "Forest or stratum"),
+        _areas(found, "Stand"),
+        [["Kind", "Name", "Species", "Code", *by_species], *species],
+        [["Kind", "Name", "Species", "From (cm)", "To (cm)", *by_class], *classes],
+        [["Note"], *([note] for note in _notes(found, title))],
+    ]
+    return dict(zip(SHEETS, sheets))
 
 
 def _areas(found: Stands, heading: str) -> list[list[Cell]]:
@@ -95,5 +97,6 @@ def _notes(found: Stands, title: str) -> Iterator[str]:
     if found.stock and found.stock.has_hidden:
         yield f"They include the hidden stems from {found.stock.calliper_limit:g} cm on."
         yield "The intervals leave out the errors of the functions of volume and biomass."
+    yield "The diameter classes are modelled, and are less sure than the totals."
     for finding in dict.fromkeys([*grave_findings(found.findings), *found.findings]):
         yield "Do not rely on this result. " * finding.is_grave + finding.seen
