@@ -11,6 +11,7 @@ import numpy as np
 from scipy.ndimage import gaussian_filter
 from scipy.spatial import cKDTree
 
+from ..blas import one_blas_thread
 from .spectra import Images
 
 # In metres, which are also the cells. The sunlit side of a crown alone makes a shift of one.
@@ -37,6 +38,7 @@ class ImageShifts:
         return self.shifts[cKDTree(self.centres).query(xy)[1]]
 
 
+@one_blas_thread()
 def patch_fit(images: Images, corner: np.ndarray, places: np.ndarray) -> tuple[np.ndarray, int]:
     """For each shift, the share of the canopy's variance that the images explain; and the cells that were compared.
 

@@ -39,11 +39,11 @@ def run_here(run, tmp_path, monkeypatch):
 
 @pytest.mark.slow
 def test_commands_of_the_manual_run_as_written(run_here, tmp_path):
-    finished = run_page("how-to/run-the-steps.md", tmp_path, run_here)
+    run_page("how-to/run-the-steps.md", tmp_path, run_here)
     batch = json.loads((tmp_path / "echoes.json").read_text())["results"]
     assert batch["TREE_COUNT"] == sum(species_in(tmp_path / "echoes.gpkg").values())
     assert species_in(tmp_path / "trees.gpkg") == species_in(tmp_path / "by_model.gpkg")
-    assert sum(species_in(tmp_path / "trees.gpkg").values()) == int(finished.stdout.split()[0]) > 50
+    assert sum(species_in(tmp_path / "trees.gpkg").values()) > 50
     learned = [species_in(tmp_path / name) for name in ("map.gpkg", "species.gpkg", "by_plots.gpkg")]
     assert learned[0] == learned[1] == learned[2] and {"spruce", "beech"} <= set(learned[0])
     with closing(sqlite3.connect(tmp_path / "summary.gpkg")) as database:

@@ -15,7 +15,8 @@ def anchors(page):
 
 def links(page):
     for target, anchor in re.findall(r"\]\(([^)#\s]*)#?([^)\s]*)\)", page.read_text("utf-8")):
-        yield (page.parent / target).resolve() if target else page, anchor
+        if not target.startswith("https:"):
+            yield (page.parent / target).resolve() if target else page, anchor
 
 
 def test_every_link_leads_to_a_page_and_its_heading():

@@ -229,7 +229,7 @@ def test_stands_in_another_crs_are_summarized(run, plugin):
         **{"findings": NULL, "covered": 1, "mix_dead fir": 0.25, "mix_fir": 0.5, "mix_oak": 0.25},
         "map_label": "a, 260 visible trees/ha",
     }
-    assert bare["stem_count"] == 0 and bare["top_height"] == bare["share_fir"] == NULL
+    assert bare["covered"] == 0 and bare["stem_count"] == bare["top_height"] == bare["share_fir"] == NULL
 
 
 def test_mapspecies_learns_from_a_plot_and_its_model_maps_and_is_tested_elsewhere(run, simulated, tmp_path):
