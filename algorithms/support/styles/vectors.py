@@ -18,6 +18,7 @@ from qgis.core import (
     QgsRendererCategory,
     QgsRendererRange,
     QgsRuleBasedRenderer,
+    QgsSimpleLineSymbolLayer,
     QgsSingleSymbolRenderer,
     QgsSymbol,
     QgsTextBufferSettings,
@@ -162,14 +163,14 @@ def _largest_of(fields: Mapping[str, str]) -> str:
 
 
 def _stand_symbol(colour: str) -> QgsSymbol:
-    """A pale wash within a heavy line, through which the crowns show."""
-    wash = QColor(colour)
-    look = {
-        "color": f"{wash.red()},{wash.green()},{wash.blue()},60",
-        "outline_color": "#222222",
-        "outline_width": "0.7",
-    }
-    return QgsFillSymbol.createSimple(look)
+    """A band inside a heavy line. A fill would change the colours of the crowns under it."""
+    symbol = QgsFillSymbol.createSimple({"style": "no", "outline_color": "#222222", "outline_width": "0.7"})
+    pale = QColor(colour)
+    pale.setAlpha(150)
+    band = QgsSimpleLineSymbolLayer(pale, 5)
+    band.setDrawInsidePolygon(True)
+    symbol.insertSymbolLayer(0, band)
+    return symbol
 
 
 def _by_height(layer: QgsVectorLayer, field: str, tally: Tally | None = None) -> QgsFeatureRenderer | None:
