@@ -82,9 +82,9 @@ def test_shipped_model_gives_the_trees_of_mapspecies(run, simulated):
     assert by_model.featureCount() > 100 and by_model.crs().authid() == "EPSG:32633"
     for first, second in zip(by_model.getFeatures(), at_once.getFeatures()):
         assert (first["tree_id"], first["species"]) == (second["tree_id"], second["species"])
-        assert first["probability"] == pytest.approx(second["probability"]) and first.geometry().equals(
-            second.geometry()
-        )
+        # The two ways give heights that differ by micrometres, which can tip the last of the four stored digits.
+        assert first["probability"] == pytest.approx(second["probability"], abs=1.5e-4)
+        assert first.geometry().equals(second.geometry())
 
 
 def test_provider_loads_without_its_packages_and_says_how_to_install_them():
