@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 from builders import cone_forest, write_cloud
-from osgeo import gdal
+from osgeo import gdal, ogr
 from qgis.core import QgsProcessingException, QgsProject, QgsVectorLayer, QgsVectorLayerJoinInfo
 from stored_layers import add_layer, box, files_in, rows_by_table, table_in, write_crowns, write_geojson
 
@@ -190,7 +190,11 @@ def test_the_files_that_an_input_stands_for_are_inputs(refused, folder):
 
 @pytest.mark.parametrize("name", ["book.xlsx", "book.ods", "book.sqlite", "book.gml", "book.kml"])
 def test_other_formats_with_several_layers_are_refused(refused, folder, name):
-    gdal.VectorTranslate(name, "forest.gpkg", dstSRS="EPSG:4326")
+    # GDAL 3.13 fails to translate two layers into GML, but copies them.
+    if name.endswith(".gml"):
+        ogr.GetDriverByName("GML").CopyDataSource(ogr.Open("forest.gpkg"), name)
+    else:
+        gdal.VectorTranslate(name, "forest.gpkg", dstSRS="EPSG:4326")
     before = files_in(folder)
     refused("estimatesizes", r"holds other data \(trees.*stands\)", INPUT="crowns.geojson", OUTPUT=name)
     assert files_in(folder) == before

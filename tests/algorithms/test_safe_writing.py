@@ -203,6 +203,24 @@ def test_a_locked_geopackage_is_refused_before_the_work(run, forest, crowns, mon
         other.communicate(b"\n")
 
 
+def test_another_programs_write_is_waited_for_and_kept(run, forest, crowns, monkeypatch):
+    monkeypatch.setattr(shared_files, "_PATIENCE_AT_START", 60)
+    script = """
+import sqlite3, sys, time
+file = sqlite3.connect(sys.argv[1], timeout=60)
+file.executescript("BEGIN IMMEDIATE; CREATE TABLE notes (text); INSERT INTO notes VALUES ('felled')")
+print()
+time.sleep(1)
+file.commit()
+"""
+    with subprocess.Popen([sys.executable, "-uc", script, forest], stdout=subprocess.PIPE) as other:
+        other.stdout.readline()
+        run("estimatesizes", INPUT=crowns, OUTPUT=table_in(forest, "sized"))
+    assert other.returncode == 0
+    assert sql(forest, "SELECT text FROM notes") == [("felled",)]
+    assert sql(forest, "SELECT count(*) FROM sized") == [(60,)]
+
+
 def test_what_is_finished_is_kept_and_what_was_there_too(run, feedback, crowns, tmp_path, monkeypatch):
     monkeypatch.setattr(reports, "write_page", fail_with(FwSpeciesError("No report.")))
     path = tmp_path / "sized.shp"

@@ -76,8 +76,7 @@ class _Transaction:
             with self._checked():
                 self._dataset = gdal.OpenEx(str(self._path), gdal.OF_VECTOR | gdal.OF_UPDATE, ["GPKG", "SQLite"])
                 self._require(self._dataset is not None)
-                self._wait_until_free()
-                self._require(self._dataset.StartTransaction() == ogr.OGRERR_NONE)
+                self._start_with_lock()
         except BaseException:
             self._close()
             raise
@@ -107,15 +106,29 @@ class _Transaction:
         with self._checked():
             self._require(self._dataset.CommitTransaction() == ogr.OGRERR_NONE)
 
-    def _wait_until_free(self) -> None:
-        """GDAL's own transaction would take its lock only with the first change."""
+    def _start_with_lock(self) -> None:
+        """GDAL's transaction takes its lock only with the first change, so the file's version is set to what it is.
+
+        BEGIN IMMEDIATE is no way round: GDAL 3.13 does not see it, and then ignores the ROLLBACK that should end it.
+        """
         deadline = time.monotonic() + self._patience
+        version = self._user_version()
         self._execute(f"PRAGMA busy_timeout = {_MOMENT}")
-        while not self._execute("BEGIN IMMEDIATE"):
+        self._require(self._dataset.StartTransaction() == ogr.OGRERR_NONE)
+        while not self._execute(f"PRAGMA user_version = {version}"):
             self._require(time.monotonic() < deadline)
             self._monitor.check()
-        self._execute("ROLLBACK TRANSACTION")
         self._execute(f"PRAGMA busy_timeout = {_WAIT_FOR_READERS}")
+
+    def _user_version(self) -> int:
+        result = self._dataset.ExecuteSQL("PRAGMA user_version")
+        self._require(result is not None)
+        try:
+            row = result.GetNextFeature()
+            self._require(row is not None)
+            return int(row.GetField(0))
+        finally:
+            self._dataset.ReleaseResultSet(result)
 
     def _execute(self, statement: str) -> bool:
         """Whether it has worked."""
