@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,9 @@ from .provider import FwSpeciesProvider
 
 MODELS = Path(__file__).parent / "models"
 _MENU = "FW Species"
+# scikit-learn and threadpoolctl add these to the environment when a run first imports them, in its own thread.
+# QGIS crashes if it reads the environment at that moment, as it does to draw the map, so they are set beforehand.
+_VARIABLES_OF_LIBRARIES = {"KMP_DUPLICATE_LIB_OK": "True", "KMP_INIT_AT_FORK": "FALSE"}
 
 
 class FwSpeciesPlugin:
@@ -24,6 +28,8 @@ class FwSpeciesPlugin:
 
     def initProcessing(self) -> None:
         if self._provider is None:
+            for name, value in _VARIABLES_OF_LIBRARIES.items():
+                os.environ.setdefault(name, value)
             self._provider = FwSpeciesProvider()
             QgsApplication.processingRegistry().addProvider(self._provider)
 

@@ -10,7 +10,13 @@ import traceback
 from pathlib import Path
 
 import qgis.utils
-from qgis.core import QgsProcessingOutputLayerDefinition, QgsProject, QgsRenderContext, QgsVectorLayer
+from qgis.core import (
+    QgsPointCloudLayer,
+    QgsProcessingOutputLayerDefinition,
+    QgsProject,
+    QgsRenderContext,
+    QgsVectorLayer,
+)
 from qgis.PyQt.QtCore import QCoreApplication, QTimer
 from qgis.PyQt.QtWidgets import QFileDialog, QTextEdit, QToolButton
 
@@ -23,6 +29,11 @@ def run_dialog(dialog):
         QCoreApplication.processEvents()
         time.sleep(0.02)
     return dialog.results()
+
+
+def styled_layers(project):
+    """A QGIS with PDAL loads the segmented points as well, in its own style."""
+    return [layer for layer in project.mapLayers().values() if not isinstance(layer, QgsPointCloudLayer)]
 
 
 def shown(layer):
@@ -59,12 +70,12 @@ def use_qgis():
     QCoreApplication.processEvents()
     dialog.grab().save("dialog.png")
     seen["first"] = run_dialog(dialog).get("TREE_COUNT")
-    for layer in project.mapLayers().values():
+    for layer in styled_layers(project):
         shown(layer)
     QFileDialog.getExistingDirectory = lambda *_: str(here / "tall tiles")
     dialog.findChild(QToolButton, "pick_folder").click()
     seen["second"] = run_dialog(dialog).get("TREE_COUNT")
-    seen["layers"] = [[Path(layer.source().split("|")[0]).name, shown(layer)] for layer in project.mapLayers().values()]
+    seen["layers"] = [[Path(layer.source().split("|")[0]).name, shown(layer)] for layer in styled_layers(project)]
     dialog.close()
 
     dialog = processing.createAlgorithmDialog("fwspecies:mapspecies", {"INPUT": str(here / "tall tiles")})

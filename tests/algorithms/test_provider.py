@@ -1,4 +1,5 @@
 import json
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -85,6 +86,24 @@ def test_shipped_model_gives_the_trees_of_mapspecies(run, simulated):
         # The two ways give heights that differ by micrometres, which can tip the last of the four stored digits.
         assert first["probability"] == pytest.approx(second["probability"], abs=1.5e-4)
         assert first.geometry().equals(second.geometry())
+
+
+def test_the_libraries_of_a_run_leave_the_environment_as_it_is():
+    """A run imports them in its own thread, while QGIS reads the environment in others."""
+    script = """
+import os
+from qgis.core import QgsApplication
+import fw_species
+application = QgsApplication([], False)
+plugin = fw_species.classFactory(None)
+plugin.initProcessing()
+before = dict(os.environ)
+import laspy, lazrs, matplotlib.figure, scipy.linalg, sklearn.ensemble, threadpoolctl
+print("changed:", sorted(os.environ.items() - before.items()))
+"""
+    environment = {name: value for name, value in os.environ.items() if not name.startswith("KMP_")}
+    said = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, cwd="/", env=environment)
+    assert said.stdout.strip() == "changed: []", said.stderr
 
 
 def test_provider_loads_without_its_packages_and_says_how_to_install_them():
