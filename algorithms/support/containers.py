@@ -10,7 +10,7 @@ from typing import Any
 from osgeo import gdal
 
 from ...core.errors import FileError
-from .gdal_calls import QuietGdal
+from .gdal_calls import QuietGdal, query_rows
 from .locations import same_name
 
 STYLE_TABLE, STYLE_NAME = "layer_styles", "FW Species"
@@ -75,7 +75,7 @@ def _read_database(path: Path) -> Database | None:
     dataset = _open(path, "GPKG") or _open(path, "SQLite")
     if dataset is None:
         return None
-    entries = _rows(dataset, "SELECT name, type, sql FROM sqlite_master WHERE type IN ('table', 'view')")
+    entries = query_rows(dataset, "SELECT name, type, sql FROM sqlite_master WHERE type IN ('table', 'view')")
     if entries is None:
         return None
     tables = [name for name, kind, _ in entries if kind == "table" and not _is_bookkeeping(name)]
@@ -83,7 +83,7 @@ def _read_database(path: Path) -> Database | None:
     layers = [name for name in _layer_names(dataset) if not _is_bookkeeping(name)]
     if not any(name == STYLE_TABLE for name, _, _ in entries):
         return Database(layers, tables, views)
-    styles = _rows(dataset, "SELECT f_table_name, styleName, description FROM layer_styles") or []
+    styles = query_rows(dataset, "SELECT f_table_name, styleName, description FROM layer_styles") or []
     written_by = {table: writer or "" for table, style, writer in styles if style == STYLE_NAME}
     has_users_styles = any(style != STYLE_NAME for _, style, _ in styles)
     return Database(layers, tables, views, written_by, has_users_styles)
@@ -97,15 +97,6 @@ def _open(path: Path, driver: str) -> Any:
 
 def _layer_names(dataset: Any) -> list[str]:
     return [dataset.GetLayer(place).GetName() for place in range(dataset.GetLayerCount())]
-
-
-def _rows(dataset: Any, query: str) -> list[list[Any]] | None:
-    result = dataset.ExecuteSQL(query)
-    if result is None:
-        return None
-    rows = [[row.GetField(place) for place in range(row.GetFieldCount())] for row in result]
-    dataset.ReleaseResultSet(result)
-    return rows
 
 
 def _is_bookkeeping(table: str) -> bool:

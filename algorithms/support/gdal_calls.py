@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from typing import Any
 
 from osgeo import gdal
 
@@ -32,3 +33,14 @@ def gdal_options(options: Mapping[str, str]) -> Iterator[None]:
     finally:
         for name, earlier in before.items():
             set_option(name, earlier)
+
+
+def query_rows(dataset: Any, query: str) -> list[list[Any]] | None:
+    """None if GDAL refuses the query."""
+    result = dataset.ExecuteSQL(query)
+    if result is None:
+        return None
+    try:
+        return [[row.GetField(place) for place in range(row.GetFieldCount())] for row in result]
+    finally:
+        dataset.ReleaseResultSet(result)

@@ -17,7 +17,7 @@ from ....core.errors import FileError
 from ....core.monitor import Monitor
 from .. import compat
 from ..bridge import Bridge, BridgeError, literal, open_bridge, quoted
-from ..gdal_calls import QuietGdal
+from ..gdal_calls import QuietGdal, query_rows
 
 _VALUES_AT_ONCE, _ROWS_AT_ONCE = 400_000, 20_000
 
@@ -147,13 +147,8 @@ def _plain_table(dataset: Any, name: str | None) -> Any:
     table = dataset.GetLayerByName(name) if name else dataset.GetLayer(0)
     if table is None or not table.GetFIDColumn():
         return None
-    found = dataset.ExecuteSQL(
-        "SELECT name FROM sqlite_master, pragma_encoding WHERE type = 'table' AND encoding = 'UTF-8'"
-    )
-    if found is None:
-        return None
-    names = [row.GetField(0) for row in found]
-    dataset.ReleaseResultSet(found)
+    query = "SELECT name FROM sqlite_master, pragma_encoding WHERE type = 'table' AND encoding = 'UTF-8'"
+    names = [name for (name,) in query_rows(dataset, query) or []]
     return table if table.GetName() in names else None
 
 

@@ -20,7 +20,7 @@ from ....core.files import replace_file, unwritable
 from ....core.monitor import Monitor
 from ....core.notes import Notes
 from ..containers import is_database
-from ..gdal_calls import QuietGdal
+from ..gdal_calls import QuietGdal, query_rows
 from ..locations import same_name
 from ..styles.style_table import copy_style
 from .earlier_files import EarlierFiles
@@ -121,14 +121,9 @@ class _Transaction:
         self._execute(f"PRAGMA busy_timeout = {_WAIT_FOR_READERS}")
 
     def _user_version(self) -> int:
-        result = self._dataset.ExecuteSQL("PRAGMA user_version")
-        self._require(result is not None)
-        try:
-            row = result.GetNextFeature()
-            self._require(row is not None)
-            return int(row.GetField(0))
-        finally:
-            self._dataset.ReleaseResultSet(result)
+        rows = query_rows(self._dataset, "PRAGMA user_version") or []
+        self._require(len(rows) == 1)
+        return int(rows[0][0])
 
     def _execute(self, statement: str) -> bool:
         """Whether it has worked."""
